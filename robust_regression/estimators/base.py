@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['RobustEstimator', 'Reporting']
 
-# %% ../../nbs/70_estimator.ipynb #18af7ff1
+# %% ../../nbs/70_estimator.ipynb #c9477e4c
 import numbers
 import os
 import warnings
@@ -20,6 +20,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
 from ..errors import RobustFitWarning
 from .saving import write_model
 from ..filtering.filters import least_weight
@@ -32,12 +35,10 @@ from ..rows.blocks import Array, Block
 from ..rows.inputs import open_input
 from ..rows.outputs import Design, Input
 from ..rows.progress import Passes, progress_bar
-from ..rows.survey import Survey, check_block, survey
+from ..rows.survey import Survey, check_block, generator, survey
 from ..solvers.pipeline import Task, solve
-from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted
 
-# %% ../../nbs/70_estimator.ipynb #9e3f1083
+# %% ../../nbs/70_estimator.ipynb #bde60216
 class _Fitting(BaseEstimator):  # type: ignore[misc]
     _target: ClassVar[str] = "real"
     _solvers: ClassVar[tuple[str, ...]] = ("auto", "filter", "accelerated")
@@ -85,11 +86,7 @@ class _Fitting(BaseEstimator):  # type: ignore[misc]
                 raise ValueError(
                     f"{name} must be one of {allowed} for {type(self).__name__}, not {getattr(self, name)!r}."
                 )
-        seed = self.random_state
-        try:
-            return np.random.default_rng(seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed)
-        except (TypeError, ValueError):
-            raise ValueError(f"random_state must be None, a generator or an integer from 0 up, not {seed!r}.") from None
+        return generator(self.random_state)
 
     @contextmanager
     def _surveyed(self, X: Any, y: Any, *extras: Any) -> Iterator[tuple[Input, Survey, np.random.Generator]]:

@@ -8,24 +8,25 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['robust_mean']
 
-# %% ../../nbs/32_mean.ipynb #e1a2e4e4
+# %% ../../nbs/32_mean.ipynb #48341c80
 import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.stats import median_abs_deviation
+
 from ..errors import RobustFitWarning
 from .filters import fast_cov_filter, least_weight
 from .weights import Budget, Weights
 from ..rows.blocks import Array
 from ..rows.inputs import open_input
-from ..rows.survey import survey
+from ..rows.survey import generator, survey
 from ..rows.tiles import Rows, Tile
 from ..spectral.moments import row_sum
-from scipy.stats import median_abs_deviation
 
-# %% ../../nbs/32_mean.ipynb #7330d6b8
+# %% ../../nbs/32_mean.ipynb #4fd3c802
 def _weighted_sum(weights: Weights, tile: Tile) -> tuple[float, Array]:
     weight = tile.weight * weights(tile)
     return float(weight.sum()), row_sum(tile.Z, weight)
@@ -62,7 +63,7 @@ def robust_mean(X: Any, contamination: float = 0.1, variance: float | None = Non
     -------
     ndarray of shape (n_columns,)
     """
-    budget, rng = Budget(least_weight(contamination)), np.random.default_rng(random_state)
+    budget, rng = Budget(least_weight(contamination)), generator(random_state)
     if variance is not None and not variance > 0:
         raise ValueError(f"variance must be positive, not {variance!r}.")
     with open_input(X) as data:

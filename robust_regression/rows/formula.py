@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['MAX_LEVELS', 'MAX_COLUMNS', 'Recipe', 'learn']
 
-# %% ../../nbs/17_formula.ipynb #8a2163d4
+# %% ../../nbs/17_formula.ipynb #0bc0529e
 import ast
 import copy
 import math
@@ -24,11 +24,12 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
+
 from ..errors import listing
 from .blocks import Array, Block, add
 from .frames import extras_of, is_number, labels, numbers, stray_word
 from .grammar import STATEFUL, columns_of, factors_of, parse
-from .survey import draw_positions
+from .survey import draw_positions, generator
 
 # %% ../../nbs/17_formula.ipynb #6130ed38
 MAX_LEVELS, MAX_COLUMNS = 1000, 5000
@@ -183,7 +184,7 @@ def _in_order(ranks: dict[Any, int]) -> list[Any]:
     ranked = len(set(ranks.values())) == len(ranks)
     return sorted(ranks, key=lambda level: (ranks[level] if ranked else 0, isinstance(level, str), level))
 
-# %% ../../nbs/17_formula.ipynb #cd6c8c63
+# %% ../../nbs/17_formula.ipynb #cbd30a69
 def _witnesses(columns: list[str], positions: Array, frame: pd.DataFrame, start: int) -> tuple[list[Any], list[Any]]:
     complete = _plain(frame, columns)
     chosen = complete[np.isin(complete.index + start, positions)]
@@ -202,7 +203,7 @@ def _moments(recipe: Recipe, keys: list[str], frame: pd.DataFrame, start: int) -
 
 
 def _learn_state(recipe: Recipe, reduce: Callable[..., Any], length: int) -> Recipe:
-    columns, positions = recipe.needs(target=True), draw_positions(length, 100_000, np.random.default_rng(0))
+    columns, positions = recipe.needs(target=True), draw_positions(length, 100_000, generator(0))
     chosen, ends = reduce(partial(_witnesses, columns, positions), add)
     if not ends:
         raise ValueError("There are no rows to fit: every row has a missing value.")

@@ -6,8 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MAX_CLASSES', 'take', 'sample_size', 'draw_positions', 'row_magnitudes', 'Survey', 'check_block', 'check_values',
-           'survey']
+__all__ = ['MAX_CLASSES', 'take', 'sample_size', 'generator', 'draw_positions', 'row_magnitudes', 'Survey', 'check_block',
+           'check_values', 'survey']
 
 # %% ../../nbs/12_survey.ipynb #80e94764
 from collections.abc import Sequence
@@ -17,9 +17,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+
 from .blocks import Array, Block, Matrix, Source, rows_holding, stack
 from .tiles import LARGEST, HeldRows, Rows, Units, missing_rows
-from scipy import sparse
 
 # %% ../../nbs/12_survey.ipynb #4515e45c
 MAX_CLASSES = 50
@@ -60,7 +61,7 @@ def _magnitude(X: Matrix) -> float:
     pieces = (values[first : first + step] for first in range(0, len(values), step))
     return float(np.max([0.0, *(abs(float(end)) for part in pieces if part.size for end in (part.min(), part.max()))]))
 
-# %% ../../nbs/12_survey.ipynb #1077e9c0
+# %% ../../nbs/12_survey.ipynb #2ab54e96
 @dataclass
 class _Findings:
     length: int
@@ -112,6 +113,15 @@ def sample_size(source: Source) -> int:
     """A hundred rows a column and at least 5,000, within about 64 MB."""
     most = 20_000 if source.is_sparse else max(500, 8_000_000 // max(source.n_columns, 1))
     return min(max(5_000, 100 * source.n_columns), most)
+
+
+def generator(seed: Any) -> np.random.Generator:
+    """A stream of its own for a seed. Otherwise the sample could repeat a user's draw of rows from the same seed."""
+    try:
+        drawn = np.random.default_rng(seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed)
+    except (TypeError, ValueError):
+        raise ValueError(f"random_state must be None, a generator or an integer from 0 up, not {seed!r}.") from None
+    return np.random.default_rng(drawn.integers(2**32, size=4))
 
 
 def draw_positions(length: int, size: int, rng: np.random.Generator) -> Array:

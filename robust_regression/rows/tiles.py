@@ -16,11 +16,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from .blocks import Array, Block, Matrix, Source, T, add, rows_holding
-from .progress import Passes
 from scipy import sparse
 
-# %% ../../nbs/11_tiles.ipynb #336ba1ca
+from .blocks import Array, Block, Matrix, Source, T, add, rows_holding
+from .progress import Passes
+
+# %% ../../nbs/11_tiles.ipynb #86a1cb0d
 @dataclass
 class Tile:
     """Rows in standard units. `weight` is the sample weight, and 0 for a row with a missing value."""
@@ -31,6 +32,7 @@ class Tile:
     offset: Array | None = None
     start: int = 0
     cached: tuple[tuple[Any, ...], Array] | None = field(default=None, repr=False)
+    curvature: tuple[Any, Any, Array] | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return len(self.y)

@@ -8,18 +8,20 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['ErmOracle', 'newton_step', 'newton', 'corner_width', 'newton_on_hinge']
 
-# %% ../../nbs/41_erm.ipynb #a34483b1
+# %% ../../nbs/41_erm.ipynb #80904b69
 from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
 from ..filtering.weights import Weights
 from ..losses import HingeLoss
 from ..rows.blocks import Array
 from .objective import Expansion, Objective
-from scipy.sparse.linalg import LinearOperator, cg
+from ..spectral.moments import DENSE_LIMIT
 
-# %% ../../nbs/41_erm.ipynb #81816971
+# %% ../../nbs/41_erm.ipynb #7f7fd5ae
 ErmOracle: TypeAlias = Callable[[Objective, Weights, Array], Array]
 
 
@@ -65,7 +67,7 @@ def newton(objective: Objective, weights: Weights, theta: Array, tolerance: floa
     at = objective.expand(theta, weights)
     exact = objective.quadratic and at.curvature.ndim == 2
     for _ in range(3 if exact else 100):
-        step = newton_step(objective, weights, at, np.sqrt(tolerance) if objective.quadratic else 0.03)
+        step = newton_step(objective, weights, at, np.sqrt(tolerance) if objective.quadratic else 0.1)
         promise, theta = float(step @ at.gradient), at.theta - step
         # One step solves least squares, unless it starts so far off that rounding matters.
         if exact and promise / 2 < (1 - 1e-4) * at.value:
@@ -82,10 +84,10 @@ def newton(objective: Objective, weights: Weights, theta: Array, tolerance: floa
     objective.solved = weights, _without_null_part(theta, at)
     return objective.solved[1]
 
-# %% ../../nbs/41_erm.ipynb #e5cad381
-def corner_width(count: int) -> float:
-    """The last width of the rounded corner, for a table of `count` rows."""
-    return 1e-4 if count <= 20_000 else 0.05
+# %% ../../nbs/41_erm.ipynb #25ffb11b
+def corner_width(count: int, width: int) -> float:
+    """The last width of the rounded corner, for a table of `count` rows and `width` columns."""
+    return 1e-4 if count <= 20_000 and width <= DENSE_LIMIT else 0.05
 
 
 def newton_on_hinge(objective: Objective, weights: Weights, theta: Array, width: float = 1.0) -> Array:

@@ -12,12 +12,13 @@ __all__ = ['View', 'view', 'Group', 'worst_group', 'continues']
 from typing import NamedTuple
 
 import numpy as np
+from sklearn.utils.extmath import randomized_svd
+
 from ..rows.blocks import Array
 from .trials import Bench, Trial, quantile
 from ..spectral.moments import gram, scale_rows, squared_norms, weighted, whitening
-from sklearn.utils.extmath import randomized_svd
 
-# %% ../../nbs/48_groups.ipynb #342c9779
+# %% ../../nbs/48_groups.ipynb #bdf10211
 class View(NamedTuple):
     """The kept rows, whitened, with their slopes and curvatures in units of the noise."""
 
@@ -34,18 +35,13 @@ def view(bench: Bench, trial: Trial, rng: np.random.Generator) -> View:
     tile, prediction, root = bench.tile[rows], trial.prediction[rows], trial.at.frame.root
     slope = tile.weight * bench.loss.slope(prediction, tile.y) / np.sqrt(trial.variance)
     curvature, mass = tile.weight * bench.loss.curvature(prediction, tile.y), tile.weight.sum()
-    if root.ndim == 2:
-        U = tile.Z @ (root / np.sqrt(mass))
-    else:
-        scaled = (
-            scale_rows(tile.Z * root, np.sqrt(curvature + slope**2))
-            if isinstance(tile.Z, np.ndarray)
-            else (scale_rows((tile.Z * root).tocsr(), np.sqrt(curvature + slope**2)))
-        )
+    basis = root
+    if root.ndim == 1:
+        scaled = scale_rows(tile.Z, np.sqrt(curvature + slope**2)) * root
         rank = min(128, 8_000_000 // len(root) + 8, len(rows))
         basis = root[:, None] * randomized_svd(scaled, rank, n_iter=2, random_state=int(rng.integers(2**31)))[2].T
-        U = tile.Z @ basis
-        U = U @ whitening(gram(U, weighted(curvature, U)) + mass * gram(basis, weighted(trial.at.penalty, basis))).root
+    U = tile.Z @ basis
+    U = U @ whitening(gram(U, weighted(curvature, U)) + mass * gram(basis, weighted(trial.at.penalty, basis))).root
     single = (np.clip(part, -1e4, 1e4).astype(np.float32) for part in (U, slope, curvature, prediction))
     return View(rows, *single)
 
@@ -85,7 +81,8 @@ def _ends(positions: Array, sizes: list[int]) -> Array:
     ]
     return np.vstack([marks for three in ends for marks in three])
 
-# %% ../../nbs/48_groups.ipynb #d7da1553
+# %% ../../nbs/48_groups.ipynb #5898cc04
+@np.errstate(over="ignore", invalid="ignore")
 def _harm(seen: View, groups: Array) -> tuple[Array, Array, Array]:
     """Each group's harm beyond chance, its total leverage, and the change in the fit without it."""
     U, member = seen.U, groups.astype(np.float32)
@@ -103,7 +100,7 @@ def _harm(seen: View, groups: Array) -> tuple[Array, Array, Array]:
         direction = residual + (squared_norms(residual) / before)[:, None] * direction
     chance = member @ (leverage * np.maximum(seen.curvature, seen.slope**2))
     net = (np.einsum("ij,ij->i", gradient, change) - 3 * chance) / 2
-    return net, member @ (leverage * seen.curvature), change
+    return np.nan_to_num(net, posinf=0.0), member @ (leverage * seen.curvature), change
 
 
 class Group(NamedTuple):
@@ -131,14 +128,14 @@ def worst_group(seen: View, count: float, contamination: float, spans: list[floa
     position = (position, -position, abs(position - quantile(position, 0.5)))[side]
     return Group(groups[top], float(net[top]), change[top], position)
 
-# %% ../../nbs/48_groups.ipynb #d4e52d30
-def continues(bench: Bench, before: Trial, after: Trial, position: Array, seen: View) -> bool:
-    """Whether the rows next to a removed group pull the fit the same way as the group did."""
-    inner = after.kept[seen.rows]
-    edge = quantile(position[inner], 1 - min(1.1 * bench.contamination * bench.size / inner.sum(), 0.5))
-    kept = after.kept.copy()
-    kept[seen.rows[position > edge]] = False
+# %% ../../nbs/48_groups.ipynb #a4e03666
+def continues(bench: Bench, before: Trial, after: Trial, position: Array) -> bool:
+    """Whether the rows that come next by `position` pull the fit the same way as a removed group did."""
+    if bench.shares is not None:
+        return False
+    edge = quantile(position[after.kept], 1 - min(1.1 * bench.contamination / after.kept.mean(), 0.5))
+    kept = after.kept & (position <= edge)
     further = bench.fit(kept, after.allowed, after.theta)
     first, second = (after.prediction - before.prediction)[kept], (further.prediction - after.prediction)[kept]
     ratio = float(first @ second) / (float(first @ first) + 1e-300)
-    return ratio > 0.4 and ratio * float(first @ second) > 4 * after.variance
+    return ratio > 0.3 and ratio * float(first @ second) > 4 * after.variance

@@ -14,14 +14,15 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+
 from ..filtering.weights import Weights, class_of
 from ..losses import Loss, SquaredLoss
 from ..rows.blocks import Array
 from ..rows.tiles import Rows, Tile
 from ..spectral.moments import DENSE_LIMIT, Frame, gram, row_sum, scale_rows, weighted, whitening
-from scipy import sparse
 
-# %% ../../nbs/40_objective.ipynb #476cf51b
+# %% ../../nbs/40_objective.ipynb #4c6f3465
 @dataclass(frozen=True)
 class Expansion:
     """The objective near `theta`. `curvature` is the Hessian without the ridge, or its diagonal."""
@@ -87,16 +88,18 @@ class _Kernels:
         return *sums, moment, present, np.vstack([row_sum(Z, lost * slope[gone]), gram(scale_rows(Z, np.sqrt(lost)))])
 
     def product(self, block: Array, tile: Tile) -> Array:
-        curvature = self.loss.curvature(tile.predict(self.theta), tile.y) + self.damping
-        change = replace(tile, offset=None).predict(block)
-        change = curvature * change if change.ndim == 1 else np.einsum("ijk,ik->ij", curvature, change)
-        return row_sum(tile.Z, weighted(tile.weight * self.weights(tile), change))
+        # A tile that is held in memory meets the same curvature at every step of conjugate gradients.
+        if tile.curvature is None or tile.curvature[0] is not self.theta or tile.curvature[1] is not self.weights:
+            curvature = self.loss.curvature(tile.predict(self.theta), tile.y) + self.damping
+            tile.curvature = self.theta, self.weights, weighted(tile.weight * self.weights(tile), curvature)
+        curvature, change = tile.curvature[2], replace(tile, offset=None).predict(block)
+        return row_sum(tile.Z, curvature * change if change.ndim == 1 else np.einsum("ijk,ik->ij", curvature, change))
 
     def columns(self, tile: Tile) -> tuple[float, Array, Array]:
         weight = tile.weight * self.weights(tile)
         return float(weight.sum()), row_sum(tile.Z, weight), _hessian(tile, weight, dense=False)
 
-# %% ../../nbs/40_objective.ipynb #39c5e954
+# %% ../../nbs/40_objective.ipynb #c1657656
 class Audit(NamedTuple):
     """The gradients at one point, and two sums for the report.
 
@@ -159,6 +162,7 @@ class Objective:
         """The value, gradient and Hessian at `theta`: one pass."""
         if self.latest and self.latest[0] is weights and np.array_equal(self.latest[1].theta, theta):
             return self.latest[1]
+        theta = theta.copy()
         penalty = self.penalty(theta, weights)
         kept, value, gradient, curvature = self.rows.reduce(self._kernels(theta, weights).expand)
         mass, pull = kept.sum() or 1.0, penalty * theta

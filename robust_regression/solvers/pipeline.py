@@ -15,6 +15,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+
 from ..filtering.filters import fast_cov_filter, least_weight
 from ..filtering.weights import Budget, Cut, Weights, widen
 from ..losses import HingeLoss, LogisticLoss, Loss, MultinomialLoss
@@ -145,7 +146,7 @@ def _constants(
     spread = max(top_eigenvalue(gradient_moment(objective, theta, trusted, constants), task.rng), floor) / variance
     return replace(constants, smoothness=spread, convexity=spread)
 
-# %% ../../nbs/52_pipeline.ipynb #bdd6ac0a
+# %% ../../nbs/52_pipeline.ipynb #0058cdd8
 class Solution(NamedTuple):
     """An estimate, with the objective and constants that it was found under."""
 
@@ -191,7 +192,7 @@ def _finish_hinge(
     task: Task, bench: Bench, start: Start, rows: Rows, weights: Weights, frame: Frame, label: int
 ) -> Solution:
     """Run the chosen solver on the hinge loss of one class against the rest."""
-    last = corner_width(rows.count) if task.solver == "filter" else 0.2
+    last = corner_width(rows.count, rows.width) if task.solver == "filter" else 0.2
     theta = start.trial.theta.reshape(-1, rows.width)[label if len(bench.budget.floors) > 2 else 0] / 2
     first = task.objective(bench.sample, HingeLoss(last if task.survey.complete else 0.2, label))
     first.ridge = first.ridge if task.survey.complete else bench.objective.ridge

@@ -8,20 +8,21 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['is_small', 'Start', 'find_trial', 'first_steps', 'gross_share']
 
-# %% ../../nbs/49_start.ipynb #3b6db21c
+# %% ../../nbs/49_start.ipynb #da038838
 from dataclasses import dataclass, replace
 
 import numpy as np
+
 from ..filtering.filters import Slope, fast_cov_filter
 from ..filtering.weights import Weights
 from ..rows.blocks import Array
 from ..rows.survey import row_magnitudes
 from .groups import View, continues, view, worst_group
-from .trials import Bench, Fixed, Trial, advantage, noise_variance, quantile
-from ..spectral.moments import SecondMoment, Vectors, squared_norms
+from .trials import Bench, Fixed, Misfit, Trial, advantage, noise_variance, quantile
+from ..spectral.moments import Frame, SecondMoment, Vectors, squared_norms
 from ..spectral.power import top_eigenvalue
 
-# %% ../../nbs/49_start.ipynb #acc5c67e
+# %% ../../nbs/49_start.ipynb #e88a656a
 def _magnitudes(bench: Bench) -> Array:
     sizes = row_magnitudes(bench.tile.Z)
     return np.asarray(np.maximum(sizes, abs(bench.tile.y)) if bench.objective.quadratic else sizes)
@@ -32,10 +33,11 @@ def _crowd(seen: View, contamination: float, size: int, rng: np.random.Generator
     lengths = squared_norms(seen.U)
     anchors = rng.choice(len(lengths), min(int(8 / contamination), 400, len(lengths)), replace=False)
     distances = lengths - 2 * (seen.U[anchors] @ seen.U.T) + lengths[anchors, None]
-    radius = 0.1 * quantile(distances[:20].ravel(), 0.5)
-    nearest = distances[np.argmax(np.count_nonzero(distances < radius, axis=1))]
-    inside = np.argsort(nearest)[: min(int(1.1 * contamination * size), np.count_nonzero(nearest < radius))]
-    return np.asarray(seen.rows[inside if len(inside) > 0.2 * contamination * size else inside[:0]])
+    rank = min(int(0.4 * contamination * size), len(lengths) - 1)
+    reach = np.partition(distances, rank, axis=1)[:, rank]
+    nearest, usual = distances[np.argmin(reach)], quantile(distances[:20].ravel(), 0.5)
+    inside = np.count_nonzero(nearest <= min(max(10 * reach.min(), 0.01 * usual), 0.1 * usual))
+    return np.asarray(seen.rows[np.argsort(nearest)[: min(int(1.1 * contamination * size), inside) * (inside > rank)]])
 
 
 def _elemental(bench: Bench, allowed: Array, share: float, rng: np.random.Generator) -> Array:
@@ -54,6 +56,11 @@ def _elemental(bench: Bench, allowed: Array, share: float, rng: np.random.Genera
     return np.isin(np.arange(bench.size), np.flatnonzero(allowed)[chosen[0]])
 
 
+def _enough(bench: Bench, trial: Trial) -> float:
+    """The least gain in log-likelihood that is worth removing rows for: a lie of 1.4 eps sigma, plus luck."""
+    return bench.contamination**2 * bench.size + 8 + trial.used * (0.3 if bench.shares is None else 0.8)
+
+
 def _first_trial(bench: Bench, theta: Array, rng: np.random.Generator) -> Trial:
     eps, sizes = bench.contamination, _magnitudes(bench)
     share = min(1.1 * eps, 0.49)
@@ -63,14 +70,26 @@ def _first_trial(bench: Bench, theta: Array, rng: np.random.Generator) -> Trial:
         return bench.concentrate(bench.fit(_elemental(bench, allowed, share, rng), allowed, theta), 20)
     best, seen = bench.concentrate(plain), view(bench, plain, rng)
     leverage, crowd = squared_norms(seen.U), _crowd(seen, eps, bench.size, rng)
-    outer = [np.flatnonzero(sizes > quantile(sizes, 1 - share)), seen.rows[leverage > quantile(leverage, 1 - share)]]
-    for suspects in [*outer, crowd]:
+    voters = bench.everyone.copy()
+
+    def without(suspects: Array) -> Trial:
         kept = allowed.copy()
         kept[suspects] = False
-        if len(suspects) and kept.any():
-            trial = bench.concentrate(bench.trim(bench.fit(kept, kept, theta), share, 1), 2)
-            trial = bench.concentrate(replace(trial, allowed=allowed))
-            best = trial if advantage(bench, trial, best) > 2 else best
+        trial = bench.concentrate(bench.trim(bench.fit(kept, kept, best.theta), share, 1, kept), 2)
+        return bench.concentrate(replace(trial, allowed=allowed))
+
+    if len(crowd):
+        # A crowd speaks with one voice, so the other rows decide whether it belongs.
+        voters[crowd], trial = False, without(crowd)
+        best = trial if advantage(bench, trial, best, voters, floor=1.0) > _enough(bench, trial) else best
+    for suspects in (
+        np.flatnonzero(sizes > quantile(sizes, 1 - share)),
+        seen.rows[leverage > quantile(leverage, 1 - share)],
+    ):
+        trial = without(suspects)
+        if advantage(bench, trial, best, voters) > _enough(bench, trial):
+            change = trial.prediction - best.prediction
+            best = best if continues(bench, best, trial, abs(change - quantile(change, 0.5))) else trial
     return best
 
 
@@ -78,54 +97,68 @@ def is_small(bench: Bench) -> bool:
     """Whether the sample has too few rows for their geometry to say much."""
     return bench.size <= 150 and bench.sample.width <= 20
 
-# %% ../../nbs/49_start.ipynb #d578a09f
+# %% ../../nbs/49_start.ipynb #b8a3d075
 def _gain(bench: Bench, new: Trial, old: Trial) -> float:
     change = np.clip((old.losses - new.losses) / new.variance, -4.5, 4.5)
     return float((bench.tile.weight * new.kept) @ change)
 
 
-def _shift(bench: Bench, new: Trial, old: Trial) -> float:
-    """The squared change in the predictions of the rows that `old` kept, in units of the noise."""
-    curvature = bench.tile.weight * old.kept * bench.loss.curvature(old.prediction, bench.tile.y)
-    return float(curvature @ np.minimum((new.prediction - old.prediction) ** 2, 25 * old.variance)) / old.variance
+def _shift(bench: Bench, new: Trial, old: Trial, judge: Trial) -> float:
+    """The squared change in the predictions of the rows that `judge` kept, in units of the noise."""
+    change = np.clip((new.prediction - old.prediction) / np.sqrt(judge.variance), -5, 5)
+    curvature = bench.loss.curvature(judge.prediction, bench.tile.y)
+    squares = curvature * change**2 if change.ndim == 1 else np.einsum("ij,ijk,ik->i", change, curvature, change)
+    return float((bench.tile.weight * judge.kept) @ squares)
 
 
-def _without_groups(bench: Bench, trial: Trial, rng: np.random.Generator) -> Trial:
-    eps, curves = bench.contamination, np.empty((0, bench.size))
-    enough, spans = eps**2 * bench.size + 8, [0.3, 0.6, 0.85, 1.1] + ([] if bench.shares is None else [2.2])
+def _without_groups(bench: Bench, trial: Trial, rng: np.random.Generator) -> tuple[Trial, float]:
+    """The trial without harmful groups, and the gain that counts as harm on this table."""
+    eps, curves, enough = bench.contamination, np.empty((0, bench.size)), _enough(bench, trial)
+    spans = [0.3, 0.6, 0.85, 1.1] if bench.shares is None else [0.3, 0.5, 0.6, 0.7, 0.85, 1.1, 1.6, 2.2]
     for _ in range(8):
-        seen = view(bench, trial, rng)
+        # Rows that plainly lie have used up part of the adversary's share.
+        spent = np.mean(trial.losses > 25 / 9 * bench.cutoffs(trial)[bench.classes])
+        left, seen = min(max(1.25 * (eps - spent), 0.1 * eps), eps), view(bench, trial, rng)
         if len(curves):
             known = np.linalg.qr(np.linalg.lstsq(seen.U, curves[:, seen.rows].T)[0])[0].astype(np.float32)
             seen = seen._replace(U=seen.U - seen.U @ known @ known.T)
-        group = worst_group(seen, eps * bench.size, eps, spans, rng)
+        group = worst_group(seen, left * bench.size, eps, spans, rng)
         allowed = trial.allowed.copy()
         allowed[seen.rows[group.members]] = False
-        if group.harm < enough / 2 or allowed.mean() < max(1 - 3.5 * eps, 0.5):
+        if group.harm < (0.65 if bench.shares is None else 0.5) * enough or allowed.mean() < max(1 - 3.5 * eps, 0.5):
             break
         without = bench.fit(trial.kept & allowed, allowed, trial.theta)
-        if bench.shares is None and continues(bench, trial, without, group.position, seen):
+        position = np.full(bench.size, -np.inf)
+        position[seen.rows] = group.position
+        if continues(bench, trial, without, position):
+            # Honest rows do this much harm here, so poison must do more to be told from them.
+            enough = max(enough, 1.5 * _gain(bench, without, trial))
             curves = np.vstack([curves, without.prediction - trial.prediction])
             continue
         without = bench.concentrate(without)
-        if _gain(bench, without, trial) < enough:
+        # Removing more rows than the adversary has can flatter any model.
+        excess = max(group.members.sum() / (1.1 * eps * bench.size) - 1, 0) * (8 + trial.used)
+        if _gain(bench, without, trial) < enough + excess:
             break
         back = bench.concentrate(replace(without, allowed=trial.allowed))
-        trial = back if _shift(bench, back, without) < 0.25 * _shift(bench, trial, without) else without
-    return trial
+        trial = (
+            back if _shift(bench, back, without, without) < 0.25 * _shift(bench, trial, without, without) else without
+        )
+    return trial, enough
 
-# %% ../../nbs/49_start.ipynb #94f611b2
-def _trimmed_if_it_matters(bench: Bench, trial: Trial) -> Trial:
+# %% ../../nbs/49_start.ipynb #40670644
+def _trimmed_if_it_matters(bench: Bench, trial: Trial, enough: float) -> Trial:
     eps = bench.contamination
-    trimmed = bench.trim(trial, min(1.1 * eps, 0.49), 5)
-    change = (trimmed.prediction - trial.prediction)[trimmed.kept]
+    trimmed = bench.trim(trial, min(1.1 * eps, 0.49), 5, trial.kept)
+    change = trimmed.prediction - trial.prediction
+    change, position = change[trimmed.kept], abs(change - quantile(change, 0.5))
     chance = trial.used * np.mean(trimmed.kept != trial.kept) * 8
     moved = float(np.sum((change - change.mean()) ** 2)) / trimmed.variance
-    if moved < eps**2 * bench.size + 8 + 3 * chance:
+    if moved < enough + 3 * chance or (enough > _enough(bench, trial) and continues(bench, trial, trimmed, position)):
         return trial
     return bench.trial(trimmed.theta, trimmed.kept, trimmed.kept, trimmed.at)
 
-# %% ../../nbs/49_start.ipynb #5e21848c
+# %% ../../nbs/49_start.ipynb #53c6afc6
 @dataclass(frozen=True)
 class Start:
     """The best trial, and filter steps for the whole table."""
@@ -139,38 +172,49 @@ def find_trial(bench: Bench, theta: Array, rng: np.random.Generator) -> Trial:
     trial = _first_trial(bench, theta, rng)
     if is_small(bench) and bench.objective.quadratic:
         return trial
-    trial = _without_groups(bench, trial, rng)
-    return trial if bench.shares is not None else _trimmed_if_it_matters(bench, trial)
+    trial, enough = _without_groups(bench, trial, rng)
+    return trial if bench.shares is not None else _trimmed_if_it_matters(bench, trial, enough)
 
 
-def first_steps(bench: Bench, trial: Trial, rng: np.random.Generator) -> Start:
-    """Turn a trial into weights that apply to any row."""
-    band, agree = bench.within_budget(bench.band(trial))
-    weights, frame = Weights((band,)), trial.at.frame
+def _filtered(bench: Bench, trial: Trial, weights: Weights, rng: np.random.Generator) -> tuple[Weights, Trial]:
+    """Add filter steps if they matter. Returns the weights and the fit to them."""
+    frame, agree = trial.at.frame, weights(bench.tile)
+    before = bench.fit(agree, trial.allowed, trial.theta)
     bound = trial.variance * (1 + np.sqrt(3 * trial.used / bench.size)) ** 2
     if frame.root.ndim == 1:
-        scales = np.sqrt(bench.loss.curvature(trial.prediction, bench.tile.y))
-        scales = scales if scales.ndim == 1 else np.ones_like(trial.prediction)
-        bound = trial.variance * top_eigenvalue(
-            SecondMoment(bench.sample, Vectors(frame, Fixed(scales)), Fixed(trial.kept)), rng
-        )
+        roots = np.sqrt(bench.loss.curvature(trial.prediction, bench.tile.y))
+        expected = Vectors(frame, Fixed(roots if roots.ndim == 1 else roots.diagonal(axis1=1, axis2=2)))
+        bound = trial.variance * top_eigenvalue(SecondMoment(bench.sample, expected, Fixed(trial.kept)), rng)
     vectors = Vectors(frame, Slope(bench.loss, trial.theta))
     filtered = fast_cov_filter(
         bench.sample, bound, vectors, weights, factor=1.15, budget=bench.budget, rounds=10, random_state=rng
     )
     if filtered.weights is weights:
-        return Start(trial, weights)
-    factors = filtered.weights(bench.tile)
-    before, after = (bench.fit(kept, trial.allowed, trial.theta) for kept in (agree, factors))
-    change, lost = after.theta - before.theta, bench.tile.weight * (agree - factors)
-    moved = bench.size * float(
-        change @ (trial.at.hessian @ change if frame.root.ndim == 2 else trial.at.hessian * change)
-    )
-    chance = float(frame.squared_norms(vectors.of(bench.tile, np.sqrt(lost) ** 4)).sum()) / bench.size
-    matters = moved > (0.5 * bench.contamination) ** 2 * bench.size * trial.variance + 3 * chance
-    return Start(trial, filtered.weights if matters else weights)
+        return weights, before
+    after = bench.fit(filtered.weights(bench.tile), trial.allowed, trial.theta)
+    lost = bench.tile.weight * (agree - after.kept)
+    chance = float(frame.squared_norms(vectors.of(bench.tile, lost**2)).sum()) / (bench.size * trial.variance)
+    least = (0.5 * bench.contamination) ** 2 * bench.size if bench.shares is None else 2 * _enough(bench, trial)
+    matters = _shift(bench, after, before, trial) > least + 3 * chance
+    if bench.shares is not None and not trial.allowed.all():
+        matters |= _shift(bench, after, trial, trial) < _shift(bench, before, trial, trial) / 2
+    return (filtered.weights, after) if matters else (weights, before)
 
-# %% ../../nbs/49_start.ipynb #307c6a20
+
+def first_steps(bench: Bench, trial: Trial, rng: np.random.Generator) -> Start:
+    """Turn a trial into weights that apply to any row."""
+    band, options = bench.band(trial), []
+    misfit = band.score
+    assert isinstance(misfit, Misfit)
+    for caution, cutoff in (1.0, 1.0), (0.25, 1.0), (0.1, 0.75), (0.0, 0.55):
+        score = replace(misfit, uncertainty=Frame(caution * misfit.uncertainty.root), cutoffs=cutoff * misfit.cutoffs)
+        weights, fit = _filtered(bench, trial, Weights((bench.within_budget(replace(band, score=score))[0],)), rng)
+        options.append((_shift(bench, fit, trial, trial), weights))
+        if bench.shares is None or trial.allowed.all() or options[-1][0] < _enough(bench, trial) / 4:
+            break
+    return Start(trial, min(options, key=lambda option: option[0])[1])
+
+# %% ../../nbs/49_start.ipynb #1a8860b4
 def gross_share(bench: Bench, trial: Trial) -> float:
     """The share of rows that plainly contradict the best half of the sample."""
     if bench.shares is not None:
@@ -179,7 +223,7 @@ def gross_share(bench: Bench, trial: Trial) -> float:
     if bench.objective.quadratic and bench.size >= 40 * trial.used:
         sizes = _magnitudes(bench)
         inner = bench.fit(sizes <= quantile(sizes, 0.5), bench.everyone, trial.theta)
-        half = bench.trim(inner, 0.45, 2)
+        half = bench.trim(inner, 0.45, 2, bench.everyone)
         shares.append(
             np.mean(bench.band(replace(half, variance=25 / 9 * noise_variance(half.losses))).score(bench.tile) > 1)
         )

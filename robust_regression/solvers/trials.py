@@ -13,6 +13,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
+
 from ..filtering.weights import Budget, Cut, Weights, class_of, widen
 from ..losses import Loss, PoissonLoss
 from ..rows.blocks import Array
@@ -20,7 +22,6 @@ from ..rows.tiles import HeldRows, Tile
 from .erm import newton
 from .objective import Expansion, Objective
 from ..spectral.moments import Frame, scale_rows, weighted, whitening
-from scipy.special import ndtr, stdtrit
 
 # %% ../../nbs/47_trials.ipynb #7fec22bd
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,7 @@ class Trial:
     variance: float
     used: float
 
-# %% ../../nbs/47_trials.ipynb #032bd4a3
+# %% ../../nbs/47_trials.ipynb #b39a3954
 class Bench:
     """The sample, with what is needed to try fits on it. `shares` are those of the classes, if there are any."""
 
@@ -157,27 +158,26 @@ class Bench:
             trial = self.fit(kept, trial.allowed, trial.theta)
         return trial
 
-    def trim(self, trial: Trial, share: float, steps: int) -> Trial:
-        """Refit without this share of the rows, those with the largest losses, as least trimmed squares does."""
+    def trim(self, trial: Trial, share: float, steps: int, pool: Array) -> Trial:
+        """Refit on the rows of the pool, less the share of all rows with the largest losses."""
         for _ in range(steps):
-            scores = np.where(trial.allowed, trial.losses, np.inf)
-            kept = trial.allowed & (scores <= quantile(scores, 1 - share))
+            kept = pool & (trial.losses <= quantile(trial.losses, 1 - share))
             for label, floor in enumerate(self.budget.floors):
                 own = self.classes == label
                 if floor and own.any():
-                    kept |= trial.allowed & own & (scores <= quantile(scores[own], floor / own.mean()))
-            if np.array_equal(kept, trial.kept):
+                    kept |= pool & own & (trial.losses <= quantile(trial.losses[own], floor / own.mean()))
+            if np.array_equal(kept, trial.kept) or not kept.any():
                 break
             trial = self.fit(kept, trial.allowed, trial.theta)
         return trial
 
-# %% ../../nbs/47_trials.ipynb #662406f9
-def advantage(bench: Bench, new: Trial, old: Trial) -> float:
+# %% ../../nbs/47_trials.ipynb #0244dabd
+def advantage(bench: Bench, new: Trial, old: Trial, voters: Array, floor: float = 0.01) -> float:
     """How much better `new` fits than `old`, as a log-likelihood, on the rows that could not be its poison."""
     change = new.prediction - old.prediction
     distance = abs(change - quantile(change, 0.5)) + 1e-300
     reach = quantile(distance, max(1 - 2 * bench.contamination, 0.5))
-    say = np.maximum(np.minimum(reach / distance, 1.0) ** 4, 0.01) * bench.tile.weight
+    say = np.maximum(np.minimum(reach / distance, 1.0) ** 4, floor) * bench.tile.weight * voters
     sharper = min(new, old, key=lambda trial: trial.variance)
     cap = bench.cutoffs(sharper)[bench.classes]
     return float(say @ (np.minimum(old.losses, cap) - np.minimum(new.losses, cap))) / sharper.variance
