@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['VERSION', 'write_model', 'read_model']
 
-# %% ../../nbs/69_saving.ipynb #058e922e
+# %% ../../nbs/69_saving.ipynb #a30fb38e
 import dataclasses
 import json
 import math
@@ -17,7 +17,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from ..filtering.filters import LossScore, SketchScore, Slope
+
+from .. import losses
+from ..filtering.filters import LossScore, Pull, SketchScore, Slope
 from ..filtering.weights import Cut, Downweight, Weights
 from ..report.findings import Findings
 from ..rows.atomic import replacing
@@ -28,9 +30,7 @@ from ..solvers.certificate import Certificate
 from ..solvers.trials import Misfit
 from ..spectral.moments import Frame
 
-from .. import losses
-
-# %% ../../nbs/69_saving.ipynb #214c1474
+# %% ../../nbs/69_saving.ipynb #cc8fbffc
 VERSION = 1
 _RECORDS: dict[str, Any] = {
     record.__name__: record
@@ -48,6 +48,7 @@ _RECORDS: dict[str, Any] = {
         SketchScore,
         LossScore,
         Slope,
+        Pull,
         losses.SquaredLoss,
         losses.LogisticLoss,
         losses.PoissonLoss,

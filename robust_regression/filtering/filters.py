@@ -6,15 +6,16 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Slope', 'SketchScore', 'Filtered', 'fast_cov_filter', 'LossScore', 'function_filter', 'least_weight']
+__all__ = ['Slope', 'SketchScore', 'Pull', 'Filtered', 'fast_cov_filter', 'LossScore', 'function_filter', 'least_weight']
 
-# %% ../../nbs/31_filters.ipynb #b236c941
+# %% ../../nbs/31_filters.ipynb #c42e1705
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+
 from .weights import Budget, Weights, downweight
 from ..losses import Loss
 from ..rows.blocks import Array
@@ -22,7 +23,7 @@ from ..rows.tiles import Rows, Tile
 from ..spectral.moments import SecondMoment, Vectors, squared_norms
 from ..spectral.power import rademacher_sketch, top_eigenvalue
 
-# %% ../../nbs/31_filters.ipynb #0039fbf4
+# %% ../../nbs/31_filters.ipynb #a2f47260
 @dataclass(frozen=True, eq=False)
 class Slope:
     """Each row's slope at `theta`, so that `Vectors(slope=Slope(loss, theta))` are the gradients.
@@ -53,6 +54,22 @@ class SketchScore:
             return np.asarray(np.minimum(abs(slope), 1e75) ** 2 * squared_norms(tile.Z @ self.directions))
         parts = np.split(self.directions, slope.shape[1])
         return squared_norms(sum(slope[:, [k]] * (tile.Z @ part) for k, part in enumerate(parts)))
+
+
+@dataclass(frozen=True, eq=False)
+class Pull:
+    """How hard each row pulls the coefficients along a direction, if it pulls that way at all."""
+
+    slope: Slope
+    direction: Array
+
+    def signed(self, tile: Tile) -> Array:
+        """The pull, which is negative for a row that pulls the other way."""
+        along = self.slope(tile) * replace(tile, offset=None).predict(self.direction)
+        return np.asarray(-(along if along.ndim == 1 else along.sum(axis=1)))
+
+    def __call__(self, tile: Tile) -> Array:
+        return np.maximum(self.signed(tile), 0)
 
 
 class Filtered(NamedTuple):

@@ -8,27 +8,28 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['residuals', 'leverages', 'is_flagged', 'Drawn', 'draw', 'flagged_rows']
 
-# %% ../../nbs/63_flagged.ipynb #a820fff8
+# %% ../../nbs/63_flagged.ipynb #a5f32506
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from sklearn.cluster import KMeans
+
 from ..filtering.filters import LossScore
-from ..filtering.weights import Cut, Downweight
 from ..losses import HingeLoss, LogisticLoss, MultinomialLoss, PoissonLoss
 from .findings import Findings
 from ..rows.blocks import Array, Block, Source, add, stack
 from ..rows.outputs import Input
 from ..rows.tiles import Tile
+from ..solvers.trials import Misfit
 from ..spectral.moments import row_sum
-from scipy import sparse
-from sklearn.cluster import KMeans
 
-# %% ../../nbs/63_flagged.ipynb #33405ef4
+# %% ../../nbs/63_flagged.ipynb #446ffd49
 def _reason(step: Any) -> str:
-    if isinstance(step, Cut) or (isinstance(step, Downweight) and isinstance(step.score, LossScore)):
+    if isinstance(step.score, Misfit | LossScore):
         return "residual"
     return "leverage" if step.score.slope is None else "gradient"
 

@@ -6,9 +6,9 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['View', 'view', 'Group', 'worst_group', 'continues']
+__all__ = ['View', 'view', 'Group', 'worst_group', 'crowds', 'continues']
 
-# %% ../../nbs/48_groups.ipynb #c91821f4
+# %% ../../nbs/48_groups.ipynb #8a8943e9
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +16,9 @@ from sklearn.utils.extmath import randomized_svd
 
 from ..rows.blocks import Array
 from .trials import Bench, Trial, quantile
-from ..spectral.moments import gram, scale_rows, squared_norms, weighted, whitening
+from ..spectral.moments import Frame, gram, scale_rows, squared_norms, weighted, whitening
 
-# %% ../../nbs/48_groups.ipynb #bdf10211
+# %% ../../nbs/48_groups.ipynb #35f11246
 class View(NamedTuple):
     """The kept rows, whitened, with their slopes and curvatures in units of the noise."""
 
@@ -27,6 +27,7 @@ class View(NamedTuple):
     slope: Array
     curvature: Array
     prediction: Array
+    caution: float
 
 
 def view(bench: Bench, trial: Trial, rng: np.random.Generator) -> View:
@@ -37,13 +38,17 @@ def view(bench: Bench, trial: Trial, rng: np.random.Generator) -> View:
     curvature, mass = tile.weight * bench.loss.curvature(prediction, tile.y), tile.weight.sum()
     basis = root
     if root.ndim == 1:
-        scaled = scale_rows(tile.Z, np.sqrt(curvature + slope**2)) * root
-        rank = min(128, 8_000_000 // len(root) + 8, len(rows))
+        # A ridge sets the geometry. Long rows are capped, so that clusters and not single rows give the directions.
+        root = np.where(trial.at.penalty > 0, 1 / np.sqrt(trial.at.penalty + 1e-300), root)
+        lengths = Frame(root).squared_norms(tile.Z) * (0.02 * curvature + slope**2) + 1e-300
+        capped = (0.02 * curvature + slope**2) * np.minimum(1, quantile(lengths, 0.8) / lengths)
+        scaled, rank = scale_rows(tile.Z, np.sqrt(capped)) * root, min(64, len(rows))
         basis = root[:, None] * randomized_svd(scaled, rank, n_iter=2, random_state=int(rng.integers(2**31)))[2].T
     U = tile.Z @ basis
     U = U @ whitening(gram(U, weighted(curvature, U)) + mass * gram(basis, weighted(trial.at.penalty, basis))).root
     single = (np.clip(part, -1e4, 1e4).astype(np.float32) for part in (U, slope, curvature, prediction))
-    return View(rows, *single)
+    U, slope, curvature, prediction = single
+    return View(rows, U, slope, curvature, prediction, 3.0 if trial.at.frame.root.ndim == 2 else 1.0)
 
 # %% ../../nbs/48_groups.ipynb #72eee8d6
 def _unit(directions: Array) -> Array:
@@ -81,7 +86,7 @@ def _ends(positions: Array, sizes: list[int]) -> Array:
     ]
     return np.vstack([marks for three in ends for marks in three])
 
-# %% ../../nbs/48_groups.ipynb #5898cc04
+# %% ../../nbs/48_groups.ipynb #b3a291f5
 @np.errstate(over="ignore", invalid="ignore")
 def _harm(seen: View, groups: Array) -> tuple[Array, Array, Array]:
     """Each group's harm beyond chance, its total leverage, and the change in the fit without it."""
@@ -99,7 +104,7 @@ def _harm(seen: View, groups: Array) -> tuple[Array, Array, Array]:
         residual -= step[:, None] * product
         direction = residual + (squared_norms(residual) / before)[:, None] * direction
     chance = member @ (leverage * np.maximum(seen.curvature, seen.slope**2))
-    net = (np.einsum("ij,ij->i", gradient, change) - 3 * chance) / 2
+    net = (np.einsum("ij,ij->i", gradient, change) - seen.caution * chance) / 2
     return np.nan_to_num(net, posinf=0.0), member @ (leverage * seen.curvature), change
 
 
@@ -112,21 +117,47 @@ class Group(NamedTuple):
     position: Array
 
 
-def worst_group(seen: View, count: float, contamination: float, spans: list[float], rng: np.random.Generator) -> Group:
-    """The most harmful group found, of `count` rows times one of the `spans`."""
+def worst_group(
+    seen: View, count: float, contamination: float, spans: list[float], luck: float, rng: np.random.Generator
+) -> Group:
+    """The most harmful group found, of `count` rows times one of the `spans`. Spans over 1.1 pay `luck`."""
     sizes = [max(1, min(int(span * count), len(seen.U) // 2)) for span in spans]
     positions = _positions(seen, contamination, rng)
     net, _, change = _harm(seen, _ends(positions, [max(1, min(int(1.1 * count), len(seen.U) // 2))]))
-    best = np.argsort(-net)[:4]
-    # The change in the fit points at the group better than the direction that found it.
-    positions = np.vstack([positions[best % len(positions)], change[best] @ seen.U.T])
-    groups = _ends(positions, sizes)
-    net, leverage, change = _harm(seen, groups)
-    top = int(np.argmax(net / (0.5 + leverage) ** 0.25))
+    for _ in range(1 if max(spans) <= 1.1 else 2):
+        # The change in the fit points at the group better than the direction that found it.
+        best = np.argsort(-net)[:4]
+        positions = np.vstack([positions[np.unique(best % len(positions))], change[best] @ seen.U.T])
+        groups = _ends(positions, sizes)
+        net, leverage, change = _harm(seen, groups)
+    top = int(
+        np.argmax((net - luck * np.maximum(groups.sum(axis=1) / (1.1 * count) - 1, 0)) / (0.5 + leverage) ** 0.25)
+    )
     position = positions[top % len(positions)]
     side = top // len(positions) % 3
     position = (position, -position, abs(position - quantile(position, 0.5)))[side]
     return Group(groups[top], float(net[top]), change[top], position)
+
+# %% ../../nbs/48_groups.ipynb #a72212eb
+def crowds(seen: View, contamination: float, size: int, rng: np.random.Generator) -> list[Array]:
+    """Up to four tight crowds, as row numbers of the sample, the most harmful first."""
+    lengths, most = squared_norms(seen.U), int(1.1 * contamination * size)
+    anchors = rng.choice(len(lengths), min(int(10 / contamination), 600, len(lengths)), replace=False)
+    distances = lengths - 2 * (seen.U[anchors] @ seen.U.T) + lengths[anchors, None]
+    some = distances[:, :: len(lengths) // 100 + 1]
+    distances /= np.sort(some, axis=1)[:, [some.shape[1] // 2]] + np.float32(1e-20)
+    rank = min(max(most // 8, 3), len(lengths) - 1)
+    reach, found = np.partition(distances, rank, axis=1)[:, rank], []
+    while len(found) < 40 and reach.min() < 0.15:
+        nearest = distances[np.argmin(reach)]
+        limit = min(np.clip(10 * reach.min(), 0.01, 0.1 + 1.5 * reach.min()), quantile(nearest, most / len(nearest)))
+        found.append(nearest <= limit)
+        reach[(nearest[anchors] <= limit) | (reach == reach.min())] = np.inf
+    groups = np.array([group for group in found if 0 < group.sum() <= 1.2 * most])
+    if not len(groups):
+        return []
+    harm = _harm(seen, groups)[0]
+    return [seen.rows[groups[best]] for best in np.argsort(-harm)[:4] if harm[best] > 3]
 
 # %% ../../nbs/48_groups.ipynb #a4e03666
 def continues(bench: Bench, before: Trial, after: Trial, position: Array) -> bool:

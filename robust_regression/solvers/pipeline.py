@@ -35,7 +35,7 @@ from .trials import LEAST_VARIANCE, Bench, Fixed, noise_variance
 from ..spectral.moments import DENSE_LIMIT, Frame, SecondMoment, Vectors, whitening
 from ..spectral.power import top_eigenvalue
 
-# %% ../../nbs/52_pipeline.ipynb #05b290c1
+# %% ../../nbs/52_pipeline.ipynb #cbe4abc8
 @dataclass(frozen=True)
 class Task:
     """What to fit, and to which rows."""
@@ -68,6 +68,8 @@ def _bench(task: Task) -> Bench:
     sample, shares, budget = task.survey.sample, task.survey.shares, task.budget
     loss = task.loss if shares is None else LogisticLoss() if len(shares) == 2 else MultinomialLoss()
     objective = task.objective(sample, loss)
+    # Log-odds are about three times a hinge's scores, so the same fit needs a weaker ridge.
+    objective.ridge /= 9 if isinstance(task.loss, HingeLoss) else 1
     # A light ridge keeps trial fits finite when a part of the sample is separable or too short.
     short = sample.count < 4 * sample.width and not task.survey.complete
     light = (sample.width / 10 if short else 0.0 if objective.quadratic else 0.01) / sample.count
@@ -146,7 +148,7 @@ def _constants(
     spread = max(top_eigenvalue(gradient_moment(objective, theta, trusted, constants), task.rng), floor) / variance
     return replace(constants, smoothness=spread, convexity=spread)
 
-# %% ../../nbs/52_pipeline.ipynb #0058cdd8
+# %% ../../nbs/52_pipeline.ipynb #832ee060
 class Solution(NamedTuple):
     """An estimate, with the objective and constants that it was found under."""
 
@@ -195,7 +197,7 @@ def _finish_hinge(
     last = corner_width(rows.count, rows.width) if task.solver == "filter" else 0.2
     theta = start.trial.theta.reshape(-1, rows.width)[label if len(bench.budget.floors) > 2 else 0] / 2
     first = task.objective(bench.sample, HingeLoss(last if task.survey.complete else 0.2, label))
-    first.ridge = first.ridge if task.survey.complete else bench.objective.ridge
+    first.ridge = first.ridge if task.survey.complete else np.maximum(first.ridge, bench.objective.ridge)
     theta = newton_on_hinge(first, weights, theta)
     objective = task.objective(rows, HingeLoss(0.0 if task.solver == "moreau" else last, label))
     if task.solver != "filter":

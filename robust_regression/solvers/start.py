@@ -8,36 +8,24 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['is_small', 'Start', 'find_trial', 'first_steps', 'gross_share']
 
-# %% ../../nbs/49_start.ipynb #da038838
+# %% ../../nbs/49_start.ipynb #fbbc54d4
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..filtering.filters import Slope, fast_cov_filter
-from ..filtering.weights import Weights
+from ..filtering.filters import Pull, Slope, fast_cov_filter
+from ..filtering.weights import Cut, Weights
 from ..rows.blocks import Array
 from ..rows.survey import row_magnitudes
-from .groups import View, continues, view, worst_group
-from .trials import Bench, Fixed, Misfit, Trial, advantage, noise_variance, quantile
-from ..spectral.moments import Frame, SecondMoment, Vectors, squared_norms
+from .groups import continues, crowds, view, worst_group
+from .trials import Bench, Fixed, Trial, advantage, noise_variance, quantile
+from ..spectral.moments import SecondMoment, Vectors, squared_norms
 from ..spectral.power import top_eigenvalue
 
-# %% ../../nbs/49_start.ipynb #e88a656a
+# %% ../../nbs/49_start.ipynb #cfa28317
 def _magnitudes(bench: Bench) -> Array:
     sizes = row_magnitudes(bench.tile.Z)
     return np.asarray(np.maximum(sizes, abs(bench.tile.y)) if bench.objective.quadratic else sizes)
-
-
-def _crowd(seen: View, contamination: float, size: int, rng: np.random.Generator) -> Array:
-    """The rows of the densest tight crowd, if it has enough of them to matter."""
-    lengths = squared_norms(seen.U)
-    anchors = rng.choice(len(lengths), min(int(8 / contamination), 400, len(lengths)), replace=False)
-    distances = lengths - 2 * (seen.U[anchors] @ seen.U.T) + lengths[anchors, None]
-    rank = min(int(0.4 * contamination * size), len(lengths) - 1)
-    reach = np.partition(distances, rank, axis=1)[:, rank]
-    nearest, usual = distances[np.argmin(reach)], quantile(distances[:20].ravel(), 0.5)
-    inside = np.count_nonzero(nearest <= min(max(10 * reach.min(), 0.01 * usual), 0.1 * usual))
-    return np.asarray(seen.rows[np.argsort(nearest)[: min(int(1.1 * contamination * size), inside) * (inside > rank)]])
 
 
 def _elemental(bench: Bench, allowed: Array, share: float, rng: np.random.Generator) -> Array:
@@ -56,9 +44,20 @@ def _elemental(bench: Bench, allowed: Array, share: float, rng: np.random.Genera
     return np.isin(np.arange(bench.size), np.flatnonzero(allowed)[chosen[0]])
 
 
+def _luck(bench: Bench, trial: Trial) -> float:
+    """The gain that a search of honest rows finds. A strong ridge makes a classifier's losses, and so this, smaller."""
+    if bench.shares is None:
+        return 8 + 0.3 * min(trial.used, 20)
+    slope, curvature = (
+        f(trial.prediction, bench.tile.y)[trial.kept > 0] for f in (bench.loss.slope, bench.loss.curvature)
+    )
+    dispersion = np.sum(slope**2) / (np.einsum("ijj->", curvature) if curvature.ndim == 3 else curvature.sum() + 1e-300)
+    return float((8 + 0.8 * min(trial.used, 20)) * np.clip(dispersion, 0.2, 1))
+
+
 def _enough(bench: Bench, trial: Trial) -> float:
     """The least gain in log-likelihood that is worth removing rows for: a lie of 1.4 eps sigma, plus luck."""
-    return bench.contamination**2 * bench.size + 8 + trial.used * (0.3 if bench.shares is None else 0.8)
+    return bench.contamination**2 * bench.size + _luck(bench, trial)
 
 
 def _first_trial(bench: Bench, theta: Array, rng: np.random.Generator) -> Trial:
@@ -69,19 +68,22 @@ def _first_trial(bench: Bench, theta: Array, rng: np.random.Generator) -> Trial:
     if bench.objective.quadratic and is_small(bench) and isinstance(bench.tile.Z, np.ndarray):
         return bench.concentrate(bench.fit(_elemental(bench, allowed, share, rng), allowed, theta), 20)
     best, seen = bench.concentrate(plain), view(bench, plain, rng)
-    leverage, crowd = squared_norms(seen.U), _crowd(seen, eps, bench.size, rng)
-    voters = bench.everyone.copy()
+    leverage, voters = squared_norms(seen.U), bench.everyone.copy()
 
     def without(suspects: Array) -> Trial:
-        kept = allowed.copy()
+        kept = best.allowed & voters
         kept[suspects] = False
         trial = bench.concentrate(bench.trim(bench.fit(kept, kept, best.theta), share, 1, kept), 2)
-        return bench.concentrate(replace(trial, allowed=allowed))
+        return bench.concentrate(replace(trial, allowed=best.allowed))
 
-    if len(crowd):
+    for crowd in crowds(seen, eps, bench.size, rng):
         # A crowd speaks with one voice, so the other rows decide whether it belongs.
-        voters[crowd], trial = False, without(crowd)
-        best = trial if advantage(bench, trial, best, voters, floor=1.0) > _enough(bench, trial) else best
+        others = voters & ~np.isin(np.arange(bench.size), crowd)
+        trial = (
+            without(crowd) if bench.shares is None else bench.fit(best.kept & others, best.allowed & others, best.theta)
+        )
+        if advantage(bench, trial, best, others, floor=1.0) > _enough(bench, trial):
+            best, voters = trial, others
     for suspects in (
         np.flatnonzero(sizes > quantile(sizes, 1 - share)),
         seen.rows[leverage > quantile(leverage, 1 - share)],
@@ -97,7 +99,7 @@ def is_small(bench: Bench) -> bool:
     """Whether the sample has too few rows for their geometry to say much."""
     return bench.size <= 150 and bench.sample.width <= 20
 
-# %% ../../nbs/49_start.ipynb #b8a3d075
+# %% ../../nbs/49_start.ipynb #0366e718
 def _gain(bench: Bench, new: Trial, old: Trial) -> float:
     change = np.clip((old.losses - new.losses) / new.variance, -4.5, 4.5)
     return float((bench.tile.weight * new.kept) @ change)
@@ -122,7 +124,7 @@ def _without_groups(bench: Bench, trial: Trial, rng: np.random.Generator) -> tup
         if len(curves):
             known = np.linalg.qr(np.linalg.lstsq(seen.U, curves[:, seen.rows].T)[0])[0].astype(np.float32)
             seen = seen._replace(U=seen.U - seen.U @ known @ known.T)
-        group = worst_group(seen, left * bench.size, eps, spans, rng)
+        group = worst_group(seen, left * bench.size, eps, spans, _luck(bench, trial) / 2, rng)
         allowed = trial.allowed.copy()
         allowed[seen.rows[group.members]] = False
         if group.harm < (0.65 if bench.shares is None else 0.5) * enough or allowed.mean() < max(1 - 3.5 * eps, 0.5):
@@ -137,7 +139,7 @@ def _without_groups(bench: Bench, trial: Trial, rng: np.random.Generator) -> tup
             continue
         without = bench.concentrate(without)
         # Removing more rows than the adversary has can flatter any model.
-        excess = max(group.members.sum() / (1.1 * eps * bench.size) - 1, 0) * (8 + trial.used)
+        excess = max(group.members.sum() / (1.1 * eps * bench.size) - 1, 0) * 1.2 * _luck(bench, trial)
         if _gain(bench, without, trial) < enough + excess:
             break
         back = bench.concentrate(replace(without, allowed=trial.allowed))
@@ -158,7 +160,7 @@ def _trimmed_if_it_matters(bench: Bench, trial: Trial, enough: float) -> Trial:
         return trial
     return bench.trial(trimmed.theta, trimmed.kept, trimmed.kept, trimmed.at)
 
-# %% ../../nbs/49_start.ipynb #53c6afc6
+# %% ../../nbs/49_start.ipynb #3cb5f702
 @dataclass(frozen=True)
 class Start:
     """The best trial, and filter steps for the whole table."""
@@ -201,18 +203,32 @@ def _filtered(bench: Bench, trial: Trial, weights: Weights, rng: np.random.Gener
     return (filtered.weights, after) if matters else (weights, before)
 
 
+def _held(bench: Bench, trial: Trial, weights: Weights, fit: Trial) -> Weights:
+    """Cut the rows that pull the fit away from the trial hardest, until it stays."""
+    for _ in range(6):
+        if _shift(bench, fit, trial, trial) < _enough(bench, trial) / 4:
+            break
+        pull = Pull(Slope(bench.loss, trial.theta), fit.theta - trial.theta)
+        pulls, mass = pull.signed(bench.tile), bench.tile.weight * fit.kept
+        order = np.argsort(-pulls)
+        surplus = (mass - bench.tile.weight * trial.kept) @ pulls
+        last = min(
+            int(np.count_nonzero(np.cumsum((mass * np.maximum(pulls, 0))[order]) < 0.8 * surplus)) + 1, bench.size - 1
+        )
+        tighter = weights.then(Cut(pull, np.array([max(pulls[order[last]], 0.0)])))
+        kept = tighter(bench.tile)
+        if not bench.budget.holds(
+            np.bincount(bench.classes, kept * bench.tile.weight, len(bench.budget.floors)) / bench.size
+        ):
+            break
+        weights, fit = tighter, bench.fit(kept, trial.allowed, trial.theta)
+    return weights
+
+
 def first_steps(bench: Bench, trial: Trial, rng: np.random.Generator) -> Start:
     """Turn a trial into weights that apply to any row."""
-    band, options = bench.band(trial), []
-    misfit = band.score
-    assert isinstance(misfit, Misfit)
-    for caution, cutoff in (1.0, 1.0), (0.25, 1.0), (0.1, 0.75), (0.0, 0.55):
-        score = replace(misfit, uncertainty=Frame(caution * misfit.uncertainty.root), cutoffs=cutoff * misfit.cutoffs)
-        weights, fit = _filtered(bench, trial, Weights((bench.within_budget(replace(band, score=score))[0],)), rng)
-        options.append((_shift(bench, fit, trial, trial), weights))
-        if bench.shares is None or trial.allowed.all() or options[-1][0] < _enough(bench, trial) / 4:
-            break
-    return Start(trial, min(options, key=lambda option: option[0])[1])
+    weights, fit = _filtered(bench, trial, Weights((bench.within_budget(bench.band(trial))[0],)), rng)
+    return Start(trial, weights if bench.shares is None or trial.allowed.all() else _held(bench, trial, weights, fit))
 
 # %% ../../nbs/49_start.ipynb #1a8860b4
 def gross_share(bench: Bench, trial: Trial) -> float:
