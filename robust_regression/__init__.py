@@ -10,6 +10,7 @@ from robust_regression.estimators.models import (
 )
 from robust_regression.estimators.path import contamination_path
 from robust_regression.filtering.mean import robust_mean
+from robust_regression.rows.files import read_table
 
 __all__ = [
     "RobustFitWarning",
@@ -19,5 +20,6 @@ __all__ = [
     "RobustPoissonRegression",
     "contamination_path",
     "load",
+    "read_table",
     "robust_mean",
 ]
