@@ -19,13 +19,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from .rows.files import find_files, read_table
-from .rows.writing import as_table, spread_features, write_table
 
 from .errors import listing
 from .estimators import models
 from .report.summary import coef_table
 from .rows.atomic import check_destination, replacing
+from .rows.files import find_files, read_table
+from .rows.writing import as_table, spread_features, write_table
 
 # %% ../nbs/92_commands.ipynb #9021e1a6
 MODELS: dict[str, Any] = {
@@ -50,7 +50,7 @@ def _read(args: argparse.Namespace, text: list[str]) -> Any:
     options = {"decimal": args.decimal, "encoding": args.encoding, "skip_rows": args.skip_rows, "na_values": args.na}
     return read_table(args.data, sep=sep, text=[*args.text, *text], **options)
 
-# %% ../nbs/92_commands.ipynb #0b12d185
+# %% ../nbs/92_commands.ipynb #422572e5
 def _for_target(table: Any, args: argparse.Namespace) -> Any:
     gridded = hasattr(table, "data_vars")
     names = list(table.data_vars if gridded else table.columns)
@@ -100,6 +100,10 @@ def _as_json(model: Any) -> str:
     )
 
 
+def _with_index(frame: Any, label: str) -> Any:
+    return frame.rename_axis(label).reset_index()
+
+
 def fit(args: argparse.Namespace) -> str:
     """Fit a file, write what was asked for, and return the text to print."""
     options = {"contamination": args.contamination, "standardize": args.standardize, "missing": args.missing}
@@ -127,9 +131,8 @@ def fit(args: argparse.Namespace) -> str:
         if args.flagged:
             flagged = model.flagged(table, args.target, **exposure)
             label = flagged.index.name or "row"
-            write_table(
-                flagged.reset_index().rename(columns={"index": label}), stack.enter_context(replacing(args.flagged))
-            )
+            numbered = flagged if label in flagged.columns else flagged.map_partitions(_with_index, label)
+            write_table(numbered, stack.enter_context(replacing(args.flagged)))
         if args.output:
             model.save(stack.enter_context(replacing(args.output)))
     return _as_json(model) if args.json else str(model.summary())

@@ -13,6 +13,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+
 from ..filtering.filters import Slope
 from ..filtering.weights import Cut
 from ..losses import HingeLoss
@@ -22,7 +23,7 @@ from ..solvers.pipeline import Outcome
 from ..solvers.trials import Misfit
 from ..spectral.moments import Frame, Vectors, gram
 
-# %% ../../nbs/60_inference.ipynb #eff83e33
+# %% ../../nbs/60_inference.ipynb #6727eb2a
 def _feedback(outcome: Outcome, frame: Frame) -> Array:
     """The matrix A, in the frame of the Hessian."""
     bench, steps = outcome.bench, outcome.solutions[0].estimate.weights.steps
@@ -77,10 +78,11 @@ def standard_errors(outcome: Outcome, centred: bool) -> Errors:
     effects = in_user_units(frame.root)
     size = abs(effects).max(axis=1, keepdims=True, initial=1e-300)
     errors = size[:, 0] * np.sqrt(np.maximum(np.sum((effects / size @ covariance) * (effects / size), axis=1), 0))
-    unknown = (
-        np.zeros(len(errors), bool)
-        if frame.null is None
-        else abs(in_user_units(frame.null)).max(axis=1) > 1e-5 * size[:, 0]
+    unknown = np.tile(
+        np.r_[False, ~frame.root[int(units.intercept) : objective.rows.width].any(axis=1)],
+        len(errors) // (len(units.scale) + 1),
     )
+    if frame.null is not None and frame.null.size:
+        unknown |= abs(in_user_units(frame.null)).max(axis=1) > 1e-5 * size[:, 0]
     note = "Some errors are not defined, because those columns are constant or repeat others." if unknown.any() else ""
     return Errors(np.where(unknown, np.nan, errors).reshape(-1, len(units.scale) + 1), note)

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Chunks', 'DaskSource']
+__all__ = ['made_by', 'Chunks', 'DaskSource']
 
 # %% ../../nbs/14_chunks.ipynb #6cb1131c
 import zlib
@@ -21,10 +21,11 @@ import dask.array as da
 import dask.bag as db
 import numpy as np
 import pandas as pd
+from scipy import sparse
+
 from .blocks import Array, Block, T, add, cut, one_blas_thread
 from .progress import Passes
 from .staging import Stage, fetch, open_stage, store
-from scipy import sparse
 
 # %% ../../nbs/14_chunks.ipynb #455df6f3
 def _checksum(part: Any) -> int:
@@ -69,16 +70,27 @@ class _Sealed:
 def _node(content: Any) -> Any:
     return dask.delayed(_Sealed(content), traverse=False, pure=False)
 
-# %% ../../nbs/14_chunks.ipynb #f51f622f
-_SLOW = ("csv", "parquet", "json", "sql", "zarr", "open_dataset")
+# %% ../../nbs/14_chunks.ipynb #300f1c38
+def made_by(collection: Any, *words: str) -> bool:
+    """Whether a step of a Dask array or frame has one of these words in its name."""
+    steps = (
+        collection.dask.layers if isinstance(collection, da.Array) else [step._name for step in collection.expr.walk()]
+    )
+    return any(word in str(step).lower() for step in steps for word in words)
 
 
 class Chunks:
-    """Lazy parts of a table. Part i is `make(*pieces[i])`, where the pieces are Dask `Delayed` objects."""
+    """Lazy parts of a table. Part i is `make(*pieces[i])`, where the pieces are `Delayed` parts of `origin`."""
 
     def __init__(
-        self, make: Callable[..., Any], pieces: Iterable[Iterable[Any]], lengths: list[int] | None, passes: Passes
+        self,
+        make: Callable[..., Any],
+        pieces: Iterable[Iterable[Any]],
+        lengths: list[int] | None,
+        passes: Passes,
+        origin: Any = None,
     ) -> None:
+        self.slow = origin is not None and made_by(origin, "csv", "parquet", "json", "sql", "zarr", "open_dataset")
         pack = dask.delayed(partial(_listed, make), name="rows", pure=False, traverse=False)
         self.parts = [pack(*piece) for piece in pieces]
         self.lengths, self.passes = lengths, passes
@@ -96,8 +108,7 @@ class Chunks:
         folder = None
         if self._bag is None:
             self._bag = db.from_delayed(self.parts)
-            tasks = {dask.utils.key_split(key).lower() for key in self.parts[0].dask}
-            self._stage = open_stage(any(word in task for task in tasks for word in _SLOW))
+            self._stage = open_stage(self.slow)
             folder = self._stage.folder if self._stage else None
         places = db.from_sequence(list(enumerate(self.starts())), partition_size=1)
         results = db.map_partitions(_visit, self._bag, places, _node((kernel, folder)))

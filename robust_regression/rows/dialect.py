@@ -69,7 +69,7 @@ def as_text(data: bytes) -> str:
     except UnicodeDecodeError:
         return data.decode("cp1252", "replace")
 
-# %% ../../nbs/80_dialect.ipynb #de2a7ef7
+# %% ../../nbs/80_dialect.ipynb #b41d71d9
 MAX_FILE_COLUMNS = 5000
 
 
@@ -120,23 +120,25 @@ def _is_number(cell: str) -> bool:
     return re.fullmatch(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?", cell) is not None
 
 
+def _are_names(row: list[str], count: int) -> bool:
+    return sum(bool(cell) and not _is_number(cell) for cell in row) >= count
+
+
 def _header(path: Path, rows: list[tuple[int, list[str]]], search: bool) -> tuple[int, list[str]]:
     width = _usual_width(rows)[0]
     used = len({column for _, row in rows[len(rows) // 3 :] for column, cell in enumerate(row) if cell})
     for number, (line, row) in enumerate(rows):
         filled = [cell for cell in row if cell]
-        following = [cell for cell in rows[number + 1][1] if cell] if number + 1 < len(rows) else []
-        title = len(filled) < used and len(following) >= used and not any(map(_is_number, following))
+        numeric = [cell for cell in filled if _is_number(cell)]
+        doubtful = len(filled) < used or row[0].startswith("# ")
+        names_follow = any(_are_names(later, used) for _, later in rows[number + 1 : number + 8])
         if search and (
             len(filled) < max(used - 1, min(used, 2))
-            or title
-            or (row[0].startswith("# ") and following and not any(map(_is_number, following)))
+            or (doubtful and names_follow and not _are_names(rows[-1][1], used))
         ):
             continue
-        if (
-            search
-            and sum(map(_is_number, filled)) > len(filled) / 2
-            and not all(cell.isdigit() for cell in filled[1:-1] or ["x"])
+        if search and (
+            len(numeric) == len(filled) or (len(numeric) > len(filled) / 2 and not all(map(str.isdigit, numeric)))
         ):
             raise ValueError(
                 f"{path}, line {line}: expected column names, and found numbers. Add a header, or give its place with skip_rows (--skip-rows)."

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['find_files', 'read_table']
 
-# %% ../../nbs/83_files.ipynb #e4829e5f
+# %% ../../nbs/83_files.ipynb #67c13461
 import codecs
 import glob
 import lzma
@@ -19,15 +19,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import dask
 import dask.dataframe as dd
 import pyarrow as pa
 import xarray as xr
 from dask.utils import natural_sort_key
+
 from .dialect import sniff
 from .text import read_text
 
-# %% ../../nbs/83_files.ipynb #61d629bb
+# %% ../../nbs/83_files.ipynb #476474dd
 _DATA = {".csv", ".tsv", ".tab", ".parquet", ".pq", ".parq", ".nc", ".nc4", ".gz", ".bz2", ".xz", ".zst", ".zip"}
 
 
@@ -71,10 +71,20 @@ def _labelled(files: list[Path], kind: str) -> xr.Dataset:
     ):
         raise ValueError("it is a bare array with no names. Open it with dask.array.from_zarr, or save it from xarray")
     options: Any = {"engine": "zarr", "consolidated": False} if kind == "Zarr" else {}
-    if len(files) > 1:
-        return xr.open_mfdataset(files, chunks="auto", **options)
-    with dask.config.set({"array.chunk-size": "4MiB"}):
-        return xr.open_dataset(files[0], chunks="auto", **options)
+    with xr.open_dataset(files[0], **options) as first:
+        if not first.data_vars:
+            raise ValueError("it has no variables")
+        largest = max(first.data_vars.values(), key=lambda variable: variable.size)
+        dim, stored = largest.dims[0], largest.encoding.get("preferred_chunks", {})
+        # Whole stored chunks along the first dimension, about four million values at a time.
+        step = stored.get(dim, 1)
+        values = sum(variable.size for variable in first.data_vars.values()) / max(first.sizes[dim], 1)
+        chunks = dict.fromkeys(first.dims, -1) | {dim: step * max(1, int(2**22 / max(values * step, 1)))}
+    return (
+        xr.open_mfdataset(files, chunks=chunks, **options)
+        if len(files) > 1
+        else xr.open_dataset(files[0], chunks=chunks, **options)
+    )
 
 
 def read_table(

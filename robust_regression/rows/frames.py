@@ -18,6 +18,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
+
 from .blocks import Array, Block
 from .progress import Passes
 
@@ -83,7 +84,7 @@ def frame_to_block(columns: Sequence[Any], classes: bool, frame: pd.DataFrame) -
         return Block(features.to_numpy(float), *extras_of(frame, classes))
     return Block(np.column_stack([numbers(features[name]) for name in columns]), *extras_of(frame, classes))
 
-# %% ../../nbs/15_frames.ipynb #164b4e54
+# %% ../../nbs/15_frames.ipynb #7c8ad413
 def unequal(name: str, found: int, expected: int) -> ValueError:
     """The error for a vector of the wrong length."""
     return ValueError(f"Found inconsistent numbers of samples: X has {expected} rows and {name} has {found}.")
@@ -98,7 +99,8 @@ def _known(value: Any) -> list[int] | None:
 def _pieces(value: Any) -> list[Any]:
     if not dask.is_dask_collection(value):
         return [value]
-    return list(value.to_delayed().ravel() if isinstance(value, da.Array) else value.to_delayed())
+    # Optimised apart, X and y would each get a copy of the tasks that they share, and read every block twice.
+    return list(value.to_delayed(optimize_graph=False).ravel() if isinstance(value, da.Array) else value.to_delayed())
 
 
 def _glue(spans: list[tuple[int, int]], *pieces: Any) -> Any:

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['open_input', 'as_rows']
 
-# %% ../../nbs/19_inputs.ipynb #8584f889
+# %% ../../nbs/19_inputs.ipynb #70eb9207
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,9 +22,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from dask.dataframe.dask_expr._expr import are_co_aligned
+from scipy import sparse
+from sklearn.exceptions import DataConversionWarning
+from sklearn.utils import check_array
+
 from ..errors import listing
 from .blocks import Array, Block, MemorySource
-from .chunks import Chunks, DaskSource
+from .chunks import Chunks, DaskSource, made_by
 from .formula import Recipe, learn
 from .frames import EXTRAS, frame_to_block, labels, line_up, numbers, unequal
 from .labelled import Grid, feature_dimension, from_data_array, from_dataset
@@ -32,11 +36,8 @@ from .outputs import Design, Input
 from .progress import Passes
 from .survey import check_values
 from .tiles import Rows, Units
-from scipy import sparse
-from sklearn.exceptions import DataConversionWarning
-from sklearn.utils import check_array
 
-# %% ../../nbs/19_inputs.ipynb #685c141b
+# %% ../../nbs/19_inputs.ipynb #a3d10916
 def _unmasked(values: Any) -> Any:
     if not isinstance(values, np.ma.MaskedArray):
         return values
@@ -103,17 +104,17 @@ def _from_arrays(X: Any, others: dict[str, Any], classes: bool, passes: Passes) 
         raise ValueError(f"X must have two dimensions, rows and columns, but its shape is {X.shape}.")
     if np.isnan(X.shape[1]):
         X = X.copy().compute_chunk_sizes()
-    stored = any("zarr" in str(layer) or "open_dataset" in str(layer) for layer in X.dask.layers)
+    stored = made_by(X, "zarr", "open_dataset")
     if X.numblocks[1] > 1 and (max(X.chunks[0]) * X.shape[1] > 2**26 or (stored and X.numblocks[0] == 1)):
         warnings.warn(
             "X is chunked by whole columns, so it cannot be read in bounded memory. Store it in chunks of rows.",
             stacklevel=2,
         )
     pieces, lengths = line_up(X.rechunk({1: -1}), others, passes)
-    chunks = Chunks(partial(_block, list(others), classes), pieces, lengths, passes)
+    chunks = Chunks(partial(_block, list(others), classes), pieces, lengths, passes, X)
     return DaskSource(chunks, X.shape[1], is_sparse=sparse.issparse(X._meta))
 
-# %% ../../nbs/19_inputs.ipynb #83778bb3
+# %% ../../nbs/19_inputs.ipynb #057308ab
 def _attach(names: list[str], frame: pd.DataFrame, *vectors: Any) -> pd.DataFrame:
     for name, values in zip(names, vectors, strict=True):
         if len(values) != len(frame):
@@ -137,7 +138,7 @@ def _frames(table: Any, columns: list[Any], others: dict[str, Any], passes: Pass
         first, *rest = flat.items()
         if not dask.is_dask_collection(first[1]):
             return _assemble(list(flat), *dask.compute(*flat.values(), traverse=False)), grid
-        return Chunks(partial(_assemble, list(flat)), *line_up(first[1], dict(rest), passes), passes), grid
+        return Chunks(partial(_assemble, list(flat)), *line_up(first[1], dict(rest), passes), passes, first[1]), grid
     others = {name: _column(name, values) for name, values in others.items()}
     if isinstance(table, pd.DataFrame):
         return _attach(list(others), table[columns], *dask.compute(*others.values(), traverse=False)), table.index
@@ -147,8 +148,8 @@ def _frames(table: Any, columns: list[Any], others: dict[str, Any], passes: Pass
             if others
             else table[columns]
         )
-        return Chunks(partial(_attach, []), ([part] for part in table.to_delayed()), None, passes), table
-    return Chunks(partial(_attach, list(others)), *line_up(table[columns], others, passes), passes), None
+        return Chunks(partial(_attach, []), ([part] for part in table.to_delayed()), None, passes, table), table
+    return Chunks(partial(_attach, list(others)), *line_up(table[columns], others, passes), passes, table), None
 
 
 def _on_grid(grid: Grid, others: dict[str, Any]) -> dict[str, Any]:

@@ -18,10 +18,11 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
+
 from ..errors import listing
 from .blocks import Array
 
-# %% ../../nbs/18_labelled.ipynb #766cac1f
+# %% ../../nbs/18_labelled.ipynb #cc00e2fe
 @dataclass(frozen=True)
 class Grid:
     """The sample dimensions of some labelled data."""
@@ -45,8 +46,8 @@ class Grid:
         data = array.variable.set_dims(sizes).data
         if isinstance(data, da.Array) and len(self.sizes) > 1:
             whole = dict.fromkeys(range(1, data.ndim), -1)
-            fits = max(data.chunks[0]) * np.prod(data.shape[1:]) <= 2**24
-            data = data.rechunk(whole if fits else {0: "auto", **whole})
+            most = max(1, 2**23 // int(np.prod(data.shape[1:])))
+            data = data.rechunk(whole if max(data.chunks[0]) <= most else {0: most, **whole})
         return data.reshape(-1, *data.shape[len(self.sizes) :])
 
     def restore(self, values: Any, name: str, classes: Array | None = None) -> xr.DataArray:

@@ -23,13 +23,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
-from .cells import MISSING, blanked, decimal_marks, to_numbers
-from .dialect import Dialect, as_text, open_bytes, records
 
 from ..errors import listing
+from .cells import MISSING, blanked, decimal_marks, to_numbers
+from .dialect import Dialect, as_text, open_bytes, records
 from .staging import Stage, fetch, open_stage, store
 
-# %% ../../nbs/82_text.ipynb #03c4bcfb
+# %% ../../nbs/82_text.ipynb #d76d7c41
 PIECE_BYTES = 2**24
 
 
@@ -104,7 +104,7 @@ def _cells(piece: _Piece, data: bytes) -> dict[str, Any]:
         table = arrow_csv.read_csv(
             pa.py_buffer(data),
             arrow_csv.ReadOptions(column_names=keys, block_size=2**22),
-            arrow_csv.ParseOptions(piece.dialect.sep, newlines_in_values=True),
+            arrow_csv.ParseOptions(delimiter=piece.dialect.sep, newlines_in_values=True),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.string())),
         )
         columns = [column.combine_chunks() for column in table.columns]

@@ -13,6 +13,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+
 from ..filtering.filters import Slope
 from ..filtering.weights import Weights
 from ..rows.blocks import Array
@@ -21,7 +22,7 @@ from .regression import Constants
 from ..spectral.moments import SecondMoment, Vectors
 from ..spectral.power import top_eigenvalue
 
-# %% ../../nbs/43_certificate.ipynb #e489334d
+# %% ../../nbs/43_certificate.ipynb #eb65fa0b
 @dataclass(frozen=True)
 class Certificate:
     """The two quantities of the identifiability proposition, in units of the noise.
@@ -69,8 +70,7 @@ def certify(objective: Objective, theta: Array, weights: Weights, constants: Con
     variance, eps = constants.noise**2, constants.contamination
     norm = float(np.linalg.norm(moment.frame.whiten(audit.gradient))) / math.sqrt(variance * constants.convexity)
     spread = top_eigenvalue(moment, constants.rng) / variance
-    # The limits are those that the last phase enforces, at its largest radius.
     norm_limit = math.sqrt(constants.kappa * max(eps, 0.01))
-    spread_limit = 2 * constants.gradient_bound(constants.noise * min(1.0, 2 * norm_limit)) / variance
+    spread_limit = 2 * constants.gradient_bound(constants.final_radius) / variance
     within = constants.budget is None or bool(audit.kept.sum() >= constants.budget.total - 1e-9)
     return Certificate(norm, spread, norm_limit, spread_limit, norm <= norm_limit and spread <= spread_limit and within)

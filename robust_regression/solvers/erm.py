@@ -6,9 +6,9 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['ErmOracle', 'newton_step', 'newton', 'corner_width', 'newton_on_hinge']
+__all__ = ['ErmOracle', 'newton_step', 'newton', 'newton_on_hinge']
 
-# %% ../../nbs/41_erm.ipynb #80904b69
+# %% ../../nbs/41_erm.ipynb #a34483b1
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -19,9 +19,8 @@ from ..filtering.weights import Weights
 from ..losses import HingeLoss
 from ..rows.blocks import Array
 from .objective import Expansion, Objective
-from ..spectral.moments import DENSE_LIMIT
 
-# %% ../../nbs/41_erm.ipynb #7f7fd5ae
+# %% ../../nbs/41_erm.ipynb #237c6ea1
 ErmOracle: TypeAlias = Callable[[Objective, Weights, Array], Array]
 
 
@@ -40,10 +39,9 @@ def newton_step(objective: Objective, weights: Weights, at: Expansion, accuracy:
 
 def _without_null_part(theta: Array, at: Expansion) -> Array:
     # The kept rows say nothing about these directions, so leave no trace of earlier fits in them.
-    null, lengths = at.frame.null, np.sqrt(np.maximum(at.hessian.diagonal(), 0)) if at.hessian.ndim == 2 else at.hessian
-    if null is None:
-        return theta if at.hessian.ndim == 2 else theta * (lengths > 0)
-    return np.asarray(theta - null @ (null.T @ (np.where(lengths > 1e-140, lengths**2, 1.0) * theta)))
+    diagonal, null = at.hessian.diagonal() if at.hessian.ndim == 2 else at.hessian, at.frame.null
+    theta = np.where(diagonal > 1e-280, theta, 0.0)
+    return theta if null is None else theta - null @ (null.T @ (diagonal * theta))
 
 
 def newton(objective: Objective, weights: Weights, theta: Array, tolerance: float = 1e-7) -> Array:
@@ -66,7 +64,7 @@ def newton(objective: Objective, weights: Weights, theta: Array, tolerance: floa
         return objective.solved[1]
     at = objective.expand(theta, weights)
     exact = objective.quadratic and at.curvature.ndim == 2
-    for _ in range(3 if exact else 100):
+    for _ in range(3 if exact else 60):
         step = newton_step(objective, weights, at, np.sqrt(tolerance) if objective.quadratic else 0.1)
         promise, theta = float(step @ at.gradient), at.theta - step
         # One step solves least squares, unless it starts so far off that rounding matters.
@@ -84,12 +82,7 @@ def newton(objective: Objective, weights: Weights, theta: Array, tolerance: floa
     objective.solved = weights, _without_null_part(theta, at)
     return objective.solved[1]
 
-# %% ../../nbs/41_erm.ipynb #25ffb11b
-def corner_width(count: int, width: int) -> float:
-    """The last width of the rounded corner, for a table of `count` rows and `width` columns."""
-    return 1e-4 if count <= 20_000 and width <= DENSE_LIMIT else 0.05
-
-
+# %% ../../nbs/41_erm.ipynb #bb5c93b3
 def newton_on_hinge(objective: Objective, weights: Weights, theta: Array, width: float = 1.0) -> Array:
     """Minimise a rounded hinge, by way of wider corners from `width` down."""
     loss = objective.loss

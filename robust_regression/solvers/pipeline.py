@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Task', 'Solution', 'Outcome', 'solve']
 
-# %% ../../nbs/52_pipeline.ipynb #da284d65
+# %% ../../nbs/52_pipeline.ipynb #3764cae8
 import math
 from dataclasses import dataclass, replace
 from functools import partial
@@ -25,7 +25,7 @@ from ..rows.tiles import Rows
 from .acceleration import settle
 from .certificate import Certificate, certify, gradient_moment
 from .classes import class_floors, pairwise_trial
-from .erm import corner_width, newton, newton_on_hinge
+from .erm import newton, newton_on_hinge
 from .moreau import envelope_oracle
 from .objective import Objective
 from .oracles import NoisyGradientOracle
@@ -148,7 +148,7 @@ def _constants(
     spread = max(top_eigenvalue(gradient_moment(objective, theta, trusted, constants), task.rng), floor) / variance
     return replace(constants, smoothness=spread, convexity=spread)
 
-# %% ../../nbs/52_pipeline.ipynb #832ee060
+# %% ../../nbs/52_pipeline.ipynb #6a43e483
 class Solution(NamedTuple):
     """An estimate, with the objective and constants that it was found under."""
 
@@ -194,9 +194,10 @@ def _finish_hinge(
     task: Task, bench: Bench, start: Start, rows: Rows, weights: Weights, frame: Frame, label: int
 ) -> Solution:
     """Run the chosen solver on the hinge loss of one class against the rest."""
-    last = corner_width(rows.count, rows.width) if task.solver == "filter" else 0.2
+    # A sharp corner costs many Newton steps, which are cheap only on a narrow table in memory.
+    last = 0.2 if task.solver != "filter" else 1e-4 if task.survey.complete and rows.width <= DENSE_LIMIT else 0.05
     theta = start.trial.theta.reshape(-1, rows.width)[label if len(bench.budget.floors) > 2 else 0] / 2
-    first = task.objective(bench.sample, HingeLoss(last if task.survey.complete else 0.2, label))
+    first = task.objective(bench.sample, HingeLoss(last if task.survey.complete else max(last, 0.1), label))
     first.ridge = first.ridge if task.survey.complete else np.maximum(first.ridge, bench.objective.ridge)
     theta = newton_on_hinge(first, weights, theta)
     objective = task.objective(rows, HingeLoss(0.0 if task.solver == "moreau" else last, label))
@@ -204,7 +205,7 @@ def _finish_hinge(
         objective.latest = weights, task.objective(rows, HingeLoss(0.3, label)).expand(theta, weights)
         constants = _constants(task, bench, start, objective.loss, theta, weights, objective.latest[1].frame)
         return Solution(_by_oracle(task, objective, theta, weights, constants), objective, constants)
-    erm = partial(newton_on_hinge, width=0.0 if task.survey.complete or last > 0.01 else 0.05)
+    erm = partial(newton, tolerance=1e-5)
     theta = erm(objective, weights, theta)
     constants = _constants(task, bench, start, objective.loss, theta, weights, frame)
     estimate = (

@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+
 from ..filtering.filters import Filtered, Slope, fast_cov_filter, function_filter, least_weight
 from ..filtering.weights import Budget, Weights
 from ..rows.blocks import Array
@@ -21,7 +22,7 @@ from .erm import ErmOracle, newton
 from .objective import Objective
 from ..spectral.moments import Frame, Vectors
 
-# %% ../../nbs/42_regression.ipynb #6e189c9b
+# %% ../../nbs/42_regression.ipynb #0754772d
 @dataclass(frozen=True)
 class Constants:
     """What the paper assumes about the clean rows.
@@ -60,6 +61,11 @@ class Constants:
     def kappa(self) -> float:
         """The condition number."""
         return self.smoothness / self.convexity
+
+    @property
+    def final_radius(self) -> float:
+        """The error that the theorem promises, with its constant taken as 1."""
+        return self.noise * min(1.0, math.sqrt(self.kappa * self.contamination))
 
     def gradient_bound(self, radius: float) -> float:
         """The second moment of clean gradients at a prediction error of `radius`; 3 is a Gaussian's kurtosis."""
@@ -162,7 +168,7 @@ def last_phase(
     enough = constants.noise**2 * max(constants.contamination, 1e-6) / 100
     return _phase(objective, theta, radius, constants, weights or Weights(), erm, enough)
 
-# %% ../../nbs/42_regression.ipynb #fbdedb33
+# %% ../../nbs/42_regression.ipynb #09b5ae23
 def fast_regression(
     objective: Objective,
     theta: Array,
@@ -195,5 +201,7 @@ def fast_regression(
     while radius > constants.noise:
         theta, weights, _ = half_radius_regression(objective, theta, radius, constants, weights, erm)
         radius /= 2
-    floor = constants.noise * math.sqrt(constants.kappa * constants.contamination)
-    return last_phase(objective, theta, max(radius, min(floor, constants.noise)), constants, weights, erm)
+    if radius > constants.final_radius:
+        theta, weights, _ = last_phase(objective, theta, radius, constants, weights, erm)
+    # That phase leaves a smaller error, so it can run again with a tighter bound.
+    return last_phase(objective, theta, constants.final_radius, constants, weights, erm)

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['LEAST_VARIANCE', 'Misfit', 'Fixed', 'noise_variance', 'quantile', 'Trial', 'Bench', 'advantage']
 
-# %% ../../nbs/47_trials.ipynb #251ce0c9
+# %% ../../nbs/47_trials.ipynb #0263fb01
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,14 +16,14 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from ..filtering.weights import Budget, Cut, Weights, class_of, widen
-from ..losses import Loss, PoissonLoss
+from ..losses import Loss, PoissonLoss, SquaredLoss
 from ..rows.blocks import Array
 from ..rows.tiles import HeldRows, Tile
 from .erm import newton
 from .objective import Expansion, Objective
 from ..spectral.moments import Frame, scale_rows, weighted, whitening
 
-# %% ../../nbs/47_trials.ipynb #7fec22bd
+# %% ../../nbs/47_trials.ipynb #09df026f
 @dataclass(frozen=True, eq=False)
 class Misfit:
     """A row's loss over the most that its class is allowed. `uncertainty` measures a prediction's variance."""
@@ -37,7 +37,11 @@ class Misfit:
         prediction, cutoff = tile.predict(self.theta), self.cutoffs[class_of(tile, len(self.cutoffs))]
         score = self.loss.value(prediction, tile.y) / cutoff
         far = np.flatnonzero(score > 1)
-        if len(far):
+        if len(far) and isinstance(self.loss, SquaredLoss):
+            score[far] = np.maximum(
+                score[far] / (1 + 4.5 * self.uncertainty.squared_norms(tile.Z[far]) / cutoff[far]), 0.999
+            )
+        elif len(far):
             y, slope = tile.y[far], self.loss.slope(prediction[far], tile.y[far])
             away = np.sign(slope) if slope.ndim == 1 else slope / np.linalg.norm(slope, axis=1, keepdims=True)
             error = np.sqrt(self.uncertainty.squared_norms(scale_rows(tile.Z[far], away)))
@@ -90,7 +94,7 @@ class Trial:
     variance: float
     used: float
 
-# %% ../../nbs/47_trials.ipynb #b39a3954
+# %% ../../nbs/47_trials.ipynb #c5f67280
 class Bench:
     """The sample, with what is needed to try fits on it. `shares` are those of the classes, if there are any."""
 
@@ -110,8 +114,10 @@ class Bench:
         """The largest loss of a row that agrees, for each class."""
         if self.shares is not None:
             return np.asarray(-np.log(0.003 * self.shares))
-        # Few rows give an unsure scale, and Student's t allows for that.
-        sigmas = stdtrit(max(np.count_nonzero(trial.kept) - trial.used, 3), ndtr(3.0))
+        # Few rows give an unsure scale, and Student's t allows for that. They also hold fewer honest extremes.
+        sigmas = stdtrit(
+            max(np.count_nonzero(trial.kept) - trial.used, 3), 1 - np.clip(0.125 / self.size, ndtr(-3.0), ndtr(-2.5))
+        )
         return np.array([trial.variance * sigmas**2 / 2])
 
     def fit(self, kept: Array, allowed: Array, theta: Array) -> Trial:

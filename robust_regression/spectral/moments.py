@@ -15,9 +15,10 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+from scipy import sparse
+
 from ..rows.blocks import Array, Matrix
 from ..rows.tiles import Rows, Tile
-from scipy import sparse
 
 # %% ../../nbs/21_moments.ipynb #17f0a505
 DENSE_LIMIT = 1000  # Past this many coefficients, no square matrix is formed.
@@ -53,10 +54,10 @@ def squared_norms(V: Matrix) -> Array:
     """The squared length of each row."""
     return np.asarray(V.power(2).sum(axis=1) if sparse.issparse(V) else np.einsum("ij,ij->i", V, V))
 
-# %% ../../nbs/21_moments.ipynb #d017829e
+# %% ../../nbs/21_moments.ipynb #7d43fe09
 @dataclass(frozen=True)
 class Frame:
-    """Coordinates that whiten a matrix. `root` is F, or its diagonal; `null` spans the directions left out."""
+    """Coordinates that whiten a matrix. `root` is F, or its diagonal; `null` spans the repeats that it leaves out."""
 
     root: Array
     null: Array | None = None
@@ -85,10 +86,11 @@ def whitening(matrix: Array) -> Frame:
     unit = np.divide(1.0, np.sqrt(diagonal), out=np.zeros(len(diagonal)), where=diagonal > 1e-280)
     if matrix.ndim == 1:
         return Frame(unit)
-    values, vectors = np.linalg.eigh(matrix * unit * unit[:, None])
-    seen = values > 1e-13 * max(values[-1], 1.0)
-    null = None if seen.all() else np.where(unit > 0, unit, 1.0)[:, None] * vectors[:, ~seen]
-    return Frame(unit[:, None] * vectors[:, seen] / np.sqrt(values[seen]), null)
+    live = unit > 0
+    values, found = np.linalg.eigh((matrix * unit * unit[:, None])[live][:, live])
+    vectors, seen = np.zeros((len(unit), len(values))), values > 1e-13 * values.max(initial=1.0)
+    vectors[live] = unit[live, None] * found
+    return Frame(vectors[:, seen] / np.sqrt(values[seen]), None if len(unit) == seen.sum() else vectors[:, ~seen])
 
 # %% ../../nbs/21_moments.ipynb #e04fd298
 @dataclass(frozen=True)
