@@ -27,7 +27,9 @@ X, y, _, _ = large()
 def watched(visit, blocks=6):
     """The table as lazy arrays, which call `visit(block, number)` on every read."""
     table = da.from_array(np.c_[X, y], (len(y) // blocks, 5))
-    table = table.map_blocks(lambda block, block_id: visit(block, block_id[0]), meta=np.empty((0, 0)), name=f"watched-{os.urandom(8).hex()}")
+    table = table.map_blocks(
+        lambda block, block_id: visit(block, block_id[0]), meta=np.empty((0, 0)), name=f"watched-{os.urandom(8).hex()}"
+    )
     return table[:, :-1], table[:, -1]
 
 
@@ -112,7 +114,9 @@ def test_progress_names_the_phase_and_pass(capsys):
 
 @pytest.fixture(scope="module")
 def cluster():
-    with LocalCluster(n_workers=2, threads_per_worker=1, processes=True, host="127.0.0.1", dashboard_address=None) as found:
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, processes=True, host="127.0.0.1", dashboard_address=None
+    ) as found:
         yield found
 
 

@@ -60,13 +60,21 @@ def test_files_as_people_save_them(form, staging):
 @given(st.lists(st.floats(-1e9, 1e9), min_size=1, max_size=8), st.booleans())
 def test_formatted_numbers_round_trip(tmp_path_factory, values, european):
     cells = [f"{value:,.2f}".translate(str.maketrans(",.", ".,") if european else {}) for value in values]
-    (path := tmp_path_factory.mktemp("numbers") / "t.csv").write_text("a;b\n" + "".join(f"x;{cell}\n" for cell in cells))
+    (path := tmp_path_factory.mktemp("numbers") / "t.csv").write_text(
+        "a;b\n" + "".join(f"x;{cell}\n" for cell in cells)
+    )
     np.testing.assert_allclose(read_table(path).b.compute(), values, atol=0.0051)
 
 
 def test_types_that_change_deep_in_the_file(monkeypatch):
     monkeypatch.setattr(text, "PIECE_BYTES", 300)
-    frame = pd.DataFrame({"x": [*range(150), *np.arange(50) + 0.5], "late": [None] * 150 + ["k"] * 50, "code": ["07"] * 100 + ["A"] * 100})
+    frame = pd.DataFrame(
+        {
+            "x": [*range(150), *np.arange(50) + 0.5],
+            "late": [None] * 150 + ["k"] * 50,
+            "code": ["07"] * 100 + ["A"] * 100,
+        }
+    )
     frame["note"] = 'a "b",\nc'
     with pytest.warns(UserWarning, match="'code' is read as text"):
         found = read(frame.to_csv(index=False, float_format="%g"))
@@ -128,7 +136,11 @@ def test_every_format_gives_the_same_fit_and_predictions(table, capsys, data):
 def test_a_store_with_a_dimension_of_features(table):
     data = xr.Dataset({"X": (["row", "band"], table[["a", "b"]]), "y": ("row", table.y)}, {"band": ["a", "b"]})
     data.to_netcdf("t.nc", engine="h5netcdf")
-    assert main(["fit", "t.nc", "--target", "y", "--output", "m.json"]) == main(["predict", "m.json", "t.nc", "--output", "p.csv"]) == 0
+    assert (
+        main(["fit", "t.nc", "--target", "y", "--output", "m.json"])
+        == main(["predict", "m.json", "t.nc", "--output", "p.csv"])
+        == 0
+    )
     np.testing.assert_allclose(pd.read_csv("p.csv").prediction, load("m.json").predict(table))
 
 
@@ -138,7 +150,10 @@ def test_odd_names_and_labels_stay_text(table, rng):
     assert main(["fit", "t.csv", "--target", "my ~ y", "--model", "logistic", "--output", "m.json"]) == 0
     assert main(["predict", "m.json", "t.csv", "--output", "p.csv"]) == 0
     header, *rows = csv.reader(Path("p.csv").read_text().splitlines())
-    assert header == ["prediction", "probability_=cmd()", "probability_@sum"] and {row[0] for row in rows} == {"'=cmd()", "'@sum"}
+    assert header == ["prediction", "probability_=cmd()", "probability_@sum"] and {row[0] for row in rows} == {
+        "'=cmd()",
+        "'@sum",
+    }
 
 
 @pytest.mark.parametrize(

@@ -95,7 +95,9 @@ def test_sparse_rows_and_standardize(rng, Model):
     X[abs(X) < 0.7] = 0
     scales = np.geomspace(1e-3, 1e3, 6)
     model = Model(0, 0.05, standardize=True).fit(sparse.csr_array(X * scales), y)
-    np.testing.assert_allclose(model.coef_ * scales * X.std(axis=0), Model(0, 0.05).fit(X / X.std(axis=0), y).coef_, atol=1e-3)
+    np.testing.assert_allclose(
+        model.coef_ * scales * X.std(axis=0), Model(0, 0.05).fit(X / X.std(axis=0), y).coef_, atol=1e-3
+    )
 
 
 @pytest.mark.parametrize("Model", CLASSIFIERS)
@@ -106,7 +108,9 @@ def test_enormous_poison_in_a_classifier(Model):
     assert_same(Model().fit(X, y), clean, 0.15)
 
 
-@pytest.mark.parametrize(("y", "words"), [(np.ones(200), "one class"), (np.linspace(0, 1, 200), "continuous"), (np.arange(200), "50")])
+@pytest.mark.parametrize(
+    ("y", "words"), [(np.ones(200), "one class"), (np.linspace(0, 1, 200), "continuous"), (np.arange(200), "50")]
+)
 def test_bad_labels(rng, y, words):
     with pytest.raises(ValueError, match=words):
         RobustLogisticRegression().fit(rng.normal(size=(200, 2)), y)

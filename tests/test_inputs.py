@@ -28,7 +28,8 @@ def exemptions(estimator):
 
 @pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
 @parametrize_with_checks(
-    [Model(), RobustLogisticRegression(), RobustLinearSVC(), RobustPoissonRegression()], expected_failed_checks=exemptions
+    [Model(), RobustLogisticRegression(), RobustLinearSVC(), RobustPoissonRegression()],
+    expected_failed_checks=exemptions,
 )
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
@@ -44,7 +45,10 @@ def test_any_chunking_gives_the_same_fit(x_cuts, y_cuts, unknown):
     X, y, _, _ = large(9000)
     x_chunks, y_chunks = (tuple(np.diff([0, *sorted(cuts), 9000]).tolist()) for cuts in (x_cuts, y_cuts))
     lazy = da.from_array(X, (x_chunks, 3))
-    model, expected = Model().fit(lazy[lazy[:, 0] < np.inf] if unknown else lazy, da.from_array(y, (y_chunks,))), Model().fit(X, y)
+    model, expected = (
+        Model().fit(lazy[lazy[:, 0] < np.inf] if unknown else lazy, da.from_array(y, (y_chunks,))),
+        Model().fit(X, y),
+    )
     assert_same(model, expected)
     assert isinstance(model.weights_, da.Array) and isinstance(model.predict(lazy), da.Array)
     np.testing.assert_allclose(model.weights_, expected.weights_, atol=1e-7)
@@ -74,7 +78,9 @@ def test_names_index_and_column_order(table):
 def test_dask_frames(table, tmp_path, target):
     dd.from_pandas(table.drop(columns="site"), npartitions=6).to_parquet(tmp_path)
     lazy = dd.read_parquet(tmp_path)
-    y = {"same": lazy.y, "other": dd.from_pandas(table.y, npartitions=4), "array": table.y.to_numpy(), "name": "y"}[target]
+    y = {"same": lazy.y, "other": dd.from_pandas(table.y, npartitions=4), "array": table.y.to_numpy(), "name": "y"}[
+        target
+    ]
     assert_same(Model().fit(lazy if target == "name" else lazy[["a", "b"]], y), Model().fit(table[["a", "b"]], table.y))
 
 
@@ -154,7 +160,9 @@ def test_unseen_and_missing_levels(table):
 @pytest.fixture
 def cube(rng):
     coords = {"time": pd.date_range("2020", periods=12), "lat": np.arange(9.0), "lon": np.arange(8.0) + 40}
-    data = xr.Dataset({"a": (list(coords), rng.normal(size=(12, 9, 8))), "height": (["lon", "lat"], rng.normal(size=(8, 9)))}, coords)
+    data = xr.Dataset(
+        {"a": (list(coords), rng.normal(size=(12, 9, 8))), "height": (["lon", "lat"], rng.normal(size=(8, 9)))}, coords
+    )
     data["y"] = (2 * data.a - data.height + 0.1 * rng.normal(size=(12, 9, 8))).transpose("lon", "time", "lat")
     data["y"][2, 3, 4] = 99
     return data
@@ -169,7 +177,11 @@ def test_xarray_comes_back_with_coordinates(cube, tmp_path, form, kind):
     if form == "netcdf":
         cube.to_netcdf(tmp_path / "n.nc", engine="h5netcdf")
         cube = xr.open_dataset(tmp_path / "n.nc", engine="h5netcdf", chunks={"lon": 3})
-    X, y = {"formula": (cube, None), "name": (cube, "y"), "array": (cube[["a", "height"]].to_dataarray("band"), cube.y)}[kind]
+    X, y = {
+        "formula": (cube, None),
+        "name": (cube, "y"),
+        "array": (cube[["a", "height"]].to_dataarray("band"), cube.y),
+    }[kind]
     model = Model(formula="y ~ a + height" if kind == "formula" else None).fit(X, y)
     np.testing.assert_allclose(model.coef_table().coef[["a", "height"]], [2, -1], atol=0.02)
     assert model.weights_.sel(lon=42, time="2020-01-04", lat=4) == 0

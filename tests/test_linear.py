@@ -127,7 +127,9 @@ def test_a_rare_level_is_estimated(n_rows):
 def test_units_do_not_matter(x_power, y_power, origin):
     X, y, _, _ = large(400, 3)
     moved, unit = (X + origin) * 10.0**x_power, 10.0**y_power
-    np.testing.assert_allclose(Model().fit(moved, y * unit).predict(moved) / unit, Model().fit(X, y).predict(X), atol=0.05)
+    np.testing.assert_allclose(
+        Model().fit(moved, y * unit).predict(moved) / unit, Model().fit(X, y).predict(X), atol=0.05
+    )
 
 
 @pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")

@@ -92,7 +92,10 @@ def test_flagged_rows_are_grouped_by_cause(rng):
     Z = sm.add_constant(frame[list("abc")]).to_numpy()
     leverage = np.einsum("ij,jk,ik->i", Z, np.linalg.inv(Z.T * model.weights_ @ Z), Z)
     np.testing.assert_allclose(flagged.leverage, leverage[model.weights_ < 0.5], rtol=0.02)
-    assert flagged.set_apart_by[:100].str.startswith("a high").all() and flagged.set_apart_by[100:160].str.startswith("c low").all()
+    assert (
+        flagged.set_apart_by[:100].str.startswith("a high").all()
+        and flagged.set_apart_by[100:160].str.startswith("c low").all()
+    )
     assert set(flagged.reason) == {"residual"}
     lazy = model.flagged(dd.from_pandas(frame, npartitions=4), "y")
     pd.testing.assert_frame_equal(lazy.compute(), flagged, check_dtype=False, check_index_type=False)

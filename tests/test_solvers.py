@@ -34,7 +34,10 @@ def test_a_phase_halves_the_distance(lie):
 @pytest.mark.parametrize("lie", [5, 20, 1000])
 def test_fast_regression_and_its_last_phase_reach_the_papers_rate(lie):
     objective, coef, constants = attacked(lie)
-    for estimate in fast_regression(objective, np.zeros(6), 100.0, constants), last_phase(objective, coef, 0.3, constants):
+    for estimate in (
+        fast_regression(objective, np.zeros(6), 100.0, constants),
+        last_phase(objective, coef, 0.3, constants),
+    ):
         lost = 1 - objective.rows.map(estimate.weights)
         assert np.linalg.norm(estimate.theta - coef) <= 1.5 * np.sqrt(0.05)
         assert lost[:200].sum() >= lost[200:].sum()

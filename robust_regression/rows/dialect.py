@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['MAX_FILE_COLUMNS', 'open_bytes', 'as_text', 'Dialect', 'records', 'sniff']
 
-# %% ../../nbs/80_dialect.ipynb #3d048bd3
+# %% ../../nbs/80_dialect.ipynb #2fc64723
 import bz2
 import codecs
 import csv
@@ -16,6 +16,7 @@ import gzip
 import io
 import lzma
 import re
+import unicodedata
 import zipfile
 from collections import Counter
 from dataclasses import dataclass
@@ -69,7 +70,7 @@ def as_text(data: bytes) -> str:
     except UnicodeDecodeError:
         return data.decode("cp1252", "replace")
 
-# %% ../../nbs/80_dialect.ipynb #b41d71d9
+# %% ../../nbs/80_dialect.ipynb #fd1ce436
 MAX_FILE_COLUMNS = 5000
 
 
@@ -168,7 +169,7 @@ def sniff(path: Path, sep: str | None = None, encoding: str | None = None, skip_
             f"{path} is empty." if len(head) < 2**21 else f"{path} has lines of over 2 MB, which is the limit."
         )
     line, header = _header(path, rows, skip_rows is None)
-    header = [" ".join(name.split()) for name in header]
+    header = [unicodedata.normalize("NFC", " ".join(name.split())) for name in header]
     if len(header) > MAX_FILE_COLUMNS:
         raise ValueError(f"{path} has {len(header)} columns, and the limit is {MAX_FILE_COLUMNS}.")
     if repeated := [name for name, count in Counter(header).items() if name and count > 1]:

@@ -8,10 +8,12 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['MAX_LEVELS', 'MAX_COLUMNS', 'Recipe', 'learn']
 
-# %% ../../nbs/17_formula.ipynb #0bc0529e
+# %% ../../nbs/17_formula.ipynb #69703d88
 import ast
 import copy
 import math
+import unicodedata
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -184,7 +186,7 @@ def _in_order(ranks: dict[Any, int]) -> list[Any]:
     ranked = len(set(ranks.values())) == len(ranks)
     return sorted(ranks, key=lambda level: (ranks[level] if ranked else 0, isinstance(level, str), level))
 
-# %% ../../nbs/17_formula.ipynb #cbd30a69
+# %% ../../nbs/17_formula.ipynb #5e22a633
 def _witnesses(columns: list[str], positions: Array, frame: pd.DataFrame, start: int) -> tuple[list[Any], list[Any]]:
     complete = _plain(frame, columns)
     chosen = complete[np.isin(complete.index + start, positions)]
@@ -229,30 +231,41 @@ def _parses(key: str, columns: list[str]) -> bool:
     return all(node.id in known for node in ast.walk(ast.parse(key)) if isinstance(node, ast.Name))
 
 
-def _first_complete(columns: list[str], frame: pd.DataFrame) -> list[Any]:
-    row = _plain(frame, columns)[:1]
-    return [row] if len(row) else []
+def _first_pass(recipe: Recipe, frame: pd.DataFrame, start: int) -> tuple[Any, list[Any], Array]:
+    needed = recipe.needs(target=False)
+    example = _plain(frame, needed)[:1]
+    return _find_levels(recipe, frame, start), [example] if len(example) else [], frame[needed].count().to_numpy()
 
 
-def _first_pass(recipe: Recipe, frame: pd.DataFrame, start: int) -> tuple[Any, list[Any]]:
-    return _find_levels(recipe, frame, start), _first_complete(recipe.needs(target=False), frame)
+def _join_first(a: tuple[Any, list[Any], Array], b: tuple[Any, list[Any], Array]) -> tuple[Any, list[Any], Array]:
+    return _join_levels(a[0], b[0]), (a[1] + b[1])[:1], a[2] + b[2]
+
+
+def _check_levels(name: str, levels: list[Any], length: int) -> None:
+    if len(levels) > 20 and len(levels) > 0.9 * length:
+        raise ValueError(
+            f"{name!r} has {len(levels)} levels in {length} rows. It looks like an identifier: leave it out."
+        )
+    spellings: dict[str, Any] = {}
+    for level in levels:
+        other = spellings.setdefault(unicodedata.normalize("NFKC", str(level)).casefold().strip(" ."), level)
+        if other is not level:
+            warnings.warn(
+                f"{name!r} has the levels {other!r} and {level!r}. They look alike, and are fitted apart.", stacklevel=2
+            )
+            return
 
 
 def learn(recipe: Recipe, reduce: Callable[..., Any]) -> Recipe:
     """Learn a formula's levels, state and column names. `reduce(kernel, combine)` makes a pass over the frames."""
-    (length, ranks), example = reduce(
-        partial(_first_pass, recipe), lambda a, b: (_join_levels(a[0], b[0]), (a[1] + b[1])[:1])
-    )
+    (length, ranks), example, counts = reduce(partial(_first_pass, recipe), _join_first)
     if not example:
-        raise ValueError(
-            f"There are no rows to fit: {'every row has a missing value' if length else 'the table is empty'}."
-        )
+        empty = [name for name, count in zip(recipe.needs(target=False), counts, strict=True) if not count]
+        cause = f"column {listing(empty)} is empty" if empty else "every row has a missing value"
+        raise ValueError(f"There are no rows to fit: {cause if length else 'the table is empty'}.")
     recipe = replace(recipe, levels={name: _in_order(levels) for name, levels in ranks.items()}, state={})
     for name, levels in recipe.levels.items():
-        if len(levels) > 20 and len(levels) > 0.9 * length:
-            raise ValueError(
-                f"{name!r} has {len(levels)} levels in {length} rows. It looks like an identifier: leave it out."
-            )
+        _check_levels(name, levels, length)
     width = sum(math.prod(len(recipe.levels.get(f.expr, [0])) for f in term.factors) for term in recipe.sides[1])
     if width > MAX_COLUMNS:
         raise ValueError(f"The formula makes about {width} columns, and the limit is {MAX_COLUMNS}.")

@@ -8,8 +8,9 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['PIECE_BYTES', 'read_text']
 
-# %% ../../nbs/82_text.ipynb #d34678b3
+# %% ../../nbs/82_text.ipynb #bb02c346
 import csv
+import unicodedata
 import uuid
 import warnings
 from collections.abc import Iterator, Sequence
@@ -121,7 +122,7 @@ def _cells(piece: _Piece, data: bytes) -> dict[str, Any]:
         name or f"Unnamed: {place}": column for place, (name, column) in enumerate(zip(header, columns, strict=True))
     }
 
-# %% ../../nbs/82_text.ipynb #7112bb6a
+# %% ../../nbs/82_text.ipynb #9c0bfc4f
 @dataclass
 class _Tally:
     numbers: int = 0
@@ -175,6 +176,11 @@ class _Table:
             numbers = column if pa.types.is_floating(column.type) else to_numbers(column, mark, self.na_values)[0]
             return numbers.to_numpy(zero_copy_only=False).astype(self.types[name])
         cells = blanked(column, MISSING, self.na_values)
+        if not pc.all(pc.string_is_ascii(cells)).as_py():
+            # An accent may be stored as one character or as two.
+            encoded = pc.dictionary_encode(cells)
+            words = [unicodedata.normalize("NFC", word) for word in encoded.dictionary.to_pylist()]
+            cells = pa.array(words, pa.string()).take(encoded.indices)
         return (
             pd.array(pc.equal(pc.utf8_lower(cells), "true").to_pylist(), "boolean")
             if self.types[name] == "boolean"

@@ -116,9 +116,9 @@ def _tame(values: Array) -> Array:
     values[np.isnan(values)] = 0.0
     return values
 
-# %% ../../nbs/11_tiles.ipynb #a79ed3fc
+# %% ../../nbs/11_tiles.ipynb #e55afc3e
 def _tiles(units: Units, block: Block, start: int) -> Iterator[Tile]:
-    step = rows_holding(block.X, 2**19) if sparse.issparse(block.X) else max(rows_holding(block.X, 2**17), 256)
+    step = rows_holding(block.X, 2**19) if sparse.issparse(block.X) else max(rows_holding(block.X, 2**18), 256)
     for first in range(0, max(len(block), 1), step):
         yield units.tile(block[first : first + step], start + first)
 

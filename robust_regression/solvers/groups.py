@@ -86,10 +86,16 @@ def _ends(positions: Array, sizes: list[int]) -> Array:
     ]
     return np.vstack([marks for three in ends for marks in three])
 
-# %% ../../nbs/48_groups.ipynb #b3a291f5
-@np.errstate(over="ignore", invalid="ignore")
+# %% ../../nbs/48_groups.ipynb #df2548ec
 def _harm(seen: View, groups: Array) -> tuple[Array, Array, Array]:
     """Each group's harm beyond chance, its total leverage, and the change in the fit without it."""
+    batches = [_batch_harm(seen, groups[first : first + 48]) for first in range(0, len(groups), 48)]
+    net, leverage, change = map(np.concatenate, zip(*batches, strict=True))
+    return net, leverage, change
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _batch_harm(seen: View, groups: Array) -> tuple[Array, Array, Array]:
     U, member = seen.U, groups.astype(np.float32)
     leverage, curved = squared_norms(U), weighted(seen.curvature, U)
     gradient = member @ weighted(seen.slope, U)

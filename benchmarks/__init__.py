@@ -1,0 +1,1 @@
+"""The measurements behind the evidence page. Run `python -m benchmarks --help`."""

@@ -1,0 +1,64 @@
+"""Measure, write nbs/evidence.json, and redraw the evidence page from it."""
+
+import argparse
+import json
+import os
+import platform
+import subprocess
+import sys
+import warnings
+from importlib.metadata import version
+from pathlib import Path
+
+import psutil
+
+from benchmarks import accuracy, scale, solvers, speed
+
+PAGE = Path(__file__).parents[1] / "nbs" / "evidence.ipynb"
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        *(accuracy.rates, accuracy.attacks, accuracy.clean, accuracy.tables, accuracy.classifiers, accuracy.coverage),
+        *(solvers.acceleration, solvers.breakdown, solvers.choice),
+        *(speed.speed, speed.memory),
+        *(scale.disk, scale.wide, scale.cluster),
+    )
+}
+
+
+def hardware() -> str:
+    """Describe this machine and the libraries that do the arithmetic."""
+    info = Path("/proc/cpuinfo")
+    names = (
+        [line.split(":")[1].strip() for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scikit-learn", "statsmodels", "dask"))
+    memory = psutil.virtual_memory().total / 2**30
+    return f"{os.cpu_count()} cores ({names[0] if names else platform.machine()}), {memory:.0f} GB, Python {platform.python_version()}, {libraries}"
+
+
+def main() -> None:
+    """Run the sections that the command line names."""
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"all by default, which needs 25 GB of disk: {', '.join(SECTIONS)}")
+    names = parser.parse_args().sections or list(SECTIONS)
+    if unknown := set(names) - set(SECTIONS):
+        parser.error(f"unknown sections: {sorted(unknown)}")
+    warnings.simplefilter("ignore")
+    store = PAGE.with_suffix(".json")
+    for name in names:
+        print(name, flush=True)
+        rows = [
+            {key: float(f"{value:.4g}") if isinstance(value, float) else value for key, value in row.items()}
+            for row in SECTIONS[name]()
+        ]
+        results = json.loads(store.read_text()) if store.exists() else {}
+        results[name] = {"hardware": hardware(), "rows": rows}
+        store.write_text(json.dumps(results, indent=1) + "\n")
+    subprocess.run([Path(sys.executable).with_name("nbdev-test"), "--save", str(PAGE)], check=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,114 @@
+"""Tables on disk that are far larger than the memory allowed, and clusters on loopback."""
+
+import multiprocessing
+import resource
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+from distributed import Client
+
+from benchmarks.accuracy import Rows
+from benchmarks.peers import flat
+from robust_regression import RobustLinearRegression, read_table
+from robust_regression.rows.blocks import Array
+
+LIMIT = 10**9
+
+
+def _truth(width: int) -> Array:
+    return np.cos(np.arange(width)) / np.sqrt(width)
+
+
+def _block(n_rows: int, width: int, block_id: tuple[int, int]) -> Array:
+    """Features, then the target. One row in 16 is in a far cluster with a false target."""
+    block = np.random.default_rng(block_id[0]).standard_normal((n_rows, width + 1))
+    block[::16, 0] += 12
+    block[::16, -1] += 15
+    block[:, -1] += block[:, :-1] @ _truth(width)
+    return block
+
+
+def _table(blocks: int, n_rows: int, width: int) -> da.Array:
+    return da.map_blocks(_block, n_rows, width, chunks=((n_rows,) * blocks, (width + 1,)), meta=np.empty((0, 0)))
+
+
+def _measure(X: Any, y: Any) -> dict[str, Any]:
+    start = time.perf_counter()
+    model = RobustLinearRegression().fit(X, y)
+    error = float(np.linalg.norm(flat(model) - np.r_[0, _truth(model.n_features_in_)]))
+    return {"seconds": time.perf_counter() - start, "passes": model.n_passes_, "error": error}
+
+
+def _limit_memory() -> None:
+    resource.setrlimit(resource.RLIMIT_DATA, (LIMIT, LIMIT))
+
+
+def _fit_stored(path: Path) -> dict[str, Any]:
+    start = time.perf_counter()
+    if path.suffix == ".zarr":
+        table = da.from_zarr(path)
+        found = _measure(table[:, :-1], table[:, -1])
+    else:
+        found = _measure(read_table(path), "y")
+    peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
+    return found | {"seconds": time.perf_counter() - start, "peak, MB": int(peak.split()[1]) / 1e3}
+
+
+def _confined(case: str, path: Path) -> dict[str, Any]:
+    """Fit in a new process, whose allocations the kernel holds to the limit."""
+    size = sum(file.stat().st_size for file in [path, *path.rglob("*")] if file.is_file())
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _limit_memory) as pool:
+        return {"case": case, "on disk, GB": size / 1e9, "limit, GB": LIMIT / 1e9} | pool.submit(
+            _fit_stored, path
+        ).result()
+
+
+def disk() -> Rows:
+    """Zarr, Parquet and CSV with 30 columns."""
+    table, names = _table(450, 100_000, 30), [*(f"x{column}" for column in range(30)), "y"]
+    with tempfile.TemporaryDirectory() as folder:
+        table.to_zarr(path := Path(folder, "table.zarr"))
+        yield _confined("Zarr, 45,000,000 x 30", path)
+    with tempfile.TemporaryDirectory() as folder:
+        dd.from_dask_array(table, names).to_parquet(
+            path := Path(folder, "table"), write_index=False, use_dictionary=False
+        )
+        yield _confined("Parquet, 45,000,000 x 30", path)
+    with tempfile.TemporaryDirectory() as folder:
+        with pyarrow.csv.CSVWriter(
+            path := Path(folder, "table.csv"), pa.schema((name, pa.float64()) for name in names)
+        ) as writer:
+            for number in range(34):
+                writer.write(pa.table(list(_block(100_000, 30, (number, 0)).T), names))
+        yield _confined("CSV, 3,400,000 x 30", path)
+
+
+def wide() -> Rows:
+    """Zarr with 2,000 columns, where no square matrix is formed."""
+    with tempfile.TemporaryDirectory() as folder:
+        _table(420, 1600, 2000).to_zarr(path := Path(folder, "table.zarr"))
+        yield _confined("Zarr, 672,000 x 2,000", path)
+
+
+def cluster() -> Rows:
+    """One worker against two, each with less memory than the table, and the cost of many tiny blocks."""
+    options = {"threads_per_worker": 1, "memory_limit": "700MB", "host": "127.0.0.1", "dashboard_address": None}
+    for workers, blocks, n_rows in (1, 160, 100_000), (2, 160, 100_000), (2, 10_000, 20):
+        table = _table(blocks, n_rows, 30)
+        with (
+            dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}),
+            Client(n_workers=workers, **options),
+        ):
+            RobustLinearRegression().fit(table[:40, :-1], table[:40, -1])
+            found = _measure(table[:, :-1], table[:, -1])
+        cost = 1e3 * found["seconds"] / (found["passes"] * blocks)
+        yield {"workers": workers, "blocks": blocks, "GB": table.nbytes / 1e9, **found, "ms a block and pass": cost}
