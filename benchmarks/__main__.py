@@ -36,7 +36,10 @@ def hardware() -> str:
     )
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scikit-learn", "statsmodels", "dask"))
     memory = psutil.virtual_memory().total / 2**30
-    return f"{os.cpu_count()} cores ({names[0] if names else platform.machine()}), {memory:.0f} GB, Python {platform.python_version()}, {libraries}"
+    return (
+        f"{os.cpu_count()} cores ({names[0] if names else platform.machine()}), {memory:.0f} GB, "
+        f"Python {platform.python_version()}, {libraries}"
+    )
 
 
 def main() -> None:

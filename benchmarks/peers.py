@@ -1,4 +1,4 @@
-"""Other robust regressions. Each takes X, y and the stated contamination, and returns the intercept and coefficients."""
+"""Other regressions. Each takes X, y and the stated contamination, and returns the intercept and coefficients."""
 
 import shutil
 import subprocess

@@ -1,8 +1,9 @@
 """Tables on disk that are far larger than the memory allowed, and clusters on loopback."""
 
 import multiprocessing
-import resource
+import os
 import tempfile
+import threading
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -12,6 +13,7 @@ import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
+import psutil
 import pyarrow as pa
 import pyarrow.csv
 from distributed import Client
@@ -49,7 +51,14 @@ def _measure(X: Any, y: Any) -> dict[str, Any]:
 
 
 def _limit_memory() -> None:
-    resource.setrlimit(resource.RLIMIT_DATA, (LIMIT, LIMIT))
+    """End this process the moment that its resident memory passes the limit, as a container's kernel would."""
+
+    def watch() -> None:
+        while psutil.Process().memory_info().rss <= LIMIT:
+            time.sleep(0.01)
+        os._exit(137)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _fit_stored(path: Path) -> dict[str, Any]:
@@ -64,7 +73,7 @@ def _fit_stored(path: Path) -> dict[str, Any]:
 
 
 def _confined(case: str, path: Path) -> dict[str, Any]:
-    """Fit in a new process, whose allocations the kernel holds to the limit."""
+    """Fit in a new process, which is ended if it passes the limit."""
     size = sum(file.stat().st_size for file in [path, *path.rglob("*")] if file.is_file())
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _limit_memory) as pool:
         return {"case": case, "on disk, GB": size / 1e9, "limit, GB": LIMIT / 1e9} | pool.submit(

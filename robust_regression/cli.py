@@ -19,11 +19,10 @@ from contextlib import ExitStack
 from importlib.metadata import version
 from typing import Any, NoReturn
 
-from .demo import demo
-from .rows.cluster import working_on
-
 from . import commands
+from .demo import demo
 from .report.summary import printable
+from .rows.cluster import working_on
 
 # %% ../nbs/93_cli.ipynb #87fde65f
 class _Parser(argparse.ArgumentParser):

@@ -73,7 +73,7 @@ def make_classification(n_rows: int, n_columns: int, random_state: int = 0) -> t
     X, _, coef = make_regression(n_rows, n_columns, random_state=random_state)
     return X, (generator(random_state).random(n_rows) < expit(X @ coef)).astype(int), coef
 
-# %% ../nbs/90_datasets.ipynb #499a7ec2
+# %% ../nbs/90_datasets.ipynb #b82bed4e
 REGRESSION_ATTACKS = ("shift", "slope", "nudge", "cluster", "crowd", "mirror", "wild")
 LABEL_ATTACKS = ("flip", "confident", "cluster", "crowd")
 

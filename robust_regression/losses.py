@@ -13,8 +13,9 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from .rows.blocks import Array
 from scipy.special import expit, log_softmax, softmax, xlogy
+
+from .rows.blocks import Array
 
 # %% ../nbs/20_losses.ipynb #fe8e53ad
 class Loss(Protocol):

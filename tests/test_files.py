@@ -99,14 +99,19 @@ def test_an_option_settles_what_is_unclear(content, words, options, value):
 @pytest.mark.parametrize(
     ("content", "words"),
     [
-        ("", "empty"), ("a,b\n", "no rows"), ("1.5,2.5\n3.5,4\n", "column names"), ("1,2,3\n4,5,6\n", "column names"),
-        ("a,a\n1,2\n", "more than one"), ("a,b\n" + "1,2\n" * 20 + "1,2,3\n", "line 22: 3 cells"),
-        (gzip.compress(b"a,b\n1,2\n" * 99)[:-9], "Cannot read"), (b"PAR1 cut short", "as Parquet"),
+        ("", "empty"),
+        ("a,b\n", "no rows"),
+        ("1.5,2.5\n3.5,4\n", "column names"),
+        ("1,2,3\n4,5,6\n", "column names"),
+        ("a,a\n1,2\n", "more than one"),
+        ("a,b\n" + "1,2\n" * 20 + "1,2,3\n", "line 22: 3 cells"),
+        (gzip.compress(b"a,b\n1,2\n" * 99)[:-9], "Cannot read"),
+        (b"PAR1 cut short", "as Parquet"),
         (",".join(f"c{i}" for i in range(5001)) + "\n" + "1," * 5000 + "1\n", "limit is 5000"),
-        ('a,b\n' + "x,2\n" * 20 + '"x,2\ny,3\nz,4\n', "quote"),
+        ("a,b\n" + "x,2\n" * 20 + '"x,2\ny,3\nz,4\n', "quote"),
     ],
     ids=lambda value: str(value)[:12],
-)  # fmt: skip
+)
 def test_unreadable_files(content, words):
     with pytest.raises(ValueError, match=words):
         read(content)
@@ -159,14 +164,18 @@ def test_odd_names_and_labels_stay_text(table, rng):
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ("fit absent.csv --target y", "no such file"), ("fit t.csv --target z", "lacks 'z'"),
-        ("fit t.csv --target y", "identifier: leave it out with --ignore"), ("fit t.csv --formula y~gap", "--missing drop"),
-        ("fit t.csv --formula y~a --output t.csv", "not be overwritten"), ("fit t.csv --formula y~a --weights link.csv", "not be overwritten"),
+        ("fit absent.csv --target y", "no such file"),
+        ("fit t.csv --target z", "lacks 'z'"),
+        ("fit t.csv --target y", "identifier: leave it out with --ignore"),
+        ("fit t.csv --formula y~gap", "--missing drop"),
+        ("fit t.csv --formula y~a --output t.csv", "not be overwritten"),
+        ("fit t.csv --formula y~a --weights link.csv", "not be overwritten"),
         ("fit t.csv --formula y~a --output m.json --weights no/w.csv", "folder does not exist"),
-        ("fit t.csv --formula y~a --contamination 2", "[0, 0.5)"), ("fit t.csv --formula site~a", "'site' holds text"),
+        ("fit t.csv --formula y~a --contamination 2", "[0, 0.5)"),
+        ("fit t.csv --formula site~a", "'site' holds text"),
         ("predict t.csv t.csv --output p.csv", "not a saved model"),
     ],
-)  # fmt: skip
+)
 def test_errors_are_one_line_and_write_nothing(table, capsys, arguments, words):
     table.assign(id=[f"r{i}" for i in range(600)], gap=table.a.mask(table.index == 9)).to_csv("t.csv", index=False)
     Path("link.csv").symlink_to("t.csv")

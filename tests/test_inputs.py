@@ -107,10 +107,14 @@ def test_labels_in_a_lazy_frame_with_gaps(table):
 @pytest.mark.parametrize(
     "formula",
     [
-        "y ~ a * site + np.log(b)", "y ~ 0 + site + a", "np.log(y) ~ scale(a) + center(b)", "y ~ bs(b, df=4) + poly(a, 2)",
-        "y ~ C(site, contr.sum) + C(a > 0) + I(b**2)", "y ~ C(site, contr.treatment('south')) + cr(a, df=3, constraints='center')",
+        "y ~ a * site + np.log(b)",
+        "y ~ 0 + site + a",
+        "np.log(y) ~ scale(a) + center(b)",
+        "y ~ bs(b, df=4) + poly(a, 2)",
+        "y ~ C(site, contr.sum) + C(a > 0) + I(b**2)",
+        "y ~ C(site, contr.treatment('south')) + cr(a, df=3, constraints='center')",
     ],
-)  # fmt: skip
+)
 def test_formulas_match_formulaic_on_the_whole_table(table, formula):
     table = table.sort_values(["site", "b"], ignore_index=True)
     y, X = formulaic.model_matrix(formula, table)
@@ -136,11 +140,19 @@ def test_declared_order_sets_the_reference_level(table):
 @pytest.mark.parametrize(
     ("formula", "words"),
     [
-        ("y ~ c", "'c'"), ("y ~ a +", "Cannot read"), ("y ~ I(a - a.mean())", "not allowed"), ("y ~ lag(a)", "not allowed"),
-        ("y ~ I(a * 9**9**9)", "plain number"), ("y ~ id", "identifier"), ("y ~ typo", "row 77 has 'oops'"),
-        ("y ~ np.log(typo)", "row 77 has 'oops'"), ("y ~ 1", "no features"), ("~ a", "target"), ("y ~ np.log(a)", "np.log"),
+        ("y ~ c", "'c'"),
+        ("y ~ a +", "Cannot read"),
+        ("y ~ I(a - a.mean())", "not allowed"),
+        ("y ~ lag(a)", "not allowed"),
+        ("y ~ I(a * 9**9**9)", "plain number"),
+        ("y ~ id", "identifier"),
+        ("y ~ typo", "row 77 has 'oops'"),
+        ("y ~ np.log(typo)", "row 77 has 'oops'"),
+        ("y ~ 1", "no features"),
+        ("~ a", "target"),
+        ("y ~ np.log(a)", "np.log"),
     ],
-)  # fmt: skip
+)
 def test_bad_formulas(table, formula, words):
     table = table.assign(id=[f"r{i}" for i in range(600)], typo=table.b.astype(str).mask(table.index == 77, "oops"))
     with pytest.raises(ValueError, match=words):
@@ -208,6 +220,7 @@ def test_a_store_chunked_by_columns_gets_a_warning(tmp_path):
 def test_a_pickle_holds_no_rows(wrap):
     X, y, _, _ = large()
     model = Model().fit(wrap(X), y)
-    assert len(saved := pickle.dumps(model)) < 10_000
+    saved = pickle.dumps(model)
+    assert len(saved) < 10_000
     assert_same(pickle.loads(saved), model, 0)
     assert len(model.weights_) == len(y)

@@ -188,8 +188,8 @@ def test_wide_dense_table_is_filtered_without_a_matrix():
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda X, y: (np.where(X == X[7, 2], np.nan, X), y), "NaN.*column 2.*row 7"),
-        (lambda X, y: (sparse.csr_array(np.where(X == X[7, 2], np.inf, X)), y), "infinity.*column 2.*row 7"),
+        (lambda X, y: (np.where(X[7, 2] == X, np.nan, X), y), "NaN.*column 2.*row 7"),
+        (lambda X, y: (sparse.csr_array(np.where(X[7, 2] == X, np.inf, X)), y), "infinity.*column 2.*row 7"),
         (lambda X, y: (X, np.where(y == y[9], -np.inf, y)), "infinity.*target.*row 9"),
         (lambda X, y: (np.ma.masked_equal(X, X[3, 1]), y), "missing.*column 1.*row 3"),
         (lambda X, y: (X, y[:-1]), "50 rows.*49"),

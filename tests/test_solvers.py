@@ -44,7 +44,7 @@ def test_fast_regression_and_its_last_phase_reach_the_papers_rate(lie):
 
 
 def test_the_erm_oracle_can_be_replaced():
-    objective, coef, constants = attacked(100)
+    objective, _, constants = attacked(100)
     tile, calls = objective.rows.reduce(lambda tile: [tile])[0], []
 
     def lstsq(objective, weights, theta):

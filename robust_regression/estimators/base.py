@@ -145,7 +145,7 @@ class _Fitting(BaseEstimator):  # type: ignore[misc]
         tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.missing == "drop"
         return tags
 
-# %% ../../nbs/70_estimator.ipynb #155f83b4
+# %% ../../nbs/70_estimator.ipynb #c969697b
 def _scores(
     coef: Array, intercept: Any, names: list[str] | None, drop: bool, link: Any, block: Block, start: int
 ) -> Array:
@@ -196,7 +196,8 @@ class RobustEstimator(_Fitting):
         with open_input(X, y, None, exposure, design=design, target=target, classes=self._target == "labels") as data:
             if data.source.n_columns != design.n_columns:
                 raise ValueError(
-                    f"X has {data.source.n_columns} features, but {type(self).__name__} is expecting {design.n_columns} features as input."
+                    f"X has {data.source.n_columns} features, but {type(self).__name__} is expecting "
+                    f"{design.n_columns} features as input."
                 )
             yield data
 

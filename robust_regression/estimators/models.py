@@ -8,19 +8,21 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['RobustLinearRegression', 'RobustPoissonRegression', 'RobustLogisticRegression', 'RobustLinearSVC', 'load']
 
-# %% ../../nbs/71_models.ipynb #e58afd5a
+# %% ../../nbs/71_models.ipynb #83fc4b41
 import os
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from scipy.special import expit, softmax
+from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.metrics import d2_tweedie_score
+from sklearn.utils.validation import check_is_fitted
+
 from .base import Reporting
 from .saving import read_model
 from ..losses import HingeLoss, LogisticLoss, Loss, MultinomialLoss, PoissonLoss, SquaredLoss
 from ..rows.blocks import Array
-from scipy.special import expit, softmax
-from sklearn.base import ClassifierMixin, RegressorMixin
-from sklearn.metrics import d2_tweedie_score
 
 # %% ../../nbs/71_models.ipynb #13500940
 class RobustLinearRegression(RegressorMixin, Reporting):  # type: ignore[misc]
@@ -141,7 +143,7 @@ class RobustPoissonRegression(RegressorMixin, Reporting):  # type: ignore[misc]
         tags.target_tags.positive_only = True
         return tags
 
-# %% ../../nbs/71_models.ipynb #3adf1ce5
+# %% ../../nbs/71_models.ipynb #275489d9
 def _likeliest(classes: Array, drop: bool, scores: Array) -> Array:
     found = classes[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)]
     if not drop:
@@ -186,9 +188,8 @@ class _Classifier(ClassifierMixin, Reporting):  # type: ignore[misc]
         -------
         array
         """
-        return self._predict(
-            X, partial(_likeliest, self._checked().units.classes, self.missing == "drop"), "prediction"
-        )  # type: ignore[arg-type]
+        check_is_fitted(self)
+        return self._predict(X, partial(_likeliest, self.classes_, self.missing == "drop"), "prediction")
 
 
 class RobustLogisticRegression(_Classifier):

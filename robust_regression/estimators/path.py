@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+
 from .base import RobustEstimator
 from ..filtering.filters import least_weight
 from ..report.findings import Findings

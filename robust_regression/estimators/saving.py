@@ -30,7 +30,7 @@ from ..solvers.certificate import Certificate
 from ..solvers.trials import Misfit
 from ..spectral.moments import Frame
 
-# %% ../../nbs/69_saving.ipynb #cc8fbffc
+# %% ../../nbs/69_saving.ipynb #a189fa81
 VERSION = 1
 _RECORDS: dict[str, Any] = {
     record.__name__: record
@@ -151,6 +151,7 @@ def read_model(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any], Findi
         cause = f"it lacks or misspells {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"{os.fspath(path)} is damaged or is not a saved model: {cause}") from None
     raise ValueError(
-        f"{os.fspath(path)} has format version {content['version']}, which is newer than this release reads ({VERSION}). "
+        f"{os.fspath(path)} has format version {content['version']}, "
+        f"which is newer than this release reads ({VERSION}). "
         "Upgrade robust_regression."
     )

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+
 from ..rows.blocks import Array
 from ..rows.tiles import Rows, Tile
 
@@ -103,7 +104,7 @@ class Cut:
     def __call__(self, tile: Tile) -> Array:
         return np.asarray(self.score(tile) <= self.limits[class_of(tile, len(self.limits))], float)
 
-# %% ../../nbs/30_weights.ipynb #eb532176
+# %% ../../nbs/30_weights.ipynb #2b520ede
 _BINS_PER_OCTAVE = 32
 
 
@@ -180,9 +181,10 @@ def downweight(
     def kept(exponent: Array | float) -> Array:
         return np.bincount(classes, bins.mass * _decay(worst, exponent), len(floors))
 
-    caps = np.array(
-        [_crossing(lambda k, c=c: kept(k)[c] < floors[c])[0] if floors[c] else np.inf for c in range(len(floors))]
-    )  # type: ignore[misc]
+    def cap(label: int) -> float:
+        return _crossing(lambda k: bool(kept(k)[label] < floors[label]))[0] if floors[label] else np.inf
+
+    caps = np.array([cap(label) for label in range(len(floors))])
 
     def met(exponent: float) -> bool:
         factors = _decay(typical, np.minimum(exponent, caps)[classes])

@@ -12,6 +12,7 @@ __all__ = ['Findings', 'gather']
 from dataclasses import dataclass
 
 import numpy as np
+
 from ..filtering.weights import Weights
 from ..losses import HingeLoss, Loss, MultinomialLoss
 from .inference import coefficient_table, standard_errors
@@ -96,7 +97,7 @@ def _emptied_columns(outcome: Outcome, design: Design) -> list[tuple[str, float]
         (name, float(1 - kept / total)) for name, (total, kept) in counts.items() if total > 1e-6 and kept < total / 2
     ]
 
-# %% ../../nbs/61_findings.ipynb #dfaf86f9
+# %% ../../nbs/61_findings.ipynb #cc8eb2a3
 def _separable(outcome: Outcome) -> bool:
     """Whether the loss keeps falling, ever more slowly, as the coefficients grow."""
     estimate, objective, _ = outcome.solutions[0]
@@ -115,11 +116,13 @@ def _doubts(task: Task, outcome: Outcome) -> list[str]:
     doubts, eps, certificate, tile = [], task.contamination, outcome.certificate, outcome.bench.tile
     if outcome.gross:
         doubts.append(
-            f"About {outcome.gross:.0%} of the rows contradict the rest, more than contamination={eps:g}. Raise it, or change the model."
+            f"About {outcome.gross:.0%} of the rows contradict the rest, more than contamination={eps:g}. "
+            "Raise it, or change the model."
         )
     elif not outcome.reached:
         doubts.append(
-            f"The filter used all the weight that contamination={eps:g} allows and was not done. Raise it, or change the model."
+            f"The filter used all the weight that contamination={eps:g} allows and was not done. "
+            "Raise it, or change the model."
         )
     elif not certificate.passed:
         doubts.append("The certificate failed: the kept rows' gradients are too large for the fit to be trusted.")
@@ -127,11 +130,13 @@ def _doubts(task: Task, outcome: Outcome) -> list[str]:
         for label, share in zip(task.survey.rows.units.classes.tolist(), task.survey.shares, strict=True):
             if share < eps:
                 doubts.append(
-                    f"Class {label!r} is {share:.1%} of the rows, less than contamination={eps:g}: an adversary could have made all of it."
+                    f"Class {label!r} is {share:.1%} of the rows, less than contamination={eps:g}: "
+                    "an adversary could have made all of it."
                 )
     if _separable(outcome):
         doubts.append(
-            "The kept rows are separable, at least along one column, so some coefficients are arbitrarily large. Set alpha above 0."
+            "The kept rows are separable, at least along one column, "
+            "so some coefficients are arbitrarily large. Set alpha above 0."
         )
     if task.survey.rows.units.guarded or not eps:
         kept = outcome.solutions[-1].estimate.weights(tile) > 1e-6
@@ -156,7 +161,7 @@ def gather(task: Task, outcome: Outcome, design: Design) -> Findings:
             + 1e-6 * np.eye(bench.sample.width) / bench.size
         )
     else:
-        geometry = whitening((bench.tile.Z * bench.tile.Z).T @ (trial.kept / trial.kept.sum()) + 1 / bench.size)
+        geometry = whitening(bench.objective.column_moments(Weights((Fixed(trial.kept),)))[1] + 1 / bench.size)
     kept = audit.kept.sum() * objective.rows.count
     noise = (
         units.y_scale * float(np.sqrt(2 * audit.loss * kept / max(kept - trial.used, 1)))

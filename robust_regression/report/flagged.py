@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['residuals', 'leverages', 'is_flagged', 'Drawn', 'draw', 'flagged_rows']
 
-# %% ../../nbs/63_flagged.ipynb #a5f32506
+# %% ../../nbs/63_flagged.ipynb #110455d5
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -21,7 +21,7 @@ from sklearn.cluster import KMeans
 from ..filtering.filters import LossScore
 from ..losses import HingeLoss, LogisticLoss, MultinomialLoss, PoissonLoss
 from .findings import Findings
-from ..rows.blocks import Array, Block, Source, add, stack
+from ..rows.blocks import Array, Block, Source, stack
 from ..rows.outputs import Input
 from ..rows.tiles import Tile
 from ..solvers.trials import Misfit
@@ -56,7 +56,7 @@ def is_flagged(findings: Findings, tile: Tile) -> Array:
     """Mark the rows that keep less than half of their weight."""
     return np.asarray((findings.weights(tile) < 0.5) & (tile.weight > 0))
 
-# %% ../../nbs/63_flagged.ipynb #bf8e6b7c
+# %% ../../nbs/63_flagged.ipynb #130dae12
 @dataclass(frozen=True)
 class Drawn:
     """The rows with the lowest hashes, of `total` rows."""
@@ -87,7 +87,9 @@ def draw(findings: Findings, source: Source, most: int = 5000) -> tuple[Drawn, D
     """Sample the flagged rows and the kept rows."""
     if source.lengths is None:
         source.reduce(lambda block, start: 0)
-    return source.reduce(partial(_draw, findings, min(most, max(200, 4_000_000 // source.n_columns))), add)
+    most = min(most, max(200, 4_000_000 // source.n_columns))
+    flagged, kept = source.reduce(partial(_draw, findings, most))
+    return flagged, kept
 
 # %% ../../nbs/63_flagged.ipynb #b1d7e7b1
 @dataclass(frozen=True)

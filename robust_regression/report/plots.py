@@ -13,13 +13,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from sklearn.utils.extmath import randomized_svd
+
 from ..losses import HingeLoss, LogisticLoss, MultinomialLoss
 from .findings import Findings
 from .flagged import draw, leverages, residuals
 from ..rows.blocks import Array, Source, stack
 from ..rows.tiles import Tile
 from ..spectral.moments import gram, scale_rows, weighted
-from sklearn.utils.extmath import randomized_svd
 
 # %% ../../nbs/64_plots.ipynb #5e888a86
 def get_axes(axes: Any, count: int) -> Sequence[Any]:

@@ -15,8 +15,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from .findings import Findings
 from scipy import stats
+
+from .findings import Findings
 
 # %% ../../nbs/62_summary.ipynb #3418c8eb
 def terms(findings: Findings, values: np.ndarray, name: str) -> pd.Series:
@@ -48,7 +49,7 @@ def coef_table(findings: Findings, level: float = 0.95) -> pd.DataFrame:
     table.attrs["note"] = findings.errors_note
     return table
 
-# %% ../../nbs/62_summary.ipynb #758d9bd7
+# %% ../../nbs/62_summary.ipynb #050c6f61
 def printable(text: object) -> str:
     """Spell out the characters that a terminal would act on."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
@@ -91,7 +92,8 @@ class Summary:
         notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self.notes)
         table = self._shown().to_html(escape=True, border=0)
         # The classes stop Jupyter from reading dollar signs in names as mathematics.
-        return f'<div class="tex2jax_ignore mathjax_ignore"><b>{html.escape(self.title)}</b><ul>{facts}</ul>{table}{notes}</div>'
+        body = f"<b>{html.escape(self.title)}</b><ul>{facts}</ul>{table}{notes}"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
 def _facts(findings: Findings) -> dict[str, str]:
@@ -110,7 +112,7 @@ def _facts(findings: Findings) -> dict[str, str]:
         facts["Noise scale"] = f"{findings.noise:.4g}, on the kept rows"
     facts["Passes"] = str(findings.passes)
     facts["Certificate"] = (
-        f"{'passed' if found.passed else 'FAILED'}. The kept rows pull on the fit with a net force of "
+        f"{'passed' if found.passed else 'FAILED'}. The kept rows' net pull on the fit is "
         f"{found.gradient_norm:.2f} (limit {found.norm_limit:.2g}), and their pull in the strongest direction is "
         f"{found.gradient_spread:.2f} (limit {found.spread_limit:.2g})."
     )

@@ -19,9 +19,10 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 import numpy as np
 from dask.system import CPU_COUNT
 from numpy.typing import NDArray
-from .progress import Passes
 from scipy import sparse
 from threadpoolctl import ThreadpoolController
+
+from .progress import Passes
 
 # %% ../../nbs/10_blocks.ipynb #f40cd642
 Array: TypeAlias = NDArray[Any]

@@ -145,7 +145,7 @@ class Chunks:
             self._stage.close()
         self._stage = self._bag = None
 
-# %% ../../nbs/14_chunks.ipynb #4c3a2512
+# %% ../../nbs/14_chunks.ipynb #75fd3ea1
 def _converted(
     convert: Callable[[Any], Block] | None,
     step: int,
@@ -188,6 +188,6 @@ class DaskSource:
     def map(self, kernel: Callable[[Block, int], Array], like: Array) -> Any:
         """Join `kernel(block, first_row)` over all blocks, as a lazy Dask array."""
         parts = self.chunks.map(self.on_parts(kernel, _end_to_end))
-        lengths = self.lengths or [np.nan] * len(parts)
+        lengths: list[Any] = list(self.lengths or np.full(len(parts), np.nan).tolist())
         shapes = [(length, *like.shape[1:]) for length in lengths]
         return da.concatenate([da.from_delayed(p, shape, meta=like) for p, shape in zip(parts, shapes, strict=True)])

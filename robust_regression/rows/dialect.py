@@ -70,7 +70,7 @@ def as_text(data: bytes) -> str:
     except UnicodeDecodeError:
         return data.decode("cp1252", "replace")
 
-# %% ../../nbs/80_dialect.ipynb #fd1ce436
+# %% ../../nbs/80_dialect.ipynb #dadf6d05
 MAX_FILE_COLUMNS = 5000
 
 
@@ -142,7 +142,8 @@ def _header(path: Path, rows: list[tuple[int, list[str]]], search: bool) -> tupl
             len(numeric) == len(filled) or (len(numeric) > len(filled) / 2 and not all(map(str.isdigit, numeric)))
         ):
             raise ValueError(
-                f"{path}, line {line}: expected column names, and found numbers. Add a header, or give its place with skip_rows (--skip-rows)."
+                f"{path}, line {line}: expected column names, and found numbers. Add a header, "
+                "or give its place with skip_rows (--skip-rows)."
             )
         # R leaves out the name of its column of row names.
         return line, ["", *row] if len(row) == width - 1 and used == width else row

@@ -16,9 +16,10 @@ from typing import Any
 
 from formulaic import Formula
 from formulaic.errors import FormulaicError
+
 from ..errors import listing
 
-# %% ../../nbs/16_grammar.ipynb #479414ee
+# %% ../../nbs/16_grammar.ipynb #8e8ef54f
 STATEFUL = frozenset({"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"})
 _CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly", "SAS")
 _NUMPY = (
@@ -70,16 +71,12 @@ def _columns_in(node: ast.AST, columns: Sequence[str]) -> list[str]:
         raise ValueError(f"{name!r} is not allowed in a formula. Allowed: arithmetic and {', '.join(sorted(ALLOWED))}.")
     found = [column for part in ast.iter_child_nodes(node) for column in _columns_in(part, columns)]
     # Arithmetic on constants alone, such as 9**9**9 or "a" * 10**12, could take all of the memory.
-    if (
-        isinstance(node, ast.BinOp)
-        and not found
-        and not re.fullmatch(r"[-+*/() .\de]+|.*np\.(pi|e).*", name.replace("**", "^"))
-    ):
-        if not re.fullmatch(r"[\d.]{1,6} \*\* -?[\d.]{1,3}", name):
-            raise ValueError(f"Write {name!r} in the formula as a plain number.")
+    simple = r"[-+*/() .\de]+|[-+*/() .\d]*np\.(pi|e)[-+*/() .\d]*|[\d.]{1,6} \^ -?[\d.]{1,3}"
+    if isinstance(node, ast.BinOp) and not found and not re.fullmatch(simple, name.replace("**", "^")):
+        raise ValueError(f"Write {name!r} in the formula as a plain number.")
     return found
 
-# %% ../../nbs/16_grammar.ipynb #fa2f4b82
+# %% ../../nbs/16_grammar.ipynb #c5055b6c
 def factors_of(side: Any) -> list[Any]:
     """The distinct factors of one side of a formula, other than constants."""
     factors = {factor.expr: factor for term in side for factor in term.factors}
@@ -88,7 +85,7 @@ def factors_of(side: Any) -> list[Any]:
 
 def columns_of(factors: Sequence[Any], columns: Sequence[str]) -> list[str]:
     """The columns that some factors read."""
-    found = []
+    found: list[str] = []
     for factor in factors:
         found += [factor.expr] if factor.eval_method.value == "lookup" else _columns_in(_tree(factor.expr), columns)
     return list(dict.fromkeys(found))

@@ -37,11 +37,13 @@ from .progress import Passes
 from .survey import check_values
 from .tiles import Rows, Units
 
-# %% ../../nbs/19_inputs.ipynb #a3d10916
+# %% ../../nbs/19_inputs.ipynb #e9846e15
 def _unmasked(values: Any) -> Any:
     if not isinstance(values, np.ma.MaskedArray):
         return values
-    return values.astype(float if values.dtype.kind in "biuf" else object).filled(np.nan)
+    return np.where(
+        np.ma.getmaskarray(values), np.nan, values.data if values.dtype.kind in "biuf" else values.data.astype(object)
+    )
 
 
 def _matrix(X: Any) -> Any:
@@ -114,14 +116,14 @@ def _from_arrays(X: Any, others: dict[str, Any], classes: bool, passes: Passes) 
     chunks = Chunks(partial(_block, list(others), classes), pieces, lengths, passes, X)
     return DaskSource(chunks, X.shape[1], is_sparse=sparse.issparse(X._meta))
 
-# %% ../../nbs/19_inputs.ipynb #057308ab
+# %% ../../nbs/19_inputs.ipynb #32266476
 def _attach(names: list[str], frame: pd.DataFrame, *vectors: Any) -> pd.DataFrame:
     for name, values in zip(names, vectors, strict=True):
         if len(values) != len(frame):
             raise unequal(name, len(values), len(frame))
-        if isinstance(values, pd.Series) and not values.index.equals(frame.index) and frame.index.is_unique:
-            if values.index.isin(frame.index).all():
-                raise ValueError(f"{name} has the index of X in another order. Reindex it, or pass {name}.to_numpy().")
+        moved = isinstance(values, pd.Series) and not values.index.equals(frame.index)
+        if moved and frame.index.is_unique and values.index.isin(frame.index).all():
+            raise ValueError(f"{name} has the index of X in another order. Reindex it, or pass {name}.to_numpy().")
         frame = frame.assign(**{EXTRAS[name]: values.array if isinstance(values, pd.Series) else _unmasked(values)})
     return frame
 

@@ -22,7 +22,7 @@ import xarray as xr
 from ..errors import listing
 from .blocks import Array
 
-# %% ../../nbs/18_labelled.ipynb #cc00e2fe
+# %% ../../nbs/18_labelled.ipynb #86c13a08
 @dataclass(frozen=True)
 class Grid:
     """The sample dimensions of some labelled data."""
@@ -37,11 +37,9 @@ class Grid:
         for dim in array.dims:
             if dim != feature and array.sizes[dim] != self.sizes[dim]:
                 raise ValueError(f"Along {dim!r}, X has {self.sizes[dim]} samples and {name} has {array.sizes[dim]}.")
-            if dim != feature and dim in array.indexes and dim in self.coords.indexes:
-                if not array.indexes[dim].equals(self.coords.indexes[dim]):
-                    raise ValueError(
-                        f"The {dim!r} coordinates of X and {name} differ. Align them first, with xr.align."
-                    )
+            labelled = dim != feature and dim in array.indexes and dim in self.coords.indexes
+            if labelled and not array.indexes[dim].equals(self.coords.indexes[dim]):
+                raise ValueError(f"The {dim!r} coordinates of X and {name} differ. Align them first, with xr.align.")
         sizes = self.sizes | ({} if feature is None else {feature: array.sizes[feature]})
         data = array.variable.set_dims(sizes).data
         if isinstance(data, da.Array) and len(self.sizes) > 1:

@@ -17,6 +17,7 @@ from typing import Any
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+
 from .blocks import Array, Block, MemorySource
 from .chunks import DaskSource
 from .formula import Recipe

@@ -18,7 +18,7 @@ from typing import Any
 
 from .blocks import Array, Block, Source, T, add
 
-# %% ../../nbs/14_sharing.ipynb #602949ec
+# %% ../../nbs/14_sharing.ipynb #9bcc3ea4
 class _StandIn:
     def __init__(self, source: Source, requests: queue.SimpleQueue[Any]) -> None:
         self.source, self.requests = source, requests
@@ -54,7 +54,7 @@ def share_passes(source: Source, jobs: Sequence[Callable[[Source], T]]) -> list[
             result.set_exception(error)
         requests.put(None)
 
-    waiting = []
+    waiting: list[Any] = []
     try:
         # One job runs at a time, up to its next request, so memory is that of one job's work.
         for job, result in zip(jobs, results, strict=True):

@@ -122,7 +122,7 @@ def _cells(piece: _Piece, data: bytes) -> dict[str, Any]:
         name or f"Unnamed: {place}": column for place, (name, column) in enumerate(zip(header, columns, strict=True))
     }
 
-# %% ../../nbs/82_text.ipynb #9c0bfc4f
+# %% ../../nbs/82_text.ipynb #0914018a
 @dataclass
 class _Tally:
     numbers: int = 0
@@ -152,7 +152,8 @@ class _Tally:
         )
         line = next((reader.line_num for cells in reader if cells[place:] and cells[place].strip() == word.strip()), 0)
         return (
-            f"{piece.dialect.path}, line {piece.lines + line} (row {row + 1} of the data): column {name!r} holds numbers, but has {word!r}. "
+            f"{piece.dialect.path}, line {piece.lines + line} (row {row + 1} of the data): "
+            f"column {name!r} holds numbers, but has {word!r}. "
             "Mend it, list it in na_values (--na), or list the column in text (--text)."
         )
 
@@ -219,7 +220,8 @@ def _scan(
             if len(marks[name]) > 1:
                 if name not in text:
                     table.faults[name] = (
-                        f"{dialect.path}: {marks[name]!r} in column {name!r} is ambiguous. Say which mark is the decimal one, with decimal (--decimal)."
+                        f"{dialect.path}: {marks[name]!r} in column {name!r} is ambiguous. "
+                        "Say which mark is the decimal one, with decimal (--decimal)."
                     )
                 marks[name] = "."
             values, words = to_numbers(raw, marks[name], table.na_values)

@@ -68,7 +68,7 @@ def _write_parquet(table: Any, path: str | os.PathLike[str]) -> None:
         if writer:
             writer.close()
 
-# %% ../../nbs/84_writing.ipynb #bc714e93
+# %% ../../nbs/84_writing.ipynb #c55c0d5e
 def as_table(columns: dict[str, Any]) -> Any:
     """Join results for the same rows: DataArrays, Dask Series, or one Dask array."""
     name, first = next(iter(columns.items()))
@@ -86,7 +86,7 @@ def spread_features(data: xr.Dataset, dims: set[Any]) -> xr.Dataset:
     for name, variable in list(data.data_vars.items()):
         for dim in [dim for dim in variable.dims if dim in dims][:1]:
             labels = [label if isinstance(label, str) else f"{name}_{label}" for label in variable[dim].values.tolist()]
-            data = data.drop_vars(name).assign(
+            data = data.drop_vars([name]).assign(
                 {label: variable.isel({dim: place}, drop=True) for place, label in enumerate(labels)}
             )
     return data

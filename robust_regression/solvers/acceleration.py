@@ -12,6 +12,7 @@ __all__ = ['project', 'half_radius_accel', 'robust_accel', 'settle']
 import math
 
 import numpy as np
+
 from ..rows.blocks import Array
 from .oracles import GradientOracle
 

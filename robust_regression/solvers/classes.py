@@ -8,17 +8,18 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['class_floors', 'pairwise_trial']
 
-# %% ../../nbs/50_classes.ipynb #ec630706
+# %% ../../nbs/50_classes.ipynb #49668091
 from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
+
 from ..filtering.weights import Budget
 from ..losses import LogisticLoss
 from ..rows.blocks import Array
 from ..rows.tiles import HeldRows
 from .objective import Objective
-from .start import find_trial
+from .search import find_trial
 from .trials import Bench, Trial
 
 # %% ../../nbs/50_classes.ipynb #6bc443f3

@@ -18,7 +18,7 @@ from ..rows.blocks import Array
 from .trials import Bench, Trial, quantile
 from ..spectral.moments import Frame, gram, scale_rows, squared_norms, weighted, whitening
 
-# %% ../../nbs/48_groups.ipynb #35f11246
+# %% ../../nbs/48_groups.ipynb #651a8c65
 class View(NamedTuple):
     """The kept rows, whitened, with their slopes and curvatures in units of the noise."""
 
@@ -42,7 +42,7 @@ def view(bench: Bench, trial: Trial, rng: np.random.Generator) -> View:
         root = np.where(trial.at.penalty > 0, 1 / np.sqrt(trial.at.penalty + 1e-300), root)
         lengths = Frame(root).squared_norms(tile.Z) * (0.02 * curvature + slope**2) + 1e-300
         capped = (0.02 * curvature + slope**2) * np.minimum(1, quantile(lengths, 0.8) / lengths)
-        scaled, rank = scale_rows(tile.Z, np.sqrt(capped)) * root, min(64, len(rows))
+        scaled, rank = scale_rows(tile.Z, np.sqrt(capped)) * root, min(64, max(3_000_000 // len(root), 8), len(rows))
         basis = root[:, None] * randomized_svd(scaled, rank, n_iter=2, random_state=int(rng.integers(2**31)))[2].T
     U = tile.Z @ basis
     U = U @ whitening(gram(U, weighted(curvature, U)) + mass * gram(basis, weighted(trial.at.penalty, basis))).root
@@ -86,7 +86,7 @@ def _ends(positions: Array, sizes: list[int]) -> Array:
     ]
     return np.vstack([marks for three in ends for marks in three])
 
-# %% ../../nbs/48_groups.ipynb #df2548ec
+# %% ../../nbs/48_groups.ipynb #dafc96a8
 def _harm(seen: View, groups: Array) -> tuple[Array, Array, Array]:
     """Each group's harm beyond chance, its total leverage, and the change in the fit without it."""
     batches = [_batch_harm(seen, groups[first : first + 48]) for first in range(0, len(groups), 48)]
@@ -96,7 +96,7 @@ def _harm(seen: View, groups: Array) -> tuple[Array, Array, Array]:
 
 @np.errstate(over="ignore", invalid="ignore")
 def _batch_harm(seen: View, groups: Array) -> tuple[Array, Array, Array]:
-    U, member = seen.U, groups.astype(np.float32)
+    U, member = seen.U, np.asarray(groups, seen.U.dtype)
     leverage, curved = squared_norms(U), weighted(seen.curvature, U)
     gradient = member @ weighted(seen.slope, U)
     change, residual, direction = np.zeros_like(gradient), gradient.copy(), gradient.copy()
@@ -144,7 +144,7 @@ def worst_group(
     position = (position, -position, abs(position - quantile(position, 0.5)))[side]
     return Group(groups[top], float(net[top]), change[top], position)
 
-# %% ../../nbs/48_groups.ipynb #a72212eb
+# %% ../../nbs/48_groups.ipynb #8569c557
 def crowds(seen: View, contamination: float, size: int, rng: np.random.Generator) -> list[Array]:
     """Up to four tight crowds, as row numbers of the sample, the most harmful first."""
     lengths, most = squared_norms(seen.U), int(1.1 * contamination * size)
@@ -153,7 +153,8 @@ def crowds(seen: View, contamination: float, size: int, rng: np.random.Generator
     some = distances[:, :: len(lengths) // 100 + 1]
     distances /= np.sort(some, axis=1)[:, [some.shape[1] // 2]] + np.float32(1e-20)
     rank = min(max(most // 8, 3), len(lengths) - 1)
-    reach, found = np.partition(distances, rank, axis=1)[:, rank], []
+    reach = np.partition(distances, rank, axis=1)[:, rank]
+    found: list[Array] = []
     while len(found) < 40 and reach.min() < 0.15:
         nearest = distances[np.argmin(reach)]
         limit = min(np.clip(10 * reach.min(), 0.01, 0.1 + 1.5 * reach.min()), quantile(nearest, most / len(nearest)))

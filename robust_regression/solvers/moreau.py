@@ -12,6 +12,7 @@ __all__ = ['approx_moreau_minimizer', 'envelope_oracle', 'lipschitz_accel']
 import math
 
 import numpy as np
+
 from ..rows.blocks import Array
 from .acceleration import project, robust_accel
 from .oracles import GradientOracle

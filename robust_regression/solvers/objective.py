@@ -99,7 +99,7 @@ class _Kernels:
         weight = tile.weight * self.weights(tile)
         return float(weight.sum()), row_sum(tile.Z, weight), _hessian(tile, weight, dense=False)
 
-# %% ../../nbs/40_objective.ipynb #c1657656
+# %% ../../nbs/40_objective.ipynb #bc5398d1
 class Audit(NamedTuple):
     """The gradients at one point, and two sums for the report.
 
@@ -142,20 +142,24 @@ class Objective:
         self.solved: tuple[Weights, Array] | None = None
         self.latest: tuple[Weights, Expansion] | None = None
         self._audited: tuple[Weights, Array, Audit] | None = None
-        self._variances: tuple[Weights, Array] | None = None
+        self._columns: tuple[Weights, Array, Array] | None = None
 
     def _kernels(self, theta: Array, weights: Weights) -> _Kernels:
         return _Kernels(self.loss, theta, weights, self.classes, self.damping)
+
+    def column_moments(self, weights: Weights) -> tuple[Array, Array]:
+        """Each column's weighted mean and mean square: one pass."""
+        if self._columns is None or self._columns[0] is not weights:
+            mass, total, squares = self.rows.reduce(self._kernels(np.empty(0), weights).columns)
+            self._columns = weights, total / mass, squares / mass
+        return self._columns[1:]
 
     def penalty(self, theta: Array, weights: Weights) -> Array:
         """The ridge strength on each entry of `theta`."""
         ridge = self.ridge
         if self.standardize and ridge.any():
-            if self._variances is None or self._variances[0] is not weights:
-                mass, total, squares = self.rows.reduce(self._kernels(theta, weights).columns)
-                variances = squares / mass - (total / mass) ** 2
-                self._variances = weights, np.where(variances > 1e-14 * squares / mass, variances, 1.0)
-            ridge = ridge * self._variances[1]
+            means, squares = self.column_moments(weights)
+            ridge = ridge * np.where(squares - means**2 > 1e-14 * squares, squares - means**2, 1.0)
         return ridge if len(theta) == len(ridge) else np.tile(ridge, len(theta) // len(ridge))
 
     def expand(self, theta: Array, weights: Weights) -> Expansion:
@@ -183,13 +187,13 @@ class Objective:
         """The mean loss, the gradient and the second moment of the rows' gradients: one pass."""
         if self._audited and self._audited[0] is weights and np.array_equal(self._audited[1], theta):
             return self._audited[2]
-        kept, value, total, moment, *others = self.rows.reduce(
+        kept, value, total, moment, present, removed = self.rows.reduce(
             partial(self._kernels(theta, weights).audit, self.watched)
         )
         mass = kept.sum() or 1.0
         gradient = total / mass + self.penalty(theta, weights) * theta
         audit = Audit(
-            kept / self.rows.count, value / mass, gradient, None if moment is None else moment / mass, *others
+            kept / self.rows.count, value / mass, gradient, None if moment is None else moment / mass, present, removed
         )
         self._audited = weights, theta, audit
         return audit

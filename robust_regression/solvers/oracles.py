@@ -14,6 +14,7 @@ from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
+
 from ..filtering.weights import Weights
 from ..rows.blocks import Array
 from .objective import Objective

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Task', 'Solution', 'Outcome', 'solve']
 
-# %% ../../nbs/52_pipeline.ipynb #3764cae8
+# %% ../../nbs/52_pipeline.ipynb #ad4fb58e
 import math
 from dataclasses import dataclass, replace
 from functools import partial
@@ -30,7 +30,8 @@ from .moreau import envelope_oracle
 from .objective import Objective
 from .oracles import NoisyGradientOracle
 from .regression import Constants, Estimate, fast_regression
-from .start import Start, find_trial, first_steps, gross_share
+from .search import find_trial
+from .start import Start, first_steps, gross_share
 from .trials import LEAST_VARIANCE, Bench, Fixed, noise_variance
 from ..spectral.moments import DENSE_LIMIT, Frame, SecondMoment, Vectors, whitening
 from ..spectral.power import top_eigenvalue
@@ -90,13 +91,17 @@ def _start(task: Task, bench: Bench) -> Start:
     trial = pairwise_trial(bench, task.rng) if several else find_trial(bench, theta, task.rng)
     return first_steps(bench, trial, task.rng)
 
-# %% ../../nbs/52_pipeline.ipynb #9b752af0
-def _row_frame(bench: Bench, kept: Array) -> Frame:
+# %% ../../nbs/52_pipeline.ipynb #4a962b19
+def _row_frame(task: Task, bench: Bench, start: Start, objective: Objective) -> Frame:
     """Whiten the kept rows. The added 0.01 stops a level that the sample lacks from looking far."""
-    Z, weight = bench.tile.Z, bench.tile.weight * kept
-    if bench.sample.width > DENSE_LIMIT:
-        return whitening((Z * Z).T @ weight / weight.sum() + 0.01)
-    return whitening(SecondMoment(bench.sample, Vectors(), Fixed(kept)).matrix + 0.01 * np.eye(Z.shape[1]))
+    kept, width = Weights((Fixed(start.trial.kept),)), bench.sample.width
+    if width <= DENSE_LIMIT:
+        return whitening(SecondMoment(bench.sample, Vectors(), kept).matrix + 0.01 * np.eye(width))
+    # A sample says too little about the columns of a wide sparse table.
+    scarce = task.survey.rows.source.is_sparse
+    return whitening(
+        (objective.column_moments(start.weights) if scarce else bench.objective.column_moments(kept))[1] + 0.01
+    )
 
 
 def _screen(task: Task, bench: Bench, start: Start, objective: Objective, frame: Frame) -> tuple[Weights, bool]:
@@ -215,7 +220,7 @@ def _finish_hinge(
     )
     return Solution(estimate, objective, constants)
 
-# %% ../../nbs/52_pipeline.ipynb #d5ec3cff
+# %% ../../nbs/52_pipeline.ipynb #e94241df
 @dataclass(frozen=True)
 class Outcome:
     """All that `solve` found. A support vector machine has a solution for each class, and other models have one."""
@@ -234,7 +239,8 @@ def solve(task: Task) -> Outcome:
     passes.phase = "start"
     bench = _bench(task)
     start, rows = _start(task, bench), survey.sample if survey.complete else survey.rows
-    objective, frame = task.objective(rows, bench.loss), _row_frame(bench, start.trial.kept)
+    objective = task.objective(rows, bench.loss)
+    frame = _row_frame(task, bench, start, objective)
     weights, reached, gross = start.weights, True, 0.0
     passes.phase = "filter"
     if task.contamination:

@@ -92,7 +92,7 @@ def whitening(matrix: Array) -> Frame:
     vectors[live] = unit[live, None] * found
     return Frame(vectors[:, seen] / np.sqrt(values[seen]), None if len(unit) == seen.sum() else vectors[:, ~seen])
 
-# %% ../../nbs/21_moments.ipynb #e04fd298
+# %% ../../nbs/21_moments.ipynb #89962465
 @dataclass(frozen=True)
 class Vectors:
     """One vector a row: the row itself, or the row times a slope.
@@ -118,6 +118,10 @@ def _accumulate(
     vectors: Vectors, weights: Callable[[Tile], Array], by: Array | None, tile: Tile
 ) -> tuple[float, Array]:
     weight = tile.weight * weights(tile)
+    if by is not None and len(by) == tile.Z.shape[1]:
+        # Scale the thin product, not the wide tile.
+        root = np.sqrt(weight) * (1.0 if vectors.slope is None else vectors.slope(tile))
+        return float(weight.sum()), gram(tile.Z, weighted(root, weighted(root, tile.Z @ by)))
     V = vectors.of(tile, weight)
     return float(weight.sum()), gram(V, None if by is None else V @ by)
 

@@ -12,6 +12,7 @@ __all__ = ['power_iteration', 'top_eigenvalue', 'rademacher_sketch']
 import math
 
 import numpy as np
+
 from ..rows.blocks import Array
 from .moments import SecondMoment
 
