@@ -19,10 +19,10 @@ from .groups import continues, crowds, view, worst_group
 from .trials import Bench, Trial, advantage, quantile
 from ..spectral.moments import squared_norms
 
-# %% ../../nbs/49_search.ipynb #f8e1970d
+# %% ../../nbs/49_search.ipynb #ce1745a1
 def magnitudes(bench: Bench) -> Array:
     """Each row's largest standardised value."""
-    sizes = rowmagnitudes(bench.tile.Z)
+    sizes = row_magnitudes(bench.tile.Z)
     return np.asarray(np.maximum(sizes, abs(bench.tile.y)) if bench.objective.quadratic else sizes)
 
 
