@@ -97,7 +97,7 @@ def _emptied_columns(outcome: Outcome, design: Design) -> list[tuple[str, float]
         (name, float(1 - kept / total)) for name, (total, kept) in counts.items() if total > 1e-6 and kept < total / 2
     ]
 
-# %% ../../nbs/61_findings.ipynb #cc8eb2a3
+# %% ../../nbs/61_findings.ipynb #bb138c2b
 def _separable(outcome: Outcome) -> bool:
     """Whether the loss keeps falling, ever more slowly, as the coefficients grow."""
     estimate, objective, _ = outcome.solutions[0]
@@ -114,7 +114,9 @@ def _separable(outcome: Outcome) -> bool:
 
 def _doubts(task: Task, outcome: Outcome) -> list[str]:
     doubts, eps, certificate, tile = [], task.contamination, outcome.certificate, outcome.bench.tile
-    if outcome.gross:
+    if not eps:
+        pass  # The plain fit was asked for. Its certificate still says whether the rows look clean.
+    elif outcome.gross:
         doubts.append(
             f"About {outcome.gross:.0%} of the rows contradict the rest, more than contamination={eps:g}. "
             "Raise it, or change the model."
@@ -126,6 +128,11 @@ def _doubts(task: Task, outcome: Outcome) -> list[str]:
         )
     elif not certificate.passed:
         doubts.append("The certificate failed: the kept rows' gradients are too large for the fit to be trusted.")
+    if outcome.bench.may_be_curve:
+        doubts.append(
+            "The removed rows include the long tail of a feature, and may be a curve that the model lacks. "
+            "Look at flagged(), and try a log or a spline."
+        )
     if task.survey.shares is not None and task.survey.rows.units.classes is not None:
         for label, share in zip(task.survey.rows.units.classes.tolist(), task.survey.shares, strict=True):
             if share < eps:

@@ -173,7 +173,7 @@ def _classes(labels: dict[Any, float]) -> Array:
     except TypeError:
         raise ValueError(f"The target mixes text and numbers: {list(labels)[:6]}.") from None
 
-# %% ../../nbs/12_survey.ipynb #1d18c907
+# %% ../../nbs/12_survey.ipynb #35f8c816
 @dataclass(frozen=True)
 class Survey:
     """All rows, a sample of them, the count of rows with a missing value, and each class's share."""
@@ -236,6 +236,11 @@ def survey(
 
     block = stack(found.sample) if found.sample else take(source, draw_positions(found.length, size, rng))
     block = usable(block)
+    if shares is not None:
+        # A classifier learns from its rarest class, so draw more rows if that one is short.
+        size = int(
+            np.clip(10 * (source.n_columns + 1) / shares.min(), size, max(size, min(40_000, 10**6 // source.n_columns)))
+        )
     if len(block) < min(found.usable, size / 2):
         positions = draw_positions(found.length, size * found.length // found.usable, rng)
         block = stack([usable(part) for part in source.reduce(partial(_take, positions))])

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['View', 'view', 'Group', 'worst_group', 'crowds', 'continues']
+__all__ = ['View', 'view', 'Group', 'worst_group', 'crowds', 'is_tail', 'continues']
 
 # %% ../../nbs/48_groups.ipynb #8a8943e9
 from typing import NamedTuple
@@ -166,14 +166,39 @@ def crowds(seen: View, contamination: float, size: int, rng: np.random.Generator
     harm = _harm(seen, groups)[0]
     return [seen.rows[groups[best]] for best in np.argsort(-harm)[:4] if harm[best] > 3]
 
-# %% ../../nbs/48_groups.ipynb #a4e03666
-def continues(bench: Bench, before: Trial, after: Trial, position: Array) -> bool:
-    """Whether the rows that come next by `position` pull the fit the same way as a removed group did."""
-    if bench.shares is not None:
-        return False
+# %% ../../nbs/48_groups.ipynb #24f127ea
+def is_tail(group: Group) -> bool:
+    """Whether a group trails off from the other rows, as a curve's end does, and is not a cluster."""
+    distance = group.position - quantile(group.position, 0.5)
+    edge, low, middle, high = np.quantile(distance[group.members], [0, 0.25, 0.5, 0.75])
+    return bool(high - low > 0.7 * middle and low < 2 * edge)
+
+
+def _too_many_lies(bench: Bench, before: Trial, after: Trial) -> bool:
+    """Whether `after` calls more of the rows that `before` accepted false than the adversary could have made."""
+    eps, gone = bench.contamination, ~after.kept
+    if bench.shares is None:
+        lies = float(np.sum(before.kept & gone & (after.losses > 12.5 * max(before.variance, after.variance))))
+    else:
+        # The chance of each row's other label, less what that averages for honest rows.
+        other = abs(bench.loss.slope(after.prediction[gone], bench.tile.y[gone]))
+        lies = float(np.sum(other - 2 * other * (1 - other)))
+    return bool(lies > eps * bench.size + 2.5 * np.sqrt(eps * bench.size))
+
+
+def continues(bench: Bench, before: Trial, after: Trial, position: Array | None = None) -> bool:
+    """Whether the rows that come next pull the fit as a removed group did.
+
+    They are next by `position`, or by how far the two fits differ on them.
+    """
+    if position is None:
+        change = after.prediction - before.prediction
+        position = abs(change - quantile(change, 0.5))
     edge = quantile(position[after.kept], 1 - min(1.1 * bench.contamination / after.kept.mean(), 0.5))
     kept = after.kept & (position <= edge)
     further = bench.fit(kept, after.allowed, after.theta)
+    if _too_many_lies(bench, before, further):
+        return True
     first, second = (after.prediction - before.prediction)[kept], (further.prediction - after.prediction)[kept]
     ratio = float(first @ second) / (float(first @ first) + 1e-300)
-    return ratio > 0.3 and ratio * float(first @ second) > 4 * after.variance
+    return bench.shares is None and ratio > 0.3 and ratio * float(first @ second) > 4 * after.variance

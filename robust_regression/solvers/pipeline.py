@@ -36,7 +36,7 @@ from .trials import LEAST_VARIANCE, Bench, Fixed, noise_variance
 from ..spectral.moments import DENSE_LIMIT, Frame, SecondMoment, Vectors, whitening
 from ..spectral.power import top_eigenvalue
 
-# %% ../../nbs/52_pipeline.ipynb #cbe4abc8
+# %% ../../nbs/52_pipeline.ipynb #552b3c3b
 @dataclass(frozen=True)
 class Task:
     """What to fit, and to which rows."""
@@ -88,6 +88,11 @@ def _start(task: Task, bench: Bench) -> Start:
     theta = np.zeros(bench.sample.width * (len(bench.budget.floors) if several else 1))
     if not task.contamination:
         return Start(bench.fit(bench.everyone, bench.everyone, theta), Weights())
+    second = np.sort(np.bincount(bench.classes, minlength=2))[-2]
+    if bench.shares is not None and not task.survey.complete and second < min(3 * bench.sample.width, 60):
+        # Nearly all rows are of one class, which leaves too few to judge groups by. The band's allowance for an unsure fit still holds.
+        trial = bench.concentrate(bench.fit(bench.everyone, bench.everyone, theta))
+        return Start(trial, Weights((bench.within_budget(bench.band(trial))[0],)))
     trial = pairwise_trial(bench, task.rng) if several else find_trial(bench, theta, task.rng)
     return first_steps(bench, trial, task.rng)
 
@@ -220,7 +225,7 @@ def _finish_hinge(
     )
     return Solution(estimate, objective, constants)
 
-# %% ../../nbs/52_pipeline.ipynb #e94241df
+# %% ../../nbs/52_pipeline.ipynb #055536c9
 @dataclass(frozen=True)
 class Outcome:
     """All that `solve` found. A support vector machine has a solution for each class, and other models have one."""
@@ -241,10 +246,10 @@ def solve(task: Task) -> Outcome:
     start, rows = _start(task, bench), survey.sample if survey.complete else survey.rows
     objective = task.objective(rows, bench.loss)
     frame = _row_frame(task, bench, start, objective)
-    weights, reached, gross = start.weights, True, 0.0
+    weights, reached, gross = start.weights, True, gross_share(bench, start.trial)
     passes.phase = "filter"
     if task.contamination:
-        (weights, reached), gross = _screen(task, bench, start, objective, frame), gross_share(bench, start.trial)
+        weights, reached = _screen(task, bench, start, objective, frame)
         if bench.size < 20 * len(start.trial.theta) and not survey.complete:
             weights = _band_again(task, bench, start, objective, weights)
     passes.phase = "fit"
@@ -262,6 +267,6 @@ def solve(task: Task) -> Outcome:
     worst = max(certificates, key=lambda found: (not found.passed, found.gradient_spread / found.spread_limit))
     reached = reached and all(solution.estimate.reached for solution in solutions)
     eps = task.contamination
-    plausible = gross <= 1.2 * eps + 2 * math.sqrt(eps / bench.size)
+    plausible = gross <= max(1.2 * eps + 2 * math.sqrt(eps / bench.size), 0.0 if eps else 0.01)
     certificate = replace(worst, passed=worst.passed and reached and plausible)
     return Outcome(solutions, certificate, 0.0 if plausible else gross, reached, bench, start)

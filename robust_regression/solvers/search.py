@@ -8,18 +8,18 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['magnitudes', 'least_gain', 'is_small', 'shift', 'find_trial']
 
-# %% ../../nbs/49_search.ipynb #39887bce
+# %% ../../nbs/49_search.ipynb #4ba403c1
 from dataclasses import replace
 
 import numpy as np
 
 from ..rows.blocks import Array
 from ..rows.survey import row_magnitudes
-from .groups import continues, crowds, view, worst_group
+from .groups import continues, crowds, is_tail, view, worst_group
 from .trials import Bench, Trial, advantage, quantile
 from ..spectral.moments import squared_norms
 
-# %% ../../nbs/49_search.ipynb #ce1745a1
+# %% ../../nbs/49_search.ipynb #6764750d
 def magnitudes(bench: Bench) -> Array:
     """Each row's largest standardised value."""
     sizes = row_magnitudes(bench.tile.Z)
@@ -55,7 +55,17 @@ def _luck(bench: Bench, trial: Trial) -> float:
 
 def least_gain(bench: Bench, trial: Trial) -> float:
     """The least gain in log-likelihood that is worth removing rows for: a lie of 1.4 eps sigma, plus luck."""
-    return bench.contamination**2 * bench.size + _luck(bench, trial)
+    return max(bench.contamination**2 * bench.size + _luck(bench, trial), bench.curve_gain)
+
+
+def _keeps_nearer_rows(bench: Bench, one: Trial, other: Trial, voters: Array) -> bool:
+    """Whether each fit rejects many rows that the other keeps, and those that `other` keeps are much further out."""
+    ours, theirs = one.kept & ~other.kept & voters, other.kept & ~one.kept & voters
+    if min(ours.sum(), theirs.sum()) < 0.25 * bench.contamination * bench.size + 3:
+        return False
+    frame = bench.fit(one.kept & other.kept, one.allowed, one.theta).at.frame
+    near, far = (quantile(frame.squared_norms(bench.tile.Z[rows]), 0.5) for rows in (ours, theirs))
+    return far > 4 * near
 
 
 def _first_trial(bench: Bench, theta: Array, rng: np.random.Generator) -> Trial:
@@ -80,16 +90,20 @@ def _first_trial(bench: Bench, theta: Array, rng: np.random.Generator) -> Trial:
         trial = (
             without(crowd) if bench.shares is None else bench.fit(best.kept & others, best.allowed & others, best.theta)
         )
-        if advantage(bench, trial, best, others, floor=1.0) > least_gain(bench, trial):
+        if advantage(bench, trial, best, others, floor=1.0) > least_gain(bench, trial) and not continues(
+            bench, best, trial
+        ):
             best, voters = trial, others
     for suspects in (
         np.flatnonzero(sizes > quantile(sizes, 1 - share)),
         seen.rows[leverage > quantile(leverage, 1 - share)],
     ):
         trial = without(suspects)
-        if advantage(bench, trial, best, voters) > least_gain(bench, trial):
-            change = trial.prediction - best.prediction
-            best = best if continues(bench, best, trial, abs(change - quantile(change, 0.5))) else trial
+        lead, enough = advantage(bench, trial, best, voters), least_gain(bench, trial)
+        if lead > -4 * enough and _keeps_nearer_rows(bench, trial, best, voters):
+            best = trial
+        elif lead > enough and not _keeps_nearer_rows(bench, best, trial, voters):
+            best = best if continues(bench, best, trial) else trial
     return best
 
 
@@ -97,10 +111,10 @@ def is_small(bench: Bench) -> bool:
     """Whether the sample has too few rows for their geometry to say much."""
     return bench.size <= 150 and bench.sample.width <= 20
 
-# %% ../../nbs/49_search.ipynb #3a22e51b
+# %% ../../nbs/49_search.ipynb #a2252d39
 def _gain(bench: Bench, new: Trial, old: Trial) -> float:
     change = np.clip((old.losses - new.losses) / new.variance, -4.5, 4.5)
-    return float((bench.tile.weight * new.kept) @ change)
+    return float((bench.tile.weight * new.kept * old.kept) @ change)
 
 
 def shift(bench: Bench, new: Trial, old: Trial, judge: Trial) -> float:
@@ -111,9 +125,9 @@ def shift(bench: Bench, new: Trial, old: Trial, judge: Trial) -> float:
     return float((bench.tile.weight * judge.kept) @ squares)
 
 
-def _without_groups(bench: Bench, trial: Trial, rng: np.random.Generator) -> tuple[Trial, float]:
-    """The trial without harmful groups, and the gain that counts as harm on this table."""
+def _without_groups(bench: Bench, trial: Trial, rng: np.random.Generator) -> Trial:
     eps, curves, enough = bench.contamination, np.empty((0, bench.size)), least_gain(bench, trial)
+    honest = 0.0
     spans = [0.3, 0.6, 0.85, 1.1] if bench.shares is None else [0.3, 0.5, 0.6, 0.7, 0.85, 1.1, 1.6, 2.2]
     for _ in range(8):
         # Rows that plainly lie have used up part of the adversary's share.
@@ -130,34 +144,37 @@ def _without_groups(bench: Bench, trial: Trial, rng: np.random.Generator) -> tup
         without = bench.fit(trial.kept & allowed, allowed, trial.theta)
         position = np.full(bench.size, -np.inf)
         position[seen.rows] = group.position
-        if continues(bench, trial, without, position):
+        # Real features have long tails that no line quite fits, so a tail must do four times the harm.
+        tail = bench.shares is None and is_tail(group)
+        slight = tail and _gain(bench, without, trial) < 4 * enough
+        if slight or continues(bench, trial, without, position) or continues(bench, trial, without):
             # Honest rows do this much harm here, so poison must do more to be told from them.
-            enough = max(enough, 1.5 * _gain(bench, without, trial))
+            honest = max(honest, 1.5 * _gain(bench, without, trial))
+            if bench.shares is None:
+                enough = bench.curve_gain = max(enough, honest)
             curves = np.vstack([curves, without.prediction - trial.prediction])
             continue
         without = bench.concentrate(without)
         # Removing more rows than the adversary has can flatter any model.
         excess = max(group.members.sum() / (1.1 * eps * bench.size) - 1, 0) * 1.2 * _luck(bench, trial)
-        if (gain := _gain(bench, without, trial)) < enough + excess:
+        if (gain := _gain(bench, without, trial)) < max(enough + excess, honest * (excess > 0)):
             break
         if bench.shares is not None:
             # Each removal makes a classifier surer, and the next group look worse.
             enough = max(enough, min(0.7 * gain, 1.75 * least_gain(bench, trial)))
+        bench.may_be_curve |= tail
         back = bench.concentrate(replace(without, allowed=trial.allowed))
         trial = back if shift(bench, back, without, without) < 0.25 * shift(bench, trial, without, without) else without
-    return trial, enough
+    return trial
 
-# %% ../../nbs/49_search.ipynb #85896844
-def _trimmed_if_it_matters(bench: Bench, trial: Trial, enough: float) -> Trial:
+# %% ../../nbs/49_search.ipynb #2a575541
+def _trimmed_if_it_matters(bench: Bench, trial: Trial) -> Trial:
     eps = bench.contamination
     trimmed = bench.trim(trial, min(1.1 * eps, 0.49), 5, trial.kept)
-    change = trimmed.prediction - trial.prediction
-    change, position = change[trimmed.kept], abs(change - quantile(change, 0.5))
+    change = (trimmed.prediction - trial.prediction)[trimmed.kept]
     chance = trial.used * np.mean(trimmed.kept != trial.kept) * 8
     moved = float(np.sum((change - change.mean()) ** 2)) / trimmed.variance
-    if moved < enough + 3 * chance or (
-        enough > least_gain(bench, trial) and continues(bench, trial, trimmed, position)
-    ):
+    if moved < least_gain(bench, trial) + 3 * chance or (bench.curve_gain and continues(bench, trial, trimmed)):
         return trial
     return bench.trial(trimmed.theta, trimmed.kept, trimmed.kept, trimmed.at)
 
@@ -167,5 +184,5 @@ def find_trial(bench: Bench, theta: Array, rng: np.random.Generator) -> Trial:
     trial = _first_trial(bench, theta, rng)
     if is_small(bench) and bench.objective.quadratic:
         return trial
-    trial, enough = _without_groups(bench, trial, rng)
-    return trial if bench.shares is not None else _trimmed_if_it_matters(bench, trial, enough)
+    trial = _without_groups(bench, trial, rng)
+    return trial if bench.shares is not None else _trimmed_if_it_matters(bench, trial)

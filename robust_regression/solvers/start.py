@@ -20,7 +20,7 @@ from .trials import Bench, Fixed, Trial, noise_variance, quantile
 from ..spectral.moments import SecondMoment, Vectors
 from ..spectral.power import top_eigenvalue
 
-# %% ../../nbs/51_start.ipynb #e103c87e
+# %% ../../nbs/51_start.ipynb #ce9004d9
 @dataclass(frozen=True)
 class Start:
     """The best trial, and filter steps for the whole table."""
@@ -33,7 +33,9 @@ def _filtered(bench: Bench, trial: Trial, weights: Weights, rng: np.random.Gener
     """Add filter steps if they matter. Returns the weights and the fit to them."""
     frame, agree = trial.at.frame, weights(bench.tile)
     before = bench.fit(agree, trial.allowed, trial.theta)
-    bound = trial.variance * (1 + np.sqrt(3 * trial.used / bench.size)) ** 2
+    # A classifier's gradients come mostly from its rarest class.
+    count = bench.size if bench.shares is None else 4 * bench.size * bench.shares.min() * (1 - bench.shares.min())
+    bound = trial.variance * (1 + np.sqrt(3 * trial.used / count)) ** 2
     if frame.root.ndim == 1:
         roots = np.sqrt(bench.loss.curvature(trial.prediction, bench.tile.y))
         expected = Vectors(frame, Fixed(roots if roots.ndim == 1 else roots.diagonal(axis1=1, axis2=2)))
@@ -42,12 +44,16 @@ def _filtered(bench: Bench, trial: Trial, weights: Weights, rng: np.random.Gener
     filtered = fast_cov_filter(
         bench.sample, bound, vectors, weights, factor=1.15, budget=bench.budget, rounds=10, random_state=rng
     )
-    if filtered.weights is weights:
+    if filtered.weights is weights or (bench.shares is not None and trial.allowed.all() and not filtered.reached):
         return weights, before
     after = bench.fit(filtered.weights(bench.tile), trial.allowed, trial.theta)
     lost = bench.tile.weight * (agree - after.kept)
     chance = float(frame.squared_norms(vectors.of(bench.tile, lost**2)).sum()) / (bench.size * trial.variance)
-    least = (0.5 * bench.contamination) ** 2 * bench.size if bench.shares is None else 2 * least_gain(bench, trial)
+    least = (
+        max((0.5 * bench.contamination) ** 2 * bench.size, bench.curve_gain)
+        if bench.shares is None
+        else 2 * least_gain(bench, trial)
+    )
     matters = shift(bench, after, before, trial) > least + 3 * chance
     if bench.shares is not None and not trial.allowed.all():
         matters |= shift(bench, after, trial, trial) < shift(bench, before, trial, trial) / 2

@@ -94,7 +94,7 @@ class Trial:
     variance: float
     used: float
 
-# %% ../../nbs/47_trials.ipynb #c5f67280
+# %% ../../nbs/47_trials.ipynb #096d2656
 class Bench:
     """The sample, with what is needed to try fits on it. `shares` are those of the classes, if there are any."""
 
@@ -104,6 +104,8 @@ class Bench:
         self.sample, self.tile, self.objective, self.loss = sample, sample.tile, objective, objective.loss
         self.contamination, self.budget, self.shares = contamination, budget, shares
         self.size, self.everyone = len(sample.tile), np.ones(len(sample.tile), bool)
+        self.curve_gain = 0.0  # The harm that honest rows have been seen to do on this table.
+        self.may_be_curve = False
 
     @cached_property
     def classes(self) -> Array:
