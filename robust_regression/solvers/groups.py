@@ -18,7 +18,7 @@ from ..rows.blocks import Array
 from .trials import Bench, Trial, quantile
 from ..spectral.moments import Frame, gram, scale_rows, squared_norms, weighted, whitening
 
-# %% ../../nbs/48_groups.ipynb #651a8c65
+# %% ../../nbs/48_groups.ipynb #c84f5561
 class View(NamedTuple):
     """The kept rows, whitened, with their slopes and curvatures in units of the noise."""
 
@@ -27,7 +27,7 @@ class View(NamedTuple):
     slope: Array
     curvature: Array
     prediction: Array
-    caution: float
+    wide: bool
 
 
 def view(bench: Bench, trial: Trial, rng: np.random.Generator) -> View:
@@ -48,9 +48,9 @@ def view(bench: Bench, trial: Trial, rng: np.random.Generator) -> View:
     U = U @ whitening(gram(U, weighted(curvature, U)) + mass * gram(basis, weighted(trial.at.penalty, basis))).root
     single = (np.clip(part, -1e4, 1e4).astype(np.float32) for part in (U, slope, curvature, prediction))
     U, slope, curvature, prediction = single
-    return View(rows, U, slope, curvature, prediction, 3.0 if trial.at.frame.root.ndim == 2 else 1.0)
+    return View(rows, U, slope, curvature, prediction, trial.at.frame.root.ndim == 1)
 
-# %% ../../nbs/48_groups.ipynb #72eee8d6
+# %% ../../nbs/48_groups.ipynb #6a751c53
 def _unit(directions: Array) -> Array:
     return np.asarray(directions / (np.linalg.norm(directions, axis=0) + 1e-30))
 
@@ -71,8 +71,16 @@ def _positions(seen: View, contamination: float, rng: np.random.Generator) -> Ar
         along /= np.sqrt(np.mean(along * along, axis=0)) + 1e-30
         refined = _unit(capped.T @ (along * (np.minimum(along * along, 1 / contamination) - 3)))
     chance = sum(part / (part.sum() + 1e-30) for part in (np.ones(len(U)), size, size * slope**2.0))
-    anchors = rng.choice(len(U), min(int(3 / contamination), 60, len(U)), p=chance / np.sum(chance))
-    return np.vstack([np.hstack([directions, refined]).T @ U.T, U[anchors] @ U.T, leverage, seen.prediction])
+    anchors = rng.choice(
+        len(U), min(300 if seen.wide else min(int(3 / contamination), 60), len(U)), p=chance / np.sum(chance)
+    )
+    towards = U[anchors] @ U.T
+    for _ in range(2 * seen.wide):
+        # One wide row is mostly noise, so move to the mean of the rows that point its way.
+        angles, count = towards / np.sqrt(leverage), max(int(contamination * len(U) / 3), 3)
+        nearest = angles >= np.sort(angles, axis=1)[:, [-min(count, len(U))]]
+        towards = (nearest / np.sqrt(leverage)) @ U @ U.T
+    return np.vstack([np.hstack([directions, refined]).T @ U.T, towards, leverage, seen.prediction])
 
 
 def _ends(positions: Array, sizes: list[int]) -> Array:
@@ -86,7 +94,7 @@ def _ends(positions: Array, sizes: list[int]) -> Array:
     ]
     return np.vstack([marks for three in ends for marks in three])
 
-# %% ../../nbs/48_groups.ipynb #dafc96a8
+# %% ../../nbs/48_groups.ipynb #bf6057d4
 def _harm(seen: View, groups: Array) -> tuple[Array, Array, Array]:
     """Each group's harm beyond chance, its total leverage, and the change in the fit without it."""
     batches = [_batch_harm(seen, groups[first : first + 48]) for first in range(0, len(groups), 48)]
@@ -110,7 +118,7 @@ def _batch_harm(seen: View, groups: Array) -> tuple[Array, Array, Array]:
         residual -= step[:, None] * product
         direction = residual + (squared_norms(residual) / before)[:, None] * direction
     chance = member @ (leverage * np.maximum(seen.curvature, seen.slope**2))
-    net = (np.einsum("ij,ij->i", gradient, change) - seen.caution * chance) / 2
+    net = (np.einsum("ij,ij->i", gradient, change) - (1 if seen.wide else 3) * chance) / 2
     return np.nan_to_num(net, posinf=0.0), member @ (leverage * seen.curvature), change
 
 
@@ -132,7 +140,7 @@ def worst_group(
     net, _, change = _harm(seen, _ends(positions, [max(1, min(int(1.1 * count), len(seen.U) // 2))]))
     for _ in range(1 if max(spans) <= 1.1 else 2):
         # The change in the fit points at the group better than the direction that found it.
-        best = np.argsort(-net)[:4]
+        best = np.argsort(-net)[: 12 if seen.wide else 4]
         positions = np.vstack([positions[np.unique(best % len(positions))], change[best] @ seen.U.T])
         groups = _ends(positions, sizes)
         net, leverage, change = _harm(seen, groups)
@@ -166,7 +174,7 @@ def crowds(seen: View, contamination: float, size: int, rng: np.random.Generator
     harm = _harm(seen, groups)[0]
     return [seen.rows[groups[best]] for best in np.argsort(-harm)[:4] if harm[best] > 3]
 
-# %% ../../nbs/48_groups.ipynb #24f127ea
+# %% ../../nbs/48_groups.ipynb #70bbebca
 def is_tail(group: Group) -> bool:
     """Whether a group trails off from the other rows, as a curve's end does, and is not a cluster."""
     distance = group.position - quantile(group.position, 0.5)
@@ -176,9 +184,9 @@ def is_tail(group: Group) -> bool:
 
 def _too_many_lies(bench: Bench, before: Trial, after: Trial) -> bool:
     """Whether `after` calls more of the rows that `before` accepted false than the adversary could have made."""
-    eps, gone = bench.contamination, ~after.kept
+    eps, gone = bench.contamination, before.kept & ~after.kept
     if bench.shares is None:
-        lies = float(np.sum(before.kept & gone & (after.losses > 12.5 * max(before.variance, after.variance))))
+        lies = float(np.sum(gone & (after.losses > 12.5 * max(before.variance, after.variance))))
     else:
         # The chance of each row's other label, less what that averages for honest rows.
         other = abs(bench.loss.slope(after.prediction[gone], bench.tile.y[gone]))

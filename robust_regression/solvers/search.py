@@ -19,7 +19,7 @@ from .groups import continues, crowds, is_tail, view, worst_group
 from .trials import Bench, Trial, advantage, quantile
 from ..spectral.moments import squared_norms
 
-# %% ../../nbs/49_search.ipynb #6764750d
+# %% ../../nbs/49_search.ipynb #89f78ac5
 def magnitudes(bench: Bench) -> Array:
     """Each row's largest standardised value."""
     sizes = row_magnitudes(bench.tile.Z)
@@ -84,7 +84,7 @@ def _first_trial(bench: Bench, theta: Array, rng: np.random.Generator) -> Trial:
         trial = bench.concentrate(bench.trim(bench.fit(kept, kept, best.theta), share, 1, kept), 2)
         return bench.concentrate(replace(trial, allowed=best.allowed))
 
-    for crowd in crowds(seen, eps, bench.size, rng):
+    for crowd in [] if seen.wide else crowds(seen, eps, bench.size, rng):
         # A crowd speaks with one voice, so the other rows decide whether it belongs.
         others = voters & ~np.isin(np.arange(bench.size), crowd)
         trial = (
