@@ -33,7 +33,7 @@ def _errors(fit: Fit, n_rows: int, n_columns: int, eps: float, kappa: float = 1.
 def rates() -> Rows:
     """Our worst error as eps, the width and kappa vary in turn."""
     ours, base = regressions()["ours"], {"n_rows": 20_000, "n_columns": 20, "eps": 0.1, "kappa": 1.0}
-    grids = {"eps": [0.01, 0.02, 0.05, 0.1, 0.2, 0.3], "n_columns": [5, 20, 80, 200], "kappa": [1.0, 1e2, 1e4, 1e6]}
+    grids = {"eps": [0.01, 0.02, 0.05, 0.1, 0.2, 0.3], "n_columns": [5, 20, 50, 120], "kappa": [1.0, 1e2, 1e4, 1e6]}
     for name, values in grids.items():
         for value in values:
             errors = list(_errors(ours, **base | {name: value}))
@@ -61,7 +61,7 @@ def clean() -> Rows:
     }
     for name, (n_rows, noise) in noises.items():
         rng, errors = np.random.default_rng(0), dict.fromkeys(fits, 0.0)
-        for _ in range(60):
+        for _ in range(30):
             X, y = rng.normal(size=(n_rows, 5)), noise(rng, n_rows)
             errors = {method: errors[method] + float(np.linalg.norm(fit(X, y, 0.1))) for method, fit in fits.items()}
         yield {"noise": name} | {

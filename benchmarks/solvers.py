@@ -1,7 +1,6 @@
 """What acceleration buys, where its theorem stops, and which solver is cheapest."""
 
 import time
-from collections.abc import Callable
 from itertools import product
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy import sparse
 from benchmarks.accuracy import Rows
 from robust_regression import RobustLinearRegression, RobustLinearSVC, RobustLogisticRegression
 from robust_regression.datasets import make_regression
+from robust_regression.filtering.weights import Weights
 from robust_regression.losses import SquaredLoss
 from robust_regression.rows.blocks import Array
 from robust_regression.rows.inputs import as_rows
@@ -19,21 +19,26 @@ from robust_regression.solvers.oracles import NoisyGradientOracle
 from robust_regression.solvers.regression import Constants
 
 
-def _oracle(X: Array, y: Array, constants: Constants) -> Callable[[], NoisyGradientOracle]:
-    return lambda: NoisyGradientOracle(Objective(as_rows(X, y), SquaredLoss()), constants)
+def _oracle(X: Array, y: Array, constants: Constants, weights: Weights | None = None) -> NoisyGradientOracle:
+    return NoisyGradientOracle(Objective(as_rows(X, y), SquaredLoss()), constants, weights)
 
 
 def acceleration() -> Rows:
     """Oracle calls to come within 1% of the starting distance, with 2% of gross poison and little noise."""
     for kappa in 10, 100, 1000, 10_000:
         X, y, coef = make_regression(1000, 5, kappa, noise=1e-5)
-        y[:20] += 1e3
-        make = _oracle(X, y, Constants(0.02, 1e-5, 1.0, 1 / kappa))
-        fast, point, radius = make(), np.zeros(5), 3.0
+        y[:20] += 1e9
+        constants, point, radius = Constants(0.02, 1e-5, 1.0, 1 / kappa), np.zeros(5), 3.0
+        # Both start from the weights of one call, or every call would repeat the same first filter steps.
+        first = _oracle(X, y, constants)
+        first(point, radius)
+        fast, slow = (_oracle(X, y, constants, first.latest.weights) for _ in range(2))
         while np.linalg.norm(point - coef) > 0.03:
+            assert radius > 1e-3, "RobustAccel has stalled"
             point, radius = half_radius_accel(fast, point, radius, 1.0, 1 / kappa), radius / 2
-        slow, point = make(), np.zeros(5)
+        point = np.zeros(5)
         while np.linalg.norm(point - coef) > 0.03:
+            assert slow.calls < 20 * kappa, "gradient descent has stalled"
             point = point - slow(point, 3.0)
         yield {"kappa": kappa, "RobustAccel": fast.calls, "gradient descent": slow.calls}
 
@@ -45,7 +50,7 @@ def breakdown() -> Rows:
         weakest = np.linalg.eigh(X.T @ X)[1][:, 0]
         X[:200] = weakest * min(1.0, 4 / np.sqrt(kappa))
         y[:200] = X[:200] @ coef + 3 / np.linalg.norm(X[0])
-        oracle = _oracle(X, y, Constants(0.05, 1.0, 1.0, 1 / kappa))()
+        oracle = _oracle(X, y, Constants(0.05, 1.0, 1.0, 1 / kappa))
         raw = (
             robust_accel(oracle, np.zeros(5), 64.0, 1.1, 0.9 / kappa, 0.5)
             if kappa > 1
@@ -65,9 +70,9 @@ def choice() -> Rows:
     """Passes and seconds for each solver, on each shape, with 5% of wrong targets."""
     rng = np.random.default_rng(0)
     shapes = {
-        "200,000 x 20": make_regression(200_000, 20, 100)[0],
-        "30,000 x 300": make_regression(30_000, 300, 100)[0],
-        "50,000 x 5,000 sparse": sparse.random_array((50_000, 5000), density=0.004, rng=rng, format="csr"),
+        "100,000 x 20": make_regression(100_000, 20, 100)[0],
+        "30,000 x 120": make_regression(30_000, 120, 100)[0],
+        "32,000 x 1,200 sparse": sparse.random_array((32_000, 1200), density=0.005, rng=rng, format="csr"),
     }
     for (shape, X), Model in product(
         shapes.items(), [RobustLinearRegression, RobustLogisticRegression, RobustLinearSVC]

@@ -426,8 +426,6 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                               'robust_regression/rows/chunks.py'),
                                                'robust_regression.rows.chunks._join': ( 'chunks.html#_join',
                                                                                         'robust_regression/rows/chunks.py'),
-                                               'robust_regression.rows.chunks._listed': ( 'chunks.html#_listed',
-                                                                                          'robust_regression/rows/chunks.py'),
                                                'robust_regression.rows.chunks._node': ( 'chunks.html#_node',
                                                                                         'robust_regression/rows/chunks.py'),
                                                'robust_regression.rows.chunks._visit': ( 'chunks.html#_visit',

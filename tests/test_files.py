@@ -202,3 +202,14 @@ def test_a_stray_word_in_an_unused_column_does_not_matter(table):
 def test_demo(capsys):
     assert main(["demo"]) == 0
     assert "Caught 800 of 800" in capsys.readouterr().out
+
+
+def test_accents_match_however_they_are_stored():
+    assert read("a,b\nZo\u00eb,1\nZoe\u0308,2\n").a.nunique() == 1
+
+
+def test_levels_that_look_alike_and_empty_columns_are_pointed_out(table, capsys):
+    table.assign(site=table.site.mask(table.index == 9, "East")).to_csv("t.csv", index=False)
+    assert main(["fit", "t.csv", "--target", "y"]) == 0 and "look alike" in capsys.readouterr().err
+    table.assign(spare=None).to_csv("t.csv", index=False)
+    assert main(["fit", "t.csv", "--target", "y"]) == 1 and "'spare' is empty" in capsys.readouterr().err

@@ -8,17 +8,15 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['made_by', 'Chunks', 'DaskSource']
 
-# %% ../../nbs/14_chunks.ipynb #6cb1131c
+# %% ../../nbs/14_chunks.ipynb #315be366
 import zlib
 from collections.abc import Callable, Iterable
 from functools import partial, reduce
 from itertools import accumulate
-from pathlib import Path
 from typing import Any
 
 import dask
 import dask.array as da
-import dask.bag as db
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -27,7 +25,7 @@ from .blocks import Array, Block, T, add, cut, one_blas_thread
 from .progress import Passes
 from .staging import Stage, fetch, open_stage, store
 
-# %% ../../nbs/14_chunks.ipynb #455df6f3
+# %% ../../nbs/14_chunks.ipynb #deeccca3
 def _checksum(part: Any) -> int:
     if isinstance(part, Block):
         values = [part.X[:: len(part) // 256 + 1], *(v for v in part.vectors if v is not None and v.dtype.kind != "O")]
@@ -37,24 +35,21 @@ def _checksum(part: Any) -> int:
     return reduce(lambda total, value: zlib.crc32(np.ascontiguousarray(value).tobytes(), total), values, len(part))
 
 
-def _visit(parts: Iterable[Any], places: Iterable[tuple[int, int]], job: Any) -> list[Any]:
-    (part,), ((number, start),) = parts, places
-    kernel, folder = job()
-    stored = folder is not None and store(folder / str(number), part)
-    return [(kernel(part, start), [(len(part), _checksum(part), stored)])]
+def _visit(job: Any, number: int, start: int, staged: bool, *pieces: Any) -> tuple[Any, list[Any]]:
+    make, kernel, _, folder, fresh = job()
+    part = fetch(folder / str(number)) if staged else make(*pieces)
+    stored = staged or (fresh and store(folder / str(number), part))
+    return kernel(part, start), [(len(part), _checksum(part), stored)]
 
 
-def _join(combine: Callable[[T, T], T], results: Iterable[tuple[T, list[Any]]]) -> tuple[T, list[Any]]:
+def _join(job: Any, *results: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
+    combine = job()[2]
     return reduce(lambda a, b: (combine(a[0], b[0]), a[1] + b[1]), results)
 
 
-def _listed(make: Callable[..., Any], *pieces: Any) -> list[Any]:
-    return [make(*pieces)]
-
-
-def _apply(parts: Iterable[Any], start: int, job: Any) -> Any:
-    (part,) = parts
-    return job()(part, start)
+def _apply(job: Any, start: int, *pieces: Any) -> Any:
+    make, kernel = job()
+    return kernel(make(*pieces), start)
 
 
 class _Sealed:
@@ -70,7 +65,7 @@ class _Sealed:
 def _node(content: Any) -> Any:
     return dask.delayed(_Sealed(content), traverse=False, pure=False)
 
-# %% ../../nbs/14_chunks.ipynb #300f1c38
+# %% ../../nbs/14_chunks.ipynb #f96050f7
 def made_by(collection: Any, *words: str) -> bool:
     """Whether a step of a Dask array or frame has one of these words in its name."""
     steps = (
@@ -91,37 +86,38 @@ class Chunks:
         origin: Any = None,
     ) -> None:
         self.slow = origin is not None and made_by(origin, "csv", "parquet", "json", "sql", "zarr", "open_dataset")
-        pack = dask.delayed(partial(_listed, make), name="rows", pure=False, traverse=False)
-        self.parts = [pack(*piece) for piece in pieces]
+        self.make, self.pieces = make, [tuple(piece) for piece in pieces]
         self.lengths, self.passes = lengths, passes
-        self._bag: Any = None
+        self._staged: list[bool] | None = None
         self._stage: Stage | None = None
         self._checksums: list[int] | None = None
 
     def starts(self) -> list[int]:
         """Each part's first row, or zeros while the lengths are unknown."""
-        return [0] * len(self.parts) if self.lengths is None else [0, *accumulate(self.lengths[:-1])]
+        return [0] * len(self.pieces) if self.lengths is None else [0, *accumulate(self.lengths[:-1])]
 
     def reduce(self, kernel: Callable[[Any, int], T], combine: Callable[[T, T], T] = add, fan_in: int = 8) -> T:
         """Combine `kernel(part, first_row)` over all parts, in row order."""
         self.passes.begin()
-        folder = None
-        if self._bag is None:
-            self._bag = db.from_delayed(self.parts)
+        if self._staged is None:
             self._stage = open_stage(self.slow)
-            folder = self._stage.folder if self._stage else None
-        places = db.from_sequence(list(enumerate(self.starts())), partition_size=1)
-        results = db.map_partitions(_visit, self._bag, places, _node((kernel, folder)))
-        join = partial(_join, combine)
-        total = results.reduction(join, join, split_every=fan_in)
-        # A bag would run in new processes; the user's own choice of scheduler comes first.
+        folder = self._stage.folder if self._stage else None
+        job = _node((self.make, kernel, combine, folder, folder is not None and self._staged is None))
+        visit, join = dask.delayed(_visit, pure=False), dask.delayed(_join, pure=False)
+        places = zip(self.starts(), self._staged or [False] * len(self.pieces), self.pieces, strict=True)
+        results = [
+            visit(job, i, start, staged, *(() if staged else pieces))
+            for i, (start, staged, pieces) in enumerate(places)
+        ]
+        while len(results) > 1:
+            results = [join(job, *results[first : first + fan_in]) for first in range(0, len(results), fan_in)]
         with one_blas_thread():
-            result, notes = total.compute(scheduler=dask.base.get_scheduler() or "threads")
-        self._note(notes, folder)
+            result, notes = results[0].compute()
+        self._note(notes)
         return result  # type: ignore[no-any-return]
 
-    def _note(self, notes: list[tuple[int, int, bool]], folder: Path | None) -> None:
-        self.lengths, checksums, stored = (list(column) for column in zip(*notes, strict=True))
+    def _note(self, notes: list[tuple[int, int, bool]]) -> None:
+        self.lengths, checksums, self._staged = (list(column) for column in zip(*notes, strict=True))
         if self._checksums not in (None, checksums):
             number = np.flatnonzero(np.not_equal(self._checksums or [], checksums))[0]
             raise ValueError(
@@ -129,21 +125,17 @@ class Chunks:
                 "seed any random step, or write the table to disk first."
             )
         self._checksums = checksums
-        if folder is not None and any(stored):
-            read = dask.delayed(partial(_listed, fetch), name="staged", pure=False, traverse=False)
-            copies = [read(folder / str(i)) if stored[i] else part for i, part in enumerate(self.parts)]
-            self._bag = db.from_delayed(copies)
 
     def map(self, kernel: Callable[[Any, int], Any]) -> list[Any]:
         """A `Delayed` of `kernel(part, first_row)` for each part. It reads the source, and so outlives the stage."""
-        job, apply = _node(kernel), dask.delayed(_apply, pure=False)
-        return [apply(part, start, job) for part, start in zip(self.parts, self.starts(), strict=True)]
+        job, apply = _node((self.make, kernel)), dask.delayed(_apply, pure=False)
+        return [apply(job, start, *pieces) for pieces, start in zip(self.pieces, self.starts(), strict=True)]
 
     def close(self) -> None:
         """Remove the staged copies."""
         if self._stage:
             self._stage.close()
-        self._stage = self._bag = None
+        self._stage = self._staged = None
 
 # %% ../../nbs/14_chunks.ipynb #75fd3ea1
 def _converted(

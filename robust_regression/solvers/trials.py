@@ -179,13 +179,13 @@ class Bench:
             trial = self.fit(kept, trial.allowed, trial.theta)
         return trial
 
-# %% ../../nbs/47_trials.ipynb #0244dabd
+# %% ../../nbs/47_trials.ipynb #cb198879
 def advantage(bench: Bench, new: Trial, old: Trial, voters: Array, floor: float = 0.01) -> float:
     """How much better `new` fits than `old`, as a log-likelihood, on the rows that could not be its poison."""
     change = new.prediction - old.prediction
     distance = abs(change - quantile(change, 0.5)) + 1e-300
     reach = quantile(distance, max(1 - 2 * bench.contamination, 0.5))
-    say = np.maximum(np.minimum(reach / distance, 1.0) ** 4, floor) * bench.tile.weight * voters
+    say = np.maximum((reach / np.maximum(distance, reach)) ** 4, floor) * bench.tile.weight * voters
     sharper = min(new, old, key=lambda trial: trial.variance)
     cap = bench.cutoffs(sharper)[bench.classes]
     return float(say @ (np.minimum(old.losses, cap) - np.minimum(new.losses, cap))) / sharper.variance
