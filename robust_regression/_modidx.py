@@ -270,6 +270,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                   'robust_regression/report/findings.py'),
                                                    'robust_regression.report.findings._emptied_columns': ( 'findings.html#_emptied_columns',
                                                                                                            'robust_regression/report/findings.py'),
+                                                   'robust_regression.report.findings._may_be_curve': ( 'findings.html#_may_be_curve',
+                                                                                                        'robust_regression/report/findings.py'),
                                                    'robust_regression.report.findings._plain_fit': ( 'findings.html#_plain_fit',
                                                                                                      'robust_regression/report/findings.py'),
                                                    'robust_regression.report.findings._separable': ( 'findings.html#_separable',

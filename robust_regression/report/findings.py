@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Findings', 'gather']
 
-# %% ../../nbs/61_findings.ipynb #6eb0793d
+# %% ../../nbs/61_findings.ipynb #85a07ee8
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,8 +22,9 @@ from ..rows.survey import row_magnitudes
 from ..rows.tiles import LARGEST, Units
 from ..solvers.certificate import Certificate
 from ..solvers.erm import newton, newton_on_hinge, newton_step
+from ..solvers.groups import is_tail
 from ..solvers.pipeline import Outcome, Task
-from ..solvers.trials import Fixed
+from ..solvers.trials import Fixed, quantile
 from ..spectral.moments import DENSE_LIMIT, Frame, SecondMoment, Vectors, whitening
 
 # %% ../../nbs/61_findings.ipynb #1e59e6d4
@@ -97,7 +98,7 @@ def _emptied_columns(outcome: Outcome, design: Design) -> list[tuple[str, float]
         (name, float(1 - kept / total)) for name, (total, kept) in counts.items() if total > 1e-6 and kept < total / 2
     ]
 
-# %% ../../nbs/61_findings.ipynb #bb138c2b
+# %% ../../nbs/61_findings.ipynb #a678625a
 def _separable(outcome: Outcome) -> bool:
     """Whether the loss keeps falling, ever more slowly, as the coefficients grow."""
     estimate, objective, _ = outcome.solutions[0]
@@ -112,7 +113,21 @@ def _separable(outcome: Outcome) -> bool:
     return bool(step @ at.gradient < 1e-6 and abs(change[outcome.start.trial.kept > 0]).max() > 0.5)
 
 
-def _doubts(task: Task, outcome: Outcome) -> list[str]:
+def _may_be_curve(outcome: Outcome, plain: Array) -> bool:
+    """Whether the fit differs from the plain one mainly by dropping rows that trail off from the rest."""
+    bench, estimate = outcome.bench, outcome.solutions[0].estimate
+    if not bench.objective.quadratic:
+        return False
+    change = bench.tile.predict(estimate.theta - plain)
+    position, removed = abs(change - quantile(change, 0.5)), estimate.weights(bench.tile) < 0.5
+    members = removed & (position > quantile(position, 1 - min(1.1 * bench.contamination, 0.49)))
+    if members.mean() < 0.01 or quantile(position[members], 0.5) ** 2 < outcome.start.trial.variance:
+        return False
+    beyond = position >= quantile(position[members], 0.5)
+    return bool(removed[beyond].mean() > 0.8 and is_tail(position, members))
+
+
+def _doubts(task: Task, outcome: Outcome, plain: Array | None) -> list[str]:
     doubts, eps, certificate, tile = [], task.contamination, outcome.certificate, outcome.bench.tile
     if not eps:
         pass  # The plain fit was asked for. Its certificate still says whether the rows look clean.
@@ -128,7 +143,7 @@ def _doubts(task: Task, outcome: Outcome) -> list[str]:
         )
     elif not certificate.passed:
         doubts.append("The certificate failed: the kept rows' gradients are too large for the fit to be trusted.")
-    if outcome.bench.may_be_curve:
+    if eps and plain is not None and _may_be_curve(outcome, plain):
         doubts.append(
             "The removed rows include the long tail of a feature, and may be a curve that the model lacks. "
             "Look at flagged(), and try a log or a spline."
@@ -196,5 +211,5 @@ def gather(task: Task, outcome: Outcome, design: Design) -> Findings:
         survey.rows.passes.count,
         outcome.certificate,
         _emptied_columns(outcome, design),
-        _doubts(task, outcome),
+        _doubts(task, outcome, plain),
     )

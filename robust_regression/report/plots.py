@@ -22,7 +22,7 @@ from ..rows.blocks import Array, Source, stack
 from ..rows.tiles import Tile
 from ..spectral.moments import gram, scale_rows, weighted
 
-# %% ../../nbs/64_plots.ipynb #5e888a86
+# %% ../../nbs/64_plots.ipynb #bb91dc69
 def get_axes(axes: Any, count: int) -> Sequence[Any]:
     """The user's axes, or a new row of them."""
     if axes is None:
@@ -68,7 +68,10 @@ def plot_fit(findings: Findings, source: Source, axes: Any = None) -> Any:
 
     histogram.hist(weight, np.linspace(0, 1, 21), weights=stands_for, log=True, color="tab:blue")
     histogram.set(
-        xlabel="weight", ylabel="rows", title=f"{flagged.total:,} of {flagged.total + kept.total:,} rows removed"
+        ylim=(0.5, None),
+        xlabel="weight",
+        ylabel="rows",
+        title=f"{flagged.total:,} of {flagged.total + kept.total:,} rows removed",
     )
 
     after = _spectrum(findings, tile, stands_for * weight)

@@ -174,11 +174,12 @@ def crowds(seen: View, contamination: float, size: int, rng: np.random.Generator
     harm = _harm(seen, groups)[0]
     return [seen.rows[groups[best]] for best in np.argsort(-harm)[:4] if harm[best] > 3]
 
-# %% ../../nbs/48_groups.ipynb #70bbebca
-def is_tail(group: Group) -> bool:
-    """Whether a group trails off from the other rows, as a curve's end does, and is not a cluster."""
-    distance = group.position - quantile(group.position, 0.5)
-    edge, low, middle, high = np.quantile(distance[group.members], [0, 0.25, 0.5, 0.75])
+# %% ../../nbs/48_groups.ipynb #6c64864a
+def is_tail(position: Array, members: Array) -> bool:
+    """Whether some rows trail off from the others, as a curve's end does, and are not a cluster."""
+    if members.sum() < 4:
+        return False
+    edge, low, middle, high = np.quantile(position[members] - quantile(position, 0.5), [0, 0.25, 0.5, 0.75])
     return bool(high - low > 0.7 * middle and low < 2 * edge)
 
 

@@ -85,7 +85,7 @@ def filter_gradients(
         objective.rows, bound, vectors, weights, budget=constants.budget, known=known, random_state=constants.rng
     )
 
-# %% ../../nbs/42_regression.ipynb #68c68ac1
+# %% ../../nbs/42_regression.ipynb #e133cca4
 class Estimate(NamedTuple):
     """Coefficients, the weights behind them, and whether every filter met its bound within the budget."""
 
@@ -106,14 +106,16 @@ def _phase(
     bound, reached = (constants.noise**2 + radius**2) / 2, True
     if objective.audit(theta, weights).loss > 2 * bound:
         weights, reached = function_filter(objective.rows, objective.loss, theta, bound, weights, constants.budget)
-    theta = erm(objective, weights, theta)
+    theta, stalls = erm(objective, weights, theta), 0
     while True:
         filtered = filter_gradients(objective, theta, weights, constants.gradient_bound(radius), constants)
         if filtered.weights is weights:
             return Estimate(theta, weights, reached and filtered.reached)
         weights, before = filtered.weights, objective.value(theta, filtered.weights)
         theta = erm(objective, weights, theta)
-        if before - objective.value(theta, weights) <= enough or not filtered.reached:
+        # The paper stops at the first stall. A few more rounds let the bound hold at the point that is returned.
+        stalls += before - objective.value(theta, weights) <= enough
+        if stalls > 5 or not filtered.reached:
             return Estimate(theta, weights, reached and filtered.reached)
 
 

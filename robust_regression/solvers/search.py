@@ -19,7 +19,7 @@ from .groups import continues, crowds, is_tail, view, worst_group
 from .trials import Bench, Trial, advantage, quantile
 from ..spectral.moments import squared_norms
 
-# %% ../../nbs/49_search.ipynb #89f78ac5
+# %% ../../nbs/49_search.ipynb #d5a4d0a1
 def magnitudes(bench: Bench) -> Array:
     """Each row's largest standardised value."""
     sizes = row_magnitudes(bench.tile.Z)
@@ -55,7 +55,9 @@ def _luck(bench: Bench, trial: Trial) -> float:
 
 def least_gain(bench: Bench, trial: Trial) -> float:
     """The least gain in log-likelihood that is worth removing rows for: a lie of 1.4 eps sigma, plus luck."""
-    return max(bench.contamination**2 * bench.size + _luck(bench, trial), bench.curve_gain)
+    return max(
+        bench.contamination**2 * bench.size + _luck(bench, trial), bench.curve_gain if bench.shares is None else 0.0
+    )
 
 
 def _keeps_nearer_rows(bench: Bench, one: Trial, other: Trial, voters: Array) -> bool:
@@ -90,9 +92,8 @@ def _first_trial(bench: Bench, theta: Array, rng: np.random.Generator) -> Trial:
         trial = (
             without(crowd) if bench.shares is None else bench.fit(best.kept & others, best.allowed & others, best.theta)
         )
-        if advantage(bench, trial, best, others, floor=1.0) > least_gain(bench, trial) and not continues(
-            bench, best, trial
-        ):
+        lead = advantage(bench, trial, best, others, floor=1.0)
+        if lead > least_gain(bench, trial) and not continues(bench, best, trial):
             best, voters = trial, others
     for suspects in (
         np.flatnonzero(sizes > quantile(sizes, 1 - share)),
@@ -102,8 +103,8 @@ def _first_trial(bench: Bench, theta: Array, rng: np.random.Generator) -> Trial:
         lead, enough = advantage(bench, trial, best, voters), least_gain(bench, trial)
         if lead > -4 * enough and _keeps_nearer_rows(bench, trial, best, voters):
             best = trial
-        elif lead > enough and not _keeps_nearer_rows(bench, best, trial, voters):
-            best = best if continues(bench, best, trial) else trial
+        elif lead > enough and not (_keeps_nearer_rows(bench, best, trial, voters) or continues(bench, best, trial)):
+            best = trial
     return best
 
 
@@ -111,7 +112,7 @@ def is_small(bench: Bench) -> bool:
     """Whether the sample has too few rows for their geometry to say much."""
     return bench.size <= 150 and bench.sample.width <= 20
 
-# %% ../../nbs/49_search.ipynb #a2252d39
+# %% ../../nbs/49_search.ipynb #26717182
 def _gain(bench: Bench, new: Trial, old: Trial) -> float:
     change = np.clip((old.losses - new.losses) / new.variance, -4.5, 4.5)
     return float((bench.tile.weight * new.kept * old.kept) @ change)
@@ -127,7 +128,6 @@ def shift(bench: Bench, new: Trial, old: Trial, judge: Trial) -> float:
 
 def _without_groups(bench: Bench, trial: Trial, rng: np.random.Generator) -> Trial:
     eps, curves, enough = bench.contamination, np.empty((0, bench.size)), least_gain(bench, trial)
-    honest = 0.0
     spans = [0.3, 0.6, 0.85, 1.1] if bench.shares is None else [0.3, 0.5, 0.6, 0.7, 0.85, 1.1, 1.6, 2.2]
     for _ in range(8):
         # Rows that plainly lie have used up part of the adversary's share.
@@ -145,24 +145,22 @@ def _without_groups(bench: Bench, trial: Trial, rng: np.random.Generator) -> Tri
         position = np.full(bench.size, -np.inf)
         position[seen.rows] = group.position
         # Real features have long tails that no line quite fits, so a tail must do four times the harm.
-        tail = bench.shares is None and is_tail(group)
+        tail = bench.shares is None and is_tail(group.position, group.members)
         slight = tail and _gain(bench, without, trial) < 4 * enough
         if slight or continues(bench, trial, without, position) or continues(bench, trial, without):
             # Honest rows do this much harm here, so poison must do more to be told from them.
-            honest = max(honest, 1.5 * _gain(bench, without, trial))
-            if bench.shares is None:
-                enough = bench.curve_gain = max(enough, honest)
+            bench.curve_gain = max(bench.curve_gain, 1.5 * _gain(bench, without, trial))
+            enough = max(enough, least_gain(bench, trial))
             curves = np.vstack([curves, without.prediction - trial.prediction])
             continue
         without = bench.concentrate(without)
         # Removing more rows than the adversary has can flatter any model.
         excess = max(group.members.sum() / (1.1 * eps * bench.size) - 1, 0) * 1.2 * _luck(bench, trial)
-        if (gain := _gain(bench, without, trial)) < max(enough + excess, honest * (excess > 0)):
+        if (gain := _gain(bench, without, trial)) < max(enough + excess, bench.curve_gain * (excess > 0)):
             break
         if bench.shares is not None:
             # Each removal makes a classifier surer, and the next group look worse.
             enough = max(enough, min(0.7 * gain, 1.75 * least_gain(bench, trial)))
-        bench.may_be_curve |= tail
         back = bench.concentrate(replace(without, allowed=trial.allowed))
         trial = back if shift(bench, back, without, without) < 0.25 * shift(bench, trial, without, without) else without
     return trial

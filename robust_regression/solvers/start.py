@@ -20,7 +20,7 @@ from .trials import Bench, Fixed, Trial, noise_variance, quantile
 from ..spectral.moments import SecondMoment, Vectors
 from ..spectral.power import top_eigenvalue
 
-# %% ../../nbs/51_start.ipynb #ce9004d9
+# %% ../../nbs/51_start.ipynb #f1d596ae
 @dataclass(frozen=True)
 class Start:
     """The best trial, and filter steps for the whole table."""
@@ -49,12 +49,8 @@ def _filtered(bench: Bench, trial: Trial, weights: Weights, rng: np.random.Gener
     after = bench.fit(filtered.weights(bench.tile), trial.allowed, trial.theta)
     lost = bench.tile.weight * (agree - after.kept)
     chance = float(frame.squared_norms(vectors.of(bench.tile, lost**2)).sum()) / (bench.size * trial.variance)
-    least = (
-        max((0.5 * bench.contamination) ** 2 * bench.size, bench.curve_gain)
-        if bench.shares is None
-        else 2 * least_gain(bench, trial)
-    )
-    matters = shift(bench, after, before, trial) > least + 3 * chance
+    least = (0.5 * bench.contamination) ** 2 * bench.size if bench.shares is None else 2 * least_gain(bench, trial)
+    matters = shift(bench, after, before, trial) > max(least, bench.curve_gain) + 3 * chance
     if bench.shares is not None and not trial.allowed.all():
         matters |= shift(bench, after, trial, trial) < shift(bench, before, trial, trial) / 2
     return (filtered.weights, after) if matters else (weights, before)

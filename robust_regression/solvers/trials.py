@@ -94,7 +94,7 @@ class Trial:
     variance: float
     used: float
 
-# %% ../../nbs/47_trials.ipynb #096d2656
+# %% ../../nbs/47_trials.ipynb #502388b1
 class Bench:
     """The sample, with what is needed to try fits on it. `shares` are those of the classes, if there are any."""
 
@@ -105,7 +105,6 @@ class Bench:
         self.contamination, self.budget, self.shares = contamination, budget, shares
         self.size, self.everyone = len(sample.tile), np.ones(len(sample.tile), bool)
         self.curve_gain = 0.0  # The harm that honest rows have been seen to do on this table.
-        self.may_be_curve = False
 
     @cached_property
     def classes(self) -> Array:
