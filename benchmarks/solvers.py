@@ -80,7 +80,9 @@ def choice() -> Rows:
         score = X @ rng.normal(size=X.shape[1])
         y = 3 * (score - score.mean()) / score.std() + rng.logistic(size=len(score))
         y[: len(y) // 20] = 40
-        for solver in ["filter", "accelerated", "moreau"][: 2 if Model is RobustLinearRegression else 3]:
+        for solver in ["filter", "accelerated", "moreau"][
+            : 2 if Model is RobustLinearRegression or sparse.issparse(X) else 3
+        ]:
             start = time.perf_counter()
             model = Model(alpha=1e-3, solver=solver).fit(X, y if Model is RobustLinearRegression else y > 0)
             yield {

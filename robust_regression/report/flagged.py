@@ -91,7 +91,7 @@ def draw(findings: Findings, source: Source, most: int = 5000) -> tuple[Drawn, D
     flagged, kept = source.reduce(partial(_draw, findings, most))
     return flagged, kept
 
-# %% ../../nbs/63_flagged.ipynb #b1d7e7b1
+# %% ../../nbs/63_flagged.ipynb #6d5dd8e2
 @dataclass(frozen=True)
 class _Groups:
     columns: Array
@@ -140,7 +140,7 @@ def _find_groups(findings: Findings, flagged: Drawn, kept: Drawn) -> _Groups:
     gap = abs(row_sum(gone.Z, np.ones(len(gone))) / max(len(gone), 1) - mean) / scale
     columns = first + np.argsort(-gap[first:])[:100]
     errors = residuals(findings, rest)
-    noise = max(float(np.sqrt(errors @ errors / count)), 1e-9 * findings.units.y_scale)
+    noise = max(float(np.hypot.reduce(errors, initial=0.0) / np.sqrt(count)), 1e-9 * findings.units.y_scale)
     groups = _Groups(
         columns, np.r_[mean[columns], 0], np.r_[scale[columns], noise], np.zeros((1, len(columns) + 1)), [""]
     )

@@ -23,7 +23,7 @@ from ..solvers.pipeline import Outcome
 from ..solvers.trials import Misfit
 from ..spectral.moments import Frame, Vectors, gram
 
-# %% ../../nbs/60_inference.ipynb #6727eb2a
+# %% ../../nbs/60_inference.ipynb #2f496049
 def _feedback(outcome: Outcome, frame: Frame) -> Array:
     """The matrix A, in the frame of the Hessian."""
     bench, steps = outcome.bench, outcome.solutions[0].estimate.weights.steps
@@ -64,6 +64,8 @@ def standard_errors(outcome: Outcome, centred: bool) -> Errors:
     frame, kept = objective.near(theta, weights).frame, audit.kept.sum() * count
     if kept < frame.size + 1:
         return Errors(None, "Standard errors are not defined: there are no more kept rows than coefficients.")
+    if not frame.size:
+        return Errors(None, "Standard errors are not defined: every column is zero.")
     feedback = _feedback(outcome, frame)
     bread = np.linalg.inv(np.eye(frame.size) - feedback)
     # Residuals are too small by their leverage, which is p / n on average. This is HC3 with that average.

@@ -36,7 +36,7 @@ from .trials import LEAST_VARIANCE, Bench, Fixed, noise_variance
 from ..spectral.moments import DENSE_LIMIT, Frame, SecondMoment, Vectors, whitening
 from ..spectral.power import top_eigenvalue
 
-# %% ../../nbs/52_pipeline.ipynb #552b3c3b
+# %% ../../nbs/52_pipeline.ipynb #14466a17
 @dataclass(frozen=True)
 class Task:
     """What to fit, and to which rows."""
@@ -90,7 +90,7 @@ def _start(task: Task, bench: Bench) -> Start:
         return Start(bench.fit(bench.everyone, bench.everyone, theta), Weights())
     second = np.sort(np.bincount(bench.classes, minlength=2))[-2]
     if bench.shares is not None and not task.survey.complete and second < min(3 * bench.sample.width, 60):
-        # Nearly all rows are of one class, which leaves too few to judge groups by. The band's allowance for an unsure fit still holds.
+        # Nearly all rows are of one class, which leaves too few to judge groups by.
         trial = bench.concentrate(bench.fit(bench.everyone, bench.everyone, theta))
         return Start(trial, Weights((bench.within_budget(bench.band(trial))[0],)))
     trial = pairwise_trial(bench, task.rng) if several else find_trial(bench, theta, task.rng)

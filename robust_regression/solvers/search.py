@@ -19,7 +19,7 @@ from .groups import continues, crowds, is_tail, view, worst_group
 from .trials import Bench, Trial, advantage, quantile
 from ..spectral.moments import squared_norms
 
-# %% ../../nbs/49_search.ipynb #d5a4d0a1
+# %% ../../nbs/49_search.ipynb #90d9f76f
 def magnitudes(bench: Bench) -> Array:
     """Each row's largest standardised value."""
     sizes = row_magnitudes(bench.tile.Z)
@@ -77,6 +77,8 @@ def _first_trial(bench: Bench, theta: Array, rng: np.random.Generator) -> Trial:
     plain = bench.fit(allowed, allowed, theta)
     if bench.objective.quadratic and is_small(bench) and isinstance(bench.tile.Z, np.ndarray):
         return bench.concentrate(bench.fit(_elemental(bench, allowed, share, rng), allowed, theta), 20)
+    if bench.size < 10:
+        return bench.concentrate(plain)
     best, seen = bench.concentrate(plain), view(bench, plain, rng)
     leverage, voters = squared_norms(seen.U), bench.everyone.copy()
 
@@ -101,9 +103,8 @@ def _first_trial(bench: Bench, theta: Array, rng: np.random.Generator) -> Trial:
     ):
         trial = without(suspects)
         lead, enough = advantage(bench, trial, best, voters), least_gain(bench, trial)
-        if lead > -4 * enough and _keeps_nearer_rows(bench, trial, best, voters):
-            best = trial
-        elif lead > enough and not (_keeps_nearer_rows(bench, best, trial, voters) or continues(bench, best, trial)):
+        nearer, further = _keeps_nearer_rows(bench, trial, best, voters), _keeps_nearer_rows(bench, best, trial, voters)
+        if (nearer and lead > -4 * enough) or (lead > enough and not further and not continues(bench, best, trial)):
             best = trial
     return best
 
@@ -165,7 +166,7 @@ def _without_groups(bench: Bench, trial: Trial, rng: np.random.Generator) -> Tri
         trial = back if shift(bench, back, without, without) < 0.25 * shift(bench, trial, without, without) else without
     return trial
 
-# %% ../../nbs/49_search.ipynb #2a575541
+# %% ../../nbs/49_search.ipynb #26468677
 def _trimmed_if_it_matters(bench: Bench, trial: Trial) -> Trial:
     eps = bench.contamination
     trimmed = bench.trim(trial, min(1.1 * eps, 0.49), 5, trial.kept)
@@ -180,7 +181,7 @@ def _trimmed_if_it_matters(bench: Bench, trial: Trial) -> Trial:
 def find_trial(bench: Bench, theta: Array, rng: np.random.Generator) -> Trial:
     """Search the sample for the fit to its clean rows."""
     trial = _first_trial(bench, theta, rng)
-    if is_small(bench) and bench.objective.quadratic:
+    if bench.size < 10 or (is_small(bench) and bench.objective.quadratic):
         return trial
     trial = _without_groups(bench, trial, rng)
     return trial if bench.shares is not None else _trimmed_if_it_matters(bench, trial)
