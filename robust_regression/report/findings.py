@@ -8,8 +8,8 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Findings', 'gather']
 
-# %% ../../nbs/61_findings.ipynb #85a07ee8
-from dataclasses import dataclass
+# %% ../../nbs/61_findings.ipynb #2d22729e
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,7 +27,7 @@ from ..solvers.pipeline import Outcome, Task
 from ..solvers.trials import Fixed, quantile
 from ..spectral.moments import DENSE_LIMIT, Frame, SecondMoment, Vectors, whitening
 
-# %% ../../nbs/61_findings.ipynb #1e59e6d4
+# %% ../../nbs/61_findings.ipynb #f4cb96b2
 @dataclass(frozen=True)
 class Findings:
     """A finished fit. Tables have a row for each class or one row, and hold the intercept and then the coefficients."""
@@ -73,7 +73,9 @@ def _plain_fit(task: Task, outcome: Outcome) -> tuple[Array | None, int]:
             frame.whiten(share * (audit.gradient - pull) + audit.removed[0] / count + pull)
         ), count
     erm = newton_on_hinge if isinstance(task.loss, HingeLoss) else newton
-    objectives = [task.objective(task.survey.sample, solution.objective.loss) for solution in outcome.solutions]
+    losses = [solution.objective.loss for solution in outcome.solutions]
+    losses = [replace(loss, width=max(loss.width, 0.01)) if isinstance(loss, HingeLoss) else loss for loss in losses]
+    objectives = [task.objective(task.survey.sample, loss) for loss in losses]
     return np.concatenate(
         [erm(objective, everyone, 0 * thetas[0]) for objective in objectives]
     ), task.survey.sample.count

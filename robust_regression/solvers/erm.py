@@ -82,12 +82,12 @@ def newton(objective: Objective, weights: Weights, theta: Array, tolerance: floa
     objective.solved = weights, _without_null_part(theta, at)
     return objective.solved[1]
 
-# %% ../../nbs/41_erm.ipynb #bb5c93b3
+# %% ../../nbs/41_erm.ipynb #251b3137
 def newton_on_hinge(objective: Objective, weights: Weights, theta: Array, width: float = 1.0) -> Array:
     """Minimise a rounded hinge, by way of wider corners from `width` down."""
     loss = objective.loss
     assert isinstance(loss, HingeLoss)
-    while width > 2 * loss.width:
+    while width > 2 * max(loss.width, 1e-4):
         wider = Objective(objective.rows, HingeLoss(width, loss.positive), damping=objective.damping)
         wider.ridge = objective.penalty(theta, weights)
         theta, width = newton(wider, weights, theta, 1e-4), width / 4
