@@ -1,6 +1,5 @@
 """What acceleration buys, where its theorem stops, and which solver is cheapest."""
 
-import time
 from itertools import product
 
 import numpy as np
@@ -67,7 +66,7 @@ def breakdown() -> Rows:
 
 
 def choice() -> Rows:
-    """Passes and seconds for each solver, on each shape, with 5% of wrong targets."""
+    """Passes for each solver, on each shape, with 5% of wrong targets."""
     rng = np.random.default_rng(0)
     shapes = {
         "100,000 x 20": make_regression(100_000, 20, 100)[0],
@@ -83,12 +82,10 @@ def choice() -> Rows:
         for solver in ["filter", "accelerated", "moreau"][
             : 2 if Model is RobustLinearRegression or sparse.issparse(X) else 3
         ]:
-            start = time.perf_counter()
             model = Model(alpha=1e-3, solver=solver).fit(X, y if Model is RobustLinearRegression else y > 0)
             yield {
                 "shape": shape,
                 "model": Model.__name__,
                 "solver": solver,
                 "passes": model.n_passes_,
-                "seconds": time.perf_counter() - start,
             }

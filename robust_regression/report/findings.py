@@ -100,7 +100,7 @@ def _emptied_columns(outcome: Outcome, design: Design) -> list[tuple[str, float]
         (name, float(1 - kept / total)) for name, (total, kept) in counts.items() if total > 1e-6 and kept < total / 2
     ]
 
-# %% ../../nbs/61_findings.ipynb #a678625a
+# %% ../../nbs/61_findings.ipynb #556950b9
 def _separable(outcome: Outcome) -> bool:
     """Whether the loss keeps falling, ever more slowly, as the coefficients grow."""
     estimate, objective, _ = outcome.solutions[0]
@@ -126,7 +126,9 @@ def _may_be_curve(outcome: Outcome, plain: Array) -> bool:
     if members.mean() < 0.01 or quantile(position[members], 0.5) ** 2 < outcome.start.trial.variance:
         return False
     beyond = position >= quantile(position[members], 0.5)
-    return bool(removed[beyond].mean() > 0.8 and is_tail(position, members))
+    inner = np.sort(position[members])[: int(0.95 * members.sum())]
+    unbroken = (inner[1:] <= 2 * inner[:-1]).all()
+    return bool(removed[beyond].mean() > 0.8 and unbroken and is_tail(position, members))
 
 
 def _doubts(task: Task, outcome: Outcome, plain: Array | None) -> list[str]:
