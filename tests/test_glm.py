@@ -1,3 +1,5 @@
+import warnings
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -119,11 +121,11 @@ def test_bad_labels(rng, y, words):
 @pytest.mark.parametrize("Model", CLASSIFIERS)
 @pytest.mark.parametrize("classes", [3, 6])
 @pytest.mark.parametrize("distance", [4, 30])
-@pytest.mark.filterwarnings("ignore:Class")
 def test_several_classes_under_attack(rng, Model, classes, distance):
     X, y = several(rng, 9000, classes)
     clean, (test, labels) = Model(0).fit(X[720:], y[720:]), several(rng, 20_000, classes)
     X[:720], y[:720] = 0.5 * X[:720] - distance * clean.coef_[0] / np.linalg.norm(clean.coef_[0]), 0
+    warnings.filterwarnings("ignore", "Class")
     assert Model().fit(X, y).score(test, labels) > clean.score(test, labels) - 0.01
 
 
