@@ -77,3 +77,4 @@ website:
           - 91_demo.ipynb
           - 92_commands.ipynb
           - 93_cli.ipynb
+          - 99_site.ipynb
