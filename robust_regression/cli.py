@@ -24,7 +24,7 @@ from .demo import demo
 from .report.summary import printable
 from .rows.cluster import working_on
 
-# %% ../nbs/93_cli.ipynb #87fde65f
+# %% ../nbs/93_cli.ipynb #c38b4d16
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {_one_line(message)} (see {self.prog} --help)\n")
@@ -88,7 +88,7 @@ def _parser() -> argparse.ArgumentParser:
     predict.set_defaults(run=commands.predict)
     return parser
 
-
+# %% ../nbs/93_cli.ipynb #3a31052b
 def _terminated(number: int, frame: Any) -> NoReturn:
     raise KeyboardInterrupt
 

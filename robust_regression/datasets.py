@@ -73,7 +73,7 @@ def make_classification(n_rows: int, n_columns: int, random_state: int = 0) -> t
     X, _, coef = make_regression(n_rows, n_columns, random_state=random_state)
     return X, (generator(random_state).random(n_rows) < expit(X @ coef)).astype(int), coef
 
-# %% ../nbs/90_datasets.ipynb #b82bed4e
+# %% ../nbs/90_datasets.ipynb #78d16af7
 REGRESSION_ATTACKS = ("shift", "slope", "nudge", "cluster", "crowd", "mirror", "wild")
 LABEL_ATTACKS = ("flip", "confident", "cluster", "crowd")
 
@@ -165,7 +165,7 @@ def poison(
         scene.X[rows] *= np.where(scene.movable, 10 ** scene.rng.uniform(0, 6, (len(rows), 1)), 1)
     return scene.result(X, y)
 
-
+# %% ../nbs/90_datasets.ipynb #cb5f7b68
 def poison_labels(
     X: Any, y: Any, share: float = 0.05, attack: str = "cluster", distance: float = 5.0, random_state: int = 0
 ) -> tuple[Any, Any, Array]:

@@ -143,7 +143,7 @@ class RobustPoissonRegression(RegressorMixin, Reporting):  # type: ignore[misc]
         tags.target_tags.positive_only = True
         return tags
 
-# %% ../../nbs/71_models.ipynb #275489d9
+# %% ../../nbs/71_models.ipynb #7d77da2a
 def _likeliest(classes: Array, drop: bool, scores: Array) -> Array:
     found = classes[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)]
     if not drop:
@@ -191,7 +191,7 @@ class _Classifier(ClassifierMixin, Reporting):  # type: ignore[misc]
         check_is_fitted(self)
         return self._predict(X, partial(_likeliest, self.classes_, self.missing == "drop"), "prediction")
 
-
+# %% ../../nbs/71_models.ipynb #c9a0acfe
 class RobustLogisticRegression(_Classifier):
     """Logistic regression for rows of which a share may be adversarial, features and labels alike.
 

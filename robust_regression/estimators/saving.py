@@ -30,7 +30,7 @@ from ..solvers.certificate import Certificate
 from ..solvers.trials import Misfit
 from ..spectral.moments import Frame
 
-# %% ../../nbs/69_saving.ipynb #a189fa81
+# %% ../../nbs/69_saving.ipynb #2311bb85
 VERSION = 1
 _RECORDS: dict[str, Any] = {
     record.__name__: record
@@ -104,7 +104,7 @@ def _decode(value: Any) -> Any:
         else _RECORDS[kind](**fields)
     )
 
-
+# %% ../../nbs/69_saving.ipynb #8f9bb25b
 def write_model(path: str | os.PathLike[str], estimator: str, parameters: dict[str, Any], findings: Findings) -> None:
     """Write a model file."""
     if isinstance(parameters["random_state"], np.random.Generator | np.random.RandomState):

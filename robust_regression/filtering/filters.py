@@ -23,7 +23,7 @@ from ..rows.tiles import Rows, Tile
 from ..spectral.moments import SecondMoment, Vectors, squared_norms
 from ..spectral.power import rademacher_sketch, top_eigenvalue
 
-# %% ../../nbs/31_filters.ipynb #a2f47260
+# %% ../../nbs/31_filters.ipynb #e1eeed12
 @dataclass(frozen=True, eq=False)
 class Slope:
     """Each row's slope at `theta`, so that `Vectors(slope=Slope(loss, theta))` are the gradients.
@@ -71,7 +71,7 @@ class Pull:
     def __call__(self, tile: Tile) -> Array:
         return np.maximum(self.signed(tile), 0)
 
-
+# %% ../../nbs/31_filters.ipynb #b94503f1
 class Filtered(NamedTuple):
     """A filter's weights, the operator norm that they leave, and whether that is within its limit."""
 

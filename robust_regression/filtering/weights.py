@@ -104,7 +104,7 @@ class Cut:
     def __call__(self, tile: Tile) -> Array:
         return np.asarray(self.score(tile) <= self.limits[class_of(tile, len(self.limits))], float)
 
-# %% ../../nbs/30_weights.ipynb #2b520ede
+# %% ../../nbs/30_weights.ipynb #e1d0374d
 _BINS_PER_OCTAVE = 32
 
 
@@ -134,7 +134,7 @@ def _histogram(weights: Weights, score: Callable[[Tile], Array], classes: int, c
     bins = np.floor(_BINS_PER_OCTAVE * np.log2(np.maximum(scores, 1e-250))).astype(np.intp)
     return _Histogram(bins * classes + class_of(tile, classes)[alive], mass, mass * scores, scores).merged()
 
-
+# %% ../../nbs/30_weights.ipynb #32f76635
 def _crossing(reached: Callable[[float], bool]) -> tuple[float, float]:
     """Bracket the exponent at which `reached` turns true."""
     low, high = -20.0, 600.0

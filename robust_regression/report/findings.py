@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Findings', 'gather']
 
-# %% ../../nbs/61_findings.ipynb #2d22729e
+# %% ../../nbs/61_findings.ipynb #8b63783d
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,7 +24,7 @@ from ..solvers.certificate import Certificate
 from ..solvers.erm import newton, newton_on_hinge, newton_step
 from ..solvers.groups import is_tail
 from ..solvers.pipeline import Outcome, Task
-from ..solvers.trials import Fixed, quantile
+from ..solvers.trials import Fixed, from_median, quantile
 from ..spectral.moments import DENSE_LIMIT, Frame, SecondMoment, Vectors, whitening
 
 # %% ../../nbs/61_findings.ipynb #f4cb96b2
@@ -100,7 +100,7 @@ def _emptied_columns(outcome: Outcome, design: Design) -> list[tuple[str, float]
         (name, float(1 - kept / total)) for name, (total, kept) in counts.items() if total > 1e-6 and kept < total / 2
     ]
 
-# %% ../../nbs/61_findings.ipynb #556950b9
+# %% ../../nbs/61_findings.ipynb #e97c7057
 def _separable(outcome: Outcome) -> bool:
     """Whether the loss keeps falling, ever more slowly, as the coefficients grow."""
     estimate, objective, _ = outcome.solutions[0]
@@ -121,7 +121,7 @@ def _may_be_curve(outcome: Outcome, plain: Array) -> bool:
     if not bench.objective.quadratic:
         return False
     change = bench.tile.predict(estimate.theta - plain)
-    position, removed = abs(change - quantile(change, 0.5)), estimate.weights(bench.tile) < 0.5
+    position, removed = from_median(change), estimate.weights(bench.tile) < 0.5
     members = removed & (position > quantile(position, 1 - min(1.1 * bench.contamination, 0.49)))
     if members.mean() < 0.01 or quantile(position[members], 0.5) ** 2 < outcome.start.trial.variance:
         return False
@@ -170,7 +170,7 @@ def _doubts(task: Task, outcome: Outcome, plain: Array | None) -> list[str]:
             doubts.append("Some kept values are over 1e30 times their column's scale, and were clipped to that.")
     return doubts
 
-
+# %% ../../nbs/61_findings.ipynb #7a18676e
 def gather(task: Task, outcome: Outcome, design: Design) -> Findings:
     """Put a finished fit in the user's units."""
     (_, weights, _), objective, _ = outcome.solutions[-1]

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['made_by', 'Chunks', 'DaskSource']
+__all__ = ['made_by', 'Chunks', 'end_to_end', 'DaskSource']
 
 # %% ../../nbs/14_chunks.ipynb #315be366
 import zlib
@@ -137,7 +137,7 @@ class Chunks:
             self._stage.close()
         self._stage = self._staged = None
 
-# %% ../../nbs/14_chunks.ipynb #75fd3ea1
+# %% ../../nbs/14_chunks.ipynb #1ceaa802
 def _converted(
     convert: Callable[[Any], Block] | None,
     step: int,
@@ -153,7 +153,8 @@ def _converted(
     return reduce(combine, (kernel(convert(cut(part, first, first + step)), start + first) for first in firsts))
 
 
-def _end_to_end(first: Array, second: Array) -> Array:
+def end_to_end(first: Array, second: Array) -> Array:
+    """Join the results of consecutive rows."""
     return np.concatenate([first, second])
 
 
@@ -179,7 +180,7 @@ class DaskSource:
 
     def map(self, kernel: Callable[[Block, int], Array], like: Array) -> Any:
         """Join `kernel(block, first_row)` over all blocks, as a lazy Dask array."""
-        parts = self.chunks.map(self.on_parts(kernel, _end_to_end))
+        parts = self.chunks.map(self.on_parts(kernel, end_to_end))
         lengths: list[Any] = list(self.lengths or np.full(len(parts), np.nan).tolist())
         shapes = [(length, *like.shape[1:]) for length in lengths]
         return da.concatenate([da.from_delayed(p, shape, meta=like) for p, shape in zip(parts, shapes, strict=True)])

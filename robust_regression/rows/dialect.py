@@ -70,7 +70,7 @@ def as_text(data: bytes) -> str:
     except UnicodeDecodeError:
         return data.decode("cp1252", "replace")
 
-# %% ../../nbs/80_dialect.ipynb #dadf6d05
+# %% ../../nbs/80_dialect.ipynb #1ab14bf5
 MAX_FILE_COLUMNS = 5000
 
 
@@ -116,7 +116,7 @@ def _separator(text: str) -> str:
     width, share = _usual_width(_rows(text, " "))
     return even[0] if even else " " if width > 1 and share == 1 else ","
 
-
+# %% ../../nbs/80_dialect.ipynb #20fe32a6
 def _is_number(cell: str) -> bool:
     return re.fullmatch(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?", cell) is not None
 

@@ -27,7 +27,7 @@ from dask.utils import natural_sort_key
 from .dialect import sniff
 from .text import read_text
 
-# %% ../../nbs/83_files.ipynb #476474dd
+# %% ../../nbs/83_files.ipynb #154bb133
 _DATA = {".csv", ".tsv", ".tab", ".parquet", ".pq", ".parq", ".nc", ".nc4", ".gz", ".bz2", ".xz", ".zst", ".zip"}
 
 
@@ -86,7 +86,7 @@ def _labelled(files: list[Path], kind: str) -> xr.Dataset:
         else xr.open_dataset(files[0], chunks=chunks, **options)
     )
 
-
+# %% ../../nbs/83_files.ipynb #5bbd860f
 def read_table(
     path: str | os.PathLike[str],
     *,

@@ -33,7 +33,7 @@ from .frames import extras_of, is_number, labels, numbers, stray_word
 from .grammar import STATEFUL, columns_of, factors_of, parse
 from .survey import draw_positions, generator
 
-# %% ../../nbs/17_formula.ipynb #6130ed38
+# %% ../../nbs/17_formula.ipynb #2f9446a5
 MAX_LEVELS, MAX_COLUMNS = 1000, 5000
 
 
@@ -62,7 +62,7 @@ def _categories(values: Any) -> pd.Series | None:
     values = getattr(values, "__wrapped__", values)
     return pd.Series(values) if marked or getattr(values, "dtype", np.dtype(float)).kind in "OU" else None
 
-
+# %% ../../nbs/17_formula.ipynb #d275dc5d
 @dataclass(frozen=True)
 class Recipe:
     """A formula with what it learnt. `columns` are those of the table that it was fitted to."""

@@ -116,7 +116,7 @@ def _from_arrays(X: Any, others: dict[str, Any], classes: bool, passes: Passes) 
     chunks = Chunks(partial(_block, list(others), classes), pieces, lengths, passes, X)
     return DaskSource(chunks, X.shape[1], is_sparse=sparse.issparse(X._meta))
 
-# %% ../../nbs/19_inputs.ipynb #32266476
+# %% ../../nbs/19_inputs.ipynb #b17c33b3
 def _attach(names: list[str], frame: pd.DataFrame, *vectors: Any) -> pd.DataFrame:
     for name, values in zip(names, vectors, strict=True):
         if len(values) != len(frame):
@@ -162,7 +162,7 @@ def _on_grid(grid: Grid, others: dict[str, Any]) -> dict[str, Any]:
 
     return {name: _column(name, flat(name, values)) for name, values in others.items()}
 
-
+# %% ../../nbs/19_inputs.ipynb #fb3b82aa
 def _choose(
     table: Any, others: dict[str, Any], formula: str | None, design: Design | None, target: bool
 ) -> tuple[list[Any], Recipe | None]:

@@ -8,22 +8,21 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Design', 'Input']
 
-# %% ../../nbs/18_outputs.ipynb #2101c56a
+# %% ../../nbs/18_outputs.ipynb #00f6b54f
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import dask.dataframe as dd
-import numpy as np
 import pandas as pd
 
 from .blocks import Array, Block, MemorySource
-from .chunks import DaskSource
+from .chunks import DaskSource, end_to_end
 from .formula import Recipe
 from .labelled import Grid
 
-# %% ../../nbs/18_outputs.ipynb #a0af25c1
+# %% ../../nbs/18_outputs.ipynb #f5679e18
 @dataclass(frozen=True)
 class Design:
     """The features of a fit: how many, their names, the formula that makes them, and their xarray dimension."""
@@ -81,9 +80,7 @@ class Input:
     def apply(self, kernel: Callable[[Block, int], Array], like: Array, name: str, classes: Array | None = None) -> Any:
         """Map a kernel over the rows, and label the result as the input was."""
         if isinstance(self.tags, dd.DataFrame) and isinstance(self.source, DaskSource):
-            on_part = partial(
-                _indexed_part, self.source.on_parts(kernel, lambda a, b: np.concatenate([a, b])), name, classes
-            )
+            on_part = partial(_indexed_part, self.source.on_parts(kernel, end_to_end), name, classes)
             meta = _indexed(like, self.tags._meta.index, name, classes)
             return self.tags.map_partitions(on_part, meta=meta, enforce_metadata=False)
         values = self.source.map(kernel, like)

@@ -122,7 +122,7 @@ def _cells(piece: _Piece, data: bytes) -> dict[str, Any]:
         name or f"Unnamed: {place}": column for place, (name, column) in enumerate(zip(header, columns, strict=True))
     }
 
-# %% ../../nbs/82_text.ipynb #0914018a
+# %% ../../nbs/82_text.ipynb #1d017552
 @dataclass
 class _Tally:
     numbers: int = 0
@@ -157,7 +157,7 @@ class _Tally:
             "Mend it, list it in na_values (--na), or list the column in text (--text)."
         )
 
-
+# %% ../../nbs/82_text.ipynb #b3f8a8f2
 @dataclass
 class _Table:
     """Loads a piece: from the staged copy if that is at hand, and from the file if not."""
@@ -208,7 +208,7 @@ class _Table:
 def _piece_of(number: int, table: _Table, columns: list[str] | None = None) -> pd.DataFrame:
     return table.load(number, columns)
 
-
+# %% ../../nbs/82_text.ipynb #c20d80b0
 def _scan(
     table: _Table, dialect: Dialect, tallies: dict[str, _Tally], decimal: str | None, text: Sequence[str]
 ) -> None:

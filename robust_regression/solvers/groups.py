@@ -8,14 +8,14 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['View', 'view', 'Group', 'worst_group', 'crowds', 'is_tail', 'continues']
 
-# %% ../../nbs/48_groups.ipynb #8a8943e9
+# %% ../../nbs/48_groups.ipynb #8ebeea1b
 from typing import NamedTuple
 
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
 from ..rows.blocks import Array
-from .trials import Bench, Trial, quantile
+from .trials import Bench, Trial, from_median, quantile
 from ..spectral.moments import Frame, gram, scale_rows, squared_norms, weighted, whitening
 
 # %% ../../nbs/48_groups.ipynb #c84f5561
@@ -94,7 +94,7 @@ def _ends(positions: Array, sizes: list[int]) -> Array:
     ]
     return np.vstack([marks for three in ends for marks in three])
 
-# %% ../../nbs/48_groups.ipynb #bf6057d4
+# %% ../../nbs/48_groups.ipynb #6f8c2ca1
 def _harm(seen: View, groups: Array) -> tuple[Array, Array, Array]:
     """Each group's harm beyond chance, its total leverage, and the change in the fit without it."""
     batches = [_batch_harm(seen, groups[first : first + 48]) for first in range(0, len(groups), 48)]
@@ -149,7 +149,7 @@ def worst_group(
     )
     position = positions[top % len(positions)]
     side = top // len(positions) % 3
-    position = (position, -position, abs(position - quantile(position, 0.5)))[side]
+    position = (position, -position, from_median(position))[side]
     return Group(groups[top], float(net[top]), change[top], position)
 
 # %% ../../nbs/48_groups.ipynb #8569c557
@@ -174,7 +174,7 @@ def crowds(seen: View, contamination: float, size: int, rng: np.random.Generator
     harm = _harm(seen, groups)[0]
     return [seen.rows[groups[best]] for best in np.argsort(-harm)[:4] if harm[best] > 3]
 
-# %% ../../nbs/48_groups.ipynb #6c64864a
+# %% ../../nbs/48_groups.ipynb #33db9bc8
 def is_tail(position: Array, members: Array) -> bool:
     """Whether some rows trail off from the others, as a curve's end does, and are not a cluster."""
     if members.sum() < 4:
@@ -201,8 +201,7 @@ def continues(bench: Bench, before: Trial, after: Trial, position: Array | None 
     They are next by `position`, or by how far the two fits differ on them.
     """
     if position is None:
-        change = after.prediction - before.prediction
-        position = abs(change - quantile(change, 0.5))
+        position = from_median(after.prediction - before.prediction)
     edge = quantile(position[after.kept], 1 - min(1.1 * bench.contamination / after.kept.mean(), 0.5))
     kept = after.kept & (position <= edge)
     further = bench.fit(kept, after.allowed, after.theta)

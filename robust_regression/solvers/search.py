@@ -19,7 +19,7 @@ from .groups import continues, crowds, is_tail, view, worst_group
 from .trials import Bench, Trial, advantage, quantile
 from ..spectral.moments import squared_norms
 
-# %% ../../nbs/49_search.ipynb #90d9f76f
+# %% ../../nbs/49_search.ipynb #ea805173
 def magnitudes(bench: Bench) -> Array:
     """Each row's largest standardised value."""
     sizes = row_magnitudes(bench.tile.Z)
@@ -59,7 +59,7 @@ def least_gain(bench: Bench, trial: Trial) -> float:
         bench.contamination**2 * bench.size + _luck(bench, trial), bench.curve_gain if bench.shares is None else 0.0
     )
 
-
+# %% ../../nbs/49_search.ipynb #ebcb1045
 def _keeps_nearer_rows(bench: Bench, one: Trial, other: Trial, voters: Array) -> bool:
     """Whether each fit rejects many rows that the other keeps, and those that `other` keeps are much further out."""
     ours, theirs = one.kept & ~other.kept & voters, other.kept & ~one.kept & voters

@@ -55,7 +55,7 @@ def _filtered(bench: Bench, trial: Trial, weights: Weights, rng: np.random.Gener
         matters |= shift(bench, after, trial, trial) < shift(bench, before, trial, trial) / 2
     return (filtered.weights, after) if matters else (weights, before)
 
-# %% ../../nbs/51_start.ipynb #40ca1805
+# %% ../../nbs/51_start.ipynb #662486e2
 def _held(bench: Bench, trial: Trial, weights: Weights, fit: Trial) -> Weights:
     """Cut the rows that pull the fit away from the trial hardest, until it stays."""
     for _ in range(6):
@@ -70,9 +70,7 @@ def _held(bench: Bench, trial: Trial, weights: Weights, fit: Trial) -> Weights:
         )
         tighter = weights.then(Cut(pull, np.array([max(pulls[order[last]], 0.0)])))
         kept = tighter(bench.tile)
-        if not bench.budget.holds(
-            np.bincount(bench.classes, kept * bench.tile.weight, len(bench.budget.floors)) / bench.size
-        ):
+        if not bench.affords(kept):
             break
         closer = bench.fit(kept, trial.allowed, trial.theta)
         if shift(bench, closer, trial, trial) >= shift(bench, fit, trial, trial):

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LEAST_VARIANCE', 'Misfit', 'Fixed', 'noise_variance', 'quantile', 'Trial', 'Bench', 'advantage']
+__all__ = ['LEAST_VARIANCE', 'Misfit', 'Fixed', 'noise_variance', 'quantile', 'from_median', 'Trial', 'Bench', 'advantage']
 
 # %% ../../nbs/47_trials.ipynb #0263fb01
 from dataclasses import dataclass
@@ -60,7 +60,7 @@ class Fixed:
     def __call__(self, tile: Tile) -> Array:
         return self.factors
 
-# %% ../../nbs/47_trials.ipynb #2b235984
+# %% ../../nbs/47_trials.ipynb #62750d5d
 LEAST_VARIANCE = 1e-18  # In standard units. An exact fit still has rounding error.
 
 
@@ -81,6 +81,11 @@ def quantile(values: Array, share: float) -> float:
     return float(np.partition(values, rank)[rank])
 
 
+def from_median(values: Array) -> Array:
+    """How far each value lies from their median."""
+    return np.asarray(abs(values - quantile(values, 0.5)))
+
+
 @dataclass(eq=False)
 class Trial:
     """A fit to the `kept` rows of the sample. Rows that are not `allowed` stay out even if they agree with it."""
@@ -94,7 +99,7 @@ class Trial:
     variance: float
     used: float
 
-# %% ../../nbs/47_trials.ipynb #502388b1
+# %% ../../nbs/47_trials.ipynb #3da3a521
 class Bench:
     """The sample, with what is needed to try fits on it. `shares` are those of the classes, if there are any."""
 
@@ -148,10 +153,16 @@ class Bench:
         uncertainty = Frame(frame.root * np.sqrt(trial.variance / count))
         return Cut(Misfit(self.loss, trial.theta, uncertainty, self.cutoffs(trial)), np.ones(len(self.budget.floors)))
 
+    def affords(self, kept: Array) -> bool:
+        """Whether these weights keep to the budget."""
+        return self.budget.holds(
+            np.bincount(self.classes, kept * self.tile.weight, len(self.budget.floors)) / self.size
+        )
+
     def within_budget(self, band: Cut) -> tuple[Cut, Array]:
         """Widen a band if it removes too much, and mark the rows that it keeps."""
         kept = band(self.tile)
-        if not self.budget.holds(np.bincount(self.classes, kept * self.tile.weight, len(band.limits)) / self.size):
+        if not self.affords(kept):
             band = widen(self.sample, band.score, self.budget)
             kept = band(self.tile)
         return band, kept > 0
@@ -178,11 +189,10 @@ class Bench:
             trial = self.fit(kept, trial.allowed, trial.theta)
         return trial
 
-# %% ../../nbs/47_trials.ipynb #cb198879
+# %% ../../nbs/47_trials.ipynb #0a7794d8
 def advantage(bench: Bench, new: Trial, old: Trial, voters: Array, floor: float = 0.01) -> float:
     """How much better `new` fits than `old`, as a log-likelihood, on the rows that could not be its poison."""
-    change = new.prediction - old.prediction
-    distance = abs(change - quantile(change, 0.5)) + 1e-300
+    distance = from_median(new.prediction - old.prediction) + 1e-300
     reach = quantile(distance, max(1 - 2 * bench.contamination, 0.5))
     say = np.maximum((reach / np.maximum(distance, reach)) ** 4, floor) * bench.tile.weight * voters
     sharper = min(new, old, key=lambda trial: trial.variance)
