@@ -1,0 +1,55 @@
+"""What commit 2bdbe66 released keeps working. The files in `data/released` were written by that commit."""
+
+import gzip
+import importlib
+import json
+from functools import reduce
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import released
+
+from robust_regression import load
+from robust_regression.cli import _parser
+
+DATA = Path(__file__).parent / "data" / "released"
+NAMES = json.loads((DATA / "names.json").read_text())
+MODELS = json.loads(gzip.decompress((DATA / "answers.json.gz").read_bytes()))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_every_released_call_still_binds(name):
+    module, path = name.split(":")
+    now = released.signature(reduce(getattr, path.split("."), importlib.import_module(module)))
+    then, by_name = NAMES[name], {argument[0]: argument for argument in now}
+    positional = [argument[0] for argument in then if argument[1] == "POSITIONAL_OR_KEYWORD"]
+    assert [argument[0] for argument in now if argument[1] == "POSITIONAL_OR_KEYWORD"][: len(positional)] == positional
+    for argument, _, default in then:
+        assert default is None or by_name[argument][2] == default
+    added = [argument for argument in now if argument[0] not in [old[0] for old in then]]
+    assert all(default is not None or kind.startswith("VAR") for _, kind, default in added)
+
+
+def test_every_released_flag_is_still_there():
+    now = released.flags(_parser())
+    for command, flags in json.loads((DATA / "flags.json").read_text()).items():
+        for flag, then in flags.items():
+            found = now[command][flag]
+            assert (found["default"], found["values"]) == (then["default"], then["values"])
+            assert set(found["choices"]) >= set(then["choices"])
+
+
+@pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
+@pytest.mark.parametrize("saved_again", [False, True])
+@pytest.mark.parametrize("name", MODELS)
+def test_a_released_model_gives_its_answers(name, saved_again, tmp_path):
+    model, then = load(DATA / f"{name}.json"), MODELS[name]["answers"]
+    if saved_again:
+        model.save(tmp_path / "model.json")
+        model = load(tmp_path / "model.json")
+    now = released.answers(model, pd.read_csv(DATA / "table.csv.gz"), MODELS[name]["case"])
+    pd.testing.assert_series_equal(pd.Series(now["predictions"]), pd.Series(then["predictions"]), rtol=1e-9)
+    for part in "coefficients", "flagged":
+        pd.testing.assert_frame_equal(pd.DataFrame(now[part]), pd.DataFrame(then[part]), rtol=1e-7)
+    assert then["facts"].items() <= now["facts"].items()
