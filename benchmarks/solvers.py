@@ -9,9 +9,9 @@ from benchmarks.accuracy import Rows
 from robust_regression import RobustLinearRegression, RobustLinearSVC, RobustLogisticRegression
 from robust_regression.datasets import make_regression
 from robust_regression.filtering.weights import Weights
+from robust_regression.inputs.opening import as_rows
 from robust_regression.losses import SquaredLoss
 from robust_regression.rows.blocks import Array
-from robust_regression.rows.inputs import as_rows
 from robust_regression.solvers.acceleration import half_radius_accel, robust_accel
 from robust_regression.solvers.objective import Objective
 from robust_regression.solvers.oracles import NoisyGradientOracle

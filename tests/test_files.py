@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from robust_regression import RobustLinearRegression, load, read_table
 from robust_regression.cli import main
-from robust_regression.rows import text
+from robust_regression.files import text
 
 CLEAN = "name,net price,n\nZoë,1234.5,1\nBo,-0.25,2\nAl,,3\n"
 SAVED = {

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from robust_regression import robust_mean
 from robust_regression.filtering.filters import fast_cov_filter, function_filter
 from robust_regression.filtering.weights import Budget, Weights, downweight, widen
+from robust_regression.inputs.opening import as_rows
 from robust_regression.losses import SquaredLoss
-from robust_regression.rows.inputs import as_rows
 
 
 def clustered(seed, distance, clusters=1):

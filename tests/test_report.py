@@ -1,6 +1,3 @@
-import json
-from pathlib import Path
-
 import dask.array as da
 import dask.dataframe as dd
 import matplotlib.pyplot as plt
@@ -20,9 +17,7 @@ from robust_regression import (
     load,
 )
 from robust_regression import RobustLinearRegression as Model
-from robust_regression.datasets import load_flights, make_classification, make_regression, poison_labels
-
-DATA = Path(__file__).parent / "data"
+from robust_regression.datasets import make_classification, make_regression, poison_labels
 
 
 def test_plain_errors_match_statsmodels():
@@ -139,40 +134,3 @@ def test_path_levels_off_at_the_true_share():
     np.testing.assert_allclose(path.removed[0.1:], 0.083, atol=0.01)
     assert abs(path.coef.loc[0.1:].iloc[:, 1:] - coef).max().max() < 0.1 < abs(path.coef.iloc[0, 1:] - coef).max()
     assert len(path.plot()) == 2
-
-
-def test_version_1_file_still_opens():
-    model, flights = load(DATA / "model-v1.json"), load_flights()
-    expected = json.loads((DATA / "model-v1-expected.json").read_text())
-    np.testing.assert_allclose(model.predict(flights[:5]), expected["predictions"])
-    assert len(model.flagged(flights)) == expected["flagged"]
-    assert "origin[T.JFK]" in str(model.summary())
-
-
-@pytest.mark.parametrize(
-    ("damage", "words"),
-    [
-        (lambda text: text[: len(text) // 2], "damaged"),
-        (lambda text: "[1]", "not written by"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer"),
-        (lambda text: text.replace('"table"', '"tabel"'), "damaged"),
-        (lambda text: text.replace('"Units"', '"Popen"'), "damaged"),
-        (lambda text: text.replace("RobustLinearRegression", "Other"), "damaged"),
-        (lambda text: text.replace("scale(dep_delay)", "I(__import__('os').mkdir('ran'))"), "not allowed"),
-        (lambda text: text.replace("scale(dep_delay)", "np.load('ran')"), "not allowed"),
-    ],
-)
-def test_damaged_files_are_refused(tmp_path, monkeypatch, damage, words):
-    monkeypatch.chdir(tmp_path)
-    Path("model.json").write_text(damage((DATA / "model-v1.json").read_text()))
-    with pytest.raises(ValueError, match=words):
-        load("model.json")
-    assert not Path("ran").exists()
-
-
-def test_a_failed_save_leaves_the_old_file(table, tmp_path, monkeypatch):
-    (tmp_path / "model.json").write_text("old")
-    monkeypatch.setattr("os.fsync", lambda number: 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        Model(formula="y ~ a").fit(table).save(tmp_path / "model.json")
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

@@ -6,8 +6,8 @@ from sklearn.svm import LinearSVC
 
 from robust_regression.datasets import make_classification, make_regression
 from robust_regression.filtering.weights import Weights
+from robust_regression.inputs.opening import as_rows
 from robust_regression.losses import HingeLoss, LogisticLoss, SquaredLoss
-from robust_regression.rows.inputs import as_rows
 from robust_regression.solvers.acceleration import half_radius_accel, robust_accel
 from robust_regression.solvers.certificate import certify
 from robust_regression.solvers.erm import newton

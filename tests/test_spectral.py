@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from robust_regression.filtering.filters import Slope
+from robust_regression.inputs.opening import as_rows
 from robust_regression.losses import HingeLoss, LogisticLoss, MultinomialLoss, PoissonLoss, SquaredLoss
-from robust_regression.rows.inputs import as_rows
 from robust_regression.spectral.moments import SecondMoment, Vectors, whitening
 from robust_regression.spectral.power import power_iteration, rademacher_sketch
 

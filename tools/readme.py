@@ -14,7 +14,7 @@ def main() -> None:
     parts = []
     for cell in nbformat.read(ROOT / "nbs" / "index.ipynb", as_version=4).cells:
         if cell.cell_type == "markdown":
-            parts.append(re.sub(r"\]\((\w+\.ipynb)\)", r"](nbs/\1)", cell.source))
+            parts.append(re.sub(r"\]\(([\w/]+\.ipynb)\)", r"](nbs/\1)", cell.source))
         elif "echo: false" not in cell.source:
             parts.append(f"```python\n{cell.source}\n```")
         for data in (output.get("data", {}) for output in cell.get("outputs", [])):
