@@ -12,13 +12,21 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import accuracy, scale, solvers, speed
+from benchmarks import accuracy, corpus, rules, scale, solvers, speed
 
 PAGE = Path(__file__).parents[1] / "nbs" / "evidence.ipynb"
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(accuracy.rates, accuracy.attacks, accuracy.clean, accuracy.tables, accuracy.classifiers, accuracy.coverage),
+        *(
+            accuracy.rates,
+            accuracy.attacks,
+            accuracy.overstated,
+            accuracy.clean,
+            accuracy.classifiers,
+            accuracy.coverage,
+        ),
+        *(corpus.corpus, corpus.corpus_classes, rules.rules),
         *(solvers.acceleration, solvers.breakdown, solvers.choice),
         *(speed.speed, speed.memory),
         *(scale.disk, scale.wide, scale.cluster),

@@ -23,6 +23,12 @@ def flat(model: Any) -> Array:
     return np.r_[np.ravel(model.intercept_), np.ravel(model.coef_)]
 
 
+def listen(model: Any, X: Array, y: Array) -> tuple[Array, bool]:
+    """Our fit, and whether it doubted its reading of the table. A small or separable class is no such doubt."""
+    doubts = model.fit(X, y)._result.doubts
+    return flat(model), any(not doubt.startswith(("Class", "The kept rows are separable")) for doubt in doubts)
+
+
 def with_ones(X: Array) -> Array:
     """Put a column of ones first."""
     return np.column_stack([np.ones(len(X)), X])

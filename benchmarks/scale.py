@@ -102,7 +102,7 @@ def disk() -> Rows:
 
 
 def wide() -> Rows:
-    """Zarr with 2,000 columns, where no square matrix is formed."""
+    """Zarr with 2,000 columns, near the most for which a square matrix is formed."""
     with tempfile.TemporaryDirectory() as folder:
         _table(420, 1600, 2000).to_zarr(path := Path(folder, "table.zarr"))
         yield _confined("Zarr, 672,000 x 2,000", path)

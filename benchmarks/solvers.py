@@ -1,5 +1,6 @@
 """What acceleration buys, where its theorem stops, and which solver is cheapest."""
 
+import math
 from itertools import product
 
 import numpy as np
@@ -14,7 +15,7 @@ from robust_regression.losses import SquaredLoss
 from robust_regression.rows.blocks import Array
 from robust_regression.solvers.acceleration import half_radius_accel, robust_accel
 from robust_regression.solvers.objective import Objective
-from robust_regression.solvers.oracles import NoisyGradientOracle
+from robust_regression.solvers.oracles import GradientOracle, NoisyGradientOracle
 from robust_regression.solvers.regression import Constants
 
 
@@ -23,23 +24,35 @@ def _oracle(X: Array, y: Array, constants: Constants, weights: Weights | None = 
 
 
 def acceleration() -> Rows:
-    """Oracle calls to come within 1% of the starting distance, with 2% of gross poison and little noise."""
-    for kappa in 10, 100, 1000, 10_000:
-        X, y, coef = make_regression(1000, 5, kappa, noise=1e-5)
-        y[:20] += 1e9
-        constants, point, radius = Constants(0.02, 1e-5, 1.0, 1 / kappa), np.zeros(5), 3.0
-        # Both start from the weights of one call, or every call would repeat the same first filter steps.
-        first = _oracle(X, y, constants)
-        first(point, radius)
-        fast, slow = (_oracle(X, y, constants, first.latest.weights) for _ in range(2))
-        while np.linalg.norm(point - coef) > 0.03:
-            assert radius > 1e-3, "RobustAccel has stalled"
-            point, radius = half_radius_accel(fast, point, radius, 1.0, 1 / kappa), radius / 2
-        point = np.zeros(5)
-        while np.linalg.norm(point - coef) > 0.03:
-            assert slow.calls < 20 * kappa, "gradient descent has stalled"
-            point = point - slow(point, 3.0)
-        yield {"kappa": kappa, "RobustAccel": fast.calls, "gradient descent": slow.calls}
+    """Oracle calls to come within 1% of the starting distance, with 2% of the targets off by lies of every size."""
+    for kappa in 10, 30, 100, 300, 1000:
+        X, y, coef = make_regression(1000, 5, kappa, noise=1e-4)
+        clean = X[20:].T @ X[20:] / 980
+        y[:20] += np.geomspace(1e-2, 1e4, 20) * (-1) ** np.arange(20)
+        row: dict[str, float] = {"kappa": kappa}
+        for name, halve in ("RobustAccel", half_radius_accel), ("gradient descent", _half_radius_descent):
+            oracle, point, radius, errors = _oracle(X, y, Constants(0.02, 1e-4, 1.0, 1 / kappa)), np.zeros(5), 3.0, []
+
+            def watched(at: Array, reach: float | None, oracle=oracle, errors=errors, clean=clean, coef=coef) -> Array:
+                found, truth = oracle(at, reach), clean @ (at - coef)
+                errors.append(np.linalg.norm(found - truth) / np.linalg.norm(truth))
+                return found
+
+            while np.linalg.norm(point - coef) > 0.03:
+                assert radius > 1e-5, f"{name} has stalled"
+                point, radius = halve(watched, point, radius, 1.0, 1 / kappa), radius / 2
+            row[name] = oracle.calls
+            row.setdefault("oracle's error over the gradient", float(np.median(errors)))
+        yield row
+
+
+def _half_radius_descent(
+    oracle: GradientOracle, point: Array, radius: float, smoothness: float, convexity: float
+) -> Array:
+    """Steps of 1 / L, as many as halve the distance."""
+    for _ in range(math.ceil(math.log(2) * smoothness / convexity)):
+        point = point - oracle(point, 2 * radius) / smoothness
+    return point
 
 
 def breakdown() -> Rows:
@@ -71,7 +84,7 @@ def choice() -> Rows:
     shapes = {
         "100,000 x 20": make_regression(100_000, 20, 100)[0],
         "30,000 x 120": make_regression(30_000, 120, 100)[0],
-        "32,000 x 1,200 sparse": sparse.random_array((32_000, 1200), density=0.005, rng=rng, format="csr"),
+        "32,000 x 2,400 sparse": sparse.random_array((32_000, 2400), density=0.0025, rng=rng, format="csr"),
     }
     for (shape, X), Model in product(
         shapes.items(), [RobustLinearRegression, RobustLogisticRegression, RobustLinearSVC]

@@ -5,6 +5,7 @@ import sys
 
 from robust_regression import algorithms
 from robust_regression.errors import RobustFitWarning
+from robust_regression.estimators.auditing import audit
 from robust_regression.estimators.models import (
     RobustLinearRegression,
     RobustLinearSVC,
@@ -23,6 +24,7 @@ __all__ = [
     "RobustLogisticRegression",
     "RobustPoissonRegression",
     "algorithms",
+    "audit",
     "contamination_path",
     "load",
     "read_table",

@@ -42,7 +42,7 @@ def _read(args: argparse.Namespace, text: list[str]) -> Any:
     options = {"decimal": args.decimal, "encoding": args.encoding, "skip_rows": args.skip_rows, "na_values": args.na}
     return read_table(args.data, sep=sep, text=[*args.text, *text], **options)
 
-# %% ../nbs/11_commands/1130_commands.ipynb #c1d12f9f
+# %% ../nbs/11_commands/1130_commands.ipynb #b5690386
 def _for_target(table: Any, args: argparse.Namespace) -> Any:
     gridded = hasattr(table, "data_vars")
     names = list(table.data_vars if gridded else table.columns)
@@ -78,6 +78,9 @@ def _as_json(model: Any) -> str:
             for label, value in zip(labels, table[column].tolist(), strict=True)
         }
 
+    def finite(record: Any) -> dict[str, Any]:
+        return {name: value if np.isfinite(value) else None for name, value in asdict(record).items()}
+
     content = {"model": type(model).__name__, "coefficients": by_name("coef"), "standard_errors": by_name("se")}
     content |= {"classes": model.classes_.tolist()} if hasattr(model, "classes_") else {}
     counts = {
@@ -88,7 +91,12 @@ def _as_json(model: Any) -> str:
     return json.dumps(
         content
         | counts
-        | {"passes": result.passes, "certificate": asdict(result.certificate), "warnings": result.doubts}
+        | {
+            "passes": result.passes,
+            "certificate": finite(result.certificate),
+            "stakes": finite(result.stakes),
+            "warnings": result.doubts,
+        }
     )
 
 

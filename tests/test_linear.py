@@ -1,3 +1,4 @@
+import sys
 import warnings
 
 import numpy as np
@@ -180,11 +181,14 @@ def test_wide_sparse_ridge(rng, solver, monkeypatch):
     assert_same(model, peer, 1e-3 if solver == "filter" else 0.03)
 
 
-def test_wide_dense_table_is_filtered_without_a_matrix():
-    X, y, coef = make_regression(12_000, 1050)
+def test_wide_dense_table_is_filtered_without_a_matrix(monkeypatch):
+    for module in list(sys.modules.values()):
+        if module.__name__.startswith("robust_regression") and hasattr(module, "DENSE_LIMIT"):
+            monkeypatch.setattr(module, "DENSE_LIMIT", 200)
+    X, y, coef = make_regression(6000, 300)
     X, y, bad = poison(X, y, 0.05, "cluster", 20, 20)
     model = Model().fit(X, y)
-    assert error(model, coef) < 0.37 and model.weights_[bad].mean() < 0.01
+    assert error(model, coef) < 0.3 and model.weights_[bad].mean() < 0.01 and model._result.errors is None
 
 
 @pytest.mark.parametrize(

@@ -24,11 +24,20 @@ def attacked(lie, kappa=1.0, eps=0.05):
     return Objective(as_rows(X, y), SquaredLoss()), coef, Constants(eps, 1.0, 1.0, 1 / kappa)
 
 
-@pytest.mark.parametrize("lie", [5, 100, 1000, 1e6])
+@pytest.mark.parametrize("lie", [400, 1000, 1e6])
 def test_a_phase_halves_the_distance(lie):
     objective, coef, constants = attacked(lie)
     estimate = half_radius_regression(objective, coef + 20 * np.eye(6)[0], 20.0, constants)
-    assert np.linalg.norm(estimate.theta - coef) <= 10
+    assert np.linalg.norm(estimate.theta - coef) <= 10 < np.linalg.norm(newton(objective, Weights(), coef) - coef)
+
+
+def test_fast_regression_prunes_absurd_rows_and_reports_an_early_failure():
+    X, y, coef = make_regression(2000, 3)
+    X[0], y[1] = 1e6, 1e12
+    objective = Objective(as_rows(X, y), SquaredLoss())
+    estimate = fast_regression(objective, coef, 2.0, Constants(0.01, 1.0))
+    assert np.flatnonzero(objective.rows.map(Weights(estimate.weights.steps[:1])) == 0).tolist() == [0, 1]
+    assert estimate.reached and not fast_regression(objective, coef + 50, 2.0, Constants(0.01, 1.0)).reached
 
 
 @pytest.mark.parametrize("lie", [5, 20, 1000])
@@ -115,11 +124,21 @@ def test_robust_accel_resists_poison_out_of_core():
     np.testing.assert_allclose(found[1], found[0], atol=1e-8)
 
 
-def test_robust_accel_finds_scikit_learns_optimum():
-    X, y, _ = make_classification(1000, 4)
-    oracle = NoisyGradientOracle(Objective(as_rows(X, y), LogisticLoss(), ridge=0.05), Constants(0.05, 1.0))
-    expected = LogisticRegression(C=1 / 50, fit_intercept=False, tol=1e-10).fit(X, y).coef_[0]
-    np.testing.assert_allclose(robust_accel(oracle, np.zeros(4), 4.0, 0.35, 0.05, 1e-4), expected, atol=1e-4)
+def far_labels(n_rows, n_columns):
+    """Clean rows, and the same with one in fifty moved far out under a wrong label."""
+    X, y, coef = make_classification(n_rows, n_columns)
+    bad = np.arange(n_rows) < n_rows // 50
+    return (X[~bad], y[~bad]), (np.where(bad[:, None], -100 * coef, X), np.where(bad, 1, y))
+
+
+def test_robust_accel_finds_the_clean_optimum_under_poison():
+    clean, dirty = far_labels(1000, 4)
+    oracle = NoisyGradientOracle(Objective(as_rows(*dirty), LogisticLoss(), ridge=0.05), Constants(0.02, 0.5))
+    expected, fooled = (
+        LogisticRegression(C=1 / 50, fit_intercept=False).fit(*rows).coef_[0] for rows in (clean, dirty)
+    )
+    found = robust_accel(lambda point, radius: oracle(point), np.zeros(4), 4.0, 0.35, 0.05, 0.01)
+    assert np.linalg.norm(found - expected) < 0.1 < 1 < np.linalg.norm(fooled - expected)
 
 
 def test_moreau_minimizer_and_envelope_match_soft_thresholding():
@@ -128,8 +147,10 @@ def test_moreau_minimizer_and_envelope_match_soft_thresholding():
     np.testing.assert_allclose(envelope_oracle(oracle, 0.5, 2.0, 0.01)(centre, None), [1, -1, 0.4], atol=0.04)
 
 
-def test_lipschitz_solver_finds_scikit_learns_svm():
-    X, y, _ = make_classification(600, 3)
-    oracle = NoisyGradientOracle(Objective(as_rows(X, y), HingeLoss(), ridge=0.1), Constants(0.1, 1.0))
-    expected = LinearSVC(loss="hinge", C=1 / 60, fit_intercept=False, tol=1e-8, max_iter=10**6).fit(X, y).coef_[0]
-    np.testing.assert_allclose(lipschitz_accel(oracle, np.zeros(3), 2.0, 2.0, 1.0, 0.1, 0.1, 0.1), expected, atol=0.02)
+def test_lipschitz_solver_finds_the_clean_svm_under_poison():
+    clean, dirty = far_labels(600, 3)
+    oracle = NoisyGradientOracle(Objective(as_rows(*dirty), HingeLoss(), ridge=0.1), Constants(0.02, 1.0))
+    peer = LinearSVC(loss="hinge", C=1 / 60, fit_intercept=False, max_iter=10**6, random_state=0)
+    expected, fooled = (peer.fit(*rows).coef_[0] for rows in (clean, dirty))
+    found = lipschitz_accel(oracle, np.zeros(3), 2.0, 2.0, 1.0, 0.1, 0.1, 0.2)
+    assert np.linalg.norm(found - expected) < 0.1 < 0.8 < np.linalg.norm(fooled - expected)

@@ -60,6 +60,31 @@ def test_conjugate_gradients_warn_when_they_run_out(monkeypatch, rng):
         curvature.ImplicitCurvature(hessian.diagonal(), np.zeros(30), hessian.dot).solve(np.ones(30), 1e-8)
 
 
+def test_leading_directions_save_products(rng):
+    Z = rng.normal(size=(3000, 300)) + rng.normal(size=(3000, 12)) @ (
+        rng.normal(size=(12, 300)) * np.geomspace(1, 30, 12)[:, None]
+    )
+    hessian, gradient, counts = Z.T @ Z, rng.normal(size=300), []
+    for leading in None, curvature.leading_directions(Z[:1000], 32, rng):
+        calls = []
+        implicit = curvature.ImplicitCurvature(
+            hessian.diagonal(), np.zeros(300), lambda v, calls=calls: calls.append(1) or hessian @ v, leading
+        )
+        np.testing.assert_allclose(hessian @ implicit.solve(gradient, 1e-8), gradient, atol=1e-4)
+        counts.append(len(calls))
+    assert counts[1] < 0.7 * counts[0]
+
+
 def test_settle_warns_when_it_runs_out():
+    def oracle(point, radius):
+        return np.array([1, 1e-6]) * (point - 1e6)
+
     with pytest.warns(ConvergenceWarning, match="RobustAccel"):
-        settle(lambda point, radius: np.array([1, 1e-6]) * (point - 1e6), 2, 1.0, 1e-9, rounds=2)
+        settle(
+            oracle,
+            lambda at, radius, convexity: paper.robust_accel(oracle, at, radius, 1, convexity, radius / 3),
+            2,
+            1.0,
+            1e-9,
+            2,
+        )

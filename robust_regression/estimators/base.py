@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['RobustEstimator', 'Reporting']
 
-# %% ../../nbs/07_estimators/710_estimator.ipynb #7da7fe7e
+# %% ../../nbs/07_estimators/710_estimator.ipynb #8397e973
 import os
 import warnings
 from collections.abc import Iterator
@@ -38,10 +38,12 @@ from ..report.summary import Summary, coef_table, summarise
 from ..rows.blocks import Array, Block
 from ..rows.progress import Passes, progress_bar
 from ..rows.survey import Survey, check_block, generator, survey
+from ..start.tuning import Tuning
 
-# %% ../../nbs/07_estimators/710_estimator.ipynb #2da76523
+# %% ../../nbs/07_estimators/710_estimator.ipynb #7a68812d
 class _Fitting(BaseEstimator):  # type: ignore[misc]
     _name: ClassVar[str]  # In saved models and on the command line.
+    _tuning = Tuning()  # The benchmark varies it.
 
     def __init__(
         self,
@@ -85,14 +87,25 @@ class _Fitting(BaseEstimator):  # type: ignore[misc]
         return generator(self.random_state)
 
     @contextmanager
-    def _surveyed(self, X: Any, y: Any, *extras: Any) -> Iterator[tuple[Input, Survey, np.random.Generator]]:
+    def _surveyed(
+        self, X: Any, y: Any, *extras: Any, design: Design | None = None
+    ) -> Iterator[tuple[Input, Survey, np.random.Generator]]:
         rng, passes, family = self._check_arguments(), Passes(), self._family()
         classes = family.target.labels
         if y is None and self.formula is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
         with (
             progress_bar(passes, self.progress, expected=family.usual_passes),
-            open_input(X, y, *extras, formula=self.formula, target=True, classes=classes, passes=passes) as data,
+            open_input(
+                X,
+                y,
+                *extras,
+                formula=None if design else self.formula,
+                design=design,
+                target=True,
+                classes=classes,
+                passes=passes,
+            ) as data,
         ):
             intercept = bool(self.fit_intercept) and (data.design.recipe is None or data.design.recipe.intercept)
             found = survey(data.source, rng, family.target, intercept, self.missing == "drop", data.design.names)
@@ -103,17 +116,18 @@ class _Fitting(BaseEstimator):  # type: ignore[misc]
                 )
             yield data, found, rng
 
-    def _solve(self, found: Survey, design: Design, contamination: float, rng: np.random.Generator) -> FitResult:
+    def _task(self, found: Survey, contamination: float, rng: np.random.Generator) -> Task:
         family = self._family(1 if found.shares is None else len(found.shares))
         solver = "filter" if self.solver == "auto" else self.solver
-        task = Task(found, family, float(contamination), float(self.alpha), bool(self.standardize), solver, rng)
-        return fit_task(task, design)
+        return Task(
+            found, family, float(contamination), float(self.alpha), bool(self.standardize), solver, rng, self._tuning
+        )
 
     def _fit(self, X: Any, y: Any, *extras: Any) -> Self:
         for name in [name for name in vars(self) if name.endswith("_") or name in ("_result", "_weights")]:
             delattr(self, name)
         with self._surveyed(X, y, *extras) as (data, found, rng):
-            result = self._solve(found, data.design, self.contamination, rng)
+            result = fit_task(self._task(found, self.contamination, rng), data.design)
             weights = data.on_grid(found.rows.map(result.weights), "weight")
         for doubt in result.doubts:
             warnings.warn(doubt, RobustFitWarning, stacklevel=3)
@@ -123,7 +137,7 @@ class _Fitting(BaseEstimator):  # type: ignore[misc]
     def _adopt(self, result: FitResult) -> Self:
         self._result, self.certificate_, self.n_passes_ = result, result.certificate, result.passes
         self.n_features_in_, self.n_dropped_ = result.design.n_columns, result.missing
-        self.n_iter_ = result.iterations
+        self.n_iter_, self.stakes_ = result.iterations, result.stakes
         self.intercept_: Any = result.table[:, 0].copy()
         self.coef_ = result.table[:, 1:].copy()
         if result.design.names:

@@ -13,7 +13,7 @@ from typing import Any
 
 from .schema import untagged
 
-# %% ../../nbs/07_estimators/760_migration.ipynb #aa7a18c0
+# %% ../../nbs/07_estimators/760_migration.ipynb #1e99d97d
 _ESTIMATORS = {
     "RobustLinearRegression": "linear",
     "RobustPoissonRegression": "poisson",
@@ -37,7 +37,7 @@ def _value(old: Any) -> Any:
     kind = old.get("type") if isinstance(old, dict) else None
     if kind in _KINDS:
         rest = {"coefficients" if key == "theta" else key: _value(value) for key, value in old.items() if key != "type"}
-        return {"kind": _KINDS[kind]} | rest
+        return {"kind": _KINDS[kind]} | rest | ({"sided": False} if kind == "Misfit" else {})
     if kind == "HingeLoss":
         return {"corner": old["width"], "class": old["positive"]}
     return {} if kind in _LOSSES else untagged(old)
@@ -48,7 +48,7 @@ def _record(old: Any, kind: str) -> Any:
         raise ValueError(f"it has {old['type']!r} in place of {kind!r}")
     return old
 
-# %% ../../nbs/07_estimators/760_migration.ipynb #6b08d857
+# %% ../../nbs/07_estimators/760_migration.ipynb #c8cb4c7a
 def from_version_1(content: Any) -> Any:
     """The content of a version 1 file, as version 2."""
     old = _record(content["findings"], "Findings")
@@ -69,6 +69,8 @@ def from_version_1(content: Any) -> Any:
         "leverage": _value(old["geometry"]),
         "fit": take(old, "contamination alpha rows shares kept noise passes", dropped="missing", emptied="losses")
         | {"iterations": 0},
-        "certificate": take(old["certificate"], "gradient_norm gradient_spread norm_limit spread_limit passed"),
+        "certificate": take(old["certificate"], "gradient_norm gradient_spread norm_limit spread_limit passed")
+        | {"error_bound": "inf"},
+        "stakes": {"if_honest": "nan", "if_poison": "nan", "totals": None},
         "warnings": old["doubts"],
     }

@@ -27,7 +27,7 @@ from ..families.gaussian import Gaussian
 from ..families.poisson import Poisson
 from ..rows.blocks import Array
 
-# %% ../../nbs/07_estimators/720_models.ipynb #e095f5ca
+# %% ../../nbs/07_estimators/720_models.ipynb #e494406d
 class RobustLinearRegression(RegressorMixin, Reporting):  # type: ignore[misc]
     """Least squares for rows of which a share may be adversarial, features and target alike.
 
@@ -36,7 +36,8 @@ class RobustLinearRegression(RegressorMixin, Reporting):  # type: ignore[misc]
     Parameters
     ----------
     contamination : float
-        An upper bound on the share of bad rows, in [0, 0.5). Overstating it costs little. 0 gives the plain fit.
+        An upper bound on the share of bad rows, in [0, 0.5). 0 gives the plain fit. A larger bound protects more, and
+        costs more honest rows.
     alpha : float
         The ridge's strength.
     standardize : bool
@@ -59,6 +60,8 @@ class RobustLinearRegression(RegressorMixin, Reporting):  # type: ignore[misc]
         One a row, from 0 (removed) to 1. Their mean over the usable rows is at least `1 - 2 * contamination` and at
         least a half. Lazy for Dask input.
     certificate_ : Certificate
+    stakes_ : Stakes
+        What rests on the removed rows.
     n_passes_ : int
         How many times the fit read the rows. A small table is read once, into a working copy.
     n_iter_ : int
@@ -253,9 +256,11 @@ class RobustLinearSVC(_Classifier):
     def _family(self, classes: int = 2) -> Family:
         return Hinge(classes)
 
-# %% ../../nbs/07_estimators/720_models.ipynb #a89f4233
+# %% ../../nbs/07_estimators/720_models.ipynb #5bdb2e8a
 MODELS: dict[str, Any] = {
-    model._name: model for model in list(globals().values()) if isinstance(model, type) and "_name" in vars(model)
+    vars(model)["_name"]: model
+    for model in list(globals().values())
+    if isinstance(model, type) and "_name" in vars(model)
 }
 
 

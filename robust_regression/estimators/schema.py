@@ -8,11 +8,11 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['VERSION', 'STEPS', 'SCORES', 'plain_data', 'tagged', 'untagged', 'write_result', 'read_result']
 
-# %% ../../nbs/07_estimators/750_schema.ipynb #ec6be0e9
+# %% ../../nbs/07_estimators/750_schema.ipynb #af24c544
 import math
 from dataclasses import fields
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -20,15 +20,16 @@ from ..families.base import Family
 from ..filtering.filters import LossScore, Pull, SketchScore, Slope
 from ..filtering.weights import Cut, Downweight, Weights
 from ..fit.result import FitResult
+from ..fit.stakes import Stakes
 from ..inputs.formula import Recipe
 from ..inputs.outputs import Design
 from ..rows.blocks import Block
 from ..rows.tiles import Units
 from ..solvers.certificate import Certificate
 from ..spectral.moments import Frame
-from ..start.trials import Misfit
+from ..start.band import Clumps, Misfit, Nearness, Position
 
-# %% ../../nbs/07_estimators/750_schema.ipynb #ce94e7ef
+# %% ../../nbs/07_estimators/750_schema.ipynb #3e948e14
 VERSION = 2
 
 # For each kind: what it builds, and the keys of its arguments in order.
@@ -37,16 +38,19 @@ STEPS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "decay": (Downweight, ("score", "largest", "exponents")),
 }
 SCORES: dict[str, tuple[Any, tuple[str, ...]]] = {
-    "misfit": (Misfit, ("loss", "coefficients", "uncertainty", "cutoffs")),
+    "misfit": (Misfit, ("loss", "coefficients", "uncertainty", "cutoffs", "sided")),
+    "clumps": (Clumps, ("loss", "coefficients", "edges", "sided")),
+    "nearness": (Nearness, ("basis", "centre")),
+    "position": (Position, ("direction", "centre", "both")),
     "loss": (LossScore, ("loss", "coefficients")),
     "sketch": (SketchScore, ("slope", "directions")),
     "pull": (Pull, ("slope", "direction")),
     "slope": (Slope, ("loss", "coefficients")),
 }
 _KINDS = STEPS | SCORES | {"frame": (Frame, ("root", "null"))}
-_CERTIFICATE = ("gradient_norm", "gradient_spread", "norm_limit", "spread_limit", "passed")
+_CERTIFICATE = ("gradient_norm", "gradient_spread", "norm_limit", "spread_limit", "passed", "error_bound")
 
-# %% ../../nbs/07_estimators/750_schema.ipynb #6d9bf9be
+# %% ../../nbs/07_estimators/750_schema.ipynb #98485df4
 def plain_data(value: Any) -> Any:
     """Arrays and NumPy numbers as JSON can hold them."""
     if isinstance(value, np.ndarray | np.generic):
@@ -71,7 +75,8 @@ def _write_part(family: Family, part: Any) -> Any:
 
 def _read_part(family: Family, part: Any) -> Any:
     if not isinstance(part, dict):
-        return None if part is None else np.array(part, float)[()]
+        return part if part is None or isinstance(part, bool) else np.array(part, float)[()]
+    made: Any
     made, keys = _KINDS[part["kind"]]
     return made(*(family.restore(part[key]) if key == "loss" else _read_part(family, part[key]) for key in keys))
 
@@ -109,7 +114,7 @@ def untagged(value: Any) -> Any:
         return float(value["value"])
     return {"tuple": tuple, "mapping": dict}[value["type"]](untagged(value["values"]))
 
-# %% ../../nbs/07_estimators/750_schema.ipynb #a524c7b5
+# %% ../../nbs/07_estimators/750_schema.ipynb #cbeec5e4
 def write_result(result: FitResult) -> Any:
     """The keys that describe a fit."""
     design, recipe, units = result.design, result.design.recipe, result.units
@@ -158,11 +163,12 @@ def write_result(result: FitResult) -> Any:
             "emptied": result.emptied,
         },
         "certificate": {key: getattr(result.certificate, key) for key in _CERTIFICATE},
+        "stakes": {"if_honest": result.stakes.if_honest, "if_poison": result.stakes.if_poison, "totals": result.totals},
         "warnings": result.doubts,
     }
     return plain_data(content)
 
-# %% ../../nbs/07_estimators/750_schema.ipynb #257272ab
+# %% ../../nbs/07_estimators/750_schema.ipynb #0d7b6d56
 def _read_design(features: Any) -> Design:
     saved, recipe = features["formula"], None
     if saved:
@@ -176,6 +182,7 @@ def _read_design(features: Any) -> Design:
 def read_result(content: Any, family: Family) -> FitResult:
     """The fit that `write_result` described."""
     part, units, found, fit = partial(_read_part, family), content["units"], content["coefficients"], content["fit"]
+    stakes, number = content["stakes"], cast("Any", float)
     classes = None if content["classes"] is None else np.array(untagged(content["classes"]))
     result = FitResult(
         design=_read_design(content["features"]),
@@ -207,8 +214,10 @@ def read_result(content: Any, family: Family) -> FitResult:
         passes=fit["passes"],
         iterations=fit["iterations"],
         certificate=Certificate(
-            *(value if isinstance(value := content["certificate"][key], bool) else float(value) for key in _CERTIFICATE)
+            **{key: (bool if key == "passed" else number)(content["certificate"][key]) for key in _CERTIFICATE}
         ),
+        stakes=Stakes(float(stakes["if_honest"]), float(stakes["if_poison"])),
+        totals=part(stakes["totals"]),
         emptied=[(name, float(share)) for name, share in fit["emptied"]],
         doubts=list(content["warnings"]),
     )

@@ -8,15 +8,18 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Family']
 
-# %% ../../nbs/01_families/120_family.ipynb #b4bb5402
+# %% ../../nbs/01_families/120_family.ipynb #78027ace
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
+
+from .clumps import Scan, residual_clumps
 from ..losses import Loss
 from ..rows.blocks import Array
 from ..rows.survey import Target
 
-# %% ../../nbs/01_families/120_family.ipynb #75a19b47
+# %% ../../nbs/01_families/120_family.ipynb #0ecb39d7
 @dataclass(frozen=True)
 class Family:
     """A model's behaviour. `classes` is 1 for a regression."""
@@ -28,6 +31,9 @@ class Family:
     no_errors: ClassVar[str] = ""  # Why standard errors are not defined, if they are not.
     usual_passes: ClassVar[int] = 8
     damping: ClassVar[float] = 0.0  # Added to each row's curvature, if the loss is mostly flat.
+    tails: ClassVar[bool] = True  # Whether residuals have an upper and a lower tail, of a shape to be learnt.
+    lipschitz: ClassVar[bool] = False  # Whether the slope is bounded, so that an oracle needs no radius.
+    tolerance: ClassVar[float] = 1e-7  # Of Newton's method.
     sharpness: ClassVar[float] = 1.0  # The smooth family's predictions over ours.
 
     @property
@@ -60,6 +66,33 @@ class Family:
     def dispersion(self, estimate: float) -> float:
         """The noise's variance, over what the loss takes it to be, given an estimate from the rows."""
         return estimate
+
+    def cutoffs(self, by_noise: float, unlikely: Array) -> Array:
+        """The largest loss of a row that agrees with a fit: set by the noise, or by each class's least probability."""
+        return np.array([by_noise])
+
+    def clumps(self, prediction: Array, y: Array, variance: float, scan: Scan) -> list[list[float]]:
+        """For rows above the fit and rows below it, the ends of the intervals of distance that stand apart."""
+        distances = np.sqrt(2 * self.loss.value(prediction, y) / variance)
+        below = self.loss.slope(prediction, y) >= 0
+        return [residual_clumps(distances[side], scan) for side in (~below, below)]
+
+    def planted(self, prediction: Array, y: Array, group: Array) -> tuple[float, float]:
+        """How pure a group of rows is, and how usual its place. Unless the family can tell, any group may be planted."""
+        return 1.0, 0.0
+
+    def centred(self, prediction: Array, y: Array) -> Array:
+        """Residuals that have one distribution on every row, if the model is right."""
+        return np.asarray(-np.sign(self.loss.slope(prediction, y)) * np.sqrt(self.loss.value(prediction, y)))
+
+    def signs(self, prediction: Array, y: Array) -> Array:
+        """Columns of bounded scores that the features could not predict, if the model were right."""
+        residual = self.centred(prediction, y)
+        return np.column_stack([np.sign(part - np.median(part)) for part in (residual, abs(residual))])
+
+    def totals(self, prediction: Array, y: Array, weight: Array) -> Array | None:
+        """The fitted total and the observed one, where a total means something."""
+        return None
 
     def noise(self, variance: float) -> float | None:
         """The noise scale to report, if one number describes it."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Logistic', 'Multinomial', 'logistic', 'Hinge']
 
-# %% ../../nbs/01_families/150_classifiers.ipynb #cc1c2551
+# %% ../../nbs/01_families/150_classifiers.ipynb #d41ac395
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +20,7 @@ from ..losses import HingeLoss, LogisticLoss, Loss, MultinomialLoss
 from ..rows.blocks import Array
 from ..rows.survey import Target
 
-# %% ../../nbs/01_families/150_classifiers.ipynb #0e63fddb
+# %% ../../nbs/01_families/150_classifiers.ipynb #464746c3
 @dataclass(frozen=True)
 class Logistic(Family):
     """Two classes, with the log-odds as the prediction."""
@@ -28,6 +28,8 @@ class Logistic(Family):
     classes: int = 2
 
     target = Target(labels=True)
+    tails = False
+    lipschitz = True
     solvers = ("auto", "filter", "accelerated", "moreau")
 
     @property
@@ -46,6 +48,26 @@ class Logistic(Family):
     def dispersion(self, estimate: float) -> float:
         """1: a probability fixes its own variance."""
         return 1.0
+
+    def cutoffs(self, by_noise: float, unlikely: Array) -> Array:
+        """The loss of a label that has its class's least probability."""
+        return np.asarray(-np.log(np.maximum(unlikely, 1e-12)))
+
+    def planted(self, prediction: Array, y: Array, group: Array) -> tuple[float, float]:
+        """The share of a group that must be planted to explain its commonest surprise, and how usual that label's odds are.
+
+        The second is the share of all rows on which the label is less likely than on the group's.
+        """
+        chances, found = self.mean(prediction), np.bincount(y[group], minlength=self.classes)
+        expected = chances[group].sum(axis=0)
+        label = int(np.argmax(shares := (found - expected) / (group.sum() - expected + 1)))
+        typical = np.median(chances[group & (y == label), label]) if found[label] else 1.0
+        return float(shares[label]), float(np.mean(chances[~group, label] < typical))
+
+    def signs(self, prediction: Array, y: Array) -> Array:
+        """The residuals, scaled to a mean square of 1."""
+        slope = self.loss.slope(prediction, y).reshape(len(y), -1)
+        return np.asarray(slope / np.sqrt(np.mean(slope**2, axis=0) * slope.shape[1] + 1e-12))
 
 # %% ../../nbs/01_families/150_classifiers.ipynb #a09e3ea0
 @dataclass(frozen=True)
@@ -74,7 +96,7 @@ def logistic(classes: int) -> Logistic:
     """The logistic family for a number of classes."""
     return Multinomial(classes) if classes > 2 else Logistic()
 
-# %% ../../nbs/01_families/150_classifiers.ipynb #4ae75592
+# %% ../../nbs/01_families/150_classifiers.ipynb #06e0c3d5
 @dataclass(frozen=True)
 class Hinge(Family):
     """The support vector machine."""
@@ -84,6 +106,8 @@ class Hinge(Family):
     target = Logistic.target
     solvers = Logistic.solvers
     no_errors = "Standard errors are not defined for the hinge loss. Logistic regression has them."
+    lipschitz = True
+    tolerance = 1e-5
     damping = 1e-3
     sharpness = 3.0
 

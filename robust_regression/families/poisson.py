@@ -8,17 +8,19 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Poisson']
 
-# %% ../../nbs/01_families/140_poisson.ipynb #adc66e35
+# %% ../../nbs/01_families/140_poisson.ipynb #ba1681e8
+import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from .base import Family
 from ..losses import Loss, PoissonLoss
 from ..rows.blocks import Array
 from ..rows.survey import Target
 
-# %% ../../nbs/01_families/140_poisson.ipynb #28de94ef
+# %% ../../nbs/01_families/140_poisson.ipynb #24fe5d59
 @dataclass(frozen=True)
 class Poisson(Family):
     """Counts with a log link. They may vary more than a Poisson's, but are never taken to vary less."""
@@ -37,6 +39,16 @@ class Poisson(Family):
     def residual(self, prediction: Array, y: Array) -> Array:
         """The count less its mean."""
         return -self.loss.slope(prediction, y)
+
+    def centred(self, prediction: Array, y: Array) -> Array:
+        """Quantile residuals (Dunn and Smyth, 1996), spread over each count's step so that they are uniform."""
+        mean, within = self.loss.curvature(prediction, y), np.arange(1, len(y) + 1) * (math.sqrt(5) - 1) / 2 % 1
+        below = np.where(y > 0, special.gammaincc(np.maximum(y, 1e-300), mean), 0.0)
+        return np.asarray(below + within * (special.gammaincc(y + 1, mean) - below) - 0.5)
+
+    def totals(self, prediction: Array, y: Array, weight: Array) -> Array:
+        """The fitted total and the observed one."""
+        return np.array([weight @ (y - self.residual(prediction, y)), weight @ y])
 
     def dispersion(self, estimate: float) -> float:
         """The estimate, and at least 1."""

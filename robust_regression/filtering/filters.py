@@ -80,7 +80,7 @@ class Pull:
     def __call__(self, tile: Tile) -> Array:
         return np.maximum(self.signed(tile), 0)
 
-# %% ../../nbs/02_filtering/220_filters.ipynb #b94503f1
+# %% ../../nbs/02_filtering/220_filters.ipynb #fe2a689c
 class Filtered(NamedTuple):
     """A filter's weights, the operator norm that they leave, and whether that is within its limit."""
 
@@ -119,7 +119,7 @@ def fast_cov_filter(
     rounds : int, optional
         The most steps to take. By default, the square of the log of the number of rows.
     dense : bool, optional
-        Whether to form the matrix. By default, up to 1,000 dimensions.
+        Whether to form the matrix. By default, up to 2,048 dimensions.
     known : callable, optional
         Gives the matrix for some weights, so that a caller can share a pass with the filter.
     random_state : int or Generator

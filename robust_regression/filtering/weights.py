@@ -192,11 +192,11 @@ def downweight(
         return weights, False
     return weights.then(Downweight(score, largest, np.where(exponents < 1e-6, 0.0, exponents))), met(exponent)
 
-# %% ../../nbs/02_filtering/210_weights.ipynb #e1b7113d
-def widen(rows: Rows, score: Callable[[Tile], Array], budget: Budget) -> Cut:
+# %% ../../nbs/02_filtering/210_weights.ipynb #1535d37f
+def widen(rows: Rows, score: Callable[[Tile], Array], budget: Budget, weights: Weights | None = None) -> Cut:
     """Cut scores above 1, or above the least higher limit that the budget allows. Takes one pass."""
     floors = budget.floors
-    bins = rows.reduce(partial(_histogram, Weights(), score, len(floors), rows.count))
+    bins = rows.reduce(partial(_histogram, weights or Weights(), score, len(floors), rows.count))
     classes = bins.keys % len(floors)
 
     def least(chosen: Array, floor: float) -> float:

@@ -6,49 +6,50 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Census', 'census_of', 'emptied_columns', 'plain_fit']
+__all__ = ['Census', 'census_of', 'emptied_columns']
 
-# %% ../../nbs/05_fit/540_census.ipynb #4a87dfeb
+# %% ../../nbs/05_fit/540_census.ipynb #2b33c97c
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..filtering.weights import Weights
+from ..families.base import Family
 from .task import Task
 from ..inputs.outputs import Design
-from ..losses import Loss
 from ..rows.blocks import Array
 from ..rows.tiles import Tile
-from ..solvers.erm import minimise
 from ..solvers.objective import Point
-from ..spectral.curvature import DenseCurvature
 from ..spectral.moments import DENSE_LIMIT, gram, row_sum, scale_rows
 
-# %% ../../nbs/05_fit/540_census.ipynb #ffb4cd9d
+# %% ../../nbs/05_fit/540_census.ipynb #947da6d1
 @dataclass(frozen=True, eq=False)
 class Census:
-    """Sums the weight, in all and kept, on the non-zero rows of the `watched` columns.
+    """Sums over all the rows.
 
-    Given a loss, it also sums the gradient and the Hessian of the removed rows.
+    First the weight, in all and kept, on the non-zero rows of the `watched` columns. Then, if `exact`, the removed
+    rows' gradient stacked on their Hessian, and their loss. Last, the family's totals.
     """
 
     watched: Array
-    loss: Loss | None
+    family: Family
+    exact: bool
 
-    def __call__(self, tile: Tile, weight: Array, prediction: Array) -> tuple[Array, Array | None]:
+    def __call__(self, tile: Tile, weight: Array, prediction: Array) -> tuple[Array, Array | None, float, Array | None]:
         present = (tile.Z[:, self.watched] != 0).T @ np.stack([tile.weight, weight], axis=1)
-        if self.loss is None:
-            return present, None
-        gone = np.flatnonzero(weight < tile.weight)
-        Z, lost, slope = tile.Z[gone], (tile.weight - weight)[gone], self.loss.slope(prediction[gone], tile.y[gone])
-        return present, np.vstack([row_sum(Z, lost * slope), gram(scale_rows(Z, np.sqrt(lost)))])
+        totals = self.family.totals(prediction, tile.y, tile.weight)
+        if not self.exact:
+            return present, None, 0.0, totals
+        gone, loss = np.flatnonzero(weight < tile.weight), self.family.loss
+        Z, lost, at = tile.Z[gone], (tile.weight - weight)[gone], (prediction[gone], tile.y[gone])
+        removed = np.vstack([row_sum(Z, lost * loss.slope(*at)), gram(scale_rows(Z, np.sqrt(lost)))])
+        return present, removed, float(lost @ loss.value(*at)), totals
 
 
 def census_of(task: Task) -> Census:
     """The census that suits a task."""
     units, objective = task.rows.units, task.objective(task.rows, task.family.loss)
     exact = objective.constant_curvature and task.rows.width <= DENSE_LIMIT
-    return Census(np.flatnonzero(units.centre[:DENSE_LIMIT] == 0) + units.intercept, objective.loss if exact else None)
+    return Census(np.flatnonzero(units.centre[:DENSE_LIMIT] == 0) + units.intercept, task.family, exact)
 
 # %% ../../nbs/05_fit/540_census.ipynb #7f138fc1
 def emptied_columns(census: Census, point: Point, design: Design) -> list[tuple[str, float]]:
@@ -65,22 +66,3 @@ def emptied_columns(census: Census, point: Point, design: Design) -> list[tuple[
     return [
         (name, float(1 - kept / total)) for name, (total, kept) in counts.items() if total > 1e-6 and kept < total / 2
     ]
-
-# %% ../../nbs/05_fit/540_census.ipynb #1f6338fd
-def plain_fit(task: Task, points: list[Point]) -> tuple[Array | None, int]:
-    """The fit without filtering, and how many rows it is from. It never costs a pass."""
-    point, count, sample = points[0], task.rows.count, task.survey.sample
-    if not point.weights.steps:
-        return np.concatenate([point.theta for point in points]), count
-    if not isinstance(point.curvature, DenseCurvature):
-        return None, 0
-    if (removed := point.observed[1]) is not None:
-        share, pull = point.kept.sum(), point.penalty * point.theta
-        everyone = DenseCurvature(share * point.curvature.data + removed[1:] / count, point.penalty)
-        return point.theta - everyone.solve(share * (point.gradient - pull) + removed[0] / count + pull), count
-    fits = []
-    for route in task.family.routes(0.01):
-        fits.append(0 * point.theta)
-        for loss in route:
-            fits[-1] = minimise(task.objective(sample, loss).at(fits[-1], Weights()), 1e-6).point.theta
-    return np.concatenate(fits), sample.count

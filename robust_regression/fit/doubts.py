@@ -6,23 +6,22 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['doubts_of']
+__all__ = ['doubts_of', 'verdict_of']
 
-# %% ../../nbs/05_fit/570_doubts.ipynb #81157441
+# %% ../../nbs/05_fit/570_doubts.ipynb #af28792e
 from dataclasses import replace
 
 import numpy as np
 
+from ..errors import listing
 from .task import Task
-from ..rows.blocks import Array
 from ..rows.survey import row_magnitudes
 from ..rows.tiles import LARGEST
 from ..solvers.objective import Point
-from ..start.groups import is_tail
-from ..start.steps import Start
-from ..start.trials import Sample, from_median, quantile
+from ..start.sample import Sample
+from ..start.start import Start
 
-# %% ../../nbs/05_fit/570_doubts.ipynb #574bf214
+# %% ../../nbs/05_fit/570_doubts.ipynb #f68a44ac
 def _separable(task: Task, point: Point) -> bool:
     """Whether the loss keeps falling, ever more slowly, as the coefficients grow."""
     objective, tile = point.objective, task.survey.sample.tile
@@ -37,58 +36,24 @@ def _separable(task: Task, point: Point) -> bool:
     return bool(step @ point.gradient < 1e-6 and abs(change[point.weights(tile) > 0.5]).max(initial=0) > 0.5)
 
 
-def _may_be_curve(sample: Sample, start: Start, point: Point, plain: Array) -> bool:
-    """Whether the fit differs from the plain one mainly by dropping rows that trail off from the rest."""
-    if not sample.objective.constant_curvature:
-        return False
-    position, removed = from_median(sample.tile.predict(point.theta - plain)), point.weights(sample.tile) < 0.5
-    members = removed & (position > quantile(position, 1 - min(1.1 * sample.contamination, 0.49)))
-    if members.mean() < 0.01 or quantile(position[members], 0.5) ** 2 < start.trial.variance:
-        return False
-    beyond = position >= quantile(position[members], 0.5)
-    inner = np.sort(position[members])[: int(0.95 * members.sum())]
-    unbroken = (inner[1:] <= 2 * inner[:-1]).all()
-    return bool(removed[beyond].mean() > 0.8 and unbroken and is_tail(position, members))
-
-
-def doubts_of(
-    task: Task,
-    sample: Sample,
-    start: Start,
-    point: Point,
-    plain: Array | None,
-    gross: float,
-    reached: bool,
-    passed: bool,
-) -> list[str]:
+def doubts_of(task: Task, sample: Sample, point: Point, verdict: str) -> list[str]:
     """The reasons to doubt a fit."""
-    doubts, eps, tile = [], task.contamination, sample.tile
-    if not eps:
-        pass  # The plain fit was asked for. Its certificate still says whether the rows look clean.
-    elif gross:
-        doubts.append(
-            f"About {gross:.0%} of the rows contradict the rest, more than contamination={eps:g}. "
-            "Raise it, or change the model."
-        )
-    elif not reached:
-        doubts.append(
-            f"The filter used all the weight that contamination={eps:g} allows and was not done. "
-            "Raise it, or change the model."
-        )
-    elif not passed:
-        doubts.append("The certificate failed: the kept rows' gradients are too large for the fit to be trusted.")
-    if eps and plain is not None and _may_be_curve(sample, start, point, plain):
-        doubts.append(
-            "The removed rows include the long tail of a feature, and may be a curve that the model lacks. "
-            "Look at flagged(), and try a log or a spline."
-        )
+    doubts, eps, tile = [verdict] if verdict and task.contamination else [], task.contamination, sample.tile
     if task.survey.shares is not None and task.survey.rows.units.classes is not None:
-        for label, share in zip(task.survey.rows.units.classes.tolist(), task.survey.shares, strict=True):
-            if share < eps:
-                doubts.append(
-                    f"Class {label!r} is {share:.1%} of the rows, less than contamination={eps:g}: "
-                    "an adversary could have made all of it."
-                )
+        small = {
+            label: share
+            for label, share in zip(task.survey.rows.units.classes.tolist(), task.survey.shares, strict=True)
+            if share < eps
+        }
+        if len(small) == 1:
+            [(label, share)] = small.items()
+            doubts.append(
+                f"Class {label!r} is {share:.1%} of the rows, less than contamination={eps:g}: an adversary could have made all of it."
+            )
+        elif small:
+            doubts.append(
+                f"Classes {listing(small)} are each a smaller share of the rows than contamination={eps:g}: an adversary could have made all of any one."
+            )
     if _separable(task, point):
         doubts.append(
             "The kept rows are separable, at least along one column, "
@@ -99,3 +64,13 @@ def doubts_of(
         if (np.maximum(row_magnitudes(tile.Z), abs(tile.y))[kept] >= LARGEST).any():
             doubts.append("Some kept values are over 1e30 times their column's scale, and were clipped to that.")
     return doubts
+
+
+def verdict_of(sample: Sample, start: Start, reached: bool, passed: bool) -> str:
+    """Why the certificate fails, or nothing if it passes."""
+    eps = sample.contamination
+    if start.contradicting > (sample.most_lies if eps else 0.01):
+        return f"About {start.contradicting:.0%} of the rows contradict the rest, more than contamination={eps:g}. Raise it, or change the model."
+    if not reached:
+        return f"The filter used all the weight that contamination={eps:g} allows and was not done. Raise it, or change the model."
+    return "" if passed else "The certificate failed: the fit is too far from what the rows beyond dispute support."

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['coefficient_table', 'Errors', 'standard_errors']
 
-# %% ../../nbs/05_fit/550_inference.ipynb #a7962bf3
+# %% ../../nbs/05_fit/550_inference.ipynb #81722843
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,19 +21,26 @@ from ..rows.blocks import Array
 from ..rows.tiles import Units
 from ..solvers.objective import Point
 from ..spectral.moments import Frame, Vectors, gram
-from ..start.trials import Misfit, Sample
+from ..start.band import Misfit
+from ..start.sample import Sample
 
-# %% ../../nbs/05_fit/550_inference.ipynb #33f4babb
+# %% ../../nbs/05_fit/550_inference.ipynb #f4dc87b5
 def _feedback(sample: Sample, point: Point, frame: Frame) -> Array:
     """The matrix A, in the frame of the Hessian."""
     band = point.weights.steps[0] if point.weights.steps else None
     if not (isinstance(band, Cut) and isinstance(band.score, Misfit)):
         return np.zeros((frame.size, frame.size))
-    cutoff = (band.score.cutoffs * band.limits)[sample.classes]
-    ratio = sample.loss.value(sample.tile.predict(band.score.theta), sample.tile.y) / cutoff
+    prediction = sample.tile.predict(band.score.theta)
+    cutoff = band.score.limits(sample.tile, prediction) * band.limits[sample.classes]
+    ratio = sample.loss.value(prediction, sample.tile.y) / cutoff
     density = (abs(ratio - 1) < 0.3) * sample.tile.weight / (0.6 * cutoff * sample.size)
-    V = Vectors(frame, Slope(sample.loss, band.score.theta)).of(sample.tile, density)
-    values, vectors = np.linalg.eigh(frame.whiten(frame.whiten(gram(V)).T))
+    near = np.flatnonzero(density)
+    V = Vectors(frame, Slope(sample.loss, band.score.theta)).of(sample.tile[near], density[near])
+    values, vectors = (
+        np.linalg.eigh(frame.whiten(frame.whiten(gram(V)).T))
+        if len(near)
+        else (np.zeros(frame.size), np.eye(frame.size))
+    )
     return np.asarray((vectors * np.minimum(values, 0.5)) @ vectors.T)
 
 
@@ -55,7 +62,7 @@ def standard_errors(family: Family, sample: Sample, point: Point) -> Errors:
     if family.no_errors:
         return Errors(None, family.no_errors)
     if point.moment is None:
-        return Errors(None, "Standard errors are not defined here: they need a matrix of over 1,000 x 1,000.")
+        return Errors(None, "Standard errors are not defined here: they need a matrix of over 2,048 x 2,048.")
     frame, kept = point.curvature.frame, point.kept.sum() * count
     if kept < frame.size + 1:
         return Errors(None, "Standard errors are not defined: there are no more kept rows than coefficients.")

@@ -6,81 +6,116 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['fit_task']
+__all__ = ['Run', 'solve', 'judge', 'fit_task']
 
-# %% ../../nbs/05_fit/590_pipeline.ipynb #be7161e3
+# %% ../../nbs/05_fit/590_pipeline.ipynb #be24deea
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..filtering.weights import Weights
-from .census import census_of, emptied_columns, plain_fit
-from .doubts import doubts_of
+from .census import census_of, emptied_columns
+from .doubts import doubts_of, verdict_of
 from .inference import coefficient_table, standard_errors
 from .result import FitResult
-from .screening import row_frame, sample_of, screen, start_of
-from .solving import run_solver
+from .rivals import rival_doubts
+from .screening import row_frame, screen
+from .solving import Solution, run_solver
+from .stakes import plain_fit, stakes_of
 from .task import Task
 from ..inputs.outputs import Design
-from ..rows.blocks import Array
-from ..rows.tiles import Fixed
-from ..solvers.certificate import certify_point
-from ..solvers.objective import column_moments
-from ..spectral.moments import DENSE_LIMIT, Frame, SecondMoment, Vectors, whitening
-from ..start.steps import gross_share
-from ..start.trials import Sample
+from ..solvers.certificate import Certificate, certify_point
+from ..solvers.objective import Point
+from ..spectral.curvature import leading_directions
+from ..spectral.moments import DENSE_LIMIT
+from ..start.sample import Sample
+from ..start.start import Start, find_start
 
-# %% ../../nbs/05_fit/590_pipeline.ipynb #15d408f9
-def _geometry(sample: Sample, kept: Array) -> Frame:
-    rows, weights = sample.rows, Weights((Fixed(kept),))
-    if rows.width > DENSE_LIMIT:
-        return whitening(column_moments(rows, weights)[1] + 1 / sample.size)
-    return whitening(SecondMoment(rows, Vectors(), weights).matrix + 1e-6 * np.eye(rows.width) / sample.size)
+# %% ../../nbs/05_fit/590_pipeline.ipynb #89b95a9e
+class Run(NamedTuple):
+    """What the start and the solvers found. A support vector machine has a solution for each class."""
+
+    sample: Sample
+    start: Start
+    solutions: list[Solution]
+    reached: bool
 
 
+def solve(task: Task) -> Run:
+    """Run the start on the sample, and the paper's algorithms on all the rows."""
+    passes, sample = task.survey.rows.passes, task.sample()
+    passes.phase = "start"
+    start = find_start(sample)
+    passes.phase = "filter"
+    wide = len(start.fit.theta) > DENSE_LIMIT
+    rank = min(2 * task.tuning.leading, max(3_000_000 // task.rows.width, 8))
+    leading = leading_directions(sample.tile.Z[start.fit.kept > 0], rank, task.rng) if wide else None
+    point = task.objective(task.rows, sample.loss, observer=census_of(task), leading=leading).at(
+        start.fit.theta, start.fit.weights
+    )
+    point, reached = screen(task, start, point) if task.contamination else (point, True)
+    passes.phase = "fit"
+    solutions = run_solver(task, sample, start, point)
+    passes.phase = "certify"
+    return Run(sample, start, solutions, reached and all(solution.reached for solution in solutions))
+
+
+def _borne_out(run: Run, point: Point, certificate: Certificate) -> bool:
+    """Whether the reference's rows agree with a regression. A fit's own weights cannot say, since it is their minimiser."""
+    sample, reference = run.sample, run.start.reference
+    chance = sample.tuning.chance * math.sqrt(reference.freedom / sample.size)
+    return (
+        not sample.sided
+        or sample.wide
+        or sample.strays(reference, point.theta) <= certificate.norm_limit + run.start.allowance + chance
+    )
+
+
+def judge(run: Run, points: list[Point]) -> tuple[Certificate, str]:
+    """The certificate of some coefficients under a run's weights and constants, and why it fails if it does."""
+    certificates = [
+        certify_point(point, solution.constants) for point, solution in zip(points, run.solutions, strict=True)
+    ]
+    worst = max(certificates, key=lambda found: (not found.passed, found.gradient_spread / found.spread_limit))
+    verdict = verdict_of(run.sample, run.start, run.reached, worst.passed and _borne_out(run, points[0], worst))
+    return replace(worst, passed=False, error_bound=math.inf) if verdict else worst, verdict
+
+# %% ../../nbs/05_fit/590_pipeline.ipynb #24c8aa41
 def fit_task(task: Task, design: Design) -> FitResult:
     """Fit a task."""
-    survey, family, passes, eps = task.survey, task.family, task.survey.rows.passes, task.contamination
-    passes.phase = "start"
-    sample, census, units = sample_of(task), census_of(task), survey.rows.units
-    start = start_of(task, sample)
-    frame, gross = row_frame(task, start), gross_share(sample, start.trial)
-    passes.phase = "filter"
-    point, reached = screen(task, sample, start, task.objective(task.rows, sample.loss, census), frame)
-    passes.phase = "fit"
-    solutions = run_solver(task, sample, start, point, frame)
-    passes.phase = "certify"
+    survey, family, units = task.survey, task.family, task.survey.rows.units
+    sample, start, solutions, _ = run = solve(task)
     points = [solution.point for solution in solutions]
-    certificates = [certify_point(solution.point, solution.constants) for solution in solutions]
-    worst = max(certificates, key=lambda found: (not found.passed, found.gradient_spread / found.spread_limit))
-    reached = reached and all(solution.reached for solution in solutions)
-    gross *= gross > max(1.2 * eps + 2 * math.sqrt(eps / sample.size), 0.0 if eps else 0.01)
-    certificate = replace(worst, passed=worst.passed and reached and not gross)
+    certificate, verdict = judge(run, points)
     point, theta = points[-1], np.concatenate([point.theta for point in points])
     (plain, plain_rows), kept = plain_fit(task, points), point.kept.sum() * task.rows.count
-    noise = family.noise(2 * point.loss * kept / max(kept - start.trial.used, 1))
+    noise, totals = family.noise(2 * point.loss * kept / max(kept - start.fit.freedom, 1)), point.observed[3]
+    errors, stakes = standard_errors(family, sample, point), stakes_of(task, start, points, plain)
     return FitResult(
-        design,
-        units,
-        family,
-        theta,
-        point.weights,
-        _geometry(sample, start.trial.kept),
-        coefficient_table(family, units, theta),
-        *standard_errors(family, sample, point),
-        None if plain is None else coefficient_table(family, units, plain),
-        plain_rows,
-        eps,
-        task.alpha,
-        survey.rows.count,
-        survey.missing,
-        np.ones(1) if survey.shares is None else survey.shares,
-        point.kept,
-        noise and noise * units.y_scale,
-        passes.count,
-        max(sum(solution.steps for solution in solutions), 1),
-        certificate,
-        emptied_columns(census, point, design),
-        doubts_of(task, sample, start, point, plain, gross, reached, certificate.passed),
+        design=design,
+        units=units,
+        family=family,
+        theta=theta,
+        weights=point.weights,
+        geometry=row_frame(task, start.fit.kept, (1e-6 if point.dense else 1) / sample.size),
+        table=coefficient_table(family, units, theta),
+        errors=errors.values,
+        errors_note=errors.note,
+        plain=None if plain is None else coefficient_table(family, units, plain),
+        plain_rows=plain_rows,
+        contamination=task.contamination,
+        alpha=task.alpha,
+        rows=survey.rows.count,
+        missing=survey.missing,
+        shares=np.ones(1) if survey.shares is None else survey.shares,
+        kept=point.kept,
+        noise=noise and noise * units.y_scale,
+        passes=survey.rows.passes.count,
+        iterations=max(sum(solution.steps for solution in solutions), 1),
+        certificate=certificate,
+        stakes=stakes,
+        totals=None if totals is None else totals * units.mean_weight,
+        emptied=emptied_columns(census_of(task), point, design),
+        doubts=doubts_of(task, sample, point, verdict) + rival_doubts(task, sample, start, point, stakes, design),
     )

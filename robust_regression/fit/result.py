@@ -8,18 +8,19 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['FitResult']
 
-# %% ../../nbs/05_fit/580_result.ipynb #5fa8ebbe
+# %% ../../nbs/05_fit/580_result.ipynb #3567d764
 from dataclasses import dataclass
 
 from ..families.base import Family
 from ..filtering.weights import Weights
+from .stakes import Stakes
 from ..inputs.outputs import Design
 from ..rows.blocks import Array
 from ..rows.tiles import Units
 from ..solvers.certificate import Certificate
 from ..spectral.moments import Frame
 
-# %% ../../nbs/05_fit/580_result.ipynb #f8f51165
+# %% ../../nbs/05_fit/580_result.ipynb #b426b0e4
 @dataclass(frozen=True)
 class FitResult:
     """A finished fit. Tables have a row for each class or one row, and hold the intercept and then the coefficients."""
@@ -45,5 +46,7 @@ class FitResult:
     passes: int
     iterations: int
     certificate: Certificate
+    stakes: Stakes
+    totals: Array | None  # The fitted total and the observed one.
     emptied: list[tuple[str, float]]
     doubts: list[str]

@@ -6,108 +6,63 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['sample_of', 'start_of', 'row_frame', 'screen']
+__all__ = ['ROW_BOUND', 'UNSEEN_LEVEL', 'row_frame', 'screen']
 
-# %% ../../nbs/05_fit/520_screening.ipynb #7eadc521
-import math
-from dataclasses import replace
-
+# %% ../../nbs/05_fit/520_screening.ipynb #98828827
 import numpy as np
 
 from ..filtering.filters import fast_cov_filter
-from ..filtering.weights import Budget, Cut, Weights, widen
+from ..filtering.weights import Cut, Weights, widen
 from .task import Task
 from ..rows.blocks import Array
 from ..rows.tiles import Fixed
-from ..solvers.erm import minimise
-from ..solvers.objective import Objective, Point, column_moments
+from ..solvers.objective import Point, column_moments
 from ..spectral.curvature import DenseCurvature
 from ..spectral.moments import DENSE_LIMIT, Frame, SecondMoment, Vectors, whitening
 from ..spectral.power import top_eigenvalue
-from ..start.classes import class_floors, pairwise_trial
-from ..start.search import find_trial
-from ..start.steps import Start, first_steps
-from ..start.trials import Sample, noise_variance
+from ..start.start import Start
 
-# %% ../../nbs/05_fit/520_screening.ipynb #3ef600d2
-def sample_of(task: Task) -> Sample:
-    """The sample, with a slightly stricter budget so that the true one holds on all rows."""
-    sample, shares, budget = task.survey.sample, task.survey.shares, task.budget
-    objective = task.objective(sample, task.family.smooth.loss)
-    # A light ridge keeps trial fits finite when a part of the sample is separable or too short.
-    short = sample.count < 4 * sample.width and not task.survey.complete
-    light = (sample.width / 10 if short else 0.0 if objective.constant_curvature else 0.01) / sample.count
-    objective = Objective(
-        sample, objective.loss, np.maximum(objective.ridge / task.family.sharpness**2, light), task.standardize
-    )
-    if not task.survey.complete:
-        spare = min(3 * math.sqrt(2 * task.contamination / sample.count), task.contamination / 2)
-        drawn = None if shares is None else np.bincount(sample.tile.y, sample.tile.weight, len(shares)) / sample.count
-        budget = Budget(budget.total + spare, None if drawn is None else 1.1 * class_floors(drawn, task.contamination))
-    return Sample(sample, objective, task.contamination, budget, shares)
+# %% ../../nbs/05_fit/520_screening.ipynb #ae152bd7
+ROW_BOUND = 25.0  # The rows' second moment may be this many times the sample's.
+UNSEEN_LEVEL = 0.01  # Added to the sample's second moment, so that a level which it lacks does not look far.
 
 
-def start_of(task: Task, sample: Sample) -> Start:
-    """Run the start."""
-    theta = np.zeros(sample.rows.width * task.family.vectors)
-    if not task.contamination:
-        return Start(sample.fit(sample.everyone, sample.everyone, theta), Weights())
-    second = np.sort(np.bincount(sample.classes, minlength=2))[-2]
-    if sample.shares is not None and not task.survey.complete and second < min(3 * sample.rows.width, 60):
-        # Nearly all rows are of one class, which leaves too few to judge groups by.
-        trial = sample.concentrate(sample.fit(sample.everyone, sample.everyone, theta))
-        return Start(trial, Weights((sample.within_budget(sample.band(trial))[0],)))
-    trial = pairwise_trial(sample, task.rng) if task.family.vectors > 1 else find_trial(sample, theta, task.rng)
-    return first_steps(sample, trial, task.rng)
-
-# %% ../../nbs/05_fit/520_screening.ipynb #c563a219
-def row_frame(task: Task, start: Start) -> Frame:
-    """Whiten the kept rows. The added 0.01 stops a level that the sample lacks from looking far."""
-    kept, sample = Weights((Fixed(start.trial.kept),)), task.survey.sample
-    if sample.width <= DENSE_LIMIT:
-        return whitening(SecondMoment(sample, Vectors(), kept).matrix + 0.01 * np.eye(sample.width))
-    # A sample says too little about the columns of a wide sparse table.
-    scarce = task.survey.rows.source.is_sparse
-    return whitening((column_moments(task.rows, start.weights) if scarce else column_moments(sample, kept))[1] + 0.01)
+def row_frame(task: Task, kept: Array, floor: float) -> Frame:
+    """Whiten the sample's kept rows, after adding a floor to their second moment."""
+    sample, weights = task.survey.sample, Weights((Fixed(kept),))
+    if sample.width > DENSE_LIMIT:
+        return whitening(column_moments(sample, weights)[1] + floor)
+    return whitening(SecondMoment(sample, Vectors(), weights).matrix + floor * np.eye(sample.width))
 
 
-def screen(task: Task, sample: Sample, start: Start, objective: Objective, frame: Frame) -> tuple[Point, bool]:
-    """Hold the start's weights to the budget on all rows, and filter the rows themselves."""
-    point, rows = objective.at(start.trial.theta, start.weights), objective.rows
-    if not task.contamination:
+def _within_budget(task: Task, point: Point) -> tuple[Point, bool]:
+    band, _ = point.weights.steps[0], point.curvature
+    if task.budget.holds(point.kept):
         return point, True
-    band, _ = start.weights.steps[0], point.curvature
     assert isinstance(band, Cut)
-    within = task.survey.complete or task.budget.holds(point.kept)
-    if not within:
-        point = point.reweighted(Weights((widen(rows, band.score, task.budget),)))
-    narrow = rows.width <= DENSE_LIMIT
-    bound = (
-        25.0 if narrow else top_eigenvalue(SecondMoment(sample.rows, Vectors(frame), Fixed(start.trial.kept)), task.rng)
-    )
+    return point.reweighted(Weights((widen(task.rows, band.score, task.budget),))), False
+
+
+def screen(task: Task, start: Start, point: Point) -> tuple[Point, bool]:
+    """Hold the start's weights to the budget on all rows, and filter the rows themselves."""
+    (point, within), rows = _within_budget(task, point), task.rows
+    frame, bound = row_frame(task, start.fit.kept, UNSEEN_LEVEL), ROW_BOUND
+    if rows.width > DENSE_LIMIT:
+        # A sample says too little about the columns of a wide sparse table.
+        frame = (
+            whitening(column_moments(rows, point.weights)[1] + UNSEEN_LEVEL)
+            if task.survey.rows.source.is_sparse
+            else frame
+        )
+        bound = top_eigenvalue(SecondMoment(task.survey.sample, Vectors(frame), Fixed(start.fit.kept)), task.rng)
 
     def known(weights: Weights) -> Array | None:
         nonlocal point
         point = point.reweighted(weights)
-        return (
-            point.curvature.data
-            if objective.constant_curvature and isinstance(point.curvature, DenseCurvature)
-            else None
-        )
+        shared = point.objective.constant_curvature and isinstance(point.curvature, DenseCurvature)
+        return point.curvature.data if shared else None  # type: ignore[union-attr]
 
-    filtered = fast_cov_filter(
+    reached = fast_cov_filter(
         rows, bound, Vectors(frame), point.weights, budget=task.budget, known=known, random_state=task.rng
-    )
-    if sample.size < 20 * len(point.theta) and not task.survey.complete:
-        point = _band_again(task, sample, start, point)
-    return point, within and filtered.reached
-
-
-def _band_again(task: Task, sample: Sample, start: Start, point: Point) -> Point:
-    point, count = minimise(point, 1e-4).point, task.rows.count
-    trial = sample.trial(point.theta, start.trial.kept, start.trial.allowed, point.curvature)
-    used = trial.used * sample.size / count
-    trial = replace(trial, variance=task.family.smooth.dispersion(noise_variance(trial.losses, used)), used=used)
-    narrower = point.reweighted(Weights((sample.band(trial, count), *point.weights.steps[1:])))
-    _ = narrower.curvature
-    return narrower if task.budget.holds(narrower.kept) else point
+    ).reached
+    return point, within and reached

@@ -6,10 +6,12 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Task']
+__all__ = ['class_floors', 'Task']
 
-# %% ../../nbs/05_fit/510_task.ipynb #ef4aea47
-from dataclasses import dataclass
+# %% ../../nbs/05_fit/510_task.ipynb #8ed78cdb
+import math
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -17,12 +19,19 @@ from ..families.base import Family
 from ..filtering.filters import least_weight
 from ..filtering.weights import Budget
 from ..losses import Loss
+from ..rows.blocks import Array
 from ..rows.survey import Survey
 from ..rows.tiles import Rows
-from ..solvers.objective import Objective, Observer
-from ..start.classes import class_floors
+from ..solvers.objective import Objective
+from ..start.sample import Sample
+from ..start.tuning import Tuning
 
-# %% ../../nbs/05_fit/510_task.ipynb #ad5cbd93
+# %% ../../nbs/05_fit/510_task.ipynb #265f207d
+def class_floors(shares: Array, contamination: float) -> Array:
+    """The least weight that each class keeps, as a share of all rows."""
+    return np.where(shares > contamination, shares / 3, shares / 2)
+
+
 @dataclass(frozen=True)
 class Task:
     """What to fit, and to which rows."""
@@ -34,6 +43,7 @@ class Task:
     standardize: bool
     solver: str
     rng: np.random.Generator
+    tuning: Tuning = field(default_factory=Tuning)
 
     @property
     def rows(self) -> Rows:
@@ -48,9 +58,30 @@ class Task:
             least_weight(self.contamination), None if shares is None else class_floors(shares, self.contamination)
         )
 
-    def objective(self, rows: Rows, loss: Loss, observer: Observer | None = None) -> Objective:
+    def objective(self, rows: Rows, loss: Loss, **options: Any) -> Objective:
         """The objective on some rows, with the ridge in standard units."""
         units = rows.units
         scales = np.r_[np.ones(int(units.intercept)), np.clip(units.scale, 1e-100, 1e100)]
         ridge = self.alpha if self.standardize else self.alpha / scales**2
-        return Objective(rows, loss, ridge, self.standardize, self.family.damping, observer=observer)
+        return Objective(rows, loss, ridge, self.standardize, self.family.damping, **options)
+
+    def sample(self) -> Sample:
+        """The sample, with a slightly stricter budget so that the true one holds on all rows."""
+        rows, shares, budget, family = self.survey.sample, self.survey.shares, self.budget, self.family.smooth
+        objective = self.objective(rows, family.loss)
+        # A light ridge keeps a candidate finite when its rows are separable or too few.
+        short = rows.count < 4 * rows.width and not self.survey.complete
+        light = (
+            rows.width / 10 if short else 0.0 if objective.constant_curvature else self.tuning.light_ridge
+        ) / rows.count
+        objective = Objective(
+            rows, family.loss, np.maximum(objective.ridge / self.family.sharpness**2, light), self.standardize
+        )
+        if not self.survey.complete:
+            spare = min(3 * math.sqrt(2 * self.contamination / rows.count), self.contamination / 2)
+            drawn = None if shares is None else np.bincount(rows.tile.y, rows.tile.weight, len(shares)) / rows.count
+            budget = Budget(
+                budget.total + spare,
+                None if drawn is None else self.tuning.spare * class_floors(drawn, self.contamination),
+            )
+        return Sample(rows, objective, family, self.contamination, budget, self.tuning, self.rng, self.survey.complete)

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['residuals', 'leverages', 'is_flagged', 'Drawn', 'draw', 'flagged_rows']
 
-# %% ../../nbs/06_report/620_flagged.ipynb #66d697cd
+# %% ../../nbs/06_report/620_flagged.ipynb #4969c5e0
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -19,6 +19,7 @@ from scipy import sparse
 from sklearn.cluster import KMeans
 
 from ..fit.result import FitResult
+from ..fit.rivals import traits
 from ..inputs.outputs import Input
 from ..rows.blocks import Array, Block, Source, stack
 from ..rows.tiles import Tile
@@ -74,7 +75,7 @@ def draw(result: FitResult, source: Source, most: int = 5000) -> tuple[Drawn, Dr
     flagged, kept = source.reduce(partial(_draw, result, most))
     return flagged, kept
 
-# %% ../../nbs/06_report/620_flagged.ipynb #421b7142
+# %% ../../nbs/06_report/620_flagged.ipynb #e24c2fb7
 @dataclass(frozen=True)
 class _Groups:
     columns: Array
@@ -106,13 +107,7 @@ def _split(points: Array, depth: int = 3) -> list[Array]:
 
 
 def _name(points: Array, labels: list[str]) -> str:
-    shift = 3 * np.sinh(np.median(points[:, :-1], axis=0) / 3)
-    typical = abs(shift) > max(0.9, 4 / np.sqrt(len(points)))
-    chosen = [column for column in np.argsort(-abs(shift))[:3] if typical[column]]
-    return (
-        ", ".join(f"{labels[j]} {'high' if shift[j] > 0 else 'low'} ({shift[j]:+.2g} sd)" for j in chosen)
-        or "scattered"
-    )
+    return traits(3 * np.sinh(np.median(points[:, :-1], axis=0) / 3), len(points), labels)
 
 
 def _find_groups(result: FitResult, flagged: Drawn, kept: Drawn) -> _Groups:

@@ -49,7 +49,7 @@ def coef_table(result: FitResult, level: float = 0.95) -> pd.DataFrame:
     table.attrs["note"] = result.errors_note
     return table
 
-# %% ../../nbs/06_report/610_summary.ipynb #4e6d6291
+# %% ../../nbs/06_report/610_summary.ipynb #64588e15
 def printable(text: object) -> str:
     """Spell out the characters that a terminal would act on."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
@@ -96,6 +96,19 @@ class Summary:
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
+def _stakes(result: FitResult) -> str:
+    stakes, totals = result.stakes, result.totals
+    if np.isnan(stakes.if_honest):
+        return "Not known: the model was saved before they were kept. Fit it again to see them."
+    total = "" if totals is None else f" The fitted total is {totals[0]:,.6g}, and the observed one {totals[1]:,.6g}."
+    if max(stakes.if_honest, stakes.if_poison) < 1.005:
+        return f"Little or nothing rests on the removal.{total}"
+    return (
+        f"If the removed rows are honest, this fit's error is {stakes.if_honest:,.2f} times the plain fit's. "
+        f"If they are not, the plain fit's is {stakes.if_poison:,.2f} times this one's.{total}"
+    )
+
+
 def _facts(result: FitResult) -> dict[str, str]:
     rows, lost, found = result.rows, np.maximum(result.shares - result.kept, 0), result.certificate
     facts = {
@@ -115,7 +128,15 @@ def _facts(result: FitResult) -> dict[str, str]:
         f"{found.gradient_norm:.2f} (limit {found.norm_limit:.2g}), and their pull in the strongest direction is "
         f"{found.gradient_spread:.2f} (limit {found.spread_limit:.2g})."
     )
-    return facts
+    if np.isfinite(found.error_bound):
+        size = f" ({found.error_bound * result.noise:.3g} in the target's units)" if result.noise else ""
+        facts["Error bound"] = (
+            f"Predictions are within {found.error_bound:.2f} noise scales{size} of the truth, in root mean square, "
+            f"if at most {result.contamination:.2g} of the rows are bad and the rest follow a linear model."
+        )
+    else:
+        facts["Error bound"] = "None. One needs a passed least squares fit with no ridge, and a small contamination."
+    return facts | {"Stakes": _stakes(result)}
 
 
 def summarise(result: FitResult, title: str) -> Summary:
@@ -123,7 +144,11 @@ def summarise(result: FitResult, title: str) -> Summary:
     table, notes = coef_table(result), [f"Warning: {doubt}" for doubt in result.doubts]
     if result.plain is not None:
         table["plain"] = terms(result, result.plain, "plain")
-        sampled = f", on a sample of {result.plain_rows:,} rows" if result.plain_rows < result.rows else ""
+        sampled = (
+            f". Its difference from coef is measured on a sample of {result.plain_rows:,} rows"
+            if result.plain_rows < result.rows
+            else ""
+        )
         notes.append(f"plain is the same model with no filtering{sampled}.")
     if result.errors is not None:
         notes.append("The 95% intervals leave out any bias from poison that was not detected.")

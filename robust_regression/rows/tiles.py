@@ -114,9 +114,13 @@ def _tame(values: Array) -> Array:
     values[np.isnan(values)] = 0.0
     return values
 
-# %% ../../nbs/08_rows/840_tiles.ipynb #a7a6ca56
+# %% ../../nbs/08_rows/840_tiles.ipynb #cddd40f8
 def _tiles(units: Units, block: Block, start: int) -> Iterator[Tile]:
-    step = rows_holding(block.X, 2**19) if sparse.issparse(block.X) else max(rows_holding(block.X, 2**18), 256)
+    step = (
+        rows_holding(block.X, 2**19)
+        if sparse.issparse(block.X)
+        else max(rows_holding(block.X, 2**18), min(block.X.shape[1], 1024))
+    )
     for first in range(0, max(len(block), 1), step):
         yield units.tile(block[first : first + step], start + first)
 

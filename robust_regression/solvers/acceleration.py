@@ -8,9 +8,10 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['project', 'half_radius_accel', 'robust_accel', 'settle']
 
-# %% ../../nbs/03_solvers/360_acceleration.ipynb #9422c7e1
+# %% ../../nbs/03_solvers/360_acceleration.ipynb #a6bda120
 import math
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -82,16 +83,22 @@ def robust_accel(
         point, radius = half_radius_accel(oracle, point, radius, smoothness, convexity), radius / 2
     return point
 
-# %% ../../nbs/03_solvers/360_acceleration.ipynb #7b6214ee
-def settle(oracle: GradientOracle, size: int, smoothness: float, tolerance: float, rounds: int = 10) -> Array:
-    """Run RobustAccel from zero, with an unknown convexity, until the gradient is within `tolerance`."""
-    point, convexity = np.zeros(size), smoothness
+# %% ../../nbs/03_solvers/360_acceleration.ipynb #a55dc6d1
+def settle(
+    oracle: GradientOracle,
+    accelerate: Callable[[Array, float, float], Array],
+    size: int,
+    convexity: float,
+    tolerance: float,
+    rounds: int = 10,
+) -> Array:
+    """Call `accelerate(point, radius, convexity)` from zero, until the gradient is within `tolerance`."""
+    point = np.zeros(size)
     norm = float(np.linalg.norm(oracle(point, 0.0)))
     for _ in range(rounds):
         if norm <= tolerance:
             break
-        radius = 2 * norm / convexity
-        point = robust_accel(oracle, point, radius, smoothness, convexity, radius / 3)
+        point = accelerate(point, 2 * norm / convexity, convexity)
         before, norm = norm, float(np.linalg.norm(oracle(point, 0.0)))
         if norm > before / 3:
             convexity /= 3

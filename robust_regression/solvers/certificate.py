@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Certificate', 'gradient_spread', 'certify_point', 'certify']
+__all__ = ['Certificate', 'gradient_spread', 'error_bound', 'certify_point', 'certify']
 
 # %% ../../nbs/03_solvers/340_certificate.ipynb #154567f1
 import math
@@ -22,7 +22,7 @@ from .regression import Constants
 from ..spectral.moments import Frame, SecondMoment, Vectors
 from ..spectral.power import top_eigenvalue
 
-# %% ../../nbs/03_solvers/340_certificate.ipynb #5e703071
+# %% ../../nbs/03_solvers/340_certificate.ipynb #105d306a
 @dataclass(frozen=True)
 class Certificate:
     """The two quantities of the identifiability proposition, in units of the noise.
@@ -37,6 +37,10 @@ class Certificate:
         What clean rows would give at most.
     passed : bool
         Both are within their limits, and nothing showed more contamination than was stated.
+    error_bound : float
+        A bound on the root mean square error of the predictions, in noise scales, if no more rows are bad than was
+        stated, and the clean rows follow the linear model with tails no heavier than the kept rows show. It is infinite
+        where there is none: for a failed fit, for any loss but least squares, with a ridge, or with many bad rows.
     """
 
     gradient_norm: float
@@ -44,12 +48,28 @@ class Certificate:
     norm_limit: float
     spread_limit: float
     passed: bool
+    error_bound: float = math.inf
 
-
+# %% ../../nbs/03_solvers/340_certificate.ipynb #9caf0c7f
 def gradient_spread(point: Point, frame: Frame | None, rng: np.random.Generator) -> float:
     """The operator norm of the second moment of the gradients, in a frame."""
     vectors = Vectors(frame, Slope(point.objective.loss, point.theta))
     return top_eigenvalue(SecondMoment(point.objective.rows, vectors, point.weight_of, point.dense, point.moment), rng)
+
+
+def error_bound(point: Point, constants: Constants, norm: float, spread: float) -> float:
+    """The bound above, in noise scales, from the gradients' norm and spread."""
+    kept, eps, count = float(point.kept.sum()), constants.contamination, point.objective.rows.count
+    missing = math.sqrt(eps + max(1 - kept, 0)) + (math.sqrt(len(point.theta)) + 2) / math.sqrt(count)
+    room = 1 - math.sqrt(constants.kurtosis) * missing
+    if (
+        room <= 0
+        or not point.objective.constant_curvature
+        or point.penalty.any()
+        or (constants.frame and not point.dense)
+    ):
+        return math.inf
+    return (kept * norm + math.sqrt(eps * kept * spread) + math.sqrt(constants.kappa) * missing) / room
 
 
 def certify_point(point: Point, constants: Constants) -> Certificate:
@@ -61,7 +81,9 @@ def certify_point(point: Point, constants: Constants) -> Certificate:
     norm_limit = math.sqrt(constants.kappa * max(eps, 0.01))
     spread_limit = 2 * constants.gradient_bound(constants.final_radius) / variance
     within = constants.budget is None or bool(point.kept.sum() >= constants.budget.total - 1e-9)
-    return Certificate(norm, spread, norm_limit, spread_limit, norm <= norm_limit and spread <= spread_limit and within)
+    passed = norm <= norm_limit and spread <= spread_limit and within
+    bound = error_bound(point, constants, norm, spread / constants.convexity) if passed else math.inf
+    return Certificate(norm, spread, norm_limit, spread_limit, passed, bound)
 
 
 def certify(objective: Objective, theta: Array, weights: Weights, constants: Constants) -> Certificate:

@@ -43,7 +43,7 @@ def _null_part(point: Point) -> Array:
     unseen = np.where(diagonal > 1e-280, 0.0, point.theta)
     return unseen if null is None else unseen + null @ (null.T @ (diagonal * point.theta))
 
-# %% ../../nbs/03_solvers/320_erm.ipynb #f0bcb622
+# %% ../../nbs/03_solvers/320_erm.ipynb #6c9b73e1
 class Descent(NamedTuple):
     """Where a solver stopped, after how many steps, and whether that is the minimum."""
 
@@ -70,7 +70,15 @@ def minimise(point: Point, tolerance: float = 1e-7) -> Descent:
             return Descent(point, steps, True)
         # One step solves least squares, unless it starts so far off that rounding matters.
         if decrement <= (1.9998 if point.objective.constant_curvature and point.dense else tolerance) * scale:
-            return Descent(point.moved(point.theta - step - null, near=True), steps + 1, True)
+            end = point.moved(point.theta - step - null, near=True)
+            # Along a direction that separates the classes the curvature also vanishes, and there the coefficients matter.
+            if (
+                null.any()
+                and not point.objective.constant_curvature
+                and not end.value <= point.value + tolerance * scale
+            ):
+                end = point
+            return Descent(end, steps + 1, True)
         if (after := _line_search(point, step + null * point.objective.constant_curvature, decrement)) is None:
             # No shorter step helps, so rounding error is all that is left.
             return Descent(point, steps, True)

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Observer', 'hessian_sum', 'column_moments', 'Objective', 'Point']
 
-# %% ../../nbs/03_solvers/310_objective.ipynb #4127b5bd
+# %% ../../nbs/03_solvers/310_objective.ipynb #1461965d
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -21,7 +21,7 @@ from ..filtering.weights import Weights, class_of
 from ..losses import Loss
 from ..rows.blocks import Array, snapshot
 from ..rows.tiles import Rows, Tile
-from ..spectral.curvature import Curvature, DenseCurvature, ImplicitCurvature
+from ..spectral.curvature import Curvature, DenseCurvature, ImplicitCurvature, Leading
 from ..spectral.moments import DENSE_LIMIT, gram, row_sum, scale_rows, weighted
 
 # %% ../../nbs/03_solvers/310_objective.ipynb #422c338c
@@ -86,7 +86,7 @@ def column_moments(rows: Rows, weights: Weights) -> tuple[Array, Array]:
     mass, total, squares = rows.reduce(partial(_column_sums, weights))
     return total / mass, squares / mass
 
-# %% ../../nbs/03_solvers/310_objective.ipynb #fb26c40c
+# %% ../../nbs/03_solvers/310_objective.ipynb #58471026
 class Objective:
     """The weighted mean loss of some rows, plus a ridge.
 
@@ -102,6 +102,8 @@ class Objective:
         Added to each row's curvature, to steady Newton steps on a loss that is mostly flat.
     observer : callable, optional
         `observer(tile, weight, prediction)` is summed in each pass that forms the gradients' second moment.
+    leading : Leading, optional
+        The directions in which a wide table's rows are largest, which its frames then whiten too.
     """
 
     def __init__(
@@ -113,12 +115,13 @@ class Objective:
         damping: float = 0.0,
         *,
         observer: Observer | None = None,
+        leading: Leading | None = None,
     ) -> None:
         self.rows, self.loss, self.standardize, self.damping = rows, loss, standardize, damping
         self.ridge = snapshot(np.where(np.arange(rows.width) < rows.units.intercept, 0.0, ridge))
         self.classes = 1 if rows.units.classes is None else len(rows.units.classes)
         self.constant_curvature: bool = getattr(loss, "constant_curvature", False)
-        self.observer = observer
+        self.observer, self.leading = observer, leading
 
     def at(self, theta: Array, weights: Weights) -> Point:
         """The objective at a copy of `theta`."""
@@ -129,11 +132,17 @@ class Objective:
         penalty = np.tile(ridge, len(theta) // len(ridge))
         return Point(self, snapshot(theta), weights, penalty, self.rows.fix(weights))
 
+    def with_loss(self, loss: Loss) -> Objective:
+        """The same rows and ridge under another loss."""
+        return Objective(
+            self.rows, loss, self.ridge, self.standardize, self.damping, observer=self.observer, leading=self.leading
+        )
+
     def value(self, theta: Array, weights: Weights) -> float:
         """The objective at `theta`."""
         return self.at(theta, weights).value
 
-# %% ../../nbs/03_solvers/310_objective.ipynb #32b1ac96
+# %% ../../nbs/03_solvers/310_objective.ipynb #bca69bb5
 @dataclass(frozen=True, eq=False)
 class Point:
     """An objective at fixed coefficients and weights."""
@@ -181,7 +190,10 @@ class Point:
                 DenseCurvature(total / mass, self.penalty)
                 if of is None
                 else ImplicitCurvature(
-                    total / mass, self.penalty, lambda v: rows.reduce(partial(_hessian_product, of, v)) / mass
+                    total / mass,
+                    self.penalty,
+                    lambda v: rows.reduce(partial(_hessian_product, of, v)) / mass,
+                    self.objective.leading,
                 )
             )
         curvature: Curvature = self._known["curvature"]

@@ -6,25 +6,28 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Minimiser', 'Constants', 'filter_gradients', 'Estimate', 'phase', 'phases', 'half_radius_regression', 'last_phase',
-           'fast_regression']
+__all__ = ['Minimiser', 'Constants', 'filter_gradients', 'Estimate', 'phase', 'last_phases', 'phases', 'half_radius_regression',
+           'last_phase', 'fast_regression']
 
-# %% ../../nbs/03_solvers/330_regression.ipynb #dc3237e8
+# %% ../../nbs/03_solvers/330_regression.ipynb #5ecb2b75
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeAlias
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..filtering.filters import Filtered, Slope, fast_cov_filter, function_filter, least_weight
-from ..filtering.weights import Budget, Weights
-from ..rows.blocks import Array
+from ..filtering.weights import Budget, Weights, widen
+from ..losses import Loss
+from ..rows.blocks import Array, snapshot
+from ..rows.tiles import Tile
 from .erm import ErmOracle, minimise, newton
 from .objective import Objective, Point
-from ..spectral.moments import Frame, Vectors
+from ..spectral.moments import Frame, Vectors, squared_norms
 
-# %% ../../nbs/03_solvers/330_regression.ipynb #7568c6b7
+# %% ../../nbs/03_solvers/330_regression.ipynb #cea4c8d0
 @dataclass(frozen=True)
 class Constants:
     """What the paper assumes about the clean rows.
@@ -43,6 +46,10 @@ class Constants:
         By default, keep `1 - 2 * contamination` of the weight and at least half.
     rng : Generator, optional
         Draws the sketches.
+    slack : float
+        The gradient filter works while the norm is over this many times its bound. The paper's 2 makes each step safe.
+    kurtosis : float
+        The most that the rows have along any direction, for the certificate's error bound. A Gaussian's is 3.
     """
 
     contamination: float
@@ -52,6 +59,8 @@ class Constants:
     frame: Frame | None = None
     budget: Budget | None = None
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+    slack: float = 2.0
+    kurtosis: float = 3.0
 
     def __post_init__(self) -> None:
         if not (self.noise > 0 and 0 < self.convexity <= self.smoothness):
@@ -84,11 +93,18 @@ def filter_gradients(point: Point, bound: float, constants: Constants) -> tuple[
 
     rows, vectors = point.objective.rows, Vectors(constants.frame, Slope(point.objective.loss, point.theta))
     filtered = fast_cov_filter(
-        rows, bound, vectors, point.weights, budget=constants.budget, known=known, random_state=constants.rng
+        rows,
+        bound,
+        vectors,
+        point.weights,
+        factor=constants.slack,
+        budget=constants.budget,
+        known=known,
+        random_state=constants.rng,
     )
     return point, filtered
 
-# %% ../../nbs/03_solvers/330_regression.ipynb #bf977762
+# %% ../../nbs/03_solvers/330_regression.ipynb #7f0afa9c
 class Estimate(NamedTuple):
     """Coefficients, the weights behind them, and whether every filter met its bound within the budget."""
 
@@ -124,18 +140,22 @@ def _halving(point: Point, radius: float, constants: Constants, erm: Minimiser) 
     return phase(point, radius, constants, erm, radius**2 / (512 * constants.kappa))
 
 
-def _finishing(point: Point, radius: float, constants: Constants, erm: Minimiser) -> tuple[Point, bool]:
+def last_phases(point: Point, radius: float, constants: Constants, erm: Minimiser) -> tuple[Point, bool]:
+    """LastPhase, from a point."""
     return phase(point, radius, constants, erm, constants.noise**2 * max(constants.contamination, 1e-6) / 100)
 
 
 def phases(point: Point, radius: float, constants: Constants, erm: Minimiser) -> tuple[Point, bool]:
     """Halve the radius down to the noise, then finish."""
+    reached = True
     while radius > constants.noise:
-        point, radius = _halving(point, radius, constants, erm)[0], radius / 2
-    if radius > constants.final_radius:
-        point = _finishing(point, radius, constants, erm)[0]
-    # That phase leaves a smaller error, so it can run again with a tighter bound.
-    return _finishing(point, constants.final_radius, constants, erm)
+        (point, met), radius = _halving(point, radius, constants, erm), radius / 2
+        reached &= met
+    # The first call leaves a smaller error, so the second can have a tighter bound.
+    for each in sorted({max(radius, constants.final_radius), constants.final_radius}, reverse=True):
+        point, met = last_phases(point, each, constants, erm)
+        reached &= met
+    return point, reached
 
 
 def _run(
@@ -198,9 +218,22 @@ def last_phase(
     -------
     Estimate
     """
-    return _run(_finishing, objective.at(theta, weights or Weights()), radius, constants, erm)
+    return _run(last_phases, objective.at(theta, weights or Weights()), radius, constants, erm)
 
-# %% ../../nbs/03_solvers/330_regression.ipynb #d2345ad7
+# %% ../../nbs/03_solvers/330_regression.ipynb #5b236fc3
+def _too_large(frame: Frame | None, loss: Loss, theta: Array, limits: tuple[float, float], tile: Tile) -> Array:
+    norms = frame.squared_norms(tile.Z) if frame else squared_norms(tile.Z)
+    return np.maximum(norms / limits[0], loss.value(tile.predict(theta), tile.y) / limits[1])
+
+
+def _pruned(objective: Objective, theta: Array, radius: float, constants: Constants) -> Weights:
+    """Drop each row whose length or loss alone would break the assumptions, as far as the budget allows."""
+    count = objective.rows.count
+    limits = 2 * count * constants.smoothness, 2 * count * (constants.noise**2 + constants.kappa * radius**2)
+    score = partial(_too_large, constants.frame, objective.loss, snapshot(theta), limits)
+    return Weights((widen(objective.rows, score, constants.budget or Budget()),))
+
+
 def fast_regression(
     objective: Objective,
     theta: Array,
@@ -222,12 +255,10 @@ def fast_regression(
     -------
     Estimate
     """
+    rows, vectors, reached = objective.rows, Vectors(constants.frame), True
     if weights is None:
-        weights = fast_cov_filter(
-            objective.rows,
-            constants.smoothness,
-            Vectors(constants.frame),
-            budget=constants.budget,
-            random_state=constants.rng,
-        ).weights
-    return _run(phases, objective.at(theta, weights), radius, constants, erm)
+        weights = _pruned(objective, theta, radius, constants)
+        options: Any = {"budget": constants.budget, "random_state": constants.rng}
+        weights, _, reached = fast_cov_filter(rows, constants.smoothness, vectors, weights, **options)
+    found = _run(phases, objective.at(theta, weights), radius, constants, erm)
+    return found._replace(reached=found.reached and reached)

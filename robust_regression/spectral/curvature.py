@@ -6,23 +6,24 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MOST_PRODUCTS', 'Curvature', 'DenseCurvature', 'ImplicitCurvature']
+__all__ = ['MOST_PRODUCTS', 'Curvature', 'DenseCurvature', 'Leading', 'leading_directions', 'ImplicitCurvature']
 
-# %% ../../nbs/01_families/180_curvature.ipynb #07287e8c
+# %% ../../nbs/01_families/180_curvature.ipynb #431a152f
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.extmath import randomized_svd
 
-from ..rows.blocks import Array
-from .moments import Frame, whitening
+from ..rows.blocks import Array, Matrix
+from .moments import Frame, squared_norms, whitening
 
-# %% ../../nbs/01_families/180_curvature.ipynb #708a21cd
+# %% ../../nbs/01_families/180_curvature.ipynb #c399c77f
 @dataclass(frozen=True, eq=False)
 class DenseCurvature:
     """A Hessian held as a matrix. `data` is the part that comes from the rows."""
@@ -45,6 +46,11 @@ class DenseCurvature:
         """Coordinates that whiten it."""
         return whitening(self.matrix)
 
+    def full_frame(self, least: float) -> Frame:
+        """A frame that leaves out no direction, because each is given this much curvature."""
+        full = self.frame.null is None
+        return self.frame if full else whitening(self.matrix + np.diag(least + 1e-11 * self.matrix.diagonal()))
+
     def times(self, vector: Array) -> Array:
         """Its product with a vector."""
         return np.asarray(self.matrix @ vector)
@@ -53,7 +59,38 @@ class DenseCurvature:
         """The Newton step, exactly."""
         return self.frame.restore(self.frame.whiten(gradient))
 
-# %% ../../nbs/01_families/180_curvature.ipynb #329f5bcc
+# %% ../../nbs/01_families/180_curvature.ipynb #d83fb73c
+class Leading(NamedTuple):
+    """Orthogonal unit `axes`, one a column, and the factor by which to shrink each."""
+
+    axes: Array
+    factors: Array
+
+    def shrink(self, vectors: Array) -> Array:
+        """Shrink vectors along the axes. Several vectors of coefficients, end to end, are shrunk alike."""
+        parts = vectors.reshape(-1, len(self.axes), vectors[0].size)
+        return np.asarray(vectors + ((self.axes * (self.factors - 1)) @ (self.axes.T @ parts)).reshape(vectors.shape))
+
+
+def leading_directions(Z: Matrix, rank: int, rng: np.random.Generator) -> Leading | None:
+    """Up to `rank` directions in which some rows, with columns of one size, are far larger than in the next."""
+    scaled = Z * whitening(squared_norms(Z.T)).root
+    _, values, axes = randomized_svd(scaled, min(rank, min(Z.shape)), n_iter=2, random_state=int(rng.integers(2**31)))
+    large = (values > 2 * values[-1]) & (values[-1] > 1e-6 * values[0])
+    return Leading(axes[large].T, values[-1] / values[large]) if large.any() else None
+
+
+@dataclass(frozen=True)
+class _LeadingFrame(Frame):
+    leading: Any = None
+
+    def whiten(self, vectors: Array) -> Array:
+        return np.asarray(self.leading.shrink(super().whiten(vectors)))
+
+    def restore(self, vectors: Array) -> Array:
+        return super().restore(self.leading.shrink(vectors))
+
+# %% ../../nbs/01_families/180_curvature.ipynb #c9fcf433
 MOST_PRODUCTS = 500
 
 
@@ -64,11 +101,17 @@ class ImplicitCurvature:
     diagonal: Array
     penalty: Array
     product: Callable[[Array], Array]
+    leading: Leading | None = None
 
     @cached_property
     def frame(self) -> Frame:
-        """Coordinates in which the diagonal is 1."""
-        return whitening(self.diagonal + self.penalty)
+        """Coordinates in which the diagonal is 1, and no leading direction stands out."""
+        frame = whitening(self.diagonal + self.penalty)
+        return frame if self.leading is None else _LeadingFrame(frame.root, None, self.leading)
+
+    def full_frame(self, least: float) -> Frame:
+        """A frame that leaves out no direction, because each is given this much curvature."""
+        return whitening(self.diagonal + self.penalty + least)
 
     def times(self, vector: Array) -> Array:
         """Its product with a vector: one pass."""

@@ -9,19 +9,19 @@ from __future__ import annotations
 __all__ = ['DENSE_LIMIT', 'scale_rows', 'weighted', 'row_sum', 'gram', 'squared_norms', 'Frame', 'whitening', 'Vectors',
            'SecondMoment']
 
-# %% ../../nbs/01_families/160_moments.ipynb #9e6e40a2
+# %% ../../nbs/01_families/160_moments.ipynb #557c1aac
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from ..rows.blocks import Array, Matrix
 from ..rows.tiles import Rows, Tile
 
-# %% ../../nbs/01_families/160_moments.ipynb #17f0a505
-DENSE_LIMIT = 1000  # Past this many coefficients, no square matrix is formed.
+# %% ../../nbs/01_families/160_moments.ipynb #022f0e03
+DENSE_LIMIT = 2048  # Past this many coefficients, no square matrix is formed.
 
 
 def scale_rows(Z: Matrix, factors: Array) -> Matrix:
@@ -54,7 +54,7 @@ def squared_norms(V: Matrix) -> Array:
     """The squared length of each row."""
     return np.asarray(V.power(2).sum(axis=1) if sparse.issparse(V) else np.einsum("ij,ij->i", V, V))
 
-# %% ../../nbs/01_families/160_moments.ipynb #7d43fe09
+# %% ../../nbs/01_families/160_moments.ipynb #ed262a8e
 @dataclass(frozen=True)
 class Frame:
     """Coordinates that whiten a matrix. `root` is F, or its diagonal; `null` spans the repeats that it leaves out."""
@@ -75,6 +75,10 @@ class Frame:
         """Take coefficients out of the frame: `F @ vectors`."""
         return np.asarray(self.root @ vectors) if self.root.ndim == 2 else weighted(self.root, vectors)
 
+    def scaled(self, factor: float) -> Frame:
+        """The frame in which every whitened vector is this many times as long."""
+        return replace(self, root=self.root * factor)
+
     def squared_norms(self, V: Matrix) -> Array:
         """The squared length of each row of `V`, in the frame."""
         return squared_norms(V @ self.root if self.root.ndim == 2 else V * self.root)
@@ -87,12 +91,18 @@ def whitening(matrix: Array) -> Frame:
     if matrix.ndim == 1:
         return Frame(unit)
     live = unit > 0
+    if live.all():
+        # Cholesky's factor is far quicker than eigenvectors, where no column nearly repeats others.
+        factor, failed = linalg.lapack.dpotrf(matrix * unit * unit[:, None], clean=True)
+        root = factor if failed else linalg.lapack.dtrtri(factor)[0]
+        if not failed and np.einsum("ij,ij->", root, root) < 1e12 / len(unit):
+            return Frame(unit[:, None] * root)
     values, found = np.linalg.eigh((matrix * unit * unit[:, None])[live][:, live])
     vectors, seen = np.zeros((len(unit), len(values))), values > 1e-13 * values.max(initial=1.0)
     vectors[live] = unit[live, None] * found
     return Frame(vectors[:, seen] / np.sqrt(values[seen]), None if len(unit) == seen.sum() else vectors[:, ~seen])
 
-# %% ../../nbs/01_families/160_moments.ipynb #ebe01691
+# %% ../../nbs/01_families/160_moments.ipynb #d30dfd2d
 @dataclass(frozen=True)
 class Vectors:
     """One vector a row: the row itself, or the row times a slope.
@@ -136,7 +146,7 @@ class SecondMoment:
     weights : callable
         Maps a tile to the weight of each row.
     dense : bool, optional
-        Whether to form the matrix. By default, up to 1,000 dimensions.
+        Whether to form the matrix. By default, up to 2,048 dimensions.
     known : ndarray, optional
         The matrix before the frame, if an earlier pass has already formed it.
     """

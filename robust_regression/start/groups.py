@@ -6,110 +6,118 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['View', 'view', 'Group', 'worst_group', 'crowds', 'is_tail', 'continues']
+__all__ = ['View', 'view', 'directions', 'ends', 'harms', 'harmful_groups', 'most_strained', 'crowds']
 
-# %% ../../nbs/04_start/420_groups.ipynb #844d167c
+# %% ../../nbs/04_start/420_groups.ipynb #da9868a8
+import math
 from typing import NamedTuple
 
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
+from ..filtering.weights import Cut
 from ..rows.blocks import Array
+from ..rows.tiles import Tile
 from ..spectral.curvature import DenseCurvature
 from ..spectral.moments import Frame, gram, scale_rows, squared_norms, weighted, whitening
-from .trials import Candidate, Sample, from_median, quantile
+from .band import Nearness, Position, quantile
+from .sample import Candidate, Sample
 
-# %% ../../nbs/04_start/420_groups.ipynb #3f3086e4
+# %% ../../nbs/04_start/420_groups.ipynb #c2d627cd
 class View(NamedTuple):
-    """The kept rows, whitened, with their slopes and curvatures in units of the noise."""
+    """The kept rows times a `basis` that whitens them, with their slopes and curvatures in units of the noise."""
 
     rows: Array
+    basis: Array
     U: Array
     slope: Array
     curvature: Array
-    prediction: Array
-    wide: bool
+    narrowed: bool
 
 
-def view(sample: Sample, trial: Candidate, rng: np.random.Generator) -> View:
-    """Whiten the kept rows of a trial."""
-    rows = np.flatnonzero(trial.kept)
-    tile, prediction, root = sample.tile[rows], trial.prediction[rows], trial.at.frame.root
-    slope = tile.weight * sample.loss.slope(prediction, tile.y) / np.sqrt(trial.variance)
-    curvature, mass = tile.weight * sample.loss.curvature(prediction, tile.y), tile.weight.sum()
-    basis = root
-    if root.ndim == 1:
-        # A ridge sets the geometry. Long rows are capped, so that clusters and not single rows give the directions.
-        root = np.where(trial.at.penalty > 0, 1 / np.sqrt(trial.at.penalty + 1e-300), root)
-        lengths = Frame(root).squared_norms(tile.Z) * (0.02 * curvature + slope**2) + 1e-300
-        capped = (0.02 * curvature + slope**2) * np.minimum(1, quantile(lengths, 0.8) / lengths)
-        scaled, rank = scale_rows(tile.Z, np.sqrt(capped)) * root, min(64, max(3_000_000 // len(root), 8), len(rows))
-        basis = root[:, None] * randomized_svd(scaled, rank, n_iter=2, random_state=int(rng.integers(2**31)))[2].T
-    U = tile.Z @ basis
-    U = U @ whitening(gram(U, weighted(curvature, U)) + mass * gram(basis, weighted(trial.at.penalty, basis))).root
-    single = (np.clip(part, -1e4, 1e4).astype(np.float32) for part in (U, slope, curvature, prediction))
-    U, slope, curvature, prediction = single
-    return View(rows, U, slope, curvature, prediction, not isinstance(trial.at, DenseCurvature))
+def view(sample: Sample, fit: Candidate, vector: int = 0) -> View:
+    """Whiten the rows that a fit kept, as one of its vectors of coefficients sees them."""
+    rows, width, vectors = np.flatnonzero(fit.kept), sample.rows.width, sample.family.vectors
+    tile, prediction, penalty = sample.tile[rows], fit.prediction[rows], fit.curvature.penalty[:width]
+    slope = (
+        tile.weight * sample.loss.slope(prediction, tile.y).reshape(-1, vectors)[:, vector] / math.sqrt(fit.variance)
+    )
+    curvature = tile.weight * sample.loss.curvature(prediction, tile.y).reshape(-1, vectors, vectors)[:, vector, vector]
+    ridge, narrowed = tile.weight.sum() * penalty, not isinstance(fit.curvature, DenseCurvature)
+    if narrowed:
+        basis = _leading(
+            sample, tile, fit.curvature.diagonal[:width], penalty, curvature / sample.tuning.leading + slope**2
+        )
+        U = tile.Z @ basis
+        root = whitening(gram(U, weighted(curvature, U)) + gram(basis, weighted(ridge, basis))).root
+        basis, U = basis @ root, U @ root
+    else:
+        own = slice(vector * width, (vector + 1) * width)
+        basis = whitening(fit.curvature.matrix[own, own] * tile.weight.sum()).root
+        U = tile.Z @ basis
+    U, slope, curvature = (np.clip(part, -1e4, 1e4).astype(np.float32) for part in (U, slope, curvature))
+    return View(rows, basis, U, slope, curvature, narrowed)
 
-# %% ../../nbs/04_start/420_groups.ipynb #6a751c53
+
+def _leading(sample: Sample, tile: Tile, diagonal: Array, penalty: Array, emphasis: Array) -> Array:
+    """The directions in which a wide table's rows, or their gradients, are largest."""
+    # A ridge sets the geometry. Long rows are capped, so that clusters and not single rows give the directions.
+    root = whitening(np.where(penalty > 0, penalty, diagonal)).root
+    lengths = Frame(root).squared_norms(tile.Z) * emphasis + 1e-300
+    scaled = scale_rows(tile.Z, np.sqrt(emphasis * np.minimum(1, quantile(lengths, 0.8) / lengths))) * root
+    rank = min(sample.tuning.leading, max(3_000_000 // len(root), 8), len(tile))
+    return np.asarray(
+        root[:, None] * randomized_svd(scaled, rank, n_iter=2, random_state=int(sample.rng.integers(2**31)))[2].T
+    )
+
+# %% ../../nbs/04_start/420_groups.ipynb #00b3714c
 def _unit(directions: Array) -> Array:
     return np.asarray(directions / (np.linalg.norm(directions, axis=0) + 1e-30))
 
 
-def _positions(seen: View, contamination: float, rng: np.random.Generator) -> Array:
-    """Where each row lies along each candidate direction: one candidate a row of the result."""
-    U, slope, curvature = seen.U, seen.slope, seen.curvature
+def directions(sample: Sample, seen: View, fitted: Array) -> Array:
+    """Directions along which a group may lie, one a column."""
+    U, slope, curvature, eps, tuning = seen.U, seen.slope, seen.curvature, sample.contamination, sample.tuning
     leverage = squared_norms(U) + np.float32(1e-30)
-    ceiling = quantile(leverage, 1 - contamination / 2)
+    ceiling = quantile(leverage, 1 - eps / 2)
     capped, size = U * np.sqrt(np.minimum(ceiling / leverage, 1))[:, None], np.minimum(leverage, ceiling)
-    found = [capped.T @ np.stack([size, size * slope, slope**3, seen.prediction * curvature], axis=1)]
-    for emphasis in size * curvature, slope**2, size * slope, np.ones_like(size):
-        vectors = np.linalg.eigh(gram(capped, weighted(emphasis, capped)))[1]
-        found.append(vectors[:, [0, -1, max(len(vectors) - 2, 0)]])
-    directions = refined = _unit(np.hstack(found))
-    for _ in range(3):
-        along = capped @ refined
-        along /= np.sqrt(np.mean(along * along, axis=0)) + 1e-30
-        refined = _unit(capped.T @ (along * (np.minimum(along * along, 1 / contamination) - 3)))
+    found = [capped.T @ np.stack([size, size * slope, slope**3, fitted.astype(U.dtype) * curvature], axis=1)]
+    for emphasis in (
+        (size * curvature, slope**2, size * slope, np.ones_like(size)) if tuning.uses("eigenvectors") else ()
+    ):
+        found.append(np.linalg.eigh(gram(capped, weighted(emphasis, capped)))[1][:, [0, -1]])
+    if not tuning.uses("anchors"):
+        return _unit(np.hstack(found))
     chance = sum(part / (part.sum() + 1e-30) for part in (np.ones(len(U)), size, size * slope**2.0))
-    anchors = rng.choice(
-        len(U), min(300 if seen.wide else min(int(3 / contamination), 60), len(U)), p=chance / np.sum(chance)
-    )
-    towards = U[anchors] @ U.T
-    for _ in range(2 * seen.wide):
+    count = min(tuning.anchors * (10 if seen.narrowed else 1), len(U))
+    towards = U[sample.rng.choice(len(U), count, p=chance / np.sum(chance))]
+    for _ in range(2 * seen.narrowed):
         # One wide row is mostly noise, so move to the mean of the rows that point its way.
-        angles, count = towards / np.sqrt(leverage), max(int(contamination * len(U) / 3), 3)
-        nearest = angles >= np.sort(angles, axis=1)[:, [-min(count, len(U))]]
-        towards = (nearest / np.sqrt(leverage)) @ U @ U.T
-    return np.vstack([np.hstack([directions, refined]).T @ U.T, towards, leverage, seen.prediction])
+        angles, count = towards @ U.T / np.sqrt(leverage), min(max(int(eps * len(U) / 3), 3), len(U))
+        towards = ((angles >= np.sort(angles, axis=1)[:, [-count]]) / np.sqrt(leverage)) @ U
+    return _unit(np.hstack([*found, towards.T]))
 
-
-def _ends(positions: Array, sizes: list[int]) -> Array:
+# %% ../../nbs/04_start/420_groups.ipynb #3c453e26
+def ends(positions: Array, sizes: list[int]) -> Array:
     """Mark the rows at the top, the bottom and both ends of each ordering, for each size."""
     ordered = np.sort(positions, axis=1)
     distance = abs(positions - ordered[:, [ordered.shape[1] // 2]])
     outer = np.sort(distance, axis=1)
-    ends = [
+    marks = [
         (positions > ordered[:, [-size - 1]], positions < ordered[:, [size]], distance > outer[:, [-size - 1]])
         for size in sizes
     ]
-    return np.vstack([marks for three in ends for marks in three])
-
-# %% ../../nbs/04_start/420_groups.ipynb #6f8c2ca1
-def _harm(seen: View, groups: Array) -> tuple[Array, Array, Array]:
-    """Each group's harm beyond chance, its total leverage, and the change in the fit without it."""
-    batches = [_batch_harm(seen, groups[first : first + 48]) for first in range(0, len(groups), 48)]
-    net, leverage, change = map(np.concatenate, zip(*batches, strict=True))
-    return net, leverage, change
+    return np.vstack([each for three in marks for each in three])
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _batch_harm(seen: View, groups: Array) -> tuple[Array, Array, Array]:
+def harms(seen: View, groups: Array, chance: float) -> tuple[Array, Array, Array]:
+    """Each group's harm less some times what chance gives, its total leverage, and the change in the fit without it."""
     U, member = seen.U, np.asarray(groups, seen.U.dtype)
     leverage, curved = squared_norms(U), weighted(seen.curvature, U)
     gradient = member @ weighted(seen.slope, U)
     change, residual, direction = np.zeros_like(gradient), gradient.copy(), gradient.copy()
-    for _ in range(4):
+    for _ in range(3):
         along = direction @ U.T
         along *= member
         product = 1.0001 * direction - along @ curved
@@ -118,96 +126,92 @@ def _batch_harm(seen: View, groups: Array) -> tuple[Array, Array, Array]:
         change += step[:, None] * direction
         residual -= step[:, None] * product
         direction = residual + (squared_norms(residual) / before)[:, None] * direction
-    chance = member @ (leverage * np.maximum(seen.curvature, seen.slope**2))
-    net = (np.einsum("ij,ij->i", gradient, change) - (1 if seen.wide else 3) * chance) / 2
+    expected = member @ (leverage * np.maximum(seen.curvature, seen.slope**2))
+    net = (np.einsum("ij,ij->i", gradient, change) - chance * expected) / 2
     return np.nan_to_num(net, posinf=0.0), member @ (leverage * seen.curvature), change
 
+# %% ../../nbs/04_start/420_groups.ipynb #8a225a41
+def _cut(sample: Sample, seen: View, axes: Array, groups: Array, number: int) -> Cut:
+    side = number // len(axes) % 3
+    direction = seen.basis @ axes[number % len(axes)] * (-1 if side == 1 else 1)
+    position = Position(direction, quantile((sample.tile.Z @ direction)[seen.rows], 0.5), side == 2)
+    along = position(sample.tile)[seen.rows]
+    edge = (along[groups[number]].min(initial=along.max()) + along[~groups[number]].max(initial=0)) / 2
+    return Cut(position, np.array([edge]))
 
-class Group(NamedTuple):
-    """Rows of a view, their harm, and the change in the whitened fit without them."""
 
-    members: Array
-    harm: float
-    change: Array
-    position: Array
-
-
-def worst_group(
-    seen: View, count: float, contamination: float, spans: list[float], luck: float, rng: np.random.Generator
-) -> Group:
-    """The most harmful group found, of `count` rows times one of the `spans`. Spans over 1.1 pay `luck`."""
-    sizes = [max(1, min(int(span * count), len(seen.U) // 2)) for span in spans]
-    positions = _positions(seen, contamination, rng)
-    net, _, change = _harm(seen, _ends(positions, [max(1, min(int(1.1 * count), len(seen.U) // 2))]))
-    for _ in range(1 if max(spans) <= 1.1 else 2):
+def harmful_groups(sample: Sample, fit: Candidate, share: float, count: int = 1) -> list[tuple[Cut, float]]:
+    """Cuts that remove the most harmful groups found, each of up to this share of the rows, with their harms."""
+    vector = most_strained(sample, fit)
+    seen, tuning = view(sample, fit, vector), sample.tuning
+    sizes = [max(1, min(int(size * share * sample.size), (len(seen.U) - 1) // 2)) for size in tuning.sizes]
+    axes = directions(sample, seen, fit.prediction.reshape(sample.size, -1)[seen.rows, vector]).T
+    for tried in [sizes[-1:], sizes, sizes][: 3 if tuning.uses("refinement") else 2]:
+        groups, last = ends(axes @ seen.U.T, tried), axes
+        # In batches, which stay in the processor's cache.
+        batches = [
+            harms(seen, groups[first : first + 48], 1 if seen.narrowed else tuning.chance)
+            for first in range(0, len(groups), 48)
+        ]
+        net, leverage, change = map(np.concatenate, zip(*batches, strict=True))
+        if net.max() < sample.luck(fit) / tuning.decisive and len(tried) > 1:
+            break
         # The change in the fit points at the group better than the direction that found it.
-        best = np.argsort(-net)[: 12 if seen.wide else 4]
-        positions = np.vstack([positions[np.unique(best % len(positions))], change[best] @ seen.U.T])
-        groups = _ends(positions, sizes)
-        net, leverage, change = _harm(seen, groups)
-    top = int(
-        np.argmax((net - luck * np.maximum(groups.sum(axis=1) / (1.1 * count) - 1, 0)) / (0.5 + leverage) ** 0.25)
+        best = _distinct(groups, net, count) if count > 1 else np.argsort(-net)[: 12 if seen.narrowed else 4]
+        axes = np.vstack([axes[np.unique(best % len(axes))], change[best]])
+    return [
+        (_cut(sample, seen, last, groups, top), float(net[top]))
+        for top in _distinct(groups, net / (0.5 + leverage) ** 0.25, count)
+    ]
+
+
+def _distinct(groups: Array, merit: Array, count: int) -> Array:
+    """The best groups, passing over any that shares half of its rows with a better one."""
+    found, merit, sizes = [], merit.copy(), groups.sum(axis=1)
+    while len(found) < count and merit.max() > -np.inf:
+        found.append(top := int(np.argmax(merit)))
+        merit[2 * groups[:, groups[top]].sum(axis=1) >= np.minimum(sizes, sizes[top])] = -np.inf
+    return np.array(found)
+
+
+def most_strained(sample: Sample, fit: Candidate) -> int:
+    """The vector of coefficients whose gradients are largest for its curvature."""
+    if (vectors := sample.family.vectors) == 1:
+        return 0
+    size = fit.kept * squared_norms(sample.tile.Z)
+    curvature = sample.loss.curvature(fit.prediction, sample.tile.y).diagonal(axis1=1, axis2=2)
+    return int(
+        np.argmax(size @ sample.loss.slope(fit.prediction, sample.tile.y) ** 2 / (size @ curvature + 1 / vectors))
     )
-    position = positions[top % len(positions)]
-    side = top // len(positions) % 3
-    position = (position, -position, from_median(position))[side]
-    return Group(groups[top], float(net[top]), change[top], position)
 
-# %% ../../nbs/04_start/420_groups.ipynb #8569c557
-def crowds(seen: View, contamination: float, size: int, rng: np.random.Generator) -> list[Array]:
-    """Up to four tight crowds, as row numbers of the sample, the most harmful first."""
-    lengths, most = squared_norms(seen.U), int(1.1 * contamination * size)
-    anchors = rng.choice(len(lengths), min(int(10 / contamination), 600, len(lengths)), replace=False)
-    distances = lengths - 2 * (seen.U[anchors] @ seen.U.T) + lengths[anchors, None]
-    some = distances[:, :: len(lengths) // 100 + 1]
-    distances /= np.sort(some, axis=1)[:, [some.shape[1] // 2]] + np.float32(1e-20)
-    rank = min(max(most // 8, 3), len(lengths) - 1)
-    reach = np.partition(distances, rank, axis=1)[:, rank]
-    found: list[Array] = []
-    while len(found) < 40 and reach.min() < 0.15:
-        nearest = distances[np.argmin(reach)]
-        limit = min(np.clip(10 * reach.min(), 0.01, 0.1 + 1.5 * reach.min()), quantile(nearest, most / len(nearest)))
-        found.append(nearest <= limit)
-        reach[(nearest[anchors] <= limit) | (reach == reach.min())] = np.inf
-    groups = np.array([group for group in found if 0 < group.sum() <= 1.2 * most])
-    if not len(groups):
-        return []
-    harm = _harm(seen, groups)[0]
-    return [seen.rows[groups[best]] for best in np.argsort(-harm)[:4] if harm[best] > 3]
-
-# %% ../../nbs/04_start/420_groups.ipynb #e60d9490
-def is_tail(position: Array, members: Array) -> bool:
-    """Whether some rows trail off from the others, as a curve's end does, and are not a cluster."""
-    if members.sum() < 4:
-        return False
-    edge, low, middle, high = np.quantile(position[members] - quantile(position, 0.5), [0, 0.25, 0.5, 0.75])
-    return bool(high - low > 0.7 * middle and low < 2 * edge)
-
-
-def _too_many_lies(sample: Sample, before: Candidate, after: Candidate) -> bool:
-    """Whether `after` calls more of the rows that `before` accepted false than the adversary could have made."""
-    eps, gone = sample.contamination, before.kept & ~after.kept
-    if sample.shares is None:
-        lies = float(np.sum(gone & (after.losses > 12.5 * max(before.variance, after.variance))))
-    else:
-        # The chance of each row's other label, less what that averages for honest rows.
-        other = abs(sample.loss.slope(after.prediction[gone], sample.tile.y[gone]))
-        lies = float(np.sum(other - 2 * other * (1 - other)))
-    return bool(lies > eps * sample.size + 2.5 * np.sqrt(eps * sample.size))
-
-
-def continues(sample: Sample, before: Candidate, after: Candidate, position: Array | None = None) -> bool:
-    """Whether the rows that come next pull the fit as a removed group did.
-
-    They are next by `position`, or by how far the two fits differ on them.
-    """
-    if position is None:
-        position = from_median(after.prediction - before.prediction)
-    edge = quantile(position[after.kept], 1 - min(1.1 * sample.contamination / after.kept.mean(), 0.5))
-    kept = after.kept & (position <= edge)
-    further = sample.fit(kept, after.allowed, after.theta)
-    if _too_many_lies(sample, before, further):
-        return True
-    first, second = (after.prediction - before.prediction)[kept], (further.prediction - after.prediction)[kept]
-    ratio = float(first @ second) / (float(first @ first) + 1e-300)
-    return sample.shares is None and ratio > 0.3 and ratio * float(first @ second) > 4 * after.variance
+# %% ../../nbs/04_start/420_groups.ipynb #7d935e22
+def crowds(sample: Sample, fit: Candidate) -> list[Cut]:
+    """Cuts that remove the most harmful of the tight crowds."""
+    seen, tuning, most = view(sample, fit, most_strained(sample, fit)), sample.tuning, int(sample.share * sample.size)
+    # A few random coordinates keep distances well enough.
+    mixing = (
+        sample.rng.standard_normal((seen.U.shape[1], tuning.leading // 2))
+        if seen.U.shape[1] > tuning.leading
+        else np.eye(seen.U.shape[1])
+    )
+    U = seen.U @ mixing.astype(np.float32)
+    anchors = sample.rng.choice(
+        len(U), min(int(tuning.anchors / 4 / sample.contamination), 10 * tuning.anchors, len(U)), replace=False
+    )
+    distances = squared_norms(U) - 2 * (U[anchors] @ U.T) + squared_norms(U[anchors])[:, None]
+    typical = np.median(distances[:, :: len(U) // 100 + 1], axis=1) + 1e-20
+    rank = min(max(int(tuning.least_clump * most), 3), len(U) - 1)
+    reach, found = np.partition(distances, rank, axis=1)[:, rank] / typical, []
+    while len(found) < tuning.anchors and reach[top := np.argmin(reach)] < tuning.crowded:
+        limit = min(
+            np.clip(10 * reach[top], 0.01, 2 * tuning.crowded) * typical[top], quantile(distances[top], most / len(U))
+        )
+        found.append((anchors[top], limit, distances[top] <= limit))
+        reach[found[-1][2][anchors]], reach[top] = np.inf, np.inf
+    found = [crowd for crowd in found if 0 < crowd[1] and crowd[2].mean() <= sample.most_lies]
+    harm = harms(seen, np.array([members for *_, members in found]), tuning.chance)[0] if found else np.empty(0)
+    best = [found[number] for number in np.argsort(-harm)[: tuning.rivals] if harm[number] > tuning.chance]
+    return [
+        Cut(Nearness(seen.basis @ mixing, U[anchor].astype(float)), np.array([1 / float(limit)]))
+        for anchor, limit, _ in best
+    ]

@@ -1,0 +1,96 @@
+"""What each rule of the start earns: the same fits, with one rule left out at a time."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from benchmarks import corpus
+from benchmarks.accuracy import ATTACKS, Rows
+from benchmarks.peers import flat
+from robust_regression import RobustLinearRegression, RobustLogisticRegression
+from robust_regression.datasets import make_regression, poison
+from robust_regression.rows.blocks import Array
+from robust_regression.start.tuning import RULES, Tuning
+
+Problem = tuple[Any, Array, Array, Callable[[Array], float]]
+
+
+def _distance(truth: Array, fit: Array) -> float:
+    return float(np.linalg.norm(fit - truth))
+
+
+def _attacks() -> Iterator[Problem]:
+    for seed, attack in enumerate(ATTACKS):
+        X, y, coef = make_regression(2000, 15, random_state=seed)
+        yield (
+            RobustLinearRegression(),
+            *poison(X, y, 0.1, *attack, random_state=seed)[:2],
+            partial(_distance, np.r_[0, coef]),
+        )
+
+
+def _hard() -> Iterator[Problem]:
+    """Few rows, a quarter of them bad; lies of many sizes; lies in many directions; and lies just inside the band."""
+    for seed in range(6):
+        X, y, coef = make_regression(40, 3, random_state=seed)
+        yield (
+            RobustLinearRegression(0.35),
+            *poison(X, y, 0.25, "cluster", 8, 15, seed)[:2],
+            partial(_distance, np.r_[0, coef]),
+        )
+        rng, (X, y, coef) = np.random.default_rng([seed, 2]), make_regression(2000, 15, random_state=seed)
+        size, error, bad = rng.lognormal(size=200), partial(_distance, np.r_[0, coef]), np.arange(2000) < 200
+        for moves, lies in (np.outer(size, np.eye(15)[0]), 3 * size), (9 * np.eye(15)[np.arange(200) % 15], 6):
+            moved = np.r_[X[bad] + moves, X[~bad]]
+            yield (
+                RobustLinearRegression(),
+                moved,
+                y + (moved - X) @ coef + np.r_[lies + 0 * size, np.zeros(1800)],
+                error,
+            )
+        noise = y - X @ coef
+        opposed = X[:, 0] * noise < np.quantile(X[:, 0] * noise, 0.1)
+        yield RobustLinearRegression(), X, X @ coef + np.where(opposed, 3 * np.sign(X[:, 0]), noise), error
+
+
+def _tails() -> Iterator[Problem]:
+    for seed, fan in enumerate([0, 0, 0, 0.4, 0.4, 0.4]):
+        rng, (X, y, coef) = np.random.default_rng([seed, 2]), make_regression(4000, 4, noise=0, random_state=seed)
+        noise = (rng.lognormal(0, 0.8, 4000) - np.exp(0.32)) * np.exp(fan * X[:, 0])
+        yield RobustLinearRegression(), X, y + noise, partial(_distance, np.r_[0, coef])
+
+
+def _labels() -> Iterator[Problem]:
+    for seed, (side, depth, spread) in enumerate(
+        [(2, 1, 0.1), (2, 1, 1), (3, 1, 0.1), (5, 1, 1), (0, 2, 1), (3, 3, 1)]
+    ):
+        rng, truth = np.random.default_rng(seed), np.r_[0, 3, np.zeros(9)]
+        X = rng.normal(size=(3000, 10))
+        y = rng.random(3000) < expit(3 * X[:, 0])
+        X[:270], y[:270] = spread * X[:270] + np.r_[-depth, side, np.zeros(8)], True
+        yield RobustLogisticRegression(), X, y, partial(_distance, truth)
+
+
+def _real(classes: bool) -> Iterator[Problem]:
+    for case in corpus.cases(classes)[:100]:
+        yield RobustLogisticRegression(0.06) if classes else RobustLinearRegression(), case.X, case.y, case.harm
+
+
+def rules() -> Rows:
+    """The mean error, or on real tables the mean harm, without each rule."""
+    kinds = {"attacks": _attacks(), "hard": _hard(), "tails": _tails(), "labels": _labels()}
+    problems = {
+        name: list(kind) for name, kind in (kinds | {"real": _real(False), "real classes": _real(True)}).items()
+    }
+    for rule in "nothing", *RULES:
+        row: dict[str, Any] = {"without": rule}
+        for name, listed in problems.items():
+            errors = []
+            for model, X, y, error in listed:
+                model._tuning = Tuning(without=frozenset({rule}))
+                errors.append(error(flat(model.fit(X, y))))
+            row[name] = float(np.mean(errors))
+        yield row
