@@ -61,7 +61,7 @@ def _standard(task: Task, intercept: Array, coef: Array) -> Array:
     constant = intercept + coef @ units.centre - units.y_centre
     return np.asarray(np.column_stack([constant, coef * units.scale])[:, 1 - units.intercept :].ravel() / units.y_scale)
 
-# %% ../../nbs/07_estimators/740_audit.ipynb #8e0c2569
+# %% ../../nbs/07_estimators/740_audit.ipynb #2474f94f
 def audit(fitted: Any, X: Any, y: Any = None, contamination: float = 0.1) -> Certificate:
     """Certify anyone's fitted linear model against a table of which a share may be adversarial.
 
@@ -103,7 +103,8 @@ def audit(fitted: Any, X: Any, y: Any = None, contamination: float = 0.1) -> Cer
         task = ours._task(found, contamination, rng)
         if (classes := found.rows.units.classes) is not None and classes.tolist() != list(fitted.classes_):
             raise ValueError(
-                f"The model's classes are {listing(np.asarray(fitted.classes_).tolist())}, and those of y are {listing(classes.tolist())}."
+                f"The model's classes are {listing(np.asarray(fitted.classes_).tolist())}, and those of y are "
+                f"{listing(classes.tolist())}."
             )
         theta, run = _standard(task, intercept, coef), solve(task)
         parts = zip(run.solutions, np.split(theta, len(run.solutions)), strict=True)

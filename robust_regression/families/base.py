@@ -19,7 +19,7 @@ from ..losses import Loss
 from ..rows.blocks import Array
 from ..rows.survey import Target
 
-# %% ../../nbs/01_families/120_family.ipynb #0ecb39d7
+# %% ../../nbs/01_families/120_family.ipynb #73ce5698
 @dataclass(frozen=True)
 class Family:
     """A model's behaviour. `classes` is 1 for a regression."""
@@ -78,7 +78,7 @@ class Family:
         return [residual_clumps(distances[side], scan) for side in (~below, below)]
 
     def planted(self, prediction: Array, y: Array, group: Array) -> tuple[float, float]:
-        """How pure a group of rows is, and how usual its place. Unless the family can tell, any group may be planted."""
+        """How pure a group is, and how usual its place. Unless the family can tell, any group may be planted."""
         return 1.0, 0.0
 
     def centred(self, prediction: Array, y: Array) -> Array:

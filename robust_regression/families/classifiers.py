@@ -20,7 +20,7 @@ from ..losses import HingeLoss, LogisticLoss, Loss, MultinomialLoss
 from ..rows.blocks import Array
 from ..rows.survey import Target
 
-# %% ../../nbs/01_families/150_classifiers.ipynb #464746c3
+# %% ../../nbs/01_families/150_classifiers.ipynb #849bbc95
 @dataclass(frozen=True)
 class Logistic(Family):
     """Two classes, with the log-odds as the prediction."""
@@ -54,7 +54,7 @@ class Logistic(Family):
         return np.asarray(-np.log(np.maximum(unlikely, 1e-12)))
 
     def planted(self, prediction: Array, y: Array, group: Array) -> tuple[float, float]:
-        """The share of a group that must be planted to explain its commonest surprise, and how usual that label's odds are.
+        """The share of a group that must be planted to explain one label's count, and how usual its place is.
 
         The second is the share of all rows on which the label is less likely than on the group's.
         """

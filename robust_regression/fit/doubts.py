@@ -21,7 +21,7 @@ from ..solvers.objective import Point
 from ..start.sample import Sample
 from ..start.start import Start
 
-# %% ../../nbs/05_fit/570_doubts.ipynb #f68a44ac
+# %% ../../nbs/05_fit/570_doubts.ipynb #f482b234
 def _separable(task: Task, point: Point) -> bool:
     """Whether the loss keeps falling, ever more slowly, as the coefficients grow."""
     objective, tile = point.objective, task.survey.sample.tile
@@ -48,11 +48,13 @@ def doubts_of(task: Task, sample: Sample, point: Point, verdict: str) -> list[st
         if len(small) == 1:
             [(label, share)] = small.items()
             doubts.append(
-                f"Class {label!r} is {share:.1%} of the rows, less than contamination={eps:g}: an adversary could have made all of it."
+                f"Class {label!r} is {share:.1%} of the rows, less than contamination={eps:g}: an adversary could "
+                "have made all of it."
             )
         elif small:
             doubts.append(
-                f"Classes {listing(small)} are each a smaller share of the rows than contamination={eps:g}: an adversary could have made all of any one."
+                f"Classes {listing(small)} are each a smaller share of the rows than contamination={eps:g}: an "
+                "adversary could have made all of any one."
             )
     if _separable(task, point):
         doubts.append(
@@ -70,7 +72,13 @@ def verdict_of(sample: Sample, start: Start, reached: bool, passed: bool) -> str
     """Why the certificate fails, or nothing if it passes."""
     eps = sample.contamination
     if start.contradicting > (sample.most_lies if eps else 0.01):
-        return f"About {start.contradicting:.0%} of the rows contradict the rest, more than contamination={eps:g}. Raise it, or change the model."
+        return (
+            f"About {start.contradicting:.0%} of the rows contradict the rest, more than contamination={eps:g}. "
+            "Raise it, or change the model."
+        )
     if not reached:
-        return f"The filter used all the weight that contamination={eps:g} allows and was not done. Raise it, or change the model."
+        return (
+            f"The filter used all the weight that contamination={eps:g} allows and was not done. Raise it, or change "
+            "the model."
+        )
     return "" if passed else "The certificate failed: the fit is too far from what the rows beyond dispute support."

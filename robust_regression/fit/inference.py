@@ -8,9 +8,9 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['coefficient_table', 'Errors', 'standard_errors']
 
-# %% ../../nbs/05_fit/550_inference.ipynb #81722843
+# %% ../../nbs/05_fit/550_inference.ipynb #b7c01416
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from ..spectral.moments import Frame, Vectors, gram
 from ..start.band import Misfit
 from ..start.sample import Sample
 
-# %% ../../nbs/05_fit/550_inference.ipynb #f4dc87b5
+# %% ../../nbs/05_fit/550_inference.ipynb #72d03066
 def _feedback(sample: Sample, point: Point, frame: Frame) -> Array:
     """The matrix A, in the frame of the Hessian."""
     band = point.weights.steps[0] if point.weights.steps else None
@@ -49,6 +49,20 @@ def coefficient_table(family: Family, units: Units, theta: Array) -> Array:
     return family.identified(np.column_stack(units.coefficients(theta)))
 
 
+def _meat(sample: Sample, point: Point, frame: Frame) -> Array:
+    """The gradients' second moment, after undoing what each row's own leverage took off its residual (HC3)."""
+    tile, count, moment = sample.tile, point.kept.sum() * point.objective.rows.count, cast("Array", point.moment)
+    if sample.family.vectors > 1:
+        return np.asarray(frame.whiten(frame.whiten(moment).T) * count / (count - frame.size))
+    prediction, weight = tile.predict(point.theta), tile.weight * point.weights(tile)
+    leverage = np.minimum(weight * sample.loss.curvature(prediction, tile.y) * frame.squared_norms(tile.Z) / count, 0.9)
+    # The correction is small wherever the table is larger than the sample, so the sample can estimate it.
+    extra = Vectors(frame, Slope(sample.loss, point.theta)).of(
+        tile, weight * ((1 - leverage) ** -2 - 1) / max(weight.sum(), 1)
+    )
+    return frame.whiten(frame.whiten(moment + gram(extra)).T)
+
+
 class Errors(NamedTuple):
     """Standard errors laid out like `coefficient_table`, and why any are not defined."""
 
@@ -70,9 +84,7 @@ def standard_errors(family: Family, sample: Sample, point: Point) -> Errors:
         return Errors(None, "Standard errors are not defined: every column is zero.")
     feedback = _feedback(sample, point, frame)
     bread = np.linalg.inv(np.eye(frame.size) - feedback)
-    # Residuals are too small by their leverage, which is p / n on average. This is HC3 with that average.
-    inflation = (kept / (kept - frame.size)) ** (2 if objective.constant_curvature else 1)
-    covariance = bread @ frame.whiten(frame.whiten(point.moment).T) @ bread * (inflation / kept)
+    covariance = bread @ _meat(sample, point, frame) @ bread / kept
     covariance += (count / sample.size - 1) * feedback @ covariance @ feedback
 
     def in_user_units(directions: Array) -> Array:

@@ -32,7 +32,7 @@ from ..spectral.moments import DENSE_LIMIT
 from ..start.sample import Sample
 from ..start.start import Start, find_start
 
-# %% ../../nbs/05_fit/590_pipeline.ipynb #89b95a9e
+# %% ../../nbs/05_fit/590_pipeline.ipynb #dc11269d
 class Run(NamedTuple):
     """What the start and the solvers found. A support vector machine has a solution for each class."""
 
@@ -62,7 +62,7 @@ def solve(task: Task) -> Run:
 
 
 def _borne_out(run: Run, point: Point, certificate: Certificate) -> bool:
-    """Whether the reference's rows agree with a regression. A fit's own weights cannot say, since it is their minimiser."""
+    """Whether the reference's rows agree with a regression. A fit's own weights cannot say: it is their minimiser."""
     sample, reference = run.sample, run.start.reference
     chance = sample.tuning.chance * math.sqrt(reference.freedom / sample.size)
     return (

@@ -50,7 +50,7 @@ def _described(task: Task, sample: Sample, rows: Array, pull: Array, design: Des
     count = f"{'' if task.survey.complete else 'about '}{rows.mean() * task.rows.count:,.0f} rows ({rows.mean():.1%})"
     return f"{count}, {shared}" if shared == "scattered" else f"{count} with {shared}"
 
-# %% ../../nbs/05_fit/565_rivals.ipynb #50579503
+# %% ../../nbs/05_fit/565_rivals.ipynb #e8b06afe
 HIGH_STAKES = 1.15  # An error this many times the plain fit's is worth a warning.
 HIGH_CLASS_STAKES = 1.1  # A classifier's loss is mostly noise, so it moves less.
 LOOSE = 2.0  # Residuals that spread over this many noise scales are no clump.
@@ -66,7 +66,7 @@ def _may_be_honest(sample: Sample, start: Start, stakes: Stakes, gone: Array) ->
         return lack_of_fit(sample, fit)[0] > max(gain(sample, fit, start.plain) / 2, sample.luck(fit))
     if not HIGH_STAKES < stakes.if_honest < tuning.preposterous or stakes.if_poison > tuning.gross or gone.sum() < 4:
         return False
-    smooth = start.allowance < 0.5  # A core this near a textbook model makes a clump, or a gap, good evidence.
+    smooth = start.allowance < 1  # A core this near a textbook model makes a clump, or a gap, good evidence.
     if smooth and clumps_of(sample, fit, fit.spread):
         return False
     distances = np.sqrt(2 * fit.losses / fit.spread)
@@ -79,25 +79,29 @@ def weighted_median(values: Array, weights: Array) -> float:
     """The value with half of the weight on either side."""
     return float(np.quantile(values, 0.5, weights=weights + 1e-300, method="inverted_cdf"))
 
-# %% ../../nbs/05_fit/565_rivals.ipynb #5034ad91
+# %% ../../nbs/05_fit/565_rivals.ipynb #1fc6fc92
 def rival_doubts(task: Task, sample: Sample, start: Start, point: Point, stakes: Stakes, design: Design) -> list[str]:
     """A warning for each other reading of the table that is credible."""
     doubts, gone, y = [], point.weights(sample.tile) < 0.5, sample.tile.y
     if gone.any() and not gone.all() and np.ptp(y[~gone]) == 0 < np.ptp(y):
         doubts.append(
-            f"The target has one value in all but {_described(task, sample, gone, start.fit.losses, design)}, and those were removed, "
+            f"The target has one value in all but {_described(task, sample, gone, start.fit.losses, design)}, and "
+            "those were removed, "
             "so the fit is flat. If they are honest, set contamination=0, or model whether the target differs."
         )
     elif gone.any() and _may_be_honest(sample, start, stakes, gone):
         doubts.append(
-            f"The fit removed {_described(task, sample, gone, start.fit.losses, design)}. They may be a curve or a subgroup "
-            f"that the model lacks. If so, its error is {stakes.if_honest:.2f} times the plain fit's. Look at flagged(), "
+            f"The fit removed {_described(task, sample, gone, start.fit.losses, design)}. They may be a curve or a "
+            "subgroup "
+            f"that the model lacks. If so, its error is {stakes.if_honest:.2f} times the plain fit's. Look at "
+            "flagged(), "
             "and try a log, a spline or an interaction, or set contamination=0 if you trust them."
         )
     if start.rival is not None and (disputed := (start.rival.kept == 0) & ~gone).any():
         cost = math.sqrt(ratio(start.fit, start.rival, start.rival.kept * start.fit.kept))
         doubts.append(
-            f"The fit kept {_described(task, sample, disputed, start.rival.losses, design)}, which disagree with the rest "
+            f"The fit kept {_described(task, sample, disputed, start.rival.losses, design)}, which disagree with the "
+            "rest "
             f"and may be honest or planted. If they are planted, its error on the others is {cost:.2f} times what it "
             "could be. Check those rows: drop them if they are wrong, and otherwise give them a term of their own."
         )

@@ -185,7 +185,7 @@ def _classes(labels: dict[Any, float]) -> Array:
     except TypeError:
         raise ValueError(f"The target mixes text and numbers: {list(labels)[:6]}.") from None
 
-# %% ../../nbs/08_rows/850_survey.ipynb #9e65d4f0
+# %% ../../nbs/08_rows/850_survey.ipynb #bbeb99a6
 @dataclass(frozen=True)
 class Survey:
     """All rows, a sample of them, the count of rows with a missing value, and each class's share."""
@@ -263,6 +263,7 @@ def survey(
         (y_centre,), (y_scale,) = _centre_and_scale(block.y[:, None], intercept)
         units = replace(units, y_centre=float(y_centre), y_scale=float(y_scale))
     tile = units.tile(block)
+
     tile = replace(tile, weight=tile.weight / tile.weight.mean())
     rows = Rows(source, units, found.usable)
     return Survey(rows, HeldRows(tile, units), len(block) == found.usable, found.missing, shares)

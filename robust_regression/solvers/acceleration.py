@@ -83,7 +83,7 @@ def robust_accel(
         point, radius = half_radius_accel(oracle, point, radius, smoothness, convexity), radius / 2
     return point
 
-# %% ../../nbs/03_solvers/360_acceleration.ipynb #a55dc6d1
+# %% ../../nbs/03_solvers/360_acceleration.ipynb #f645a9c9
 def settle(
     oracle: GradientOracle,
     accelerate: Callable[[Array, float, float], Array],
@@ -103,6 +103,9 @@ def settle(
         if norm > before / 3:
             convexity /= 3
     if norm > tolerance:
-        message = f"RobustAccel did not converge in {rounds} rounds: the gradient is {norm / tolerance:.2g} times its tolerance."
+        message = (
+            f"RobustAccel did not converge in {rounds} rounds: the gradient is {norm / tolerance:.2g} times its "
+            "tolerance."
+        )
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return point

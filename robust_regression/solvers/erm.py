@@ -43,7 +43,7 @@ def _null_part(point: Point) -> Array:
     unseen = np.where(diagonal > 1e-280, 0.0, point.theta)
     return unseen if null is None else unseen + null @ (null.T @ (diagonal * point.theta))
 
-# %% ../../nbs/03_solvers/320_erm.ipynb #6c9b73e1
+# %% ../../nbs/03_solvers/320_erm.ipynb #18a03bbd
 class Descent(NamedTuple):
     """Where a solver stopped, after how many steps, and whether that is the minimum."""
 
@@ -71,7 +71,7 @@ def minimise(point: Point, tolerance: float = 1e-7) -> Descent:
         # One step solves least squares, unless it starts so far off that rounding matters.
         if decrement <= (1.9998 if point.objective.constant_curvature and point.dense else tolerance) * scale:
             end = point.moved(point.theta - step - null, near=True)
-            # Along a direction that separates the classes the curvature also vanishes, and there the coefficients matter.
+            # The curvature also vanishes along a direction that separates the classes, and that one matters.
             if (
                 null.any()
                 and not point.objective.constant_curvature

@@ -23,7 +23,7 @@ from ..spectral.moments import Frame, gram, scale_rows, squared_norms, weighted,
 from .band import Nearness, Position, quantile
 from .sample import Candidate, Sample
 
-# %% ../../nbs/04_start/420_groups.ipynb #c2d627cd
+# %% ../../nbs/04_start/420_groups.ipynb #d0943a11
 class View(NamedTuple):
     """The kept rows times a `basis` that whitens them, with their slopes and curvatures in units of the noise."""
 
@@ -44,7 +44,7 @@ def view(sample: Sample, fit: Candidate, vector: int = 0) -> View:
     )
     curvature = tile.weight * sample.loss.curvature(prediction, tile.y).reshape(-1, vectors, vectors)[:, vector, vector]
     ridge, narrowed = tile.weight.sum() * penalty, not isinstance(fit.curvature, DenseCurvature)
-    if narrowed:
+    if not isinstance(fit.curvature, DenseCurvature):
         basis = _leading(
             sample, tile, fit.curvature.diagonal[:width], penalty, curvature / sample.tuning.leading + slope**2
         )
@@ -130,7 +130,7 @@ def harms(seen: View, groups: Array, chance: float) -> tuple[Array, Array, Array
     net = (np.einsum("ij,ij->i", gradient, change) - chance * expected) / 2
     return np.nan_to_num(net, posinf=0.0), member @ (leverage * seen.curvature), change
 
-# %% ../../nbs/04_start/420_groups.ipynb #8a225a41
+# %% ../../nbs/04_start/420_groups.ipynb #9e6c197c
 def _cut(sample: Sample, seen: View, axes: Array, groups: Array, number: int) -> Cut:
     side = number // len(axes) % 3
     direction = seen.basis @ axes[number % len(axes)] * (-1 if side == 1 else 1)
@@ -167,7 +167,7 @@ def harmful_groups(sample: Sample, fit: Candidate, share: float, count: int = 1)
 
 def _distinct(groups: Array, merit: Array, count: int) -> Array:
     """The best groups, passing over any that shares half of its rows with a better one."""
-    found, merit, sizes = [], merit.copy(), groups.sum(axis=1)
+    found, merit, sizes = list[int](), merit.copy(), groups.sum(axis=1)
     while len(found) < count and merit.max() > -np.inf:
         found.append(top := int(np.argmax(merit)))
         merit[2 * groups[:, groups[top]].sum(axis=1) >= np.minimum(sizes, sizes[top])] = -np.inf
@@ -184,7 +184,7 @@ def most_strained(sample: Sample, fit: Candidate) -> int:
         np.argmax(size @ sample.loss.slope(fit.prediction, sample.tile.y) ** 2 / (size @ curvature + 1 / vectors))
     )
 
-# %% ../../nbs/04_start/420_groups.ipynb #7d935e22
+# %% ../../nbs/04_start/420_groups.ipynb #504c560e
 def crowds(sample: Sample, fit: Candidate) -> list[Cut]:
     """Cuts that remove the most harmful of the tight crowds."""
     seen, tuning, most = view(sample, fit, most_strained(sample, fit)), sample.tuning, int(sample.share * sample.size)
@@ -201,14 +201,14 @@ def crowds(sample: Sample, fit: Candidate) -> list[Cut]:
     distances = squared_norms(U) - 2 * (U[anchors] @ U.T) + squared_norms(U[anchors])[:, None]
     typical = np.median(distances[:, :: len(U) // 100 + 1], axis=1) + 1e-20
     rank = min(max(int(tuning.least_clump * most), 3), len(U) - 1)
-    reach, found = np.partition(distances, rank, axis=1)[:, rank] / typical, []
+    reach, found = np.partition(distances, rank, axis=1)[:, rank] / typical, list[tuple[int, float, Array]]()
     while len(found) < tuning.anchors and reach[top := np.argmin(reach)] < tuning.crowded:
         limit = min(
             np.clip(10 * reach[top], 0.01, 2 * tuning.crowded) * typical[top], quantile(distances[top], most / len(U))
         )
         found.append((anchors[top], limit, distances[top] <= limit))
         reach[found[-1][2][anchors]], reach[top] = np.inf, np.inf
-    found = [crowd for crowd in found if 0 < crowd[1] and crowd[2].mean() <= sample.most_lies]
+    found = [crowd for crowd in found if crowd[1] > 0 and crowd[2].mean() <= sample.most_lies]
     harm = harms(seen, np.array([members for *_, members in found]), tuning.chance)[0] if found else np.empty(0)
     best = [found[number] for number in np.argsort(-harm)[: tuning.rivals] if harm[number] > tuning.chance]
     return [

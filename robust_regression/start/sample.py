@@ -27,10 +27,10 @@ from ..spectral.moments import DENSE_LIMIT, weighted
 from .band import LEAST_VARIANCE, Misfit, noise_variance, quantile
 from .tuning import Tuning
 
-# %% ../../nbs/04_start/430_sample.ipynb #095335e3
+# %% ../../nbs/04_start/430_sample.ipynb #f40d45b5
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A fit to the sample, in which each row has the weight in `kept`. The `cuts` keep out groups that agree with it."""
+    """A fit to the sample, with each row's weight in `kept`. The `cuts` keep out groups that agree with it."""
 
     theta: Array
     weights: Weights
@@ -48,7 +48,7 @@ class Candidate:
         """The mean deviance of the kept rows, tails included."""
         return max(2 * float(self.kept @ self.losses) / max(self.kept.sum() - self.freedom, 1), LEAST_VARIANCE)
 
-# %% ../../nbs/04_start/430_sample.ipynb #e9f4ca47
+# %% ../../nbs/04_start/430_sample.ipynb #d1176679
 class Sample:
     """The sample, with what is needed to fit parts of it."""
 
@@ -133,6 +133,17 @@ class Sample:
                 return replace(fit, weights=weights)
             fit = self.fit(kept, fit.theta, fit.origin, weights, fit.cuts)
         return fit
+
+    def unspent(self, fit: Candidate) -> float:
+        """The share that the adversary has left, after the rows that plainly contradict a fit."""
+        spent = np.mean(fit.losses > (self.tuning.gross / self.tuning.band) ** 2 * self.cutoffs(fit)[self.classes])
+        return float(
+            np.clip(
+                self.tuning.spare**2 * (self.contamination - spent),
+                self.tuning.least_clump * self.contamination,
+                self.contamination,
+            )
+        )
 
     def luck(self, fit: Candidate) -> float:
         """The gain in log-likelihood that a search of honest rows finds by chance."""

@@ -65,7 +65,7 @@ def looks_planted(sample: Sample, fit: Candidate, cut: Cut) -> bool:
     excess, error = lack_of_fit(sample, fit)
     return excess < tuning.chance * error
 
-# %% ../../nbs/04_start/460_search.ipynb #eab62f3c
+# %% ../../nbs/04_start/460_search.ipynb #098d7532
 def surest_ends(sample: Sample, fit: Candidate, share: float) -> list[tuple[Cut, float]]:
     """For two classes, cuts of the rows that a fit is surest of, at each end, once it no longer leans on them."""
     found = []
@@ -95,12 +95,7 @@ def _refit_luck(sample: Sample, fit: Candidate, cut: Cut) -> float:
 
 def without_group(sample: Sample, fit: Candidate, spared: list[Candidate]) -> Candidate | None:
     """The fit without the most harmful group that looks planted. The fits without real subgroups go in `spared`."""
-    # Rows that plainly lie have used up part of the adversary's share.
-    spent = np.mean(fit.losses > 4 * sample.cutoffs(fit)[sample.classes])
-    left, luck = (
-        float(np.clip(1.25 * (sample.contamination - spent), 0.1 * sample.contamination, sample.contamination)),
-        sample.luck(fit),
-    )
+    left, luck = sample.unspent(fit), sample.luck(fit)
     # Luck comes from trying many groups, so the two that need no search have less of it.
     tries = [(cut, harm, luck / 2 + _refit_luck(sample, fit, cut)) for cut, harm in surest_ends(sample, fit, left)]
     tries += [

@@ -79,7 +79,7 @@ def contradicting(sample: Sample, fits: list[Candidate]) -> float:
         shares.append(np.mean(scores > max(tuning.band * tail_end(scores / tuning.band, tuning.shell), tuning.gross)))
     return float(max(shares))
 
-# %% ../../nbs/04_start/490_start.ipynb #b52674b3
+# %% ../../nbs/04_start/490_start.ipynb #f84b99ab
 @dataclass(frozen=True)
 class Start:
     """The chosen fit, and what the paper's algorithms and the certificate need to know besides."""
@@ -101,7 +101,7 @@ def purity(sample: Sample, fit: Candidate) -> float:
 
 
 def unchosen(sample: Sample, allowance: Allowance, fit: Candidate) -> Candidate:
-    """The reference for a fit that the core does not bear out. A filter that only took weight from the core is borne out."""
+    """The reference for a fit outside the allowance: itself only if it fits its rows as well as the core does."""
     return fit if fit.spread <= allowance.core.spread else fallback(sample, allowance)
 
 
