@@ -23,26 +23,33 @@ def _oracle(X: Array, y: Array, constants: Constants, weights: Weights | None = 
     return NoisyGradientOracle(Objective(as_rows(X, y), SquaredLoss()), constants, weights)
 
 
+class _Poisoner:
+    """An oracle whose table is poisoned afresh for each call, by lies from 0.1 to 1,000 times the radius."""
+
+    def __init__(self, kappa: float) -> None:
+        self.X, self.y, self.coef = make_regression(1000, 5, kappa, noise=1e-4)
+        self.constants, self.rng = Constants(0.02, 1e-4, 1.0, 1 / kappa), np.random.default_rng(0)
+        self.errors: list[float] = []
+
+    def __call__(self, point: Array, radius: float | None) -> Array:
+        y, lies = self.y.copy(), (radius or 0) * np.geomspace(0.1, 1000, 20) * self.rng.choice([-1, 1], 20)
+        y[self.rng.choice(1000, 20, replace=False)] += lies
+        found, clean = _oracle(self.X, y, self.constants)(point, radius), self.X.T @ (self.X @ point - self.y) / 1000
+        self.errors.append(float(np.linalg.norm(found - clean) / np.linalg.norm(clean)))
+        return found
+
+
 def acceleration() -> Rows:
-    """Oracle calls to come within 1% of the starting distance, with 2% of the targets off by lies of every size."""
-    for kappa in 10, 30, 100, 300, 1000:
-        X, y, coef = make_regression(1000, 5, kappa, noise=1e-4)
-        clean = X[20:].T @ X[20:] / 980
-        y[:20] += np.geomspace(1e-2, 1e4, 20) * (-1) ** np.arange(20)
+    """Oracle calls to come within 1% of the starting distance."""
+    for kappa in 10, 30, 100, 300:
         row: dict[str, float] = {"kappa": kappa}
         for name, halve in ("RobustAccel", half_radius_accel), ("gradient descent", _half_radius_descent):
-            oracle, point, radius, errors = _oracle(X, y, Constants(0.02, 1e-4, 1.0, 1 / kappa)), np.zeros(5), 3.0, []
-
-            def watched(at: Array, reach: float | None, oracle=oracle, errors=errors, clean=clean, coef=coef) -> Array:
-                found, truth = oracle(at, reach), clean @ (at - coef)
-                errors.append(np.linalg.norm(found - truth) / np.linalg.norm(truth))
-                return found
-
-            while np.linalg.norm(point - coef) > 0.03:
+            oracle, point, radius = _Poisoner(kappa), np.zeros(5), 3.0
+            while np.linalg.norm(point - oracle.coef) > 0.03:
                 assert radius > 1e-5, f"{name} has stalled"
-                point, radius = halve(watched, point, radius, 1.0, 1 / kappa), radius / 2
-            row[name] = oracle.calls
-            row.setdefault("oracle's error over the gradient", float(np.median(errors)))
+                point, radius = halve(oracle, point, radius, 1.0, 1 / kappa), radius / 2
+            row[name] = len(oracle.errors)
+            row.setdefault("oracle's error over the gradient", float(np.median(oracle.errors)))
         yield row
 
 

@@ -8,8 +8,9 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['main']
 
-# %% ../nbs/11_commands/1140_cli.ipynb #172ecc03
+# %% ../nbs/11_commands/1140_cli.ipynb #313a701e
 import argparse
+import re
 import signal
 import sys
 import threading
@@ -25,7 +26,7 @@ from .estimators.models import MODELS
 from .report.summary import printable
 from .rows.scheduler import working_on
 
-# %% ../nbs/11_commands/1140_cli.ipynb #d875eef9
+# %% ../nbs/11_commands/1140_cli.ipynb #c7512a4c
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {_one_line(message)} (see {self.prog} --help)\n")
@@ -35,9 +36,21 @@ def _one_line(message: object) -> str:
     return printable(" ".join(str(message).split()))
 
 
+def _with_flags(message: object) -> str:
+    """Advice that names the library's arguments, as it would be followed here."""
+    text = re.sub(r'missing="(\w+)"', r"--missing \1", _one_line(message))
+    text = re.sub(r"\bcontamination=", "--contamination ", text).replace("Set alpha", "Set --alpha")
+    return text.replace("Look at flagged()", "Look at --flagged").replace("larger alpha", "larger --alpha")
+
+
 def _add_data(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "data", metavar="DATA", help="CSV, TSV, Parquet, Zarr or NetCDF: a file, a folder or a quoted glob"
+        "data",
+        metavar="DATA",
+        help="CSV, TSV, Excel, Parquet, Zarr or NetCDF: a file, a folder, a quoted glob or a URL",
+    )
+    parser.add_argument(
+        "--keep", action="append", default=[], metavar="COLUMN", help="carry a key into every output; repeatable"
     )
     parser.add_argument("--exposure", metavar="COLUMN", help="the exposure of each count, for a Poisson model")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, whose workers can see DATA")
@@ -46,6 +59,7 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
     text.add_argument("--sep", help="the character between cells, or 'tab'")
     text.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     text.add_argument("--encoding")
+    text.add_argument("--bad-lines", choices=["raise", "drop"], default="raise", help="for lines with too many cells")
     text.add_argument("--skip-rows", type=int, metavar="N", help="lines above the header")
     text.add_argument("--text", action="append", default=[], metavar="COLUMN", help="read a column as text; repeatable")
     text.add_argument(
@@ -75,6 +89,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--output", metavar="FILE", help="save the model as JSON")
     fit.add_argument("--weights", metavar="FILE", help="write each row's weight, as Parquet or CSV")
     fit.add_argument("--flagged", metavar="FILE", help="write the removed rows, as Parquet or CSV")
+    fit.add_argument("--cleaned", metavar="FILE", help="write the table without the removed rows, as Parquet or CSV")
     fit.add_argument("--json", action="store_true", help="print one JSON object in place of the summary")
     _add_data(fit)
     fit.set_defaults(run=run_fit)
@@ -89,7 +104,7 @@ def _parser() -> argparse.ArgumentParser:
     predict.set_defaults(run=run_predict)
     return parser
 
-# %% ../nbs/11_commands/1140_cli.ipynb #3a31052b
+# %% ../nbs/11_commands/1140_cli.ipynb #23d34d12
 def _terminated(number: int, frame: Any) -> NoReturn:
     raise KeyboardInterrupt
 
@@ -105,7 +120,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             caught = stack.enter_context(warnings.catch_warnings(record=True))
             stack.enter_context(working_on(getattr(args, "scheduler", None), getattr(args, "staging", None)))
             text = args.run(args)
-        for message in dict.fromkeys(_one_line(warning.message) for warning in caught):
+        for message in dict.fromkeys(_with_flags(warning.message) for warning in caught):
             print(f"warning: {message}", file=sys.stderr)
         if text:
             encoding = sys.stdout.encoding or "utf-8"
@@ -115,6 +130,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     except Exception as error:
         kind = "" if isinstance(error, ValueError | OSError) else f"{type(error).__name__}: "
-        print(f"error: {kind}{_one_line(error)}", file=sys.stderr)
+        print(f"error: {kind}{_with_flags(error)}", file=sys.stderr)
         return 1
     return 0

@@ -8,11 +8,12 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['run_fit', 'run_predict']
 
-# %% ../nbs/11_commands/1130_commands.ipynb #e8ce23c3
+# %% ../nbs/11_commands/1130_commands.ipynb #4fcf5ef0
 import argparse
 import json
 import os
 import warnings
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
@@ -23,11 +24,14 @@ import numpy as np
 from .errors import listing
 from .estimators.models import MODELS, RobustPoissonRegression, load
 from .files.atomic import check_destination, replacing
+from .files.cells import MISSING
+from .files.copies import fetched
+from .files.keys import numbered, with_keys, with_variables
 from .files.reading import find_files, read_table
 from .files.writing import as_table, spread_features, write_table
 from .report.summary import coef_table
 
-# %% ../nbs/11_commands/1130_commands.ipynb #bc60c682
+# %% ../nbs/11_commands/1130_commands.ipynb #11636ba2
 def _check_outputs(outputs: list[str | None], inputs: list[Path]) -> None:
     targets = [check_destination(output) for output in outputs if output is not None]
     if len(set(targets)) < len(targets):
@@ -37,21 +41,32 @@ def _check_outputs(outputs: list[str | None], inputs: list[Path]) -> None:
             raise ValueError(f"{target} is part of the input, and will not be overwritten.")
 
 
-def _read(args: argparse.Namespace, text: list[str]) -> Any:
+def _read(args: argparse.Namespace, text: list[str], missing: Sequence[str] = ()) -> Any:
     sep = "\t" if args.sep in ("tab", "\\t") else args.sep
-    options = {"decimal": args.decimal, "encoding": args.encoding, "skip_rows": args.skip_rows, "na_values": args.na}
-    return read_table(args.data, sep=sep, text=[*args.text, *text], **options)
+    options = {
+        "decimal": args.decimal,
+        "encoding": args.encoding,
+        "skip_rows": args.skip_rows,
+        "na_values": [*args.na, *missing],
+    }
+    table = read_table(args.data, sep=sep, text=[*args.text, *text], bad_lines=args.bad_lines, **options)
+    _check_keys(table, args.keep)
+    return table
 
-# %% ../nbs/11_commands/1130_commands.ipynb #b5690386
+# %% ../nbs/11_commands/1130_commands.ipynb #07c21a3e
 def _for_target(table: Any, args: argparse.Namespace) -> Any:
     gridded = hasattr(table, "data_vars")
     names = list(table.data_vars if gridded else table.columns)
     if absent := [name for name in [args.target, *args.ignore] if name not in names]:
         raise ValueError(f"The table lacks {listing(absent)}. Its columns are {listing(names, 20)}.")
+    unused = [
+        *args.ignore,
+        *(name for name in args.keep if name in names and name not in (args.target, args.exposure, args.sample_weight)),
+    ]
     if gridded:
-        table = table.drop_vars(args.ignore)
+        table = table.drop_vars(unused)
         return spread_features(table, set(table.dims) - set(table[args.target].dims))
-    table = table[[name for name in names if name not in args.ignore]]
+    table = table[[name for name in names if name not in unused]]
     head = table.head(1000, npartitions=1, compute=False).compute() if table.npartitions else table
     for name in head.columns.drop(args.target):
         steps = (
@@ -100,8 +115,48 @@ def _as_json(model: Any) -> str:
     )
 
 
-def _with_index(frame: Any, label: str) -> Any:
-    return frame.rename_axis(label).reset_index()
+def _check_keys(table: Any, keys: list[str]) -> None:
+    names = (
+        list(table.variables) if hasattr(table, "data_vars") else [*table.columns, *filter(None, [table.index.name])]
+    )
+    if absent := [name for name in keys if name not in names]:
+        raise ValueError(
+            f"--keep names {listing(absent)}, which the table lacks. Its columns are {listing(names, 20)}."
+        )
+
+
+def _row_outputs(model: Any, table: Any, args: argparse.Namespace) -> dict[str, Callable[[], Any]]:
+    """How to make each table that `fit` can write."""
+    if hasattr(table, "data_vars"):
+        used = table if args.formula else _for_target(table, args)
+
+        def cleaned() -> Any:
+            cells = as_table(
+                {"<weight>": model.weights_}
+                | {
+                    name: each
+                    for name, each in used.assign(table[args.ignore + args.keep]).data_vars.items()
+                    if set(each.dims) <= set(model.weights_.dims)
+                }
+            )
+            return cells[cells["<weight>"] >= 0.5].drop(columns="<weight>")
+
+        return {
+            "weights": lambda: with_variables(as_table({"weight": model.weights_}), table, args.keep),
+            "flagged": lambda: with_variables(
+                model.flagged(used).map_partitions(lambda part: part.rename_axis("row").reset_index()), table, args.keep
+            ),
+            "cleaned": cleaned,
+        }
+    table, index = numbered(table)
+    keys, weight = list(dict.fromkeys(index + args.keep)), "robust_weight" if "weight" in table.columns else "weight"
+    with warnings.catch_warnings(action="ignore"):
+        marked = model.annotate(table)
+    return {
+        "weights": lambda: with_keys(marked[weight].to_frame("weight"), table, keys),
+        "flagged": lambda: with_keys(model.flagged(table), table, keys),
+        "cleaned": lambda: marked[marked[weight] >= 0.5][list(table.columns)],
+    }
 
 
 def run_fit(args: argparse.Namespace) -> str:
@@ -115,31 +170,28 @@ def run_fit(args: argparse.Namespace) -> str:
         raise ValueError("--exposure needs --model poisson.")
     if args.ignore and args.formula:
         raise ValueError("--ignore goes with --target. In a formula, write `y ~ . - column`.")
-    _check_outputs([args.output, args.weights, args.flagged], find_files(args.data))
+    args.data = fetched(args.data)
+    _check_outputs([args.output, args.weights, args.flagged, args.cleaned], find_files(args.data))
     table, exposure = _read(args, []), {"exposure": args.exposure} if args.exposure else {}
-    table = table if args.formula else _for_target(table, args)
     try:
-        model.fit(table, args.target, args.sample_weight, **exposure)
+        model.fit(table if args.formula else _for_target(table, args), args.target, args.sample_weight, **exposure)
     except ValueError as error:
-        advice = str(error).replace('missing="drop"', "--missing drop").replace("Set alpha", "Set --alpha")
         raise ValueError(
-            advice if args.formula else advice.replace("leave it out.", "leave it out with --ignore.")
+            str(error) if args.formula else str(error).replace("leave it out.", "leave it out with --ignore.")
         ) from None
     with ExitStack() as stack:
-        if args.weights:
-            write_table(as_table({"weight": model.weights_}), stack.enter_context(replacing(args.weights)))
-        if args.flagged:
-            flagged = model.flagged(table, args.target, **exposure)
-            label = flagged.index.name or "row"
-            numbered = flagged if label in flagged.columns else flagged.map_partitions(_with_index, label)
-            write_table(numbered, stack.enter_context(replacing(args.flagged)))
+        wanted = {name: path for name in ("weights", "flagged", "cleaned") if (path := getattr(args, name))}
+        makers = _row_outputs(model, table, args) if wanted else {}
+        for name, path in wanted.items():
+            write_table(makers[name](), stack.enter_context(replacing(path)))
         if args.output:
             model.save(stack.enter_context(replacing(args.output)))
     return _as_json(model) if args.json else str(model.summary())
 
-# %% ../nbs/11_commands/1130_commands.ipynb #8856d273
+# %% ../nbs/11_commands/1130_commands.ipynb #0629e8d6
 def run_predict(args: argparse.Namespace) -> str:
     """Predict for a file with a saved model."""
+    args.data = fetched(args.data)
     _check_outputs([args.output], [*find_files(args.data), Path(os.path.abspath(args.model))])
     model = load(args.model)
     if args.missing:
@@ -150,8 +202,12 @@ def run_predict(args: argparse.Namespace) -> str:
     levels = design.recipe.levels if design.recipe else {}
     # A category's levels may all look like numbers in this file.
     texts = [name for name, found in levels.items() if name in design.recipe.columns and isinstance(found[0], str)]
-    table = _read(args, texts)
-    if hasattr(table, "data_vars"):
+    # Read as text, a cell such as NA is a level. It is still missing unless the fit had that level.
+    known = {str(level).lower() for name in texts for level in levels[name]}
+    table, index = _read(args, texts, [word for word in MISSING if word not in known] if texts else []), list[str]()
+    if not (gridded := hasattr(table, "data_vars")) and args.keep:
+        table, index = numbered(table)
+    if gridded:
         needed = set(design.recipe.needs(target=False) if design.recipe else design.labels) - set(table.variables)
         dims = {dim for dim in table.dims if needed and table.sizes[dim] <= 5000}
         table = spread_features(table, {dim for dim in dims if needed & set(spread_features(table, {dim}).data_vars)})
@@ -162,6 +218,13 @@ def run_predict(args: argparse.Namespace) -> str:
             columns[f"probability_{label}"] = (
                 chances.sel({"class": label}) if hasattr(chances, "sel") else chances[label]
             )
+    results = as_table(columns)
+    if args.keep:
+        results = (
+            with_variables(results, table, args.keep)
+            if gridded
+            else with_keys(results, table, list(dict.fromkeys(index + args.keep)), None)
+        )
     with replacing(args.output) as temporary:
-        write_table(as_table(columns), temporary)
+        write_table(results, temporary)
     return ""

@@ -140,6 +140,17 @@ def test_a_cluster_does_the_reading_and_keeps_nothing(client):
     pytest.fail("results were left on the workers")
 
 
+def test_a_worker_without_the_package_is_named(client):
+    hide = "import importlib.util as u; u.real = u.find_spec\n"
+    hide += "u.find_spec = lambda name, *rest: None if name == 'robust_regression' else u.real(name, *rest)"
+    client.run(exec, hide, {})
+    try:
+        with pytest.raises(ValueError, match="not installed on the workers at 'tcp"):
+            Model().fit(da.from_array(X), y)
+    finally:
+        client.run(exec, "import importlib.util as u; u.find_spec = u.real", {})
+
+
 def test_a_killed_worker_changes_nothing(client, tmp_path):
     def visit(block, number):
         with open(tmp_path / "reads", "a") as log:

@@ -165,8 +165,11 @@ def test_unseen_and_missing_levels(table):
         model.predict(table.assign(site="west"))
     with pytest.raises(ValueError, match=r"site.*row 3"):
         model.predict(table.assign(site=table.site.mask(table.index == 3)))
-    with pytest.raises(ValueError, match=r"'site'.*formula"):
-        Model().fit(table, "y")
+    with pytest.warns(UserWarning, match="never saw: 'west'"):
+        predicted = model.set_params(missing="drop").predict(
+            table.assign(site=table.site.mask(table.index == 3, "west"))
+        )
+    assert predicted.isna().to_numpy().nonzero()[0].tolist() == [3]
 
 
 @pytest.fixture

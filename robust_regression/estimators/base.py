@@ -8,10 +8,10 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['RobustEstimator', 'Reporting']
 
-# %% ../../nbs/07_estimators/710_estimator.ipynb #8397e973
+# %% ../../nbs/07_estimators/710_estimator.ipynb #9938b352
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -30,17 +30,20 @@ from ..filtering.filters import least_weight
 from ..fit.pipeline import fit_task
 from ..fit.result import FitResult
 from ..fit.task import Task
+from ..inputs.beside import beside
 from ..inputs.opening import open_input
 from ..inputs.outputs import Design, Input
+from ..report.annotation import row_notes, score_of
 from ..report.flagged import flagged_rows
 from ..report.plots import plot_fit
 from ..report.summary import Summary, coef_table, summarise
 from ..rows.blocks import Array, Block
+from ..rows.chunks import DaskSource
 from ..rows.progress import Passes, progress_bar
 from ..rows.survey import Survey, check_block, generator, survey
 from ..start.tuning import Tuning
 
-# %% ../../nbs/07_estimators/710_estimator.ipynb #7a68812d
+# %% ../../nbs/07_estimators/710_estimator.ipynb #02f66559
 class _Fitting(BaseEstimator):  # type: ignore[misc]
     _name: ClassVar[str]  # In saved models and on the command line.
     _tuning = Tuning()  # The benchmark varies it.
@@ -105,6 +108,8 @@ class _Fitting(BaseEstimator):  # type: ignore[misc]
                 target=True,
                 classes=classes,
                 passes=passes,
+                robust=self.contamination > 0,
+                intercept=bool(self.fit_intercept),
             ) as data,
         ):
             intercept = bool(self.fit_intercept) and (data.design.recipe is None or data.design.recipe.intercept)
@@ -124,14 +129,14 @@ class _Fitting(BaseEstimator):  # type: ignore[misc]
         )
 
     def _fit(self, X: Any, y: Any, *extras: Any) -> Self:
-        for name in [name for name in vars(self) if name.endswith("_") or name in ("_result", "_weights")]:
+        for name in [name for name in vars(self) if name.endswith("_") or name in ("_result", "_weights", "_shuffled")]:
             delattr(self, name)
         with self._surveyed(X, y, *extras) as (data, found, rng):
             result = fit_task(self._task(found, self.contamination, rng), data.design)
             weights = data.on_grid(found.rows.map(result.weights), "weight")
         for doubt in result.doubts:
             warnings.warn(doubt, RobustFitWarning, stacklevel=3)
-        self._weights = weights
+        self._weights, self._shuffled = weights, isinstance(data.source, DaskSource) and data.source.chunks.shuffled
         return self._adopt(result)
 
     def _adopt(self, result: FitResult) -> Self:
@@ -157,7 +162,7 @@ class _Fitting(BaseEstimator):  # type: ignore[misc]
         tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.missing == "drop"
         return tags
 
-# %% ../../nbs/07_estimators/710_estimator.ipynb #11b1e6ca
+# %% ../../nbs/07_estimators/710_estimator.ipynb #45fc603b
 def _scores(
     coef: Array, intercept: Any, names: list[str] | None, drop: bool, link: Any, block: Block, start: int
 ) -> Array:
@@ -195,19 +200,37 @@ class RobustEstimator(_Fitting):
         check_is_fitted(self)
         if not hasattr(self, "_weights"):
             raise AttributeError(
-                "A saved or pickled model holds nothing per row. flagged(X, y) lists the removed rows."
+                "A saved or pickled model holds nothing per row. annotate(X, y) gives each row's weight."
+            )
+        if self._shuffled:
+            warnings.warn(
+                "The table comes from a shuffle, so the order of weights_ may not be that of its rows. Use annotate.",
+                stacklevel=2,
             )
         return self._weights
 
     @contextmanager
-    def _reopened(self, X: Any, y: Any = None, exposure: Any = None, target: bool = False) -> Iterator[Input]:
+    def _reopened(
+        self, X: Any, y: Any = None, exposure: Any = None, target: bool = False, weight: Any = None, whole: bool = False
+    ) -> Iterator[Input]:
         check_is_fitted(self)
         design = self._result.design
-        if target and y is None and design.recipe is None:
+        if target and (hasattr(X, "columns") or hasattr(X, "data_vars")):
+            y, exposure = (
+                design.named.get(name) if given is None else given for name, given in (("y", y), ("exposure", exposure))
+            )
+        elif target and exposure is None and "exposure" in design.named:
+            raise ValueError(f"The fit had the exposure {design.named['exposure']!r}. Pass it too.")
+        if target and y is None and not (design.recipe and design.recipe.sides[0]):
             raise ValueError("y is needed, to tell how far each row is from the fit.")
-        with open_input(
-            X, y, None, exposure, design=design, target=target, classes=self._family().target.labels
-        ) as data:
+        options = {
+            "design": design,
+            "target": target,
+            "classes": self._family().target.labels,
+            "drop": self.missing == "drop",
+            "whole": whole,
+        }
+        with open_input(X, y, weight, exposure, **options) as data:
             if data.source.n_columns != design.n_columns:
                 raise ValueError(
                     f"X has {data.source.n_columns} features, but {type(self).__name__} is expecting "
@@ -215,15 +238,21 @@ class RobustEstimator(_Fitting):
                 )
             yield data
 
+    def _kernel(self, link: Any) -> Callable[[Block, int], Array]:
+        return partial(_scores, self.coef_, self.intercept_, self._result.design.names, self.missing == "drop", link)
+
+    def _link(self) -> Callable[[Array], Array]:
+        """From scores to what `predict` returns."""
+        return self._result.family.mean
+
     def _predict(self, X: Any, link: Any, name: str, exposure: Any = None) -> Any:
         with self._reopened(X, exposure=exposure) as data:
-            kernel = partial(
-                _scores, self.coef_, self.intercept_, self._result.design.names, self.missing == "drop", link
+            kernel = self._kernel(link or self._link())
+            return data.apply(
+                kernel, kernel(Block(np.empty((0, self.n_features_in_))), 0), name, self._result.units.classes
             )
-            like = kernel(Block(np.empty((0, self.n_features_in_))), 0)
-            return data.apply(kernel, like, name, self._result.units.classes)
 
-# %% ../../nbs/07_estimators/710_estimator.ipynb #4884555c
+# %% ../../nbs/07_estimators/710_estimator.ipynb #d2335acd
 class Reporting(RobustEstimator):
     """Tables, pictures and saving."""
 
@@ -277,6 +306,45 @@ class Reporting(RobustEstimator):
         """
         with self._reopened(X, y, exposure, target=True) as data:
             return flagged_rows(self._checked(), data)
+
+    def annotate(self, X: Any, y: Any = None, *, exposure: Any = None) -> Any:
+        """The rows given, with what the fit says of each beside it.
+
+        The new columns are worked out within each partition, so they cannot slip against their rows. One whose name
+        the table already uses gets the prefix `robust_`, with a warning.
+
+        Parameters
+        ----------
+        X, y, exposure
+            As for `fit`: the same rows, or new ones. A column that the fit was given by name need not be named again.
+
+        Returns
+        -------
+        table
+            With `weight`, `prediction`, `residual`, `leverage` and `suspicion`. A data frame for arrays, a Dataset for
+            xarray, and lazy for Dask.
+        """
+        with self._reopened(X, y, exposure, target=True, whole=True) as data:
+            kernel = partial(row_notes, self._checked(), self._kernel(self._link()))
+            return beside(X, data, kernel, kernel(Block(np.empty((0, self.n_features_in_))), 0))
+
+    def _score(self, X: Any, y: Any, sample_weight: Any, exposure: Any = None) -> float:
+        with self._reopened(X, y, exposure, target=True, weight=sample_weight) as data:
+            return score_of(self._checked(), self._kernel(self._link()), data.source)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """R squared for a regression, and the accuracy for a classifier. It takes one pass.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `fit`. The cells of an xarray grid are pooled.
+
+        Returns
+        -------
+        float
+        """
+        return self._score(X, y, sample_weight)
 
     def plot(self, X: Any, y: Any = None, axes: Any = None, *, exposure: Any = None) -> Any:
         """Draw residual against leverage, the weights, and the gradient spectrum before and after filtering.

@@ -48,7 +48,7 @@ def _record(old: Any, kind: str) -> Any:
         raise ValueError(f"it has {old['type']!r} in place of {kind!r}")
     return old
 
-# %% ../../nbs/07_estimators/760_migration.ipynb #c8cb4c7a
+# %% ../../nbs/07_estimators/760_migration.ipynb #ff44a4c8
 def from_version_1(content: Any) -> Any:
     """The content of a version 1 file, as version 2."""
     old = _record(content["findings"], "Findings")
@@ -57,12 +57,17 @@ def from_version_1(content: Any) -> Any:
     def take(record: Any, same: str, **renamed: str) -> dict[str, Any]:
         return {new: _value(record[key]) for new, key in ({key: key for key in same.split()} | renamed).items()}
 
-    formula = recipe and take(recipe, "text columns") | {"levels": recipe["levels"], "transforms": recipe["state"]}
+    formula = recipe and take(recipe, "text columns") | {
+        "levels": recipe["levels"],
+        "transforms": recipe["state"],
+        "hidden": [],
+    }
     return {
         "estimator": _ESTIMATORS[content["estimator"]],
         "arguments": content["parameters"],
         "classes": units["classes"] and units["classes"]["values"],
-        "features": take(design, "names dimension", count="n_columns") | {"formula": formula},
+        "features": take(design, "names dimension", count="n_columns") | {"formula": formula, "named": {}},
+        "influence": None,
         "units": take(units, "centre scale intercept mean_weight", target_centre="y_centre", target_scale="y_scale"),
         "coefficients": take(old, "errors errors_note plain plain_rows", values="table", standard="theta"),
         "filter": [_value(step) for step in old["weights"]["steps"]["values"]],

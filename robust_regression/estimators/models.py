@@ -8,14 +8,15 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['MODELS', 'RobustLinearRegression', 'RobustPoissonRegression', 'RobustLogisticRegression', 'RobustLinearSVC', 'load']
 
-# %% ../../nbs/07_estimators/720_models.ipynb #93daa939
+# %% ../../nbs/07_estimators/720_models.ipynb #304c5c51
 import os
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from scipy.special import log_softmax
 from sklearn.base import ClassifierMixin, RegressorMixin
-from sklearn.metrics import d2_tweedie_score
 from sklearn.utils.validation import check_is_fitted
 
 from .base import Reporting
@@ -27,8 +28,12 @@ from ..families.gaussian import Gaussian
 from ..families.poisson import Poisson
 from ..rows.blocks import Array
 
-# %% ../../nbs/07_estimators/720_models.ipynb #e494406d
-class RobustLinearRegression(RegressorMixin, Reporting):  # type: ignore[misc]
+# %% ../../nbs/07_estimators/720_models.ipynb #e5296b73
+class _Regressor(RegressorMixin, Reporting):  # type: ignore[misc]
+    score = Reporting.score
+
+
+class RobustLinearRegression(_Regressor):
     """Least squares for rows of which a share may be adversarial, features and target alike.
 
     Minimises the weighted mean of `(prediction - y)**2 / 2`, plus `alpha / 2 * |coef|**2`.
@@ -90,8 +95,8 @@ class RobustLinearRegression(RegressorMixin, Reporting):  # type: ignore[misc]
         """
         return self._predict(X, np.asarray, "prediction")
 
-# %% ../../nbs/07_estimators/720_models.ipynb #4045a2ce
-class RobustPoissonRegression(RegressorMixin, Reporting):  # type: ignore[misc]
+# %% ../../nbs/07_estimators/720_models.ipynb #2b0ae02f
+class RobustPoissonRegression(_Regressor):
     """Poisson regression with a log link, for counts of which a share may be adversarial.
 
     The mean of a row is `exposure * exp(intercept + x @ coef)`. Counts that vary more than a Poisson's are allowed for.
@@ -134,7 +139,7 @@ class RobustPoissonRegression(RegressorMixin, Reporting):  # type: ignore[misc]
         """
         return self._predict(X, np.exp, "prediction", exposure)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None, exposure: Any = None) -> float:
         """The share of the Poisson deviance that the model explains.
 
         Parameters
@@ -146,14 +151,14 @@ class RobustPoissonRegression(RegressorMixin, Reporting):  # type: ignore[misc]
         -------
         float
         """
-        return float(d2_tweedie_score(y, self.predict(X, exposure), sample_weight=sample_weight, power=1))
+        return self._score(X, y, sample_weight, exposure)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = True
         return tags
 
-# %% ../../nbs/07_estimators/720_models.ipynb #670941d4
+# %% ../../nbs/07_estimators/720_models.ipynb #243cbe8a
 def _likeliest(classes: Array, drop: bool, scores: Array) -> Array:
     found = classes[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)]
     if not drop:
@@ -163,7 +168,17 @@ def _likeliest(classes: Array, drop: bool, scores: Array) -> Array:
     return np.asarray(np.where(missing, blank, found) if missing.any() or not len(found) else found)
 
 
+def _log_chances(scores: Array) -> Array:
+    both = np.column_stack([np.zeros(len(scores)), scores]) if scores.ndim == 1 else scores
+    return np.asarray(log_softmax(both, axis=1)) if len(both) else both
+
+
 class _Classifier(ClassifierMixin, Reporting):  # type: ignore[misc]
+    score = Reporting.score
+
+    def _link(self) -> Callable[[Array], Array]:
+        return partial(_likeliest, self.classes_, self.missing == "drop")
+
     def decision_function(self, X: Any) -> Any:
         """Score each row.
 
@@ -189,10 +204,9 @@ class _Classifier(ClassifierMixin, Reporting):  # type: ignore[misc]
         -------
         array
         """
-        check_is_fitted(self)
-        return self._predict(X, partial(_likeliest, self.classes_, self.missing == "drop"), "prediction")
+        return self._predict(X, None, "prediction")
 
-# %% ../../nbs/07_estimators/720_models.ipynb #8b654f37
+# %% ../../nbs/07_estimators/720_models.ipynb #baf3711d
 class RobustLogisticRegression(_Classifier):
     """Logistic regression for rows of which a share may be adversarial, features and labels alike.
 
@@ -217,6 +231,19 @@ class RobustLogisticRegression(_Classifier):
         """
         check_is_fitted(self)
         return self._predict(X, self._result.family.mean, "probability")
+
+    def predict_log_proba(self, X: Any) -> Any:
+        """The log of the probability of each class.
+
+        Parameters
+        ----------
+        X : array or table
+
+        Returns
+        -------
+        array of shape (n_rows, n_classes)
+        """
+        return self._predict(X, _log_chances, "log_probability")
 
 
 class RobustLinearSVC(_Classifier):

@@ -114,13 +114,14 @@ def untagged(value: Any) -> Any:
         return float(value["value"])
     return {"tuple": tuple, "mapping": dict}[value["type"]](untagged(value["values"]))
 
-# %% ../../nbs/07_estimators/750_schema.ipynb #cbeec5e4
+# %% ../../nbs/07_estimators/750_schema.ipynb #a679e972
 def write_result(result: FitResult) -> Any:
     """The keys that describe a fit."""
     design, recipe, units = result.design, result.design.recipe, result.units
     formula = recipe and {
         "text": recipe.text,
         "columns": recipe.columns,
+        "hidden": recipe.hidden,
         "levels": tagged(recipe.levels),
         "transforms": tagged(recipe.state),
     }
@@ -130,6 +131,7 @@ def write_result(result: FitResult) -> Any:
             "count": design.n_columns,
             "names": design.names,
             "dimension": design.dimension,
+            "named": design.named,
             "formula": formula,
         },
         "units": {
@@ -150,6 +152,7 @@ def write_result(result: FitResult) -> Any:
         },
         "filter": [_write_part(result.family, step) for step in result.weights.steps],
         "leverage": _write_part(result.family, result.geometry),
+        "influence": _write_part(result.family, result.influence),
         "fit": {
             "contamination": result.contamination,
             "alpha": result.alpha,
@@ -168,15 +171,20 @@ def write_result(result: FitResult) -> Any:
     }
     return plain_data(content)
 
-# %% ../../nbs/07_estimators/750_schema.ipynb #0d7b6d56
+# %% ../../nbs/07_estimators/750_schema.ipynb #8e6e5939
 def _read_design(features: Any) -> Design:
     saved, recipe = features["formula"], None
     if saved:
         recipe = Recipe(
-            saved["text"], saved["columns"], untagged(saved["levels"]), untagged(saved["transforms"]), features["names"]
+            saved["text"],
+            saved["columns"],
+            untagged(saved["levels"]),
+            untagged(saved["transforms"]),
+            features["names"],
+            saved["hidden"],
         )
         recipe.needs(target=True)  # Holds the formula to the allowed functions, before anything evaluates it.
-    return Design(features["count"], features["names"], recipe, features["dimension"])
+    return Design(features["count"], features["names"], recipe, features["dimension"], dict(features["named"]))
 
 
 def read_result(content: Any, family: Family) -> FitResult:
@@ -199,6 +207,7 @@ def read_result(content: Any, family: Family) -> FitResult:
         theta=part(found["standard"]),
         weights=Weights(tuple(map(part, content["filter"]))),
         geometry=part(content["leverage"]),
+        influence=part(content["influence"]),
         table=part(found["values"]),
         errors=part(found["errors"]),
         errors_note=found["errors_note"],

@@ -27,7 +27,7 @@ import pyarrow as pa
 
 from ..errors import listing
 
-# %% ../../nbs/10_files/1010_dialect.ipynb #538f03ca
+# %% ../../nbs/10_files/1010_dialect.ipynb #e1ff493c
 def _unpacked(path: Path) -> Any:
     with path.open("rb") as file:
         magic = file.read(8)
@@ -44,7 +44,7 @@ def _unpacked(path: Path) -> Any:
             if len(members) == 1:
                 return archive.open(members[0])
     if magic.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"{path} is a workbook or an archive of several files. Save one table as CSV.")
+        raise ValueError(f"{path} is an old workbook or an archive of several files. Save one table as CSV or .xlsx.")
     return path.open("rb")
 
 
@@ -70,7 +70,7 @@ def as_text(data: bytes) -> str:
     except UnicodeDecodeError:
         return data.decode("cp1252", "replace")
 
-# %% ../../nbs/10_files/1010_dialect.ipynb #1ab14bf5
+# %% ../../nbs/10_files/1010_dialect.ipynb #c46c01fd
 MAX_FILE_COLUMNS = 5000
 
 
@@ -85,6 +85,7 @@ class Dialect:
     header: list[str]
     offset: int
     lines: int
+    drop: bool = False  # Whether to drop a line with too many cells.
 
 
 def records(text: str, sep: str) -> Any:
@@ -110,8 +111,17 @@ def _usual_width(rows: list[tuple[int, list[str]]]) -> tuple[int, float]:
 
 
 def _separator(text: str) -> str:
-    found = {sep: _usual_width(_rows(text, sep)) for sep in "\t;|,"}
+    rows = {sep: _rows(text, sep) for sep in "\t;|,"}
+    found = {sep: _usual_width(each) for sep, each in rows.items()}
     even = [sep for sep, (width, share) in found.items() if width > 1 and share >= 0.9]
+
+    def header_line(sep: str) -> int:
+        # The line above the first run of full rows, if it is one short, is a header as R writes it.
+        widths = [len(row) for _, row in rows[sep]]
+        first = next((at for at in range(len(widths)) if set(widths[at : at + 3]) == {found[sep][0]}), len(widths) - 1)
+        return rows[sep][first - (first > 0 and widths[first - 1] == found[sep][0] - 1 > 1)][0]
+
+    even.sort(key=header_line)
     even = even or sorted((sep for sep in found if found[sep][0] > 1), key=lambda sep: -found[sep][1])
     width, share = _usual_width(_rows(text, " "))
     return even[0] if even else " " if width > 1 and share == 1 else ","

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['find_files', 'read_table']
 
-# %% ../../nbs/10_files/1040_reading.ipynb #4dacdd8f
+# %% ../../nbs/10_files/1040_reading.ipynb #a11a829e
 import codecs
 import glob
 import lzma
@@ -16,36 +16,49 @@ import os
 import zipfile
 import zlib
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import dask.dataframe as dd
 import pyarrow as pa
-import xarray as xr
 from dask.utils import natural_sort_key
 
+from .copies import fetched, is_workbook, sheet_as_text
 from .dialect import sniff
+from .gridded import is_zarr, read_gridded
+from .parquet import read_parquet
 from .text import read_text
 
-# %% ../../nbs/10_files/1040_reading.ipynb #f4c5a7d6
-_DATA = {".csv", ".tsv", ".tab", ".parquet", ".pq", ".parq", ".nc", ".nc4", ".gz", ".bz2", ".xz", ".zst", ".zip"}
-
-
-def _is_zarr(path: Path) -> bool:
-    return any((path / name).exists() for name in ("zarr.json", ".zgroup", ".zarray"))
+# %% ../../nbs/10_files/1040_reading.ipynb #e9a19ba5
+_DATA = {
+    ".csv",
+    ".tsv",
+    ".tab",
+    ".parquet",
+    ".pq",
+    ".parq",
+    ".nc",
+    ".nc4",
+    ".gz",
+    ".bz2",
+    ".xz",
+    ".zst",
+    ".zip",
+    ".xlsx",
+}
 
 
 def find_files(path: str | os.PathLike[str]) -> list[Path]:
     """The files, or Zarr stores, that a path or pattern stands for, in natural order."""
-    text = os.path.expanduser(path)
+    text = os.path.expanduser(fetched(os.fspath(path)))
     found = [Path(text)] if os.path.exists(text) else [Path(name) for name in glob.glob(text, recursive=True)]
     files = []
     for entry in found:
-        if not entry.is_dir() or _is_zarr(entry):
+        if not entry.is_dir() or is_zarr(entry):
             files.append(entry)
             continue
         inside = [
-            f for f in entry.rglob("*") if f.is_file() and not any(p[0] in "._" for p in f.relative_to(entry).parts)
+            f for f in entry.rglob("*") if f.is_file() and not any(p[0] in "._~" for p in f.relative_to(entry).parts)
         ]
         files += [f for f in inside if f.suffix.lower() in _DATA] or [
             f for f in inside if f.suffix.lower() in ("", ".txt")
@@ -62,31 +75,15 @@ def _format(path: Path) -> str:
         raise ValueError(f"{path} is a pipe or a device. A fit reads its table several times, so save it to a file.")
     with path.open("rb") as file:
         magic = file.read(4)
-    return "Parquet" if magic == b"PAR1" else "NetCDF" if magic in (b"\x89HDF", b"CDF\x01", b"CDF\x02") else "text"
-
-
-def _labelled(files: list[Path], kind: str) -> xr.Dataset:
-    if (files[0] / ".zarray").exists() or (
-        kind == "Zarr" and not any(part.is_dir() and _is_zarr(part) for part in files[0].iterdir())
-    ):
-        raise ValueError("it is a bare array with no names. Open it with dask.array.from_zarr, or save it from xarray")
-    options: Any = {"engine": "zarr", "consolidated": False} if kind == "Zarr" else {}
-    with xr.open_dataset(files[0], **options) as first:
-        if not first.data_vars:
-            raise ValueError("it has no variables")
-        largest = max(first.data_vars.values(), key=lambda variable: variable.size)
-        dim, stored = largest.dims[0], largest.encoding.get("preferred_chunks", {})
-        # Whole stored chunks along the first dimension, about four million values at a time.
-        step = stored.get(dim, 1)
-        values = sum(variable.size for variable in first.data_vars.values()) / max(first.sizes[dim], 1)
-        chunks = dict.fromkeys(first.dims, -1) | {dim: step * max(1, int(2**22 / max(values * step, 1)))}
     return (
-        xr.open_mfdataset(files, chunks=chunks, **options)
-        if len(files) > 1
-        else xr.open_dataset(files[0], chunks=chunks, **options)
+        "Parquet"
+        if magic == b"PAR1" or (len(magic) < 4 and path.suffix.lower() in (".parquet", ".pq", ".parq"))
+        else "NetCDF"
+        if magic in (b"\x89HDF", b"CDF\x01", b"CDF\x02")
+        else "text"
     )
 
-# %% ../../nbs/10_files/1040_reading.ipynb #0058fac2
+# %% ../../nbs/10_files/1040_reading.ipynb #7fa59bad
 def read_table(
     path: str | os.PathLike[str],
     *,
@@ -96,8 +93,9 @@ def read_table(
     skip_rows: int | None = None,
     text: Sequence[str] = (),
     na_values: Sequence[str] = (),
+    bad_lines: str = "raise",
 ) -> Any:
-    """Open CSV, TSV, Parquet, Zarr or NetCDF as a lazy table.
+    """Open CSV, TSV, Excel, Parquet, Zarr or NetCDF as a lazy table.
 
     Text is scanned once, in bounded memory, to settle its types, and the parsed copy is staged on disk for as long as
     the table is in use. The options apply to text, and each is detected if it is left out.
@@ -105,7 +103,7 @@ def read_table(
     Parameters
     ----------
     path : str or path
-        A file, a folder or a glob. Text may be compressed with gzip, bzip2, xz, zstd or zip.
+        A file, a folder, a glob or a URL. Text may be compressed with gzip, bzip2, xz, zstd or zip.
     sep : str, optional
         The character between cells.
     decimal : {".", ","}, optional
@@ -113,9 +111,11 @@ def read_table(
     skip_rows : int, optional
         The number of lines above the header.
     text : sequence of str
-        Columns to read as text, whatever they hold.
+        Columns to read as text, whatever they hold. Only an empty cell or one of `na_values` is then missing.
     na_values : sequence of str
         More spellings of a missing value.
+    bad_lines : {"raise", "drop"}
+        What to do with a line that has more cells than the header. A warning counts those dropped.
 
     Returns
     -------
@@ -124,6 +124,8 @@ def read_table(
     """
     if decimal not in (None, ".", ",") or (sep is not None and len(sep) != 1) or (skip_rows or 0) < 0:
         raise ValueError('decimal must be "." or ",", sep one character, and skip_rows 0 or more.')
+    if bad_lines not in ("raise", "drop"):
+        raise ValueError(f'bad_lines must be "raise" or "drop", not {bad_lines!r}.')
     try:
         codecs.lookup(encoding or "utf-8")
     except LookupError:
@@ -132,13 +134,17 @@ def read_table(
     kind, *others = sorted({_format(file) for file in files})
     if others:
         raise ValueError(f"{os.fspath(path)} mixes {kind} and {others[0]} files. Pick one kind with a glob.")
+    if kind != "text":
+        return read_parquet(files) if kind == "Parquet" else read_gridded(files, kind)
+    text, na_values = ([words] if isinstance(words, str) else list(words) for words in (text, na_values))
     try:
-        if kind == "text":
-            text, na_values = ([words] if isinstance(words, str) else list(words) for words in (text, na_values))
-            return read_text([sniff(file, sep, encoding, skip_rows) for file in files], decimal, text, na_values)
-        if kind == "Parquet":
-            return dd.read_parquet([str(file) for file in files], blocksize="32MiB", split_row_groups="adaptive")
-        return _labelled(files, kind)
+        dialects = [
+            sniff(sheet_as_text(file), None, None, skip_rows and skip_rows + 1)
+            if is_workbook(file)
+            else sniff(file, sep, encoding, skip_rows)
+            for file in files
+        ]
+        return read_text([replace(each, drop=bad_lines == "drop") for each in dialects], decimal, text, na_values)
     except (
         EOFError,
         OSError,
@@ -148,8 +154,5 @@ def read_table(
         lzma.LZMAError,
         zipfile.BadZipFile,
         pa.ArrowException,
-        ValueError,
     ) as error:
-        if kind == "text" and type(error) is ValueError:
-            raise
-        raise ValueError(f"Cannot read {os.fspath(path)} as {kind}: {error}") from None
+        raise ValueError(f"Cannot read {os.fspath(path)} as text: {error}") from None

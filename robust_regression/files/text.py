@@ -8,8 +8,9 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['PIECE_BYTES', 'read_text']
 
-# %% ../../nbs/10_files/1030_text.ipynb #7b137b88
+# %% ../../nbs/10_files/1030_text.ipynb #b5ad25cc
 import csv
+import re
 import unicodedata
 import uuid
 import warnings
@@ -25,12 +26,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
+from ..dates import LAYOUTS, as_dates, date_readings
 from ..errors import listing
-from .cells import MISSING, blanked, decimal_marks, to_numbers
+from .cells import MISSING, MISSING_NUMBER, blanked, decimal_marks, to_numbers
 from .dialect import Dialect, as_text, open_bytes, records
 from ..rows.staging import Stage, fetch, open_stage, store
 
-# %% ../../nbs/10_files/1030_text.ipynb #d76d7c41
+# %% ../../nbs/10_files/1030_text.ipynb #f8dc4d4b
 PIECE_BYTES = 2**24
 
 
@@ -73,34 +75,53 @@ def _pieces(dialect: Dialect) -> Iterator[tuple[_Piece, bytes]]:
         while data := rest + (fresh := stream.read(PIECE_BYTES)):
             end = _boundary(data, dialect.newline) if len(fresh) == PIECE_BYTES else len(data)
             data, rest = data[:end], data[end:]
+            if len(rest) > 2 * max(PIECE_BYTES, 2**24):
+                raise ValueError(f"{dialect.path}, line {lines + 1}: a line of over 32 MB, which is the limit.")
             if data:
                 yield _Piece(dialect, offset, end, lines), data
             offset, lines = offset + end, lines + data.count(dialect.newline)
 
 
-def _forgiving(piece: _Piece, text: str) -> list[Any]:
+def _forgiving(piece: _Piece, text: str, dropped: list[int]) -> list[Any]:
     width, rows, reader = len(piece.dialect.header), [], records(text, piece.dialect.sep)
+    well_quoted = '"' not in _unquoted(text.encode(), piece.dialect.sep).decode()
     try:
         for row in reader:
             if any(cell.strip() for cell in row[width:]):
-                raise csv.Error(
-                    f"{len(row)} cells, but the header has {width}. Check the quotes and the separator (--sep)"
-                )
-            if any("\n" in cell and cell.count(piece.dialect.sep) >= width - 1 > 0 for cell in row):
+                if not piece.dialect.drop:
+                    raise csv.Error(
+                        f"{len(row)} cells, but the header has {width}. Check the quotes and the separator (--sep), "
+                        "or drop such lines (--bad-lines drop)"
+                    )
+                dropped.append(piece.lines + reader.line_num)
+            elif not well_quoted and any(
+                "\n" in cell and cell.count(piece.dialect.sep) >= width - 1 > 0 for cell in row
+            ):
                 raise csv.Error("a quote that opened on an earlier line has swallowed whole rows")
-            if row and not (row[0].startswith("#") and len(row) < width):
+            elif row and not (row[0].startswith("#") and len(row) < width):
                 rows.append((row + [""] * width)[:width])
     except csv.Error as error:
         raise ValueError(f"{piece.dialect.path}, line {piece.lines + reader.line_num}: {error}.") from None
     return [pa.array([row[column] for row in rows], pa.string()) for column in range(width)]
 
 
-def _cells(piece: _Piece, data: bytes) -> dict[str, Any]:
+def _unquoted(data: bytes, sep: str) -> bytes:
+    """The text without its properly quoted cells."""
+    ends = rb"\r\n" + re.escape(sep.encode())
+    return re.sub(rb'(?<![^%s])"(?:[^"]++|"")*+"(?![^%s])' % (ends, ends), b"", data)
+
+
+def _cells(piece: _Piece, data: bytes, dropped: list[int]) -> dict[str, Any]:
     """The text of each column, without blank rows or repeats of the header."""
     header, data = piece.dialect.header, data.rstrip(b"\x1a\0")
     keys, data = [str(column) for column in range(len(header))], data if data.isascii() else as_text(data).encode()
     try:
-        if data.count(b'"') % 2 or (piece.dialect.sep + ' "').encode() in data or piece.dialect.sep == " ":
+        padded = (piece.dialect.sep + ' "').encode()
+        if (
+            data.count(b'"') % 2
+            or (padded in data and padded in _unquoted(data, piece.dialect.sep))
+            or piece.dialect.sep == " "
+        ):
             raise pa.ArrowInvalid
         table = arrow_csv.read_csv(
             pa.py_buffer(data),
@@ -110,7 +131,7 @@ def _cells(piece: _Piece, data: bytes) -> dict[str, Any]:
         )
         columns = [column.combine_chunks() for column in table.columns]
     except pa.ArrowInvalid:
-        columns = _forgiving(piece, data.decode())
+        columns = _forgiving(piece, data.decode(), dropped)
     blank = repeat = np.ones(len(columns[0]), bool)
     for name, column in zip(header, columns, strict=True):
         if blank.any() or repeat.any():
@@ -122,7 +143,7 @@ def _cells(piece: _Piece, data: bytes) -> dict[str, Any]:
         name or f"Unnamed: {place}": column for place, (name, column) in enumerate(zip(header, columns, strict=True))
     }
 
-# %% ../../nbs/10_files/1030_text.ipynb #1d017552
+# %% ../../nbs/10_files/1030_text.ipynb #70814ca9
 @dataclass
 class _Tally:
     numbers: int = 0
@@ -130,11 +151,26 @@ class _Tally:
     whole: bool = True
     truths: bool = True
     stray: tuple[_Piece, str, int] | None = None
+    fractions: bool = False
+    codes: bool = False  # Some digits have a leading zero.
+    layouts: tuple[str, ...] = LAYOUTS  # Those in which all the words are dates.
+    ambiguous: bool = False
 
     def see(self, piece: _Piece, first_row: int, raw: Any, values: Any, words: Any) -> None:
         floats = values.to_numpy(zero_copy_only=False)
         self.numbers, self.words = self.numbers + int(np.count_nonzero(floats == floats)), self.words + len(words)
         self.whole = self.whole and bool(((floats == np.round(floats)) & (abs(floats) < 2**53)).all())
+        self.codes = self.codes or bool(
+            pc.any(pc.and_(pc.starts_with(raw, "0"), pc.greater(pc.binary_length(raw), 1))).as_py()
+            and pc.any(pc.match_substring_regex(raw, r"^0\d+$")).as_py()
+        )
+        self.fractions = self.fractions or bool((floats != np.round(floats))[floats == floats].any())
+        if len(words) and self.layouts:
+            readings = date_readings(pc.utf8_trim_whitespace(pc.unique(words)).to_pandas(), self.layouts)
+            self.layouts = tuple(readings)
+            self.ambiguous = len(readings) > 1 and (
+                self.ambiguous or not all(each.equals(readings[self.layouts[0]]) for each in readings.values())
+            )
         if len(words):
             self.stray = self.stray or (piece, words[0].as_py(), first_row + pc.index(raw, words[0]).as_py())
             self.truths = self.truths and {word.strip().lower() for word in pc.unique(words)[:9].to_pylist()} <= {
@@ -157,7 +193,7 @@ class _Tally:
             "Mend it, list it in na_values (--na), or list the column in text (--text)."
         )
 
-# %% ../../nbs/10_files/1030_text.ipynb #b3f8a8f2
+# %% ../../nbs/10_files/1030_text.ipynb #e694d477
 @dataclass
 class _Table:
     """Loads a piece: from the staged copy if that is at hand, and from the file if not."""
@@ -167,6 +203,8 @@ class _Table:
     pieces: list[tuple[_Piece, dict[str, str], int, int]] = field(default_factory=list)
     types: dict[str, str] = field(default_factory=dict)
     faults: dict[str, str] = field(default_factory=dict)
+    layouts: dict[str, str] = field(default_factory=dict)
+    text: Sequence[str] = ()
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def __dask_tokenize__(self) -> str:
@@ -176,7 +214,11 @@ class _Table:
         if self.types[name] in ("float64", "int64"):
             numbers = column if pa.types.is_floating(column.type) else to_numbers(column, mark, self.na_values)[0]
             return numbers.to_numpy(zero_copy_only=False).astype(self.types[name])
-        cells = blanked(column, MISSING, self.na_values)
+        cells = blanked(
+            column, ("",) if name in self.text else MISSING_NUMBER if name in self.layouts else MISSING, self.na_values
+        )
+        if name in self.layouts:
+            return as_dates(cells.to_pandas(), self.layouts[name]).array
         if not pc.all(pc.string_is_ascii(cells)).as_py():
             # An accent may be stored as one character or as two.
             encoded = pc.dictionary_encode(cells)
@@ -195,9 +237,9 @@ class _Table:
         path = self.stage.folder / str(number) if self.stage else None
         cells = fetch(path) if path and path.exists() else None
         if cells is None or any(
-            self.types[name][0] in "sb" and pa.types.is_floating(cells[name].type) for name in names
+            self.types[name][0] in "sbd" and pa.types.is_floating(cells[name].type) for name in names
         ):
-            cells = _cells(piece, piece.read())
+            cells = _cells(piece, piece.read(), [])
             if len(next(iter(cells.values()))) != length:
                 raise ValueError(f"{piece.dialect.path} has changed since it was opened.")
         return pd.DataFrame(
@@ -208,13 +250,13 @@ class _Table:
 def _piece_of(number: int, table: _Table, columns: list[str] | None = None) -> pd.DataFrame:
     return table.load(number, columns)
 
-# %% ../../nbs/10_files/1030_text.ipynb #c20d80b0
+# %% ../../nbs/10_files/1030_text.ipynb #f03aab2c
 def _scan(
     table: _Table, dialect: Dialect, tallies: dict[str, _Tally], decimal: str | None, text: Sequence[str]
 ) -> None:
-    marks: dict[str, str] = {}
+    marks, dropped = dict[str, str](), list[int]()
     for piece, data in _pieces(dialect):
-        cells, first = _cells(piece, data), sum(table.pieces[-1][2:]) if table.pieces else 0
+        cells, first = _cells(piece, data, dropped), sum(table.pieces[-1][2:]) if table.pieces else 0
         marks = marks or (dict.fromkeys(cells, decimal) if decimal else decimal_marks(cells, dialect.sep))
         for name, raw in cells.items():
             if len(marks[name]) > 1:
@@ -231,6 +273,12 @@ def _scan(
             if table.stage:
                 store(table.stage.folder / str(len(table.pieces)), cells)
             table.pieces.append((piece, marks, first, length))
+    if dropped:
+        warnings.warn(
+            f"{dialect.path}: dropped {len(dropped):,} of its lines for having too many cells, at "
+            f"{listing(dropped, 5)}.",
+            stacklevel=4,
+        )
 
 
 def read_text(dialects: Sequence[Dialect], decimal: str | None, text: Sequence[str], na_values: Sequence[str]) -> Any:
@@ -241,7 +289,7 @@ def read_text(dialects: Sequence[Dialect], decimal: str | None, text: Sequence[s
             raise ValueError(f"{first.path} and {other.path} have different columns: {listing(sorted(different))}.")
     if absent := [name for name in text if name not in first.header]:
         raise ValueError(f"{first.path} lacks {listing(absent)}. Its columns are {listing(first.header, 20)}.")
-    table, tallies = _Table(na_values, open_stage(slow=True)), dict[str, _Tally]()
+    table, tallies = _Table(na_values, open_stage(slow=True), text=text), dict[str, _Tally]()
     try:
         for dialect in dialects:
             _scan(table, dialect, tallies, decimal, text)
@@ -255,7 +303,18 @@ def read_text(dialects: Sequence[Dialect], decimal: str | None, text: Sequence[s
         if name.startswith("Unnamed: ") and not tally.numbers + tally.words:
             continue
         table.types[name] = "int64" if tally.whole else "float64"
-        if name not in text and (fault := tally.fault(name)):
+        dates = bool(name not in text and tally.words and not tally.numbers and tally.layouts)
+        if dates and tally.ambiguous:
+            warnings.warn(
+                f"Column {name!r} is read as text, because its dates could have the day or the month first. Write "
+                "them as 2024-12-31 for a trend.",
+                stacklevel=3,
+            )
+        if dates and not tally.ambiguous:
+            table.types[name], table.layouts[name] = "datetime64[us]", tally.layouts[0]
+        elif tally.codes and not (tally.fractions or tally.words):
+            table.types[name] = "string[pyarrow]"
+        elif name not in text and (fault := tally.fault(name)):
             table.faults.setdefault(name, fault)
         elif name in text or tally.words:
             table.types[name] = (

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['write_table', 'as_table', 'spread_features']
 
-# %% ../../nbs/10_files/1060_writing.ipynb #d4c02e85
+# %% ../../nbs/10_files/1060_writing.ipynb #b84a04ed
 import bz2
 import gzip
 import lzma
@@ -18,9 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import dask
-import dask.array as da
 import dask.dataframe as dd
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -68,16 +66,14 @@ def _write_parquet(table: Any, path: str | os.PathLike[str]) -> None:
         if writer:
             writer.close()
 
-# %% ../../nbs/10_files/1060_writing.ipynb #c55c0d5e
+# %% ../../nbs/10_files/1060_writing.ipynb #5598daa3
 def as_table(columns: dict[str, Any]) -> Any:
-    """Join results for the same rows: DataArrays, Dask Series, or one Dask array."""
+    """Join results for the same rows: DataArrays or Dask Series."""
     name, first = next(iter(columns.items()))
     if isinstance(first, xr.DataArray):
         dataset = xr.Dataset({key: values.reset_coords(drop=True) for key, values in columns.items()})
         return dataset.to_dask_dataframe(dim_order=list(first.dims))
-    if isinstance(first, da.Array):
-        rows = dd.from_dask_array(da.arange(len(first), chunks=first.chunks, dtype=np.int64), columns="row").to_frame()
-        return rows.assign(**{name: first})
+
     return first.to_frame(name).assign(**{key: values for key, values in columns.items() if key != name})
 
 

@@ -8,20 +8,22 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['doubts_of', 'verdict_of']
 
-# %% ../../nbs/05_fit/570_doubts.ipynb #af28792e
+# %% ../../nbs/05_fit/570_doubts.ipynb #d5ba31a6
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from ..errors import listing
 from .task import Task
 from ..rows.survey import row_magnitudes
-from ..rows.tiles import LARGEST
+from ..rows.tiles import LARGEST, Tile
 from ..solvers.objective import Point
+from ..spectral.moments import squared_norms, whitening
 from ..start.sample import Sample
 from ..start.start import Start
 
-# %% ../../nbs/05_fit/570_doubts.ipynb #f482b234
+# %% ../../nbs/05_fit/570_doubts.ipynb #33cacaa9
 def _separable(task: Task, point: Point) -> bool:
     """Whether the loss keeps falling, ever more slowly, as the coefficients grow."""
     objective, tile = point.objective, task.survey.sample.tile
@@ -34,6 +36,19 @@ def _separable(task: Task, point: Point) -> bool:
     step = point.curvature.solve(point.gradient)
     change = replace(tile, offset=None).predict(step)
     return bool(step @ point.gradient < 1e-6 and abs(change[point.weights(tile) > 0.5]).max(initial=0) > 0.5)
+
+
+def _too_alike(point: Point, tile: Tile) -> bool:
+    """Whether the Hessian, which squares the rows, has lost directions that the rows themselves still have."""
+    null = point.curvature.frame.null
+    if null is None or not null.size or sparse.issparse(tile.Z) or len(null) != tile.Z.shape[1]:
+        return False
+    Z = tile.Z[point.weights(tile) > 0.5]
+    return bool(
+        len(Z)
+        and np.linalg.matrix_rank(Z * whitening(squared_norms(Z.T)).root, rtol=1e-11) > point.curvature.frame.size
+        and point.objective.constant_curvature
+    )
 
 
 def doubts_of(task: Task, sample: Sample, point: Point, verdict: str) -> list[str]:
@@ -60,6 +75,11 @@ def doubts_of(task: Task, sample: Sample, point: Point, verdict: str) -> list[st
         doubts.append(
             "The kept rows are separable, at least along one column, "
             "so some coefficients are arbitrarily large. Set alpha above 0."
+        )
+    if _too_alike(point, tile):
+        doubts.append(
+            "Some columns are too alike to tell apart, though they differ, so part of the model was left out. "
+            "Centre them, or use poly() for powers."
         )
     if task.survey.rows.units.guarded or not eps:
         kept = point.weights(tile) > 1e-6

@@ -81,7 +81,7 @@ def judge(run: Run, points: list[Point]) -> tuple[Certificate, str]:
     verdict = verdict_of(run.sample, run.start, run.reached, worst.passed and _borne_out(run, points[0], worst))
     return replace(worst, passed=False, error_bound=math.inf) if verdict else worst, verdict
 
-# %% ../../nbs/05_fit/590_pipeline.ipynb #24c8aa41
+# %% ../../nbs/05_fit/590_pipeline.ipynb #0f213bc2
 def fit_task(task: Task, design: Design) -> FitResult:
     """Fit a task."""
     survey, family, units = task.survey, task.family, task.survey.rows.units
@@ -99,6 +99,7 @@ def fit_task(task: Task, design: Design) -> FitResult:
         theta=theta,
         weights=point.weights,
         geometry=row_frame(task, start.fit.kept, (1e-6 if point.dense else 1) / sample.size),
+        influence=point.curvature.frame.scaled(kept**-0.5) if errors.values is not None else None,
         table=coefficient_table(family, units, theta),
         errors=errors.values,
         errors_note=errors.note,

@@ -20,7 +20,7 @@ from ..rows.tiles import Units
 from ..solvers.certificate import Certificate
 from ..spectral.moments import Frame
 
-# %% ../../nbs/05_fit/580_result.ipynb #b426b0e4
+# %% ../../nbs/05_fit/580_result.ipynb #b00e2eb9
 @dataclass(frozen=True)
 class FitResult:
     """A finished fit. Tables have a row for each class or one row, and hold the intercept and then the coefficients."""
@@ -31,6 +31,7 @@ class FitResult:
     theta: Array
     weights: Weights
     geometry: Frame  # Whitens the kept rows, which gives leverages.
+    influence: Frame | None  # Whitens the sum of their Hessians, which gives each row's pull on its own prediction.
     table: Array
     errors: Array | None
     errors_note: str

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['HIGH_STAKES', 'HIGH_CLASS_STAKES', 'LOOSE', 'traits', 'weighted_median', 'rival_doubts']
+__all__ = ['HIGH_STAKES', 'HIGH_CLASS_STAKES', 'WRONG_UNIT', 'LOOSE', 'traits', 'weighted_median', 'rival_doubts']
 
 # %% ../../nbs/05_fit/565_rivals.ipynb #f12e342a
 import math
@@ -50,9 +50,10 @@ def _described(task: Task, sample: Sample, rows: Array, pull: Array, design: Des
     count = f"{'' if task.survey.complete else 'about '}{rows.mean() * task.rows.count:,.0f} rows ({rows.mean():.1%})"
     return f"{count}, {shared}" if shared == "scattered" else f"{count} with {shared}"
 
-# %% ../../nbs/05_fit/565_rivals.ipynb #e8b06afe
+# %% ../../nbs/05_fit/565_rivals.ipynb #4295b255
 HIGH_STAKES = 1.15  # An error this many times the plain fit's is worth a warning.
 HIGH_CLASS_STAKES = 1.1  # A classifier's loss is mostly noise, so it moves less.
+WRONG_UNIT = 10.0  # And one this many times comes from a sentinel or a wrong unit, not from a curve.
 LOOSE = 2.0  # Residuals that spread over this many noise scales are no clump.
 
 
@@ -64,15 +65,16 @@ def _may_be_honest(sample: Sample, start: Start, stakes: Stakes, gone: Array) ->
         if not fit.cuts and gone.mean() < 0.7 * sample.contamination:
             return stakes.if_poison > HIGH_CLASS_STAKES and lack_of_fit(sample, fit)[0] > sample.luck(fit) / 2
         return lack_of_fit(sample, fit)[0] > max(gain(sample, fit, start.plain) / 2, sample.luck(fit))
-    if not HIGH_STAKES < stakes.if_honest < tuning.preposterous or stakes.if_poison > tuning.gross or gone.sum() < 4:
+    if not HIGH_STAKES < stakes.if_honest < WRONG_UNIT or stakes.if_poison > tuning.gross or gone.sum() < 4:
         return False
-    smooth = start.allowance < 1  # A core this near a textbook model makes a clump, or a gap, good evidence.
-    if smooth and clumps_of(sample, fit, fit.spread):
+    excess, error = lack_of_fit(sample, fit)
+    textbook = excess < tuning.gross * error  # Then a clump, or a gap, is good evidence of poison.
+    if textbook and clumps_of(sample, fit, fit.spread):
         return False
     distances = np.sqrt(2 * fit.losses / fit.spread)
     middle = weighted_median(distances[gone], fit.losses[gone])
     loose = weighted_median(abs(distances[gone] - middle), fit.losses[gone]) > LOOSE
-    return loose and middle < tuning.band * tail_end(distances / tuning.band, tuning.shell if smooth else tuning.gap)
+    return loose and (not textbook or middle < tuning.band * tail_end(distances / tuning.band, tuning.shell))
 
 
 def weighted_median(values: Array, weights: Array) -> float:

@@ -6,10 +6,11 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['complete_rows', 'evaluate_factor', 'Recipe', 'plain_level']
+__all__ = ['complete_rows', 'evaluate_factor', 'Recipe', 'recipe_for', 'plain_level']
 
-# %% ../../nbs/09_inputs/940_formula.ipynb #07c79b81
+# %% ../../nbs/09_inputs/940_formula.ipynb #286ed559
 import copy
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -18,20 +19,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import listing
-from .frames import extras_of, is_number, labels, numbers, stray_word
+from ..dates import date_readings
+from ..errors import RobustFitWarning, listing
+from .columns import as_real, labels, numbers, stray_word
+from .frames import extras_of
 from .grammar import columns_of, parse
-from .terms import Factor, Side, evaluate, model_matrix
+from .terms import Factor, Side, evaluate, model_matrix, unwrapped
 from ..rows.blocks import Array, Block
 
-# %% ../../nbs/09_inputs/940_formula.ipynb #b5202a3d
+# %% ../../nbs/09_inputs/940_formula.ipynb #9ae1c582
 def complete_rows(frame: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
-    """The complete rows of some columns, as floats and Python objects."""
+    """The complete rows of some columns, as floats, as 0 and 1 for Booleans, and as Python objects."""
     frame = frame[list(columns)].reset_index(drop=True).dropna()
-    for name in columns:
-        if frame[name].dtype.kind in "mMc":
-            numbers(frame[name])
-    return frame.astype({name: float if is_number(frame[name].dtype) else object for name in columns})
+    plain = {}
+    for name, column in frame.items():
+        real = column.to_numpy(int) if column.dtype.kind == "b" else as_real(column)
+        plain[name] = column.astype(object) if real is None else pd.Series(real, frame.index)
+    return pd.DataFrame(plain, frame.index, copy=False)
 
 
 def evaluate_factor(factor: Factor, frame: pd.DataFrame, state: dict[str, Any]) -> Any:
@@ -44,7 +48,7 @@ def evaluate_factor(factor: Factor, frame: pd.DataFrame, state: dict[str, Any]) 
         texts = [stray_word(frame[name]) for name in columns_of([factor], list(frame)) if frame[name].dtype == object]
         raise ValueError(next(filter(None, texts), f"Cannot work out {factor.expr!r}: {error}")) from None
 
-# %% ../../nbs/09_inputs/940_formula.ipynb #65818171
+# %% ../../nbs/09_inputs/940_formula.ipynb #f0534a22
 @dataclass(frozen=True)
 class Recipe:
     """A formula with what it learnt. `columns` are those of the table that it was fitted to."""
@@ -54,11 +58,12 @@ class Recipe:
     levels: dict[str, list[Any]] = field(default_factory=dict)
     state: dict[str, Any] = field(default_factory=dict)
     names: list[str] = field(default_factory=list)
+    hidden: list[str] = field(default_factory=list)  # The columns that a dot leaves out.
 
     @cached_property
     def sides(self) -> tuple[Factor | None, Side]:
         """The target's factor, or None, and the right-hand side."""
-        return parse(self.text, self.columns)
+        return parse(self.text, self.columns, self.hidden)
 
     @cached_property
     def intercept(self) -> bool:
@@ -77,28 +82,60 @@ class Recipe:
         """The features of complete rows, with the intercept's column, and their names."""
         state = copy.deepcopy(self.state)
         for factor in self.sides[1].factors:
-            if factor.expr in self.levels:
-                found = pd.Series(np.asarray(evaluate_factor(factor, complete, state))).unique()
-                if unseen := [plain_level(value) for value in found if value not in self.levels[factor.expr]]:
-                    raise ValueError(f"{factor.expr!r} has a level that the fit never saw: {listing(unseen)}.")
-            elif factor.is_column and complete[factor.expr].dtype == object:
+            if factor.expr not in self.levels and factor.is_column and complete[factor.expr].dtype == object:
                 complete = complete.assign(**{factor.expr: numbers(complete[factor.expr])})
         return model_matrix(self.sides[1], complete, self.levels, state)
+
+    def _unseen(self, complete: pd.DataFrame, drop: bool) -> Array:
+        """Mark the rows with a level that the fit never saw, if they may be dropped."""
+        marked = np.zeros(len(complete), bool)
+        for factor in (factor for factor in self.sides[1].factors if factor.expr in self.levels):
+            values = pd.Series(unwrapped(evaluate_factor(factor, complete, copy.deepcopy(self.state)))).astype(object)
+            if (unseen := ~values.isin(self.levels[factor.expr]).to_numpy()).any():
+                message = (
+                    f"{factor.expr!r} has a level that the fit never saw: "
+                    f"{listing(map(plain_level, values[unseen].unique()))}."
+                )
+                if not drop:
+                    raise ValueError(f'{message} With missing="drop", such rows get no prediction.')
+                warnings.warn(f"{message} Those rows count as missing.", RobustFitWarning, stacklevel=2)
+                marked |= unseen
+        return marked
+
+    def _as_fitted(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A model that was saved when dates in a file were text holds them as levels. Spell dates as it does."""
+        for name, levels in self.levels.items():
+            name = name.removeprefix("C(").removesuffix(")").strip("`") if name not in frame else name
+            if name in frame and frame[name].dtype.kind == "M" and all(isinstance(level, str) for level in levels):
+                days = pd.Series(numbers(frame[name]), frame.index)
+                spellings = [
+                    dict(zip(numbers(dates), levels, strict=True))
+                    for dates in date_readings(pd.Series(levels)).values()
+                ]
+                best = max(spellings, key=lambda spelling: days.isin(list(spelling)).sum(), default={})
+                frame = frame.assign(
+                    **{name: days.map(best).astype(object).fillna(frame[name].astype(str).where(days.notna()))}
+                )
+        return frame
 
     def _target(self, left: Factor, frame: pd.DataFrame, classes: bool) -> Array:
         if left.is_column:
             return labels(frame[left.expr]) if classes else numbers(frame[left.expr])
         complete = complete_rows(frame, columns_of([left], self.columns))
         values = pd.Series(
-            np.asarray(evaluate_factor(left, complete, copy.deepcopy(self.state))), complete.index, name=left.expr
+            np.asarray(unwrapped(evaluate_factor(left, complete, copy.deepcopy(self.state)))),
+            complete.index,
+            name=left.expr,
         )
         values = values if len(values) == len(frame) else values.reindex(range(len(frame)))
         return labels(values) if classes else numbers(values)
 
-    def convert(self, target: bool, classes: bool, frame: pd.DataFrame) -> Block:
+    def convert(self, target: bool, classes: bool, frame: pd.DataFrame, drop: bool = False) -> Block:
         """Turn a frame into a block. A missing value shows as NaN in a feature that is made from its column."""
         needed = self.needs(target=False)
-        complete, X = complete_rows(frame, needed), np.zeros((len(frame), len(self.names)))
+        complete, X = complete_rows(self._as_fitted(frame), needed), np.zeros((len(frame), len(self.names)))
+        if len(complete) and (unseen := self._unseen(complete, drop)).any():
+            X[complete.index[unseen]], complete = np.nan, complete[~unseen]
         if len(complete):
             X[complete.index] = self.matrix(complete)[0][:, int(self.intercept) :]
         for column in needed if len(complete) < len(frame) else ():
@@ -106,6 +143,12 @@ class Recipe:
             X[frame[column].isna().to_numpy(), self.names.index(near)] = np.nan
         y, *others = extras_of(frame, classes)
         return Block(X, self._target(self.sides[0], frame, classes) if target and self.sides[0] else y, *others)
+
+
+def recipe_for(text: str, columns: list[str]) -> Recipe:
+    """A formula before it has learnt anything. A dot leaves out the columns that the target is made from."""
+    left = parse(text, columns)[0]
+    return Recipe(text, columns, hidden=columns_of([left], columns) if left else [])
 
 
 def plain_level(value: Any) -> Any:

@@ -6,18 +6,20 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['STATEFUL', 'ALLOWED', 'columns_of', 'parse']
+__all__ = ['BASES', 'STATEFUL', 'ALLOWED', 'columns_of', 'width_of', 'learnt_moments', 'parse']
 
-# %% ../../nbs/09_inputs/930_grammar.ipynb #43aaa4ff
+# %% ../../nbs/09_inputs/930_grammar.ipynb #a6ec7fb8
 import ast
 import re
 from collections.abc import Sequence
+from typing import cast
 
 from ..errors import listing
-from .terms import Factor, Side, split_formula
+from .terms import Factor, Side, evaluate, split_formula
 
-# %% ../../nbs/09_inputs/930_grammar.ipynb #8e8ef54f
-STATEFUL = frozenset({"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"})
+# %% ../../nbs/09_inputs/930_grammar.ipynb #27359257
+BASES = frozenset({"poly", "bs", "cr", "cs", "cc"})
+STATEFUL = BASES | {"center", "scale", "standardize"}
 _CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly", "SAS")
 _NUMPY = (
     "log log2 log10 log1p exp exp2 expm1 sqrt cbrt square power abs absolute sign floor ceil round sin cos tan tanh"
@@ -51,6 +53,13 @@ def _tree(expression: str) -> ast.AST:
     return ast.parse(text.strip(), mode="eval")
 
 
+def _is_test(node: ast.AST) -> bool:
+    """Whether an expression is made of comparisons. A Boolean column is read as 0 and 1, which `~` would not swap."""
+    if isinstance(node, ast.BinOp):
+        return _is_test(node.left) and _is_test(node.right)
+    return _is_test(node.operand) if isinstance(node, ast.UnaryOp) else isinstance(node, ast.Compare)
+
+
 def _columns_in(node: ast.AST, columns: Sequence[str]) -> list[str]:
     """The columns that an expression reads. Raises on anything that is not allowed."""
     name = ast.unparse(node.func if isinstance(node, ast.Call) else node)
@@ -64,6 +73,8 @@ def _columns_in(node: ast.AST, columns: Sequence[str]) -> list[str]:
         if any(keyword.arg is None or keyword.arg.startswith("_") or keyword.arg == "out" for keyword in node.keywords):
             raise ValueError(f"The formula passes an argument that is not allowed, in {ast.unparse(node)!r}.")
         return [column for part in (*node.args, *node.keywords) for column in _columns_in(part, columns)]
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert) and not _is_test(node.operand):
+        raise ValueError(f"Write {name!r} in the formula as a comparison, such as (u == 0).")
     if not isinstance(node, _SYNTAX):
         raise ValueError(f"{name!r} is not allowed in a formula. Allowed: arithmetic and {', '.join(sorted(ALLOWED))}.")
     found = [column for part in ast.iter_child_nodes(node) for column in _columns_in(part, columns)]
@@ -73,7 +84,7 @@ def _columns_in(node: ast.AST, columns: Sequence[str]) -> list[str]:
         raise ValueError(f"Write {name!r} in the formula as a plain number.")
     return found
 
-# %% ../../nbs/09_inputs/930_grammar.ipynb #a1edeca4
+# %% ../../nbs/09_inputs/930_grammar.ipynb #6087d461
 def columns_of(factors: Sequence[Factor], columns: Sequence[str]) -> list[str]:
     """The columns that some factors read."""
     found: list[str] = []
@@ -82,12 +93,40 @@ def columns_of(factors: Sequence[Factor], columns: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def parse(text: str, columns: Sequence[str]) -> tuple[Factor | None, Side]:
-    """Parse and check a formula against a table's columns. Returns the target's factor or None, and the right side."""
+def _arguments(call: ast.Call, *names: str) -> dict[str | None, ast.expr]:
+    return dict(zip(names, call.args[1:], strict=False)) | {keyword.arg: keyword.value for keyword in call.keywords}
+
+
+def width_of(factor: Factor) -> float:
+    """At most how many columns a factor's bases make, as its arguments say."""
+    width = 1.0
+    for node in () if factor.is_column else ast.walk(_tree(factor.expr)):
+        if isinstance(node, ast.Call) and ast.unparse(node.func) in BASES:
+            sizes = [
+                value for name, value in _arguments(node, "df", "knots", "degree").items() if name in ("df", "degree")
+            ]
+            if any(isinstance(part, ast.Name) and part.id != "np" for size in sizes for part in ast.walk(size)):
+                raise ValueError(f"The size of {ast.unparse(node)!r} must be a plain number.")
+            width *= max([1.0, *(float(evaluate(ast.unparse(size), {}, {}) or 1) for size in sizes)])
+    return width
+
+
+def learnt_moments(key: str) -> tuple[bool, bool]:
+    """Whether a call of `center`, `scale` or `standardize` takes its centre, and its scale, from the rows."""
+    given = _arguments(cast("Any", ast.parse(key, mode="eval")).body, "center", "scale")
+    centre, scale = (
+        name not in given or ast.unparse(given[name]) == "True"
+        for name in ("center", "rescale" if "rescale" in given else "scale")
+    )
+    return centre, scale
+
+
+def parse(text: str, columns: Sequence[str], hidden: Sequence[str] = ()) -> tuple[Factor | None, Side]:
+    """Parse and check a formula against a table's columns. A dot leaves out the `hidden` ones."""
     if not isinstance(text, str):
         raise ValueError(f'formula must be text such as "y ~ a + b", not {text!r}.')
     try:
-        left, right = split_formula(text, columns)
+        left, right = split_formula(text, [name for name in columns if name not in hidden])
         used = columns_of(left.factors + right.factors, columns)
     except (SyntaxError, RecursionError) as error:
         raise ValueError(f"Cannot read the formula {text!r}: {str(error).splitlines()[0]}") from None

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Grid', 'feature_dimension', 'from_data_array', 'from_dataset']
+__all__ = ['Grid', 'cell_bounds', 'feature_dimension', 'from_data_array', 'from_dataset']
 
 # %% ../../nbs/09_inputs/960_labelled.ipynb #8bf1a21a
 from collections.abc import Hashable, Sequence
@@ -70,7 +70,17 @@ def _grid(data: xr.DataArray | xr.Dataset, dims: Sequence[Hashable]) -> Grid:
     outside = [name for name, coord in data.coords.items() if not set(coord.dims) <= set(dims)]
     return Grid({dim: data.sizes[dim] for dim in dims}, data.drop_vars(outside).coords.copy())
 
-# %% ../../nbs/09_inputs/960_labelled.ipynb #9740bd96
+# %% ../../nbs/09_inputs/960_labelled.ipynb #157e4186
+def cell_bounds(data: xr.Dataset) -> list[Hashable]:
+    """The variables that the CF conventions mark as the edges of cells, which are no features."""
+    marked = [
+        {**each.encoding, **each.attrs}.get(key)
+        for each in data.variables.values()
+        for key in ("bounds", "climatology")
+    ]
+    return [name for name in data.variables if name in marked]
+
+
 def feature_dimension(X: xr.DataArray, y: Any, fitted: str | None) -> Hashable:
     """The dimension of `X` that holds the features."""
     if fitted in X.dims:

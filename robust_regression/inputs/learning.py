@@ -6,12 +6,13 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MAX_LEVELS', 'MAX_COLUMNS', 'learn']
+__all__ = ['MAX_LEVELS', 'MAX_COLUMNS', 'MAX_BASIS', 'WILD', 'learn']
 
-# %% ../../nbs/09_inputs/950_learning.ipynb #04435663
+# %% ../../nbs/09_inputs/950_learning.ipynb #da70087c
 import ast
 import copy
 import math
+import re
 import unicodedata
 import warnings
 from collections.abc import Callable
@@ -23,17 +24,18 @@ import numpy as np
 import pandas as pd
 
 from ..errors import listing
+from .columns import as_real, stray_word
 from .formula import Recipe, complete_rows, evaluate_factor, plain_level
-from .frames import is_number, stray_word
-from .grammar import ALLOWED, STATEFUL, columns_of
+from .grammar import ALLOWED, STATEFUL, columns_of, learnt_moments, width_of
 from .terms import Factor, as_categories, evaluate, state_alias
 from ..rows.blocks import Array, add
 from ..rows.survey import draw_positions, generator
 
-# %% ../../nbs/09_inputs/950_learning.ipynb #e1338ab6
-MAX_LEVELS, MAX_COLUMNS = 1000, 5000
+# %% ../../nbs/09_inputs/950_learning.ipynb #939cc1df
+MAX_LEVELS, MAX_COLUMNS, MAX_BASIS = 1000, 5000, 1000
+WILD = 20  # A value this many times the span of the middle four fifths beyond them sets no basis.
 
-# %% ../../nbs/09_inputs/950_learning.ipynb #5369f25f
+# %% ../../nbs/09_inputs/950_learning.ipynb #71fff195
 def _too_many(name: str) -> ValueError:
     return ValueError(
         f"{name!r} has more than {MAX_LEVELS} levels, which is the limit. It looks like an identifier: leave it out."
@@ -44,12 +46,14 @@ def _is_stateful(factor: Factor) -> bool:
     return not factor.is_column and any(f"{name}(" in factor.expr for name in STATEFUL)
 
 
-def _find_levels(recipe: Recipe, frame: pd.DataFrame, start: int) -> tuple[int, dict[str, dict[Any, int]]]:
+def _find_levels(
+    recipe: Recipe, numeric: set[str], frame: pd.DataFrame, start: int
+) -> tuple[int, dict[str, dict[Any, int]]]:
     """For each category, its levels, each with its rank if the column has an order."""
     found = {}
     for factor in recipe.sides[1].factors:
         lookup = factor.is_column
-        if (lookup and is_number(frame[factor.expr].dtype)) or (
+        if (lookup and (factor.expr in numeric or as_real(frame[factor.expr]) is not None)) or (
             _is_stateful(factor) and not factor.expr.startswith("C(")
         ):
             continue
@@ -80,7 +84,7 @@ def _in_order(ranks: dict[Any, int]) -> list[Any]:
     ranked = len(set(ranks.values())) == len(ranks)
     return sorted(ranks, key=lambda level: (ranks[level] if ranked else 0, isinstance(level, str), level))
 
-# %% ../../nbs/09_inputs/950_learning.ipynb #f84b6c94
+# %% ../../nbs/09_inputs/950_learning.ipynb #d9870256
 def _witnesses(columns: list[str], positions: Array, frame: pd.DataFrame, start: int) -> tuple[list[Any], list[Any]]:
     complete = complete_rows(frame, columns)
     chosen = complete[np.isin(complete.index + start, positions)]
@@ -98,7 +102,15 @@ def _moments(recipe: Recipe, keys: list[str], frame: pd.DataFrame, start: int) -
     return np.array([[len(part), part.sum(), (part**2).sum()] for part in values])
 
 
-def _learn_state(recipe: Recipe, reduce: Callable[..., Any], length: int) -> Recipe:
+def _tame(sample: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    """The rows without a wild value in some columns."""
+    real = sample[columns].select_dtypes(float)
+    low, high = real.quantile(0.1), real.quantile(0.9)
+    reach = (WILD * (high - low)).where(high > low, np.inf)
+    return sample[(real.ge(low - reach) & real.le(high + reach)).all(axis=1)]
+
+
+def _learn_state(recipe: Recipe, reduce: Callable[..., Any], length: int, robust: bool) -> Recipe:
     columns, positions = recipe.needs(target=True), draw_positions(length, 100_000, generator(0))
     chosen, ends = reduce(partial(_witnesses, columns, positions), add)
     if not ends:
@@ -109,14 +121,21 @@ def _learn_state(recipe: Recipe, reduce: Callable[..., Any], length: int) -> Rec
         real = extremes.select_dtypes(float)
         sample = pd.concat([sample, extremes.loc[[*real.idxmin(), *real.idxmax()]]], ignore_index=True)
     for factor in filter(None, [recipe.sides[0], *recipe.sides[1].factors]):
-        evaluate_factor(factor, sample, recipe.state)
-    keys = [key for key, state in recipe.state.items() if state.get("center") is not None and _parses(key, columns)]
+        extends = (
+            robust and not factor.is_column and re.search(r"\b(poly|cr|cs)\(", factor.expr) and "bs(" not in factor.expr
+        )
+        evaluate_factor(
+            factor, _tame(sample, columns_of([factor], recipe.columns)) if extends else sample, recipe.state
+        )
+    keys = [key for key, state in recipe.state.items() if "center" in state and _parses(key, columns)]
     if keys and len(positions) < length:
         for key, (count, total, squares) in zip(keys, reduce(partial(_moments, recipe, keys), add), strict=True):
             state, mean = recipe.state[key], total / count
-            state["center"] = state["center"] + mean * (state["scale"] or 1.0)
-            if state["scale"] is not None:
-                state["scale"] = state["scale"] * math.sqrt((squares - count * mean**2) / (count - state["ddof"]))
+            centred, scaled = learnt_moments(key)
+            if centred and state["center"] is not None:
+                state["center"], squares = state["center"] + mean * (state["scale"] or 1.0), squares - count * mean**2
+            if scaled and state["scale"] is not None:
+                state["scale"] = state["scale"] * math.sqrt(squares / (count - state["ddof"]))
     return recipe
 
 
@@ -125,10 +144,14 @@ def _parses(key: str, columns: list[str]) -> bool:
     return all(node.id in known for node in ast.walk(ast.parse(key)) if isinstance(node, ast.Name))
 
 
-def _first_pass(recipe: Recipe, frame: pd.DataFrame, start: int) -> tuple[Any, list[Any], Array]:
+def _first_pass(recipe: Recipe, numeric: set[str], frame: pd.DataFrame, start: int) -> tuple[Any, list[Any], Array]:
     needed = recipe.needs(target=False)
     example = complete_rows(frame, needed)[:1]
-    return _find_levels(recipe, frame, start), [example] if len(example) else [], frame[needed].count().to_numpy()
+    return (
+        _find_levels(recipe, numeric, frame, start),
+        [example] if len(example) else [],
+        frame[needed].count().to_numpy(),
+    )
 
 
 def _join_first(a: tuple[Any, list[Any], Array], b: tuple[Any, list[Any], Array]) -> tuple[Any, list[Any], Array]:
@@ -150,9 +173,26 @@ def _check_levels(name: str, levels: list[Any], length: int) -> None:
             return
 
 
-def learn(recipe: Recipe, reduce: Callable[..., Any]) -> Recipe:
-    """Learn a formula's levels, state and column names. `reduce(kernel, combine)` makes a pass over the frames."""
-    (length, ranks), example, counts = reduce(partial(_first_pass, recipe), _join_first)
+def _check_width(recipe: Recipe) -> None:
+    terms, levels = recipe.sides[1].terms, recipe.levels
+    width = sum(math.prod(len(levels[f.expr]) if f.expr in levels else width_of(f) for f in term) for term in terms)
+    if width > MAX_COLUMNS:
+        raise ValueError(f"The formula makes about {width:.0f} columns, and the limit is {MAX_COLUMNS}.")
+    for factor in filter(None, [recipe.sides[0], *recipe.sides[1].factors]):
+        if width_of(factor) > MAX_BASIS:
+            raise ValueError(
+                f"{factor.expr!r} makes about {width_of(factor):.0f} columns, and the limit for one basis is "
+                f"{MAX_BASIS}."
+            )
+
+
+def learn(recipe: Recipe, reduce: Callable[..., Any], robust: bool = False, numeric: set[str] | None = None) -> Recipe:
+    """Learn a formula's levels, state and column names. `reduce(kernel, combine)` makes a pass over the frames.
+
+    The `numeric` columns hold numbers as text.
+    """
+    _check_width(recipe)
+    (length, ranks), example, counts = reduce(partial(_first_pass, recipe, numeric or set()), _join_first)
     if not example:
         empty = [name for name, count in zip(recipe.needs(target=False), counts, strict=True) if not count]
         cause = f"column {listing(empty)} is empty" if empty else "every row has a missing value"
@@ -160,11 +200,9 @@ def learn(recipe: Recipe, reduce: Callable[..., Any]) -> Recipe:
     recipe = replace(recipe, levels={name: _in_order(levels) for name, levels in ranks.items()}, state={})
     for name, levels in recipe.levels.items():
         _check_levels(name, levels, length)
-    width = sum(math.prod(len(recipe.levels.get(f.expr, [0])) for f in term) for term in recipe.sides[1].terms)
-    if width > MAX_COLUMNS:
-        raise ValueError(f"The formula makes about {width} columns, and the limit is {MAX_COLUMNS}.")
+    _check_width(recipe)
     if any(map(_is_stateful, filter(None, [recipe.sides[0], *recipe.sides[1].factors]))):
-        recipe = _learn_state(recipe, reduce, length)
+        recipe = _learn_state(recipe, reduce, length, robust)
     names = recipe.matrix(example[0])[1][int(recipe.intercept) :]
     if not names:
         raise ValueError(f"The formula {recipe.text!r} makes no features: each category has only one level.")

@@ -6,14 +6,15 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['open_input', 'as_rows']
+__all__ = ['Options', 'open_input', 'as_rows']
 
-# %% ../../nbs/09_inputs/980_opening.ipynb #6f3d1c39
+# %% ../../nbs/09_inputs/980_opening.ipynb #92802acc
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -27,18 +28,20 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.utils import check_array
 
 from ..errors import listing
-from .formula import Recipe
-from .frames import EXTRAS, frame_to_block, labels, line_up, numbers, unequal
-from .labelled import Grid, feature_dimension, from_data_array, from_dataset
+from .alignment import Extent, check_extents, computed, extent, line_up, unequal
+from .columns import is_category, is_number, labels, numbers
+from .formula import Recipe, recipe_for
+from .frames import EXTRAS, foreign_frame, frame_to_block
+from .labelled import Grid, cell_bounds, feature_dimension, from_data_array, from_dataset
 from .learning import learn
 from .outputs import Design, Input
 from ..rows.blocks import Array, Block, MemorySource
-from ..rows.chunks import Chunks, DaskSource, made_by
+from ..rows.chunks import Chunks, DaskSource, is_shuffled, made_by
 from ..rows.progress import Passes
 from ..rows.survey import check_values
 from ..rows.tiles import Rows, Units
 
-# %% ../../nbs/09_inputs/980_opening.ipynb #23d0a59b
+# %% ../../nbs/09_inputs/980_opening.ipynb #1348bc02
 def _unmasked(values: Any) -> Any:
     if not isinstance(values, np.ma.MaskedArray):
         return values
@@ -65,6 +68,8 @@ def _column(name: str, values: Any) -> Any:
     """Check the shape of a vector, which may be lazy."""
     if sparse.issparse(values):
         raise ValueError(f"{name} must be dense.")
+    if isinstance(values, xr.DataArray) and values.ndim == 1 and values.dims[0] in values.indexes:
+        values = values.to_series()  # Its coordinate is an index to check.
     values = values if hasattr(values, "ndim") and not isinstance(values, xr.DataArray) else np.asarray(values)
     if values.ndim == 2 and values.shape[1] == 1:
         message = f"A column-vector {name} was passed when a 1d array was expected. It is read as one."
@@ -100,9 +105,16 @@ def _block(names: list[str], classes: bool, X: Any, *vectors: Any) -> Block:
     return block
 
 
+def _out_of_step(others: dict[str, Any]) -> ValueError:
+    return ValueError(
+        f"X or {' or '.join(others)} comes from a shuffle, such as a merge or set_index, which keeps no order. "
+        "Their rows cannot be paired by position: pass one Dask frame, and the names of its columns."
+    )
+
+
 def _from_arrays(X: Any, others: dict[str, Any], classes: bool, passes: Passes) -> MemorySource | DaskSource:
     if not isinstance(X, da.Array):
-        return MemorySource(_block(list(others), classes, X, *dask.compute(*others.values(), traverse=False)), passes)
+        return MemorySource(_block(list(others), classes, X, *computed(others.values())), passes)
     if X.ndim != 2 or not X.shape[1]:
         raise ValueError(f"X must have two dimensions, rows and columns, but its shape is {X.shape}.")
     if np.isnan(X.shape[1]):
@@ -113,18 +125,17 @@ def _from_arrays(X: Any, others: dict[str, Any], classes: bool, passes: Passes) 
             "X is chunked by whole columns, so it cannot be read in bounded memory. Store it in chunks of rows.",
             stacklevel=2,
         )
+    if any(map(is_shuffled, others.values())):
+        raise _out_of_step(others)
     pieces, lengths = line_up(X.rechunk({1: -1}), others, passes)
     chunks = Chunks(partial(_block, list(others), classes), pieces, lengths, passes, X)
     return DaskSource(chunks, X.shape[1], is_sparse=sparse.issparse(X._meta))
 
-# %% ../../nbs/09_inputs/980_opening.ipynb #20b3d203
+# %% ../../nbs/09_inputs/980_opening.ipynb #10411f1c
 def _attach(names: list[str], frame: pd.DataFrame, *vectors: Any) -> pd.DataFrame:
     for name, values in zip(names, vectors, strict=True):
         if len(values) != len(frame):
             raise unequal(name, len(values), len(frame))
-        moved = isinstance(values, pd.Series) and not values.index.equals(frame.index)
-        if moved and frame.index.is_unique and values.index.isin(frame.index).all():
-            raise ValueError(f"{name} has the index of X in another order. Reindex it, or pass {name}.to_numpy().")
         frame = frame.assign(**{EXTRAS[name]: values.array if isinstance(values, pd.Series) else _unmasked(values)})
     return frame
 
@@ -140,11 +151,18 @@ def _frames(table: Any, columns: list[Any], others: dict[str, Any], passes: Pass
         flat |= {EXTRAS[name]: values for name, values in _on_grid(grid, others).items()}
         first, *rest = flat.items()
         if not dask.is_dask_collection(first[1]):
-            return _assemble(list(flat), *dask.compute(*flat.values(), traverse=False)), grid
+            return _assemble(list(flat), *computed(flat.values())), grid
         return Chunks(partial(_assemble, list(flat)), *line_up(first[1], dict(rest), passes), passes, first[1]), grid
     others = {name: _column(name, values) for name, values in others.items()}
     if isinstance(table, pd.DataFrame):
-        return _attach(list(others), table[columns], *dask.compute(*others.values(), traverse=False)), table.index
+        vectors = dict(zip(others, computed(others.values()), strict=True))
+        indexed = {
+            name: extent(own)
+            for name, own in vectors.items()
+            if hasattr(own, "iloc") and not own.index.equals(table.index)
+        }
+        check_extents(extent(table) if indexed else Extent(len(table)), indexed)
+        return _attach(list(others), table[columns], *vectors.values()), table.index
     if all(isinstance(values, dd.Series) and are_co_aligned(table.expr, values.expr) for values in others.values()):
         table = (
             table[columns].assign(**{EXTRAS[name]: values for name, values in others.items()})
@@ -152,6 +170,8 @@ def _frames(table: Any, columns: list[Any], others: dict[str, Any], passes: Pass
             else table[columns]
         )
         return Chunks(partial(_attach, []), ([part] for part in table.to_delayed()), None, passes, table), table
+    if any(map(is_shuffled, [table, *others.values()])):
+        raise _out_of_step(others)
     return Chunks(partial(_attach, list(others)), *line_up(table[columns], others, passes), passes, table), None
 
 
@@ -159,11 +179,14 @@ def _on_grid(grid: Grid, others: dict[str, Any]) -> dict[str, Any]:
     def flat(name: str, values: Any) -> Any:
         if isinstance(values, xr.DataArray):
             return grid.flatten(values, name)
+        values = values.compute() if isinstance(values, dd.Series) else values
+        if isinstance(values, pd.Series) and list(grid.sizes) == list(grid.coords.indexes) == list(grid.sizes)[:1]:
+            check_extents(extent(next(iter(grid.coords.indexes.values())).to_series()), {name: extent(values)})
         return values.reshape(-1) if np.shape(values) == tuple(grid.sizes.values()) and np.ndim(values) > 1 else values
 
     return {name: _column(name, flat(name, values)) for name, values in others.items()}
 
-# %% ../../nbs/09_inputs/980_opening.ipynb #bbf64498
+# %% ../../nbs/09_inputs/980_opening.ipynb #f92eb083
 def _choose(
     table: Any, others: dict[str, Any], formula: str | None, design: Design | None, target: bool
 ) -> tuple[list[Any], Recipe | None]:
@@ -173,11 +196,12 @@ def _choose(
     if repeated := pd.Index(available)[pd.Index(available).duplicated()].tolist():
         raise ValueError(f"The table has more than one column named {listing(repeated)}.")
     named = [values for values in others.values() if isinstance(values, str)]
-    features = [name for name in (table.data_vars if dataset else available) if name not in named]
+    unused = [*named, *(cell_bounds(table) if dataset else [])]
+    features = [name for name in (table.data_vars if dataset else available) if name not in unused]
     recipe = design.recipe if design else None
     if formula is not None:
         coords = [name for name in available if name not in features and name not in named and str(name) in formula]
-        recipe = Recipe(formula, [name for name in features + coords if isinstance(name, str)])
+        recipe = recipe_for(formula, [name for name in features + coords if isinstance(name, str)])
     if recipe and target and (recipe.sides[0] is None) == ("y" not in others):
         raise ValueError("Give the target either on the left of the formula or as y, and not both.")
     by_name = design and design.names and any(isinstance(name, str) for name in available)
@@ -189,33 +213,66 @@ def _choose(
     return list(columns), recipe
 
 
-def _from_table(
-    table: Any,
-    others: dict[str, Any],
-    formula: str | None,
-    design: Design | None,
-    target: bool,
-    classes: bool,
-    passes: Passes,
-) -> Input:
-    columns, recipe = _choose(table, others, formula, design, target)
-    others = {name: table[values] if isinstance(values, str) else values for name, values in others.items()}
-    frames, tags = _frames(table, columns, others, passes)
-    lazy = isinstance(frames, Chunks)
-    if recipe and design is None:
-        try:
-            recipe = learn(recipe, frames.reduce if lazy else lambda kernel, combine: kernel(frames, 0))
-        except BaseException:
-            if lazy:
-                frames.close()
-            raise
-    names = recipe.names if recipe else columns
-    convert = partial(recipe.convert, target, classes) if recipe else partial(frame_to_block, columns, classes)
-    source = DaskSource(frames, len(names), convert) if lazy else MemorySource(frames, passes, convert, len(names))
-    found = Design(len(names), names if all(isinstance(name, str) for name in names) else None, recipe)
-    return Input(source, found, tags)
+class Options(NamedTuple):
+    """How to read a table."""
 
-# %% ../../nbs/09_inputs/980_opening.ipynb #3eb7af04
+    formula: str | None = None
+    design: Design | None = None  # An earlier fit's.
+    target: bool = False  # A target is needed,
+    classes: bool = False  # and it holds labels.
+    drop: bool = False  # An unseen level is a missing value.
+    robust: bool = False  # Wild values do not set a transform's basis.
+    intercept: bool = True
+    whole: bool = False  # A lazy frame's parts keep all their columns.
+
+
+def _learnt(recipe: Recipe | None, frames: Any, columns: list[Any], table: Any, options: Options) -> Recipe | None:
+    """A formula with its levels. A table with categories and no formula gets one that lists its columns."""
+    reduce = frames.reduce if isinstance(frames, Chunks) else lambda kernel, combine: kernel(frames, 0)
+    if recipe:
+        return learn(recipe, reduce, options.robust)
+    texts = [name for name in columns if not is_number(table[name].dtype) and table[name].dtype.kind not in "mM"]
+    if not (
+        texts
+        and all(isinstance(name, str) for name in columns)
+        and (found := reduce(partial(_categories, texts), set.union))
+    ):
+        return None
+    return learn(Recipe("~ ." if options.intercept else "~ 0 + .", columns), reduce, False, set(texts) - found)
+
+
+def _categories(names: list[str], frame: pd.DataFrame, start: int) -> set[str]:
+    return {name for name in names if is_category(frame[name])}
+
+
+def _from_table(table: Any, others: dict[str, Any], options: Options, passes: Passes) -> Input:
+    columns, recipe = _choose(table, others, options.formula, options.design, options.target)
+    named = {name: values for name, values in others.items() if isinstance(values, str) and name != "sample_weight"}
+    others = {name: table[values] if isinstance(values, str) else values for name, values in others.items()}
+    frames, tags = _frames(
+        table, list(table.columns) if options.whole and isinstance(table, dd.DataFrame) else columns, others, passes
+    )
+    lazy = isinstance(frames, Chunks)
+    try:
+        recipe = recipe if options.design else _learnt(recipe, frames, columns, table, options)
+    except BaseException:
+        if lazy:
+            frames.close()
+        raise
+    names = recipe.names if recipe else columns
+    convert = (
+        partial(recipe.convert, options.target, options.classes, drop=options.drop)
+        if recipe
+        else partial(frame_to_block, columns, options.classes)
+    )
+    source = DaskSource(frames, len(names), convert) if lazy else MemorySource(frames, passes, convert, len(names))
+    return Input(
+        source,
+        Design(len(names), names if all(isinstance(name, str) for name in names) else None, recipe, None, named),
+        tags,
+    )
+
+# %% ../../nbs/09_inputs/980_opening.ipynb #58c477d4
 @contextmanager
 def open_input(
     X: Any,
@@ -223,19 +280,21 @@ def open_input(
     sample_weight: Any = None,
     exposure: Any = None,
     *,
-    formula: str | None = None,
-    design: Design | None = None,
-    target: bool = False,
-    classes: bool = False,
     passes: Passes | None = None,
+    **given: Any,
 ) -> Iterator[Input]:
-    """Open any supported input, and remove its staged copies afterwards. `target` says that one is needed."""
-    passes = passes or Passes()
+    """Open any supported input, and remove its staged copies afterwards. The keywords are those of `Options`."""
+    passes, options = passes or Passes(), Options(**given)
+    formula, design, classes = options.formula, options.design, options.classes
     others = {name: part for name, part in zip(EXTRAS, (y, sample_weight, exposure), strict=True) if part is not None}
     if isinstance(X, pd.DataFrame | dd.DataFrame | xr.Dataset):
-        data = _from_table(X, others, formula, design, target, classes, passes)
+        data = _from_table(X, others, options, passes)
+    elif (foreign := foreign_frame(X)) is not None:
+        data = replace(_from_table(foreign.to_pandas(), others, options, passes), tags=None)
     elif formula is not None or (design and design.recipe):
-        raise ValueError(f"A formula needs a data frame or an xarray Dataset, not {type(X).__name__}.")
+        raise ValueError(
+            f"A model with a formula or categories needs a data frame or an xarray Dataset, not {type(X).__name__}."
+        )
     elif isinstance(X, xr.DataArray):
         feature = feature_dimension(X, y, design.dimension if design else None)
         X, names, grid = from_data_array(X, feature, design.names if design else None)

@@ -6,31 +6,38 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Design', 'Input']
+__all__ = ['Design', 'on_partition', 'Input']
 
-# %% ../../nbs/09_inputs/970_outputs.ipynb #db79a2c2
+# %% ../../nbs/09_inputs/970_outputs.ipynb #580407f7
+import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import dask.dataframe as dd
 import pandas as pd
 
+from .arraylike import ArrayFrame, ArraySeries
 from .formula import Recipe
 from .labelled import Grid
-from ..rows.blocks import Array, Block, MemorySource
+from ..rows.blocks import Array, Block, MemorySource, T
 from ..rows.chunks import DaskSource, end_to_end
+from ..rows.survey import RowError
 
-# %% ../../nbs/09_inputs/970_outputs.ipynb #f5679e18
+# %% ../../nbs/09_inputs/970_outputs.ipynb #5ebc8058
 @dataclass(frozen=True)
 class Design:
-    """The features of a fit: how many, their names, the formula that makes them, and their xarray dimension."""
+    """The features of a fit: how many, their names, their formula and their xarray dimension.
+
+    `named` has the column that was named as `y`, and the one named as `exposure`.
+    """
 
     n_columns: int
     names: list[str] | None = None
     recipe: Recipe | None = None
     dimension: str | None = None
+    named: dict[str, str] = field(default_factory=dict)
 
     @property
     def labels(self) -> list[str]:
@@ -42,8 +49,25 @@ def _indexed(values: Array, index: pd.Index, name: str, classes: Array | None) -
     return pd.Series(values, index, name=name) if values.ndim == 1 else pd.DataFrame(values, index, classes)
 
 
+def on_partition(kernel: Callable[[Any, int], T], part: Any) -> T:
+    """Run a kernel on a part that does not know where it starts. A bad row is named by its label."""
+    try:
+        return kernel(part, 0)
+    except RowError as error:
+        place = (
+            f"row {part.index[error.row : error.row + 1].tolist()[0]!r} (by its index)"
+            if hasattr(part, "iloc")
+            else f"row {error.row} of its block"
+        )
+        raise ValueError(re.sub(r"row \d+ \(counting from 0\)", lambda _: place, str(error))) from None
+
+
+def _unplaced(kernel: Callable[[Any, int], T], part: Any, start: int) -> T:
+    return on_partition(kernel, part)
+
+
 def _indexed_part(kernel: Callable[[Any, int], Array], name: str, classes: Array | None, part: pd.DataFrame) -> Any:
-    return _indexed(kernel(part, 0), part.index, name, classes)
+    return _indexed(on_partition(kernel, part), part.index, name, classes)
 
 
 def _relabel(grid: Grid | None, index: pd.Index | None, found: pd.DataFrame, start: int = 0) -> pd.DataFrame:
@@ -83,10 +107,18 @@ class Input:
             on_part = partial(_indexed_part, self.source.on_parts(kernel, end_to_end), name, classes)
             meta = _indexed(like, self.tags._meta.index, name, classes)
             return self.tags.map_partitions(on_part, meta=meta, enforce_metadata=False)
+        if isinstance(self.source, DaskSource) and self.source.lengths is None:
+            kernel = partial(_unplaced, kernel)
         values = self.source.map(kernel, like)
         if isinstance(self.tags, Grid):
             return self.tags.restore(values, name, classes)
-        return _indexed(values, self.tags, name, classes) if isinstance(self.tags, pd.Index) else values
+        if isinstance(self.tags, pd.Index):
+            return (
+                ArraySeries(values, self.tags, name=name)
+                if values.ndim == 1
+                else ArrayFrame(values, self.tags, classes)
+            )
+        return values
 
     def select(self, kernel: Callable[[Block, int], pd.DataFrame], empty: pd.DataFrame) -> Any:
         """Join frames that a kernel indexes by row number, under the input's own labels. Lazy for Dask input."""

@@ -6,24 +6,28 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Factor', 'Side', 'split_formula', 'evaluate', 'as_categories', 'model_matrix', 'state_alias']
+__all__ = ['MOST_TERMS', 'Factor', 'Side', 'split_formula', 'evaluate', 'unwrapped', 'as_categories', 'model_matrix',
+           'state_alias']
 
-# %% ../../nbs/09_inputs/920_terms.ipynb #e7b1f9f0
+# %% ../../nbs/09_inputs/920_terms.ipynb #2b550c3d
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
 from formulaic.parser import types as formulaic_types
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
+from scipy import special
 
 from ..rows.blocks import Array
 
-# %% ../../nbs/09_inputs/920_terms.ipynb #ae7ff01f
+# %% ../../nbs/09_inputs/920_terms.ipynb #d83a322f
 class Factor(NamedTuple):
     """An expression of a formula, which may be just a column's name."""
 
@@ -56,10 +60,31 @@ class Side:
         return any(str(term) == "1" for term in self.parsed)
 
 
+MOST_TERMS = 50_000
+
+
+def _count(node: Any, columns: int) -> float:
+    """At most how many terms a parsed expression expands to."""
+    if not hasattr(node, "operator"):
+        return 1
+    symbol, counts = node.operator.symbol, [_count(part, columns) for part in node.args]
+    if symbol in ("**", "^") and (power := str(node.args[1])).isdigit():
+        return (
+            sum(special.comb(counts[0], order) for order in range(1, min(int(power), 60) + 1))
+            if int(power) < 60
+            else math.inf
+        )
+    products = {".": columns, ":": math.prod(counts), "*": math.prod(count + 1 for count in counts) - 1}
+    return float(products.get(symbol, sum(counts)))
+
+
 def split_formula(text: str, columns: Sequence[str]) -> tuple[Side, Side]:
     """The two sides of a formula, in which a dot stands for the `columns`. Nothing is evaluated."""
+    context = {"__formulaic_variables_available__": list(columns)}
     try:
-        formula: Any = formulaic.Formula(text, _context={"__formulaic_variables_available__": list(columns)})
+        if (terms := _count(DefaultFormulaParser().get_ast(text, context=context), len(columns))) > MOST_TERMS:
+            raise ValueError(f"The formula {text!r} expands to as many as {terms:,.0f} terms, which is too many.")
+        formula: Any = formulaic.Formula(text, _context=context)
     except FormulaicError as error:
         raise SyntaxError(str(error)) from None
     left, right = getattr(formula, "lhs", []), getattr(formula, "rhs", formula)
@@ -67,11 +92,16 @@ def split_formula(text: str, columns: Sequence[str]) -> tuple[Side, Side]:
         raise ValueError(f"The formula {text!r} must have one target and one right-hand side.")
     return Side(left), Side(right)
 
-# %% ../../nbs/09_inputs/920_terms.ipynb #a505fb04
+# %% ../../nbs/09_inputs/920_terms.ipynb #c5f2d2e9
 def evaluate(expr: str, columns: dict[Any, Any], state: dict[str, Any]) -> Any:
     """Work out an expression. A transform that has no state yet records it in `state`."""
     with np.errstate(all="ignore"):
-        return stateful_eval(expr, {**TRANSFORMS, **columns}, None, state, None)
+        return stateful_eval(expr, {**TRANSFORMS, **columns, "Q": columns.__getitem__}, None, state, None)
+
+
+def unwrapped(values: Any) -> Any:
+    """An evaluated factor without formulaic's wrapper, which NumPy misreads."""
+    return getattr(values, "__wrapped__", values)
 
 
 def as_categories(values: Any) -> pd.Series | None:
@@ -80,8 +110,14 @@ def as_categories(values: Any) -> pd.Series | None:
         getattr(getattr(values, "__formulaic_metadata__", None), "kind", None)
         is formulaic_types.Factor.Kind.CATEGORICAL
     )
-    values = getattr(values, "__wrapped__", values)
+    values = unwrapped(values)
     return pd.Series(values) if marked or getattr(values, "dtype", np.dtype(float)).kind in "OU" else None
+
+
+def _categorical(values: Any, *given: Any, **options: Any) -> Any:
+    return cast("Any", TRANSFORMS["C"])(
+        pd.Series(values) if isinstance(values, np.ndarray) else values, *given, **options
+    )
 
 
 def model_matrix(
@@ -94,7 +130,9 @@ def model_matrix(
     options: Any = {"na_action": "ignore", "output": "numpy", "transform_state": state, "encoder_state": encoders}
     try:
         with np.errstate(all="ignore"):
-            matrix: Any = formulaic.ModelSpec(formula=side.parsed, **options).get_model_matrix(frame, context={})
+            matrix: Any = formulaic.ModelSpec(formula=side.parsed, **options).get_model_matrix(
+                frame, context={"C": _categorical}
+            )
     except FormulaicError as error:
         raise ValueError(f"Cannot apply the formula: {error}") from None
     return np.asarray(matrix, float), list(matrix.model_spec.column_names)

@@ -6,9 +6,11 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['made_by', 'Chunks', 'end_to_end', 'DaskSource']
+__all__ = ['in_fixed_order', 'made_by', 'is_shuffled', 'Chunks', 'end_to_end', 'DaskSource']
 
-# %% ../../nbs/08_rows/870_chunks.ipynb #5eca9b29
+# %% ../../nbs/08_rows/870_chunks.ipynb #ccd574db
+import pickle
+import re
 import zlib
 from collections.abc import Callable, Iterable
 from functools import partial, reduce
@@ -23,23 +25,55 @@ from scipy import sparse
 
 from .blocks import Array, Block, T, add, cut, one_blas_thread
 from .progress import Passes
-from .staging import Stage, fetch, open_stage, store
+from .staging import Stage, check_workers, fetch, open_stage, store
 
-# %% ../../nbs/08_rows/870_chunks.ipynb #deeccca3
-def _checksum(part: Any) -> int:
+# %% ../../nbs/08_rows/870_chunks.ipynb #02088197
+def _fingerprint(values: Any) -> int:
+    """A sum of the values' bits, which does not depend on their order."""
+    values = values.data if sparse.issparse(values) else values
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufmM" and values.dtype.itemsize <= 8:
+        return int(np.asarray(values).view(f"u{values.dtype.itemsize}").sum(dtype=np.uint64))
+    return int(pd.util.hash_pandas_object(pd.Series(values), index=False).to_numpy().sum())
+
+
+def _checksum(part: Any, ordered: bool) -> tuple[int, ...]:
+    """The length, a fingerprint of all the values, and a hash of a few hundred rows in order."""
+    step = len(part) // 256 + 1
     if isinstance(part, Block):
-        values = [part.X[:: len(part) // 256 + 1], *(v for v in part.vectors if v is not None and v.dtype.kind != "O")]
-        values = [value.data if sparse.issparse(value) else value for value in values]
+        columns, some = [part.X, *(v for v in part.vectors if v is not None)], part.X[::step]
+        some = some.data if sparse.issparse(some) else some
     else:
-        values = [pd.util.hash_pandas_object(part.iloc[:: len(part) // 256 + 1], index=False).to_numpy()]
-    return reduce(lambda total, value: zlib.crc32(np.ascontiguousarray(value).tobytes(), total), values, len(part))
+        columns, some = (
+            [column for _, column in part.items()],
+            pd.util.hash_pandas_object(part.iloc[::step], index=False).to_numpy(),
+        )
+    return (
+        len(part),
+        hash(tuple(map(_fingerprint, columns))),
+        zlib.crc32(np.ascontiguousarray(some).tobytes()) if ordered else 0,
+    )
+
+
+def in_fixed_order(frame: pd.DataFrame) -> pd.DataFrame:
+    """The rows of a frame, in an order that depends only on their content."""
+    return frame.iloc[np.argsort(pd.util.hash_pandas_object(frame, index=False).to_numpy(), kind="stable")]
+
+
+class _Vanished(OSError):
+    """A staged copy has gone."""
 
 
 def _visit(job: Any, number: int, start: int, staged: bool, *pieces: Any) -> tuple[Any, list[Any]]:
-    make, kernel, _, folder, fresh = job()
-    part = fetch(folder / str(number)) if staged else make(*pieces)
-    stored = staged or (fresh and store(folder / str(number), part))
-    return kernel(part, start), [(len(part), _checksum(part), stored)]
+    make, kernel, _, folder, fresh, shuffled = job()
+    if staged:
+        try:
+            part = fetch(folder / str(number))
+        except (OSError, EOFError, pickle.UnpicklingError):
+            raise _Vanished from None
+        return kernel(part, start), [(len(part), None, True)]
+    part = in_fixed_order(make(*pieces)) if shuffled else make(*pieces)
+    stored = fresh and store(folder / str(number), part)
+    return kernel(part, start), [(len(part), _checksum(part, not shuffled), stored)]
 
 
 def _join(job: Any, *results: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
@@ -47,9 +81,15 @@ def _join(job: Any, *results: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
     return reduce(lambda a, b: (combine(a[0], b[0]), a[1] + b[1]), results)
 
 
-def _apply(job: Any, start: int, *pieces: Any) -> Any:
-    make, kernel = job()
-    return kernel(make(*pieces), start)
+def _apply(job: Any, number: int, start: int, checksum: tuple[int, ...] | None, *pieces: Any) -> Any:
+    make, kernel, shuffled = job()
+    part = make(*pieces)
+    if checksum not in (None, checksum and _checksum(part, not shuffled)):
+        raise ValueError(
+            f"The input has changed since it was read, in block {number}. Fit it again, or use annotate on the table "
+            "as it is now."
+        )
+    return kernel(part, start)
 
 
 class _Sealed:
@@ -65,13 +105,20 @@ class _Sealed:
 def _node(content: Any) -> Any:
     return dask.delayed(_Sealed(content), traverse=False, pure=False)
 
-# %% ../../nbs/08_rows/870_chunks.ipynb #f96050f7
+# %% ../../nbs/08_rows/870_chunks.ipynb #9c4d07d3
 def made_by(collection: Any, *words: str) -> bool:
     """Whether a step of a Dask array or frame has one of these words in its name."""
     steps = (
         collection.dask.layers if isinstance(collection, da.Array) else [step._name for step in collection.expr.walk()]
     )
     return any(word in str(step).lower() for step in steps for word in words)
+
+
+def is_shuffled(collection: Any) -> bool:
+    """Whether a Dask frame comes from a shuffle, such as a merge, which keeps no order within a partition."""
+    if not hasattr(collection, "expr") or isinstance(collection, da.Array):
+        return False
+    return any(re.search("Shuffle|P2P", type(step).__name__) for step in collection.expr.optimize(fuse=False).walk())
 
 
 class Chunks:
@@ -86,11 +133,12 @@ class Chunks:
         origin: Any = None,
     ) -> None:
         self.slow = origin is not None and made_by(origin, "csv", "parquet", "json", "sql", "zarr", "open_dataset")
+        self.shuffled = is_shuffled(origin)
         self.make, self.pieces = make, [tuple(piece) for piece in pieces]
         self.lengths, self.passes = lengths, passes
         self._staged: list[bool] | None = None
         self._stage: Stage | None = None
-        self._checksums: list[int] | None = None
+        self._checksums: list[Any] = [None] * len(self.pieces)
 
     def starts(self) -> list[int]:
         """Each part's first row, or zeros while the lengths are unknown."""
@@ -100,9 +148,10 @@ class Chunks:
         """Combine `kernel(part, first_row)` over all parts, in row order."""
         self.passes.begin()
         if self._staged is None:
+            check_workers()
             self._stage = open_stage(self.slow)
         folder = self._stage.folder if self._stage else None
-        job = _node((self.make, kernel, combine, folder, folder is not None and self._staged is None))
+        job = _node((self.make, kernel, combine, folder, folder is not None and self._staged is None, self.shuffled))
         visit, join = dask.delayed(_visit, pure=False), dask.delayed(_join, pure=False)
         places = zip(self.starts(), self._staged or [False] * len(self.pieces), self.pieces, strict=True)
         results = [
@@ -111,25 +160,31 @@ class Chunks:
         ]
         while len(results) > 1:
             results = [join(job, *results[first : first + fan_in]) for first in range(0, len(results), fan_in)]
-        with one_blas_thread():
-            result, notes = results[0].compute()
+        try:
+            with one_blas_thread():
+                result, notes = results[0].compute()
+        except _Vanished:
+            # The copies were only a cache.
+            self._staged = [False] * len(self.pieces)
+            return self.reduce(kernel, combine, fan_in)
         self._note(notes)
         return result  # type: ignore[no-any-return]
 
-    def _note(self, notes: list[tuple[int, int, bool]]) -> None:
+    def _note(self, notes: list[tuple[int, Any, bool]]) -> None:
         self.lengths, checksums, self._staged = (list(column) for column in zip(*notes, strict=True))
-        if self._checksums not in (None, checksums):
-            number = np.flatnonzero(np.not_equal(self._checksums or [], checksums))[0]
-            raise ValueError(
-                f"The input changed between passes, first in block {number}. A fit reads the table several times: "
-                "seed any random step, or write the table to disk first."
-            )
-        self._checksums = checksums
+        for number, (before, now) in enumerate(zip(self._checksums, checksums, strict=True)):
+            if before and now and before != now:
+                raise ValueError(
+                    f"The input changed between passes, first in block {number}. A fit reads the table several times: "
+                    "seed any random step, or write the table to disk first."
+                )
+            self._checksums[number] = before or now
 
     def map(self, kernel: Callable[[Any, int], Any]) -> list[Any]:
         """A `Delayed` of `kernel(part, first_row)` for each part. It reads the source, and so outlives the stage."""
-        job, apply = _node((self.make, kernel)), dask.delayed(_apply, pure=False)
-        return [apply(job, start, *pieces) for pieces, start in zip(self.pieces, self.starts(), strict=True)]
+        job, apply = _node((self.make, kernel, self.shuffled)), dask.delayed(_apply, pure=False)
+        parts = enumerate(zip(self.pieces, self.starts(), self._checksums, strict=True))
+        return [apply(job, number, start, checksum, *pieces) for number, (pieces, start, checksum) in parts]
 
     def close(self) -> None:
         """Remove the staged copies."""

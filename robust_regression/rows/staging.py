@@ -6,28 +6,59 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['RESERVE', 'on_cluster', 'Stage', 'open_stage', 'store', 'fetch']
+__all__ = ['RESERVE', 'on_cluster', 'check_workers', 'sweep', 'Stage', 'open_stage', 'store', 'fetch']
 
-# %% ../../nbs/08_rows/860_staging.ipynb #0380ae8c
+# %% ../../nbs/08_rows/860_staging.ipynb #4f1d1bed
 import os
 import pickle
 import shutil
+import socket
 import sys
 import tempfile
 import warnings
 import weakref
+import zlib
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import dask
+import psutil
 
-# %% ../../nbs/08_rows/860_staging.ipynb #b6624c50
+from ..errors import listing
+
+# %% ../../nbs/08_rows/860_staging.ipynb #9d7968e9
 def on_cluster() -> bool:
     """Whether Dask is sending its work to a `distributed` Client."""
     if "distributed" not in sys.modules:
         return False
     return isinstance(getattr(dask.base.get_scheduler(), "__self__", None), sys.modules["distributed"].Client)
+
+
+def check_workers() -> None:
+    """Raise if a worker of the active cluster lacks this package. It would die on its first task, and the fit would hang."""
+    if on_cluster():
+        # A built-in function, because a worker could not load one of ours.
+        found = cast("Any", dask.base.get_scheduler()).__self__.run(
+            eval, "__import__('importlib.util').util.find_spec('robust_regression') is None", {}
+        )
+        if lacking := [address for address, absent in found.items() if absent]:
+            raise ValueError(
+                f"robust_regression is not installed on the workers at {listing(lacking)}. Install the release that "
+                "is here in their environment, and restart them."
+            )
+
+
+def _prefix() -> str:
+    return f"robust-regression-{zlib.crc32(socket.gethostname().encode()):x}-"
+
+
+def sweep(parent: str | None) -> None:
+    """Remove the stages that dead processes on this machine left in a folder."""
+    for folder in Path(parent or tempfile.gettempdir()).glob(f"{_prefix()}*-*"):
+        owner = folder.name.removeprefix(_prefix()).split("-")[0]
+        if owner.isdigit() and not psutil.pid_exists(int(owner)):
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 def _remove(folder: Path, owner: int) -> None:
@@ -40,7 +71,8 @@ class Stage:
     """A private folder that is removed on `close`, on garbage collection or at exit."""
 
     def __init__(self, parent: str | None) -> None:
-        self.folder = Path(tempfile.mkdtemp(prefix="robust-regression-", dir=parent))
+        sweep(parent)
+        self.folder = Path(tempfile.mkdtemp(prefix=f"{_prefix()}{os.getpid()}-", dir=parent))
         self.close = weakref.finalize(self, _remove, self.folder, os.getpid())
 
     def __getstate__(self) -> dict[str, Path]:

@@ -7,9 +7,10 @@ from __future__ import annotations
 
 # %% auto #0
 __all__ = ['REAL', 'MAX_CLASSES', 'Target', 'take', 'sample_size', 'generator', 'draw_positions', 'row_magnitudes', 'Survey',
-           'check_block', 'check_values', 'survey']
+           'RowError', 'check_block', 'check_values', 'survey']
 
-# %% ../../nbs/08_rows/850_survey.ipynb #047927bd
+# %% ../../nbs/08_rows/850_survey.ipynb #68b6f869
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -185,7 +186,7 @@ def _classes(labels: dict[Any, float]) -> Array:
     except TypeError:
         raise ValueError(f"The target mixes text and numbers: {list(labels)[:6]}.") from None
 
-# %% ../../nbs/08_rows/850_survey.ipynb #bbeb99a6
+# %% ../../nbs/08_rows/850_survey.ipynb #740d4e98
 @dataclass(frozen=True)
 class Survey:
     """All rows, a sample of them, the count of rows with a missing value, and each class's share."""
@@ -197,11 +198,20 @@ class Survey:
     shares: Array | None
 
 
+class RowError(ValueError):
+    """A bad value, in a message that has `at row N (counting from 0)`."""
+
+    @property
+    def row(self) -> int:
+        """The row that the message names."""
+        return int(re.findall(r"at row (\d+) \(counting", str(self))[-1])
+
+
 def _fault_error(row: int, place: int | str, what: str, names: Sequence[str] | None) -> ValueError:
     if not isinstance(place, str):
         place = f"column {place if names is None else repr(names[place])}"
     advice = ' Fill it in, or fit with missing="drop".' if "missing" in what else ""
-    return ValueError(f"Found {what} in {place}, at row {row} (counting from 0).{advice}")
+    return RowError(f"Found {what} in {place}, at row {row} (counting from 0).{advice}")
 
 
 def _raise_on_fault(found: _Findings, names: Sequence[str] | None) -> None:

@@ -21,7 +21,7 @@ from scipy import sparse
 from .blocks import Array, Block, Matrix, Source, T, add, rows_holding
 from .progress import Passes
 
-# %% ../../nbs/08_rows/840_tiles.ipynb #8bfb8535
+# %% ../../nbs/08_rows/840_tiles.ipynb #8e65f2b9
 @dataclass(frozen=True, eq=False)
 class Tile:
     """Rows in standard units. `weight` is the sample weight, and 0 for a row with a missing value."""
@@ -35,7 +35,7 @@ class Tile:
     def __len__(self) -> int:
         return len(self.y)
 
-    def __getitem__(self, rows: Array) -> Tile:
+    def __getitem__(self, rows: Array | slice) -> Tile:
         return Tile(self.Z[rows], self.y[rows], self.weight[rows], None if self.offset is None else self.offset[rows])
 
     def predict(self, theta: Array) -> Array:

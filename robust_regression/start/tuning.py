@@ -11,7 +11,7 @@ __all__ = ['RULES', 'Tuning']
 # %% ../../nbs/04_start/410_tuning.ipynb #77b71c8a
 from dataclasses import dataclass
 
-# %% ../../nbs/04_start/410_tuning.ipynb #a019cc59
+# %% ../../nbs/04_start/410_tuning.ipynb #eb732896
 RULES = (
     "inner rows",
     "FastRegression",
@@ -79,9 +79,9 @@ class Tuning:
 
     # The choice
     alike: float = 0.02  # Fits that differ by less, in mean square, are one.
-    unseen: float = 2.0  # No method can see a lie of this size on each disputed row.
+    unseen: float = 1.2  # No method can see a lie of this size on each disputed row.
     per_roughness: float = 6.0  # Honest far rows moved real tables' cores by up to about this times their roughness.
-    faked: float = 1.4  # The roughness that a searching adversary made, over its share.
+    faked: float = 1.5  # The roughness that a searching adversary made, over its share.
     per_skew: float = 3.0  # And a skewed tail moves the mean by up to this times Bowley's measure.
     little: float = 0.2  # A gain in the other rows' squared error that is too little,
     smaller_lies: float = 1.6  # if it makes the whole error this many times larger,
