@@ -24,15 +24,16 @@ def _oracle(X: Array, y: Array, constants: Constants, weights: Weights | None = 
 
 
 class _Poisoner:
-    """An oracle whose table is poisoned afresh for each call, by lies from 0.1 to 1,000 times the radius."""
+    """An oracle whose table is poisoned afresh for each call, by lies that are given as multiples of the radius."""
 
-    def __init__(self, kappa: float) -> None:
+    def __init__(self, kappa: float, lies: Array) -> None:
+        self.lies = lies
         self.X, self.y, self.coef = make_regression(1000, 5, kappa, noise=1e-4)
         self.constants, self.rng = Constants(0.02, 1e-4, 1.0, 1 / kappa), np.random.default_rng(0)
         self.errors: list[float] = []
 
     def __call__(self, point: Array, radius: float | None) -> Array:
-        y, lies = self.y.copy(), (radius or 0) * np.geomspace(0.1, 1000, 20) * self.rng.choice([-1, 1], 20)
+        y, lies = self.y.copy(), (radius or 0) * self.lies * self.rng.choice([-1, 1], 20)
         y[self.rng.choice(1000, 20, replace=False)] += lies
         found, clean = _oracle(self.X, y, self.constants)(point, radius), self.X.T @ (self.X @ point - self.y) / 1000
         self.errors.append(float(np.linalg.norm(found - clean) / np.linalg.norm(clean)))
@@ -41,13 +42,14 @@ class _Poisoner:
 
 def acceleration() -> Rows:
     """Oracle calls to come within 1% of the starting distance."""
-    for kappa in 10, 30, 100, 300:
-        row: dict[str, float] = {"kappa": kappa}
+    sizes = {"small or gross": np.repeat([0.2, 1e4], 10), "of every size": np.geomspace(0.1, 1000, 20)}
+    for lies, kappa in [*product(["small or gross"], [10, 100, 1000]), *product(["of every size"], [10, 30, 100])]:
+        row: dict[str, float | str] = {"lies": lies, "kappa": kappa}
         for name, halve in ("RobustAccel", half_radius_accel), ("gradient descent", _half_radius_descent):
-            oracle, point, radius = _Poisoner(kappa), np.zeros(5), 3.0
-            while np.linalg.norm(point - oracle.coef) > 0.03:
-                assert radius > 1e-5, f"{name} has stalled"
-                point, radius = halve(oracle, point, radius, 1.0, 1 / kappa), radius / 2
+            oracle, point = _Poisoner(kappa, sizes[lies]), np.zeros(5)
+            while (radius := float(np.linalg.norm(point - oracle.coef))) > 0.03:
+                assert len(oracle.errors) < 100 * kappa, f"{name} has stalled"
+                point = halve(oracle, point, radius, 1.0, 1 / kappa)
             row[name] = len(oracle.errors)
             row.setdefault("oracle's error over the gradient", float(np.median(oracle.errors)))
         yield row

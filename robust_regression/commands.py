@@ -53,7 +53,7 @@ def _read(args: argparse.Namespace, text: list[str], missing: Sequence[str] = ()
     _check_keys(table, args.keep)
     return table
 
-# %% ../nbs/11_commands/1130_commands.ipynb #07c21a3e
+# %% ../nbs/11_commands/1130_commands.ipynb #cf4d33ab
 def _for_target(table: Any, args: argparse.Namespace) -> Any:
     gridded = hasattr(table, "data_vars")
     names = list(table.data_vars if gridded else table.columns)
@@ -149,13 +149,28 @@ def _row_outputs(model: Any, table: Any, args: argparse.Namespace) -> dict[str, 
             "cleaned": cleaned,
         }
     table, index = numbered(table)
-    keys, weight = list(dict.fromkeys(index + args.keep)), "robust_weight" if "weight" in table.columns else "weight"
-    with warnings.catch_warnings(action="ignore"):
-        marked = model.annotate(table)
+    keys, design = list(dict.fromkeys(index + args.keep)), model._result.design
+    # Only the cleaned table needs the columns that the fit did not use, which may not be readable.
+    needed = list(
+        dict.fromkeys([*design.recipe.needs(target=True), *design.named.values(), *filter(None, [args.sample_weight])])
+    )
+
+    def weighed(columns: list[str]) -> tuple[Any, Any]:
+        with warnings.catch_warnings(action="ignore"):
+            marked = model.annotate(table[columns])
+        weight = marked["robust_weight" if "weight" in columns else "weight"]
+        return marked[columns], weight.where(
+            (marked[args.sample_weight] > 0).fillna(False), 0.0
+        ) if args.sample_weight else weight
+
+    def kept() -> Any:
+        rows, weight = weighed(list(table.columns))
+        return rows[weight >= 0.5]
+
     return {
-        "weights": lambda: with_keys(marked[weight].to_frame("weight"), table, keys),
+        "weights": lambda: with_keys(weighed(needed)[1].to_frame("weight"), table, keys),
         "flagged": lambda: with_keys(model.flagged(table), table, keys),
-        "cleaned": lambda: marked[marked[weight] >= 0.5][list(table.columns)],
+        "cleaned": kept,
     }
 
 

@@ -6,14 +6,14 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LAYOUTS', 'as_dates', 'date_readings']
+__all__ = ['LAYOUTS', 'as_dates', 'stray_among_dates', 'date_readings']
 
 # %% ../nbs/08_rows/815_dates.ipynb #5c323aea
 from collections.abc import Iterable
 
 import pandas as pd
 
-# %% ../nbs/08_rows/815_dates.ipynb #26aebf04
+# %% ../nbs/08_rows/815_dates.ipynb #34f62344
 _DAYS = [
     *(f"%{first}{mark}%{second}{mark}%{year}" for mark in "/.-" for year in "Yy" for first, second in ("dm", "md")),
     *("%Y/%m/%d", "%Y.%m.%d", "%d %b %Y", "%d-%b-%Y", "%d-%b-%y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"),
@@ -29,6 +29,14 @@ def as_dates(cells: pd.Series, layout: str) -> pd.Series:
     if layout == "ISO8601":  # It would also take 2024 and 2024-01, which may be codes.
         cells = cells.where(cells.str.match(r"\d{4}-\d\d-\d\d", na=False))
     return pd.to_datetime(cells, format=layout, errors="coerce", utc=True).dt.tz_localize(None).astype("datetime64[us]")
+
+
+def stray_among_dates(cells: pd.Series, layouts: Iterable[str]) -> str | None:
+    """The first cell that is no date, if nine in ten are. It may be a row of totals."""
+    for layout in date_readings(cells.iloc[len(cells) // 2 :].iloc[:1], layouts):
+        if (odd := as_dates(cells, layout).isna()).mean() <= 0.1:
+            return str(cells[odd].iloc[0])
+    return None
 
 
 def date_readings(cells: pd.Series, layouts: Iterable[str] = LAYOUTS) -> dict[str, pd.Series]:

@@ -190,3 +190,27 @@ def test_stages_of_dead_processes_are_swept(tmp_path):
     [dead] = tmp_path.iterdir()
     stages = [staging.Stage(str(tmp_path)) for _ in range(2)]
     assert set(tmp_path.iterdir()) == {stage.folder for stage in stages} and not dead.exists()
+
+
+def test_weights_follow_the_sample_weights_and_ignore_unused_columns(table):
+    table.assign(w=1.0 * (table.index != 99), typo=table.b.astype(str).mask(table.index == 5, "oops")).to_csv(
+        "t.csv", index=False
+    )
+    assert main(["fit", "t.csv", "--formula", "y ~ a + b + site", "--sample-weight", "w", "--weights", "w.csv"]) == 0
+    assert pd.read_csv("w.csv").query("weight == 0").row.tolist() == [*range(30), 99]
+
+
+def test_a_failed_certificate_prints_as_json(table, capsys):
+    table.to_csv("t.csv", index=False)
+    assert main(["fit", "t.csv", "--target", "y", "--contamination", "0.01", "--json"]) == 0
+    out, err = capsys.readouterr()
+    assert json.loads(out)["certificate"] | {"passed": False, "error_bound": None} == json.loads(out)["certificate"]
+    assert "--contamination 0.01" in err
+
+
+def test_a_row_of_totals_among_dates_is_named():
+    pd.DataFrame({"day": [*pd.date_range("2024-01-01", periods=40).date, "Total"], "y": range(41)}).to_csv(
+        "t.csv", index=False
+    )
+    with pytest.raises(ValueError, match=r"line 42 .*'day' holds dates, but has 'Total'"):
+        read_table("t.csv").compute()

@@ -13,7 +13,14 @@ from sklearn.linear_model import HuberRegressor, LinearRegression, LogisticRegre
 
 from robust_regression import RobustFitWarning, RobustLogisticRegression, algorithms, audit
 from robust_regression import RobustLinearRegression as Model
-from robust_regression.datasets import REGRESSION_ATTACKS, make_classification, make_regression, poison, poison_labels
+from robust_regression.datasets import (
+    REGRESSION_ATTACKS,
+    load_flights,
+    make_classification,
+    make_regression,
+    poison,
+    poison_labels,
+)
 from robust_regression.filtering.weights import Cut, Weights
 from robust_regression.fit import solving
 from robust_regression.start import candidates, start
@@ -126,3 +133,10 @@ def test_small_classes_share_one_warning(rng):
     with pytest.warns(RobustFitWarning, match="Classes 1, 2, 3") as caught:
         RobustLogisticRegression().fit(rng.normal(size=(900, 2)), rng.choice(4, 900, p=[0.85, 0.05, 0.05, 0.05]))
     assert len(caught) == 1
+
+
+def test_a_broken_feed_beyond_the_bound_is_reported_though_the_honest_tail_reaches_it():
+    flights = load_flights()
+    flights.loc[::20, "air_time"] *= 10
+    with pytest.warns(RobustFitWarning, match="contradict"):
+        Model(0.01, formula="arr_delay ~ dep_delay + air_time + distance").fit(flights)

@@ -162,7 +162,7 @@ class _Fitting(BaseEstimator):  # type: ignore[misc]
         tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.missing == "drop"
         return tags
 
-# %% ../../nbs/07_estimators/710_estimator.ipynb #45fc603b
+# %% ../../nbs/07_estimators/710_estimator.ipynb #c5199454
 def _scores(
     coef: Array, intercept: Any, names: list[str] | None, drop: bool, link: Any, block: Block, start: int
 ) -> Array:
@@ -223,7 +223,7 @@ class RobustEstimator(_Fitting):
             raise ValueError(f"The fit had the exposure {design.named['exposure']!r}. Pass it too.")
         if target and y is None and not (design.recipe and design.recipe.sides[0]):
             raise ValueError("y is needed, to tell how far each row is from the fit.")
-        options = {
+        options: Any = {
             "design": design,
             "target": target,
             "classes": self._family().target.labels,

@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-# %% ../../nbs/10_files/1065_keys.ipynb #61b0220b
+# %% ../../nbs/10_files/1065_keys.ipynb #ece051e0
 def _numbered(frame: pd.DataFrame, starts: list[int], partition_info: Any = None) -> pd.DataFrame:
     start = starts[partition_info["number"]] if partition_info else 0
     frame = (
@@ -52,7 +52,7 @@ def _keyed(results: pd.DataFrame, keys: pd.DataFrame, label: str | None) -> pd.D
 
 
 def with_keys(results: Any, table: Any, keys: list[str], label: str | None = "row") -> Any:
-    """Results that are indexed and partitioned as a numbered table is, after their row number and some of its columns."""
+    """Results that are indexed and partitioned as a numbered table is, after their row number and its `keys`."""
     pairs = zip(results.to_delayed(), table[keys].to_delayed() if keys else results[[]].to_delayed(), strict=True)
     parts = [dask.delayed(_keyed)(part, own, label) for part, own in pairs]
     return dd.from_delayed(parts, meta=_keyed(results._meta, table._meta[keys], label), verify_meta=False)

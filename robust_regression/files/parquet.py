@@ -75,7 +75,7 @@ def _compare(first: Path, expected: dict[str, str], other: Path, found: dict[str
         if kind != expected[name] and "null" not in (kind, expected[name]):
             raise ValueError(f"Column {name!r} holds {expected[name]} in {first}, and {kind} in {other}.")
 
-# %% ../../nbs/10_files/1035_parquet.ipynb #8b069a0a
+# %% ../../nbs/10_files/1035_parquet.ipynb #d6c28bde
 def _stored_index(schema: Any) -> list[Any]:
     index = (schema.pandas_metadata or {}).get("index_columns", [])
     return [each for each in index if isinstance(each, str) or each["name"] is not None]
@@ -109,10 +109,8 @@ def _load(part: _Part, columns: list[str] | None = None, types: Any = None) -> p
 
 def _folder_keys(files: list[Path]) -> list[dict[str, Any]]:
     root = Path(os.path.commonpath([file.parent for file in files]))
-    keys = [
-        dict(map(unquote, name.split("=", 1)) for name in file.parent.relative_to(root).parts if "=" in name)
-        for file in files
-    ]  # type: ignore[misc]
+    pairs = [[name.split("=", 1) for name in file.parent.relative_to(root).parts if "=" in name] for file in files]
+    keys = [{unquote(key): unquote(value) for key, value in each} for each in pairs]
     whole = {key for key in keys[0] if all(re.fullmatch(r"-?(0|[1-9]\d*)", each.get(key, "")) for each in keys)}
     return [
         {

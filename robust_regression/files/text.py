@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['PIECE_BYTES', 'read_text']
 
-# %% ../../nbs/10_files/1030_text.ipynb #b5ad25cc
+# %% ../../nbs/10_files/1030_text.ipynb #3e5a4b86
 import csv
 import re
 import unicodedata
@@ -26,7 +26,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from ..dates import LAYOUTS, as_dates, date_readings
+from ..dates import LAYOUTS, as_dates, date_readings, stray_among_dates
 from ..errors import listing
 from .cells import MISSING, MISSING_NUMBER, blanked, decimal_marks, to_numbers
 from .dialect import Dialect, as_text, open_bytes, records
@@ -143,7 +143,7 @@ def _cells(piece: _Piece, data: bytes, dropped: list[int]) -> dict[str, Any]:
         name or f"Unnamed: {place}": column for place, (name, column) in enumerate(zip(header, columns, strict=True))
     }
 
-# %% ../../nbs/10_files/1030_text.ipynb #70814ca9
+# %% ../../nbs/10_files/1030_text.ipynb #0ebd6360
 @dataclass
 class _Tally:
     numbers: int = 0
@@ -155,6 +155,7 @@ class _Tally:
     codes: bool = False  # Some digits have a leading zero.
     layouts: tuple[str, ...] = LAYOUTS  # Those in which all the words are dates.
     ambiguous: bool = False
+    not_a_date: tuple[_Piece, str, int] | None = None
 
     def see(self, piece: _Piece, first_row: int, raw: Any, values: Any, words: Any) -> None:
         floats = values.to_numpy(zero_copy_only=False)
@@ -166,7 +167,10 @@ class _Tally:
         )
         self.fractions = self.fractions or bool((floats != np.round(floats))[floats == floats].any())
         if len(words) and self.layouts:
-            readings = date_readings(pc.utf8_trim_whitespace(pc.unique(words)).to_pandas(), self.layouts)
+            cells = pc.utf8_trim_whitespace(pc.unique(words)).to_pandas()
+            readings = date_readings(cells, self.layouts)
+            if not readings and (word := stray_among_dates(cells, self.layouts)) is not None:
+                self.not_a_date = piece, word, first_row + pc.index(pc.utf8_trim_whitespace(raw), word).as_py()
             self.layouts = tuple(readings)
             self.ambiguous = len(readings) > 1 and (
                 self.ambiguous or not all(each.equals(readings[self.layouts[0]]) for each in readings.values())
@@ -179,9 +183,10 @@ class _Tally:
             }
 
     def fault(self, name: str) -> str | None:
-        if not self.stray or self.words > max(0.1 * (self.words + self.numbers), self.numbers > 1):
+        few = self.words <= max(0.1 * (self.words + self.numbers), self.numbers > 1)
+        if not (found := self.not_a_date or (self.stray if few else None)):
             return None
-        piece, word, row = self.stray
+        piece, word, row = found
         reader, place = (
             records(as_text(piece.read()), piece.dialect.sep),
             piece.dialect.header.index(name) if name in piece.dialect.header else 0,
@@ -189,7 +194,7 @@ class _Tally:
         line = next((reader.line_num for cells in reader if cells[place:] and cells[place].strip() == word.strip()), 0)
         return (
             f"{piece.dialect.path}, line {piece.lines + line} (row {row + 1} of the data): "
-            f"column {name!r} holds numbers, but has {word!r}. "
+            f"column {name!r} holds {'dates' if self.not_a_date else 'numbers'}, but has {word!r}. "
             "Mend it, list it in na_values (--na), or list the column in text (--text)."
         )
 

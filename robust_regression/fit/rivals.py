@@ -28,7 +28,7 @@ from ..start.search import gain
 from ..start.start import Start
 from ..start.tails import clumps_of, tail_end
 
-# %% ../../nbs/05_fit/565_rivals.ipynb #a2b4d804
+# %% ../../nbs/05_fit/565_rivals.ipynb #75f53314
 def traits(shift: Array, count: int, labels: Sequence[str]) -> str:
     """Name the columns in which some rows stand out, given their shifts in standard deviations."""
     typical = abs(shift) > max(0.9, 4 / math.sqrt(count))
@@ -45,12 +45,16 @@ def _described(task: Task, sample: Sample, rows: Array, pull: Array, design: Des
     scale = np.sqrt(np.maximum(row_sum(Z * Z, rest) - mean**2, 1e-2))
     # The half that matters most to the fit says most about the whole.
     weighty = rows & (pull >= np.median(pull[rows]))
-    middle = row_sum(Z, weighty / weighty.sum()) if sparse.issparse(Z) else np.median(Z[weighty], axis=0)
-    shared = traits(((middle - mean) / scale)[first:], int(rows.sum()) + 16, design.labels)
+    shift = row_sum(Z, weighty / weighty.sum()) - mean
+    if not sparse.issparse(Z):
+        # A few wild rows move the mean, and an indicator's median jumps. A shared trait moves both.
+        middle = np.median(Z[weighty], axis=0) - mean
+        shift = np.where(abs(middle) < abs(shift), middle, shift)
+    shared = traits((shift / scale)[first:], int(rows.sum()) + 16, design.labels)
     count = f"{'' if task.survey.complete else 'about '}{rows.mean() * task.rows.count:,.0f} rows ({rows.mean():.1%})"
     return f"{count}, {shared}" if shared == "scattered" else f"{count} with {shared}"
 
-# %% ../../nbs/05_fit/565_rivals.ipynb #4295b255
+# %% ../../nbs/05_fit/565_rivals.ipynb #4d756b4d
 HIGH_STAKES = 1.15  # An error this many times the plain fit's is worth a warning.
 HIGH_CLASS_STAKES = 1.1  # A classifier's loss is mostly noise, so it moves less.
 WRONG_UNIT = 10.0  # And one this many times comes from a sentinel or a wrong unit, not from a curve.
@@ -74,7 +78,12 @@ def _may_be_honest(sample: Sample, start: Start, stakes: Stakes, gone: Array) ->
     distances = np.sqrt(2 * fit.losses / fit.spread)
     middle = weighted_median(distances[gone], fit.losses[gone])
     loose = weighted_median(abs(distances[gone] - middle), fit.losses[gone]) > LOOSE
-    return loose and (not textbook or middle < tuning.band * tail_end(distances / tuning.band, tuning.shell))
+    lopsided = stakes.if_honest - 1 > tuning.decisive * (stakes.if_poison - 1)
+    return (
+        (loose or lopsided)
+        if not textbook
+        else (loose and middle < tuning.band * tail_end(distances / tuning.band, tuning.shell))
+    )
 
 
 def weighted_median(values: Array, weights: Array) -> float:

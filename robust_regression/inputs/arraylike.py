@@ -16,14 +16,16 @@ import pandas as pd
 
 from ..rows.blocks import Array
 
-# %% ../../nbs/09_inputs/965_arraylike.ipynb #ced946cb
+# %% ../../nbs/09_inputs/965_arraylike.ipynb #8aa16e0f
 class _ArrayLike:
+    axes: Any
+
     def __getitem__(self, key: Any) -> Any:
         positional = (
             key is None
             or key is Ellipsis
             or (isinstance(key, tuple) and (not isinstance(self.axes[-1], pd.MultiIndex) or None in key))
-        )  # type: ignore[attr-defined]
+        )
         return np.asarray(self)[key] if positional else super().__getitem__(key)  # type: ignore[misc]
 
     def reshape(self, *shape: Any) -> Array:

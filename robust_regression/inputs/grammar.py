@@ -84,7 +84,7 @@ def _columns_in(node: ast.AST, columns: Sequence[str]) -> list[str]:
         raise ValueError(f"Write {name!r} in the formula as a plain number.")
     return found
 
-# %% ../../nbs/09_inputs/930_grammar.ipynb #6087d461
+# %% ../../nbs/09_inputs/930_grammar.ipynb #027bc4e1
 def columns_of(factors: Sequence[Factor], columns: Sequence[str]) -> list[str]:
     """The columns that some factors read."""
     found: list[str] = []
@@ -113,7 +113,7 @@ def width_of(factor: Factor) -> float:
 
 def learnt_moments(key: str) -> tuple[bool, bool]:
     """Whether a call of `center`, `scale` or `standardize` takes its centre, and its scale, from the rows."""
-    given = _arguments(cast("Any", ast.parse(key, mode="eval")).body, "center", "scale")
+    given = _arguments(cast("ast.Call", ast.parse(key, mode="eval").body), "center", "scale")
     centre, scale = (
         name not in given or ast.unparse(given[name]) == "True"
         for name in ("center", "rescale" if "rescale" in given else "scale")

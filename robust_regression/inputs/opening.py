@@ -186,7 +186,7 @@ def _on_grid(grid: Grid, others: dict[str, Any]) -> dict[str, Any]:
 
     return {name: _column(name, flat(name, values)) for name, values in others.items()}
 
-# %% ../../nbs/09_inputs/980_opening.ipynb #f92eb083
+# %% ../../nbs/09_inputs/980_opening.ipynb #8da7d720
 def _choose(
     table: Any, others: dict[str, Any], formula: str | None, design: Design | None, target: bool
 ) -> tuple[list[Any], Recipe | None]:
@@ -228,7 +228,7 @@ class Options(NamedTuple):
 
 def _learnt(recipe: Recipe | None, frames: Any, columns: list[Any], table: Any, options: Options) -> Recipe | None:
     """A formula with its levels. A table with categories and no formula gets one that lists its columns."""
-    reduce = frames.reduce if isinstance(frames, Chunks) else lambda kernel, combine: kernel(frames, 0)
+    reduce: Any = frames.reduce if isinstance(frames, Chunks) else lambda kernel, combine: kernel(frames, 0)
     if recipe:
         return learn(recipe, reduce, options.robust)
     texts = [name for name in columns if not is_number(table[name].dtype) and table[name].dtype.kind not in "mM"]

@@ -27,7 +27,7 @@ import psutil
 
 from ..errors import listing
 
-# %% ../../nbs/08_rows/860_staging.ipynb #9d7968e9
+# %% ../../nbs/08_rows/860_staging.ipynb #1e96e00d
 def on_cluster() -> bool:
     """Whether Dask is sending its work to a `distributed` Client."""
     if "distributed" not in sys.modules:
@@ -36,7 +36,7 @@ def on_cluster() -> bool:
 
 
 def check_workers() -> None:
-    """Raise if a worker of the active cluster lacks this package. It would die on its first task, and the fit would hang."""
+    """Raise if a worker lacks this package. It would die on its first task, and the fit would hang."""
     if on_cluster():
         # A built-in function, because a worker could not load one of ours.
         found = cast("Any", dask.base.get_scheduler()).__self__.run(

@@ -50,7 +50,7 @@ class Certificate:
     passed: bool
     error_bound: float = math.inf
 
-# %% ../../nbs/03_solvers/340_certificate.ipynb #9caf0c7f
+# %% ../../nbs/03_solvers/340_certificate.ipynb #fa0cfdb1
 def gradient_spread(point: Point, frame: Frame | None, rng: np.random.Generator) -> float:
     """The operator norm of the second moment of the gradients, in a frame."""
     vectors = Vectors(frame, Slope(point.objective.loss, point.theta))
@@ -79,9 +79,9 @@ def certify_point(point: Point, constants: Constants) -> Certificate:
     norm = float(np.linalg.norm(gradient)) / math.sqrt(variance * constants.convexity)
     spread = gradient_spread(point, constants.frame, constants.rng) / variance
     norm_limit = math.sqrt(constants.kappa * max(eps, 0.01))
-    spread_limit = 2 * constants.gradient_bound(constants.final_radius) / variance
+    spread_limit = float(2 * constants.gradient_bound(constants.final_radius) / variance)
     within = constants.budget is None or bool(point.kept.sum() >= constants.budget.total - 1e-9)
-    passed = norm <= norm_limit and spread <= spread_limit and within
+    passed = bool(norm <= norm_limit and spread <= spread_limit and within)
     bound = error_bound(point, constants, norm, spread / constants.convexity) if passed else math.inf
     return Certificate(norm, spread, norm_limit, spread_limit, passed, bound)
 

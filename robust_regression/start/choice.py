@@ -8,40 +8,50 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Allowance', 'ratio', 'prefers_smaller_lies', 'with_far_groups', 'readings_of', 'displaces', 'fallback', 'choose']
 
-# %% ../../nbs/04_start/480_choice.ipynb #7376018b
+# %% ../../nbs/04_start/480_choice.ipynb #7321e513
 import math
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..rows.blocks import Array
 from .groups import harmful_groups
+from .roughness import roughness
 from .sample import Candidate, Sample
 from .tails import with_tails
 
-# %% ../../nbs/04_start/480_choice.ipynb #11f609c5
+# %% ../../nbs/04_start/480_choice.ipynb #51557ba3
 @dataclass(frozen=True)
 class Allowance:
     """How far a reading may move the predictions of the core's rows, in noise scales."""
 
     sample: Sample
     core: Candidate
-    roughness: float
+    first: Candidate  # The plain fit, polished.
+    measured: float  # The core's roughness.
     skew: float
+
+    @cached_property
+    def roughness(self) -> float:
+        """The roughness that the adversary's remaining share could not have faked."""
+        return math.sqrt(max(self.measured**2 - (self.sample.tuning.faked * self.sample.unspent(self.core)) ** 2, 0))
+
+    @cached_property
+    def doubtful(self) -> bool:
+        """Whether there is any roughness, even such as poison could fake, or the core could have cut away."""
+        return self.sample.tuning.uses("roughness") and bool(self.measured or roughness(self.sample, self.first))
 
     def of(self, reading: Candidate, base: Candidate | None = None) -> float:
         """What chance, lies too small to see, and the table's own misfit explain."""
         sample, tuning, base = self.sample, self.sample.tuning, base or self.core
         tails = min(sample.family.dispersion(reading.spread) / self.core.variance, 3)
         returned = min(float(np.maximum(reading.kept - base.kept, 0).mean()), sample.contamination)
-        if ratio(base, reading, sample.ordinary) > tuning.smaller_lies**2:
-            returned *= tuning.smaller_lies
-        return math.hypot(
-            math.sqrt(2 * sample.luck(base) * tails / sample.size),
-            tuning.unseen * returned,
-            tuning.per_roughness * self.roughness,
-        )
+        rough = tuning.per_roughness * self.roughness
+        if (lies := math.sqrt(ratio(base, reading, sample.ordinary))) > tuning.smaller_lies**2 and self.doubtful:
+            # With so much at stake even doubtful roughness counts, for about the error that no method can avoid.
+            rough = max(rough, min(lies, tuning.gross) * sample.contamination)
+        return math.hypot(math.sqrt(2 * sample.luck(base) * tails / sample.size), tuning.unseen * returned, rough)
 
     def is_hopeless(self, fit: Candidate) -> bool:
         """Whether a fit is too far from a textbook core for any polish to be worth the time."""

@@ -19,7 +19,7 @@ from ..spectral.moments import gram, scale_rows, whitening
 from .groups import most_strained, view
 from .sample import Candidate, Sample
 
-# %% ../../nbs/04_start/455_roughness.ipynb #97a52154
+# %% ../../nbs/04_start/455_roughness.ipynb #a82499ab
 def _bends(sample: Sample, fit: Candidate) -> tuple[Array, Array]:
     """Columns that bend where the features do, and the residuals' signs, on the rows that a fit kept."""
     rows, leading = np.flatnonzero(fit.kept), sample.tuning.leading
@@ -45,15 +45,14 @@ def lack_of_fit(sample: Sample, fit: Candidate) -> tuple[float, float]:
 
 
 def roughness(sample: Sample, core: Candidate) -> float:
-    """How far the features predict the signs and sizes of a fit's own residuals, beyond chance and poison."""
+    """How far the features predict the signs and sizes of a fit's own residuals, beyond chance."""
     columns, signs = _bends(sample, core)
     frame = whitening(gram(columns))
     predicted = columns @ frame.restore(frame.whiten(columns.T @ signs))
     agreement = np.mean(np.sign(predicted - np.median(predicted, axis=0)) * (signs - signs.mean(axis=0)), axis=0)
     freedom = frame.size * np.mean(signs**2, axis=0).sum()
     chance = 2 / np.pi * (freedom + sample.tuning.evidence * math.sqrt(2 * freedom)) / len(columns)
-    faked = sample.tuning.faked * sample.unspent(core)
-    return math.sqrt(max(agreement @ agreement - chance - faked**2, 0))
+    return math.sqrt(max(agreement @ agreement - chance, 0))
 
 
 def skew(sample: Sample, core: Candidate) -> float:

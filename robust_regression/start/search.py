@@ -65,7 +65,7 @@ def looks_planted(sample: Sample, fit: Candidate, cut: Cut) -> bool:
     excess, error = lack_of_fit(sample, fit)
     return excess < tuning.chance * error
 
-# %% ../../nbs/04_start/460_search.ipynb #098d7532
+# %% ../../nbs/04_start/460_search.ipynb #973dc9d7
 def surest_ends(sample: Sample, fit: Candidate, share: float) -> list[tuple[Cut, float]]:
     """For two classes, cuts of the rows that a fit is surest of, at each end, once it no longer leans on them."""
     found = []
@@ -117,11 +117,19 @@ def without_group(sample: Sample, fit: Candidate, spared: list[Candidate]) -> Ca
 def without_crowds(sample: Sample, fit: Candidate) -> Candidate:
     """A crowd speaks with one voice, so the other rows decide whether it belongs."""
     for cut in crowds(sample, fit):
-        cuts, others = (*fit.cuts, cut), cut(sample.tile)
+        cuts, members = (*fit.cuts, cut), cut(sample.tile) == 0
         without = sample.fit(Weights(cuts)(sample.tile), fit.theta, "crowds", cuts=cuts)
-        pure = sample.family.planted(without.prediction, sample.tile.y, others == 0)[0] >= sample.tuning.purity
-        if pure and sample.affords(without.kept) and gain(sample, without, fit) > sample.luck(fit):
-            fit = without
+        pure = sample.family.planted(without.prediction, sample.tile.y, members)[0] >= sample.tuning.purity
+        if (
+            pure
+            and sample.affords(without.kept)
+            and 1 - without.kept.mean() <= sample.most_lies
+            and gain(sample, without, fit) > sample.luck(fit)
+        ):
+            # Other poison can make any dense place look harmful, but only a false crowd disagrees with the rest.
+            polished = sample.concentrate(without)
+            if not sample.sided or 2 * np.median(polished.losses[members]) > sample.tuning.evidence * polished.variance:
+                fit = without
     return fit
 
 # %% ../../nbs/04_start/460_search.ipynb #5a0367e1

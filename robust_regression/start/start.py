@@ -63,7 +63,7 @@ def filtered(sample: Sample, fit: Candidate, core: Candidate) -> tuple[Candidate
         found(sample.tile), fit.theta, fit.origin, Weights((*fit.weights.steps, *found.steps[1:])), fit.cuts
     ), reached
 
-# %% ../../nbs/04_start/490_start.ipynb #ed2905e5
+# %% ../../nbs/04_start/490_start.ipynb #b49fafab
 def contradicting(sample: Sample, fits: list[Candidate]) -> float:
     """The share of rows that stand far apart from the best half of the sample, whatever the stated bound."""
     tuning, halves = sample.tuning, [min(fits, key=lambda fit: fit.variance)]
@@ -76,10 +76,16 @@ def contradicting(sample: Sample, fits: list[Candidate]) -> float:
     for half in halves:
         variance = sample.family.dispersion(noise_variance(half.losses, tuning.most, tuning.band, half.freedom))
         scores = np.sqrt(2 * half.losses / variance)
-        shares.append(np.mean(scores > max(tuning.band * tail_end(scores / tuning.band, tuning.shell), tuning.gross)))
+        # A heavy tail may reach the bad rows, so past some distance no gap is needed.
+        shares.append(
+            np.mean(
+                scores
+                > np.clip(tuning.band * tail_end(scores / tuning.band, tuning.shell), tuning.gross, tuning.gross**2)
+            )
+        )
     return float(max(shares))
 
-# %% ../../nbs/04_start/490_start.ipynb #f84b99ab
+# %% ../../nbs/04_start/490_start.ipynb #c71cf17c
 @dataclass(frozen=True)
 class Start:
     """The chosen fit, and what the paper's algorithms and the certificate need to know besides."""
@@ -115,6 +121,7 @@ def find_start(sample: Sample) -> Start:
     allowance = Allowance(
         sample,
         core,
+        fits[1],
         roughness(sample, core) if tuning.uses("roughness") else 0.0,
         skew(sample, core) if tuning.uses("skew") else 0.0,
     )
