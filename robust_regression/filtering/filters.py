@@ -23,7 +23,7 @@ from ..rows.tiles import Rows, Tile
 from ..spectral.moments import SecondMoment, Vectors, squared_norms
 from ..spectral.power import rademacher_sketch, top_eigenvalue
 
-# %% ../../nbs/02_filtering/220_filters.ipynb #3144dddd
+# %% ../../nbs/02_filtering/220_filters.ipynb #d0a159cc
 @dataclass(frozen=True, eq=False)
 class Slope:
     """Each row's slope at `theta`, so that `Vectors(slope=Slope(loss, theta))` are the gradients.
@@ -66,19 +66,15 @@ class SketchScore:
 
 @dataclass(frozen=True, eq=False)
 class Pull:
-    """How hard each row pulls the coefficients along a direction, if it pulls that way at all."""
+    """How hard each row pulls the coefficients along a direction. Only saved models of version 1 cut on it."""
 
     slope: Slope
     direction: Array
     reason = "gradient"
 
-    def signed(self, tile: Tile) -> Array:
-        """The pull, which is negative for a row that pulls the other way."""
-        along = self.slope(tile) * replace(tile, offset=None).predict(self.direction)
-        return np.asarray(-(along if along.ndim == 1 else along.sum(axis=1)))
-
     def __call__(self, tile: Tile) -> Array:
-        return np.maximum(self.signed(tile), 0)
+        along = self.slope(tile) * replace(tile, offset=None).predict(self.direction)
+        return np.asarray(np.maximum(-(along if along.ndim == 1 else along.sum(axis=1)), 0))
 
 # %% ../../nbs/02_filtering/220_filters.ipynb #fe2a689c
 class Filtered(NamedTuple):

@@ -27,7 +27,7 @@ from ..spectral.moments import DENSE_LIMIT, weighted
 from .band import LEAST_VARIANCE, Misfit, noise_variance, quantile
 from .tuning import Tuning
 
-# %% ../../nbs/04_start/430_sample.ipynb #f40d45b5
+# %% ../../nbs/04_start/430_sample.ipynb #eaea6f67
 @dataclass(frozen=True, eq=False)
 class Candidate:
     """A fit to the sample, with each row's weight in `kept`. The `cuts` keep out groups that agree with it."""
@@ -42,13 +42,9 @@ class Candidate:
     variance: float
     freedom: float
     origin: str
+    spread: float
 
-    @property
-    def spread(self) -> float:
-        """The mean deviance of the kept rows, tails included."""
-        return max(2 * float(self.kept @ self.losses) / max(self.kept.sum() - self.freedom, 1), LEAST_VARIANCE)
-
-# %% ../../nbs/04_start/430_sample.ipynb #d1176679
+# %% ../../nbs/04_start/430_sample.ipynb #6641313a
 class Sample:
     """The sample, with what is needed to fit parts of it."""
 
@@ -94,8 +90,10 @@ class Sample:
         shrinkage = curvature.diagonal / (curvature.diagonal + curvature.penalty + 1e-300)
         freedom = min(float(shrinkage.sum()), curvature.frame.size, self.size / 2)
         variance = self.family.dispersion(noise_variance(losses, self.share, self.tuning.band, freedom))
+        mass = kept * self.tile.weight
+        spread = max(2 * float(mass @ losses) / max(mass.sum() - freedom, 1), LEAST_VARIANCE)
         return Candidate(
-            point.theta, weights or fixed, kept, cuts, curvature, prediction, losses, variance, freedom, origin
+            point.theta, weights or fixed, kept, cuts, curvature, prediction, losses, variance, freedom, origin, spread
         )
 
     def cutoffs(self, fit: Candidate) -> Array:
@@ -105,9 +103,9 @@ class Sample:
         shares = np.bincount(self.classes, self.tile.weight, self.family.classes) / self.size
         return self.family.cutoffs(fit.variance * scales**2 / 2, self.tuning.unlikely * shares)
 
-    def misfit(self, fit: Candidate, cutoffs: Array, count: float | None = None) -> Misfit:
-        """Each row's loss over its cutoff, allowing for the error of a fit to `count` rows."""
-        count = count or max(float(fit.kept.sum()), 1.0)
+    def misfit(self, fit: Candidate, cutoffs: Array) -> Misfit:
+        """Each row's loss over its cutoff, allowing for the fit's own error."""
+        count = max(float(fit.kept.sum()), 1.0)
         uncertainty = fit.curvature.full_frame(1e-6 / count).scaled(math.sqrt(fit.variance / count))
         return Misfit(self.loss, fit.theta, uncertainty, cutoffs, self.sided and len(cutoffs) == 2)
 
