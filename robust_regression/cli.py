@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['main']
 
-# %% ../nbs/11_commands/1140_cli.ipynb #313a701e
+# %% ../nbs/11_commands/1140_cli.ipynb #e5e0ce14
 import argparse
 import re
 import signal
@@ -26,7 +26,7 @@ from .estimators.models import MODELS
 from .report.summary import printable
 from .rows.scheduler import working_on
 
-# %% ../nbs/11_commands/1140_cli.ipynb #c7512a4c
+# %% ../nbs/11_commands/1140_cli.ipynb #3348a489
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {_one_line(message)} (see {self.prog} --help)\n")
@@ -86,6 +86,8 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--standardize", action="store_true", help="apply the ridge per standard deviation")
     fit.add_argument("--missing", choices=["raise", "drop"], default="raise")
     fit.add_argument("--sample-weight", metavar="COLUMN")
+    fit.add_argument("--weight-kind", choices=["sampling", "frequency", "precision"], default="sampling")
+    fit.add_argument("--clusters", metavar="COLUMN", help="give errors that are clustered by this column")
     fit.add_argument("--output", metavar="FILE", help="save the model as JSON")
     fit.add_argument("--weights", metavar="FILE", help="write each row's weight, as Parquet or CSV")
     fit.add_argument("--flagged", metavar="FILE", help="write the removed rows, as Parquet or CSV")
@@ -100,6 +102,10 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument(
         "--missing", choices=["raise", "drop"], help="drop leaves a prediction empty; by default, as at the fit"
     )
+    predict.add_argument(
+        "--interval", nargs="?", const="prediction", choices=["prediction", "mean"], help="add lower and upper bounds"
+    )
+    predict.add_argument("--level", type=float, default=0.95, help="the interval's coverage (0.95)")
     _add_data(predict)
     predict.set_defaults(run=run_predict)
     return parser

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['run_fit', 'run_predict']
 
-# %% ../nbs/11_commands/1130_commands.ipynb #4fcf5ef0
+# %% ../nbs/11_commands/1130_commands.ipynb #ef787dcb
 import argparse
 import json
 import os
@@ -53,7 +53,7 @@ def _read(args: argparse.Namespace, text: list[str], missing: Sequence[str] = ()
     _check_keys(table, args.keep)
     return table
 
-# %% ../nbs/11_commands/1130_commands.ipynb #cf4d33ab
+# %% ../nbs/11_commands/1130_commands.ipynb #8fb01f87
 def _for_target(table: Any, args: argparse.Namespace) -> Any:
     gridded = hasattr(table, "data_vars")
     names = list(table.data_vars if gridded else table.columns)
@@ -61,7 +61,11 @@ def _for_target(table: Any, args: argparse.Namespace) -> Any:
         raise ValueError(f"The table lacks {listing(absent)}. Its columns are {listing(names, 20)}.")
     unused = [
         *args.ignore,
-        *(name for name in args.keep if name in names and name not in (args.target, args.exposure, args.sample_weight)),
+        *(
+            name
+            for name in args.keep
+            if name in names and name not in (args.target, args.exposure, args.sample_weight, args.clusters)
+        ),
     ]
     if gridded:
         table = table.drop_vars(unused)
@@ -151,9 +155,7 @@ def _row_outputs(model: Any, table: Any, args: argparse.Namespace) -> dict[str, 
     table, index = numbered(table)
     keys, design = list(dict.fromkeys(index + args.keep)), model._result.design
     # Only the cleaned table needs the columns that the fit did not use, which may not be readable.
-    needed = list(
-        dict.fromkeys([*design.recipe.needs(target=True), *design.named.values(), *filter(None, [args.sample_weight])])
-    )
+    needed = list(dict.fromkeys([*design.recipe.needs(target=True), *design.named.values()]))
 
     def weighed(columns: list[str]) -> tuple[Any, Any]:
         with warnings.catch_warnings(action="ignore"):
@@ -177,6 +179,7 @@ def _row_outputs(model: Any, table: Any, args: argparse.Namespace) -> dict[str, 
 def run_fit(args: argparse.Namespace) -> str:
     """Fit a file, write what was asked for, and return the text to print."""
     options = {"contamination": args.contamination, "standardize": args.standardize, "missing": args.missing}
+    options |= {"weight_kind": args.weight_kind}
     model = MODELS[args.model](
         formula=args.formula or "~ .", **options, **({} if args.alpha is None else {"alpha": args.alpha})
     )
@@ -189,7 +192,13 @@ def run_fit(args: argparse.Namespace) -> str:
     _check_outputs([args.output, args.weights, args.flagged, args.cleaned], find_files(args.data))
     table, exposure = _read(args, []), {"exposure": args.exposure} if args.exposure else {}
     try:
-        model.fit(table if args.formula else _for_target(table, args), args.target, args.sample_weight, **exposure)
+        model.fit(
+            table if args.formula else _for_target(table, args),
+            args.target,
+            args.sample_weight,
+            clusters=args.clusters,
+            **exposure,
+        )
     except ValueError as error:
         raise ValueError(
             str(error) if args.formula else str(error).replace("leave it out.", "leave it out with --ignore.")
@@ -203,7 +212,7 @@ def run_fit(args: argparse.Namespace) -> str:
             model.save(stack.enter_context(replacing(args.output)))
     return _as_json(model) if args.json else str(model.summary())
 
-# %% ../nbs/11_commands/1130_commands.ipynb #0629e8d6
+# %% ../nbs/11_commands/1130_commands.ipynb #993b1f93
 def run_predict(args: argparse.Namespace) -> str:
     """Predict for a file with a saved model."""
     args.data = fetched(args.data)
@@ -233,6 +242,9 @@ def run_predict(args: argparse.Namespace) -> str:
             columns[f"probability_{label}"] = (
                 chances.sel({"class": label}) if hasattr(chances, "sel") else chances[label]
             )
+    if args.interval:
+        bounds = model.predict_interval(table, args.level, args.interval, exposure=args.exposure)
+        columns |= {"lower": bounds["lower"], "upper": bounds["upper"]}
     results = as_table(columns)
     if args.keep:
         results = (

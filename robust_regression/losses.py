@@ -6,11 +6,12 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Loss', 'SquaredLoss', 'LogisticLoss', 'PoissonLoss', 'HingeLoss', 'MultinomialLoss']
+__all__ = ['Loss', 'SquaredLoss', 'LogisticLoss', 'PoissonLoss', 'with_precision', 'Precise', 'HingeLoss', 'MultinomialLoss']
 
-# %% ../nbs/01_families/110_losses.ipynb #f5860f07
+# %% ../nbs/01_families/110_losses.ipynb #e7aad821
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from scipy.special import expit, log_softmax, softmax, xlogy
@@ -85,6 +86,33 @@ class PoissonLoss:
     def curvature(self, prediction: Array, y: Array) -> Array:
         """The second derivative in the prediction."""
         return np.asarray(np.exp(np.minimum(prediction, 100.0)))
+
+# %% ../nbs/01_families/110_losses.ipynb #bd03b926
+def with_precision(y: Array) -> tuple[Array, Any]:
+    """The target, and each row's precision."""
+    return (y, 1.0) if y.ndim == 1 else (y[:, 0], y[:, 1])
+
+
+@dataclass(frozen=True)
+class Precise:
+    """A loss times each row's precision."""
+
+    loss: Loss
+
+    def _scaled(self, part: Callable[[Array, Array], Array], prediction: Array, y: Array) -> Array:
+        return part(prediction, y) if y.ndim == 1 else np.asarray(y[:, 1] * part(prediction, y[:, 0]))
+
+    def value(self, prediction: Array, y: Array) -> Array:
+        """The loss of each row."""
+        return self._scaled(self.loss.value, prediction, y)
+
+    def slope(self, prediction: Array, y: Array) -> Array:
+        """The first derivative in the prediction."""
+        return self._scaled(self.loss.slope, prediction, y)
+
+    def curvature(self, prediction: Array, y: Array) -> Array:
+        """The second derivative in the prediction."""
+        return self._scaled(self.loss.curvature, prediction, y)
 
 # %% ../nbs/01_families/110_losses.ipynb #1d294bdb
 @dataclass(frozen=True)

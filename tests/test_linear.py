@@ -188,7 +188,7 @@ def test_wide_dense_table_is_filtered_without_a_matrix(monkeypatch):
     X, y, coef = make_regression(6000, 300)
     X, y, bad = poison(X, y, 0.05, "cluster", 20, 20)
     model = Model().fit(X, y)
-    assert error(model, coef) < 0.3 and model.weights_[bad].mean() < 0.01 and model._result.errors is None
+    assert error(model, coef) < 0.3 and model.weights_[bad].mean() < 0.01 and model._result.errors.values is None
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['from_version_1']
 
-# %% ../../nbs/07_estimators/760_migration.ipynb #e08de2e3
+# %% ../../nbs/07_estimators/760_migration.ipynb #12d4cafc
 from typing import Any
 
 from .schema import untagged
@@ -48,7 +48,7 @@ def _record(old: Any, kind: str) -> Any:
         raise ValueError(f"it has {old['type']!r} in place of {kind!r}")
     return old
 
-# %% ../../nbs/07_estimators/760_migration.ipynb #ff44a4c8
+# %% ../../nbs/07_estimators/760_migration.ipynb #d2ec8e00
 def from_version_1(content: Any) -> Any:
     """The content of a version 1 file, as version 2."""
     old = _record(content["findings"], "Findings")
@@ -68,12 +68,15 @@ def from_version_1(content: Any) -> Any:
         "classes": units["classes"] and units["classes"]["values"],
         "features": take(design, "names dimension", count="n_columns") | {"formula": formula, "named": {}},
         "influence": None,
-        "units": take(units, "centre scale intercept mean_weight", target_centre="y_centre", target_scale="y_scale"),
-        "coefficients": take(old, "errors errors_note plain plain_rows", values="table", standard="theta"),
+        "scatter": None,
+        "units": take(units, "centre scale intercept mean_weight", target_centre="y_centre", target_scale="y_scale")
+        | {"weight_kind": ""},
+        "coefficients": take(old, "errors errors_note plain plain_rows", values="table", standard="theta")
+        | {"freedom": None, "covariance": None, "clusters": 0},
         "filter": [_value(step) for step in old["weights"]["steps"]["values"]],
         "leverage": _value(old["geometry"]),
         "fit": take(old, "contamination alpha rows shares kept noise passes", dropped="missing", emptied="losses")
-        | {"iterations": 0},
+        | {"iterations": 0, "explained": "nan"},
         "certificate": take(old["certificate"], "gradient_norm gradient_spread norm_limit spread_limit passed")
         | {"error_bound": "inf"},
         "stakes": {"if_honest": "nan", "if_poison": "nan", "totals": None},

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['MODELS', 'RobustLinearRegression', 'RobustPoissonRegression', 'RobustLogisticRegression', 'RobustLinearSVC', 'load']
 
-# %% ../../nbs/07_estimators/720_models.ipynb #304c5c51
+# %% ../../nbs/07_estimators/720_models.ipynb #364a992b
 import os
 from collections.abc import Callable
 from functools import partial
@@ -19,7 +19,7 @@ from scipy.special import log_softmax
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .base import Reporting
+from .reporting import Reporting
 from .saving import opened_model
 from .schema import read_result
 from ..families.base import Family
@@ -28,7 +28,7 @@ from ..families.gaussian import Gaussian
 from ..families.poisson import Poisson
 from ..rows.blocks import Array
 
-# %% ../../nbs/07_estimators/720_models.ipynb #e5296b73
+# %% ../../nbs/07_estimators/720_models.ipynb #65d9e801
 class _Regressor(RegressorMixin, Reporting):  # type: ignore[misc]
     score = Reporting.score
 
@@ -56,6 +56,9 @@ class RobustLinearRegression(_Regressor):
     progress : "auto" or bool
         "auto" shows a bar on long fits, in a terminal or a notebook.
     random_state : int, Generator or None
+    weight_kind : {"sampling", "frequency", "precision"}
+        What `sample_weight` means: how many members of a population a row stands for, how many identical rows, or the
+        inverse of its variance. `contamination` is a share of the total weight, or for precisions of the rows.
 
     Attributes
     ----------
@@ -95,7 +98,7 @@ class RobustLinearRegression(_Regressor):
         """
         return self._predict(X, np.asarray, "prediction")
 
-# %% ../../nbs/07_estimators/720_models.ipynb #2b0ae02f
+# %% ../../nbs/07_estimators/720_models.ipynb #13908311
 class RobustPoissonRegression(_Regressor):
     """Poisson regression with a log link, for counts of which a share may be adversarial.
 
@@ -108,12 +111,14 @@ class RobustPoissonRegression(_Regressor):
     def _family(self, classes: int = 1) -> Family:
         return Poisson()
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, *, exposure: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, exposure: Any = None, clusters: Any = None
+    ) -> Self:
         """Fit the model.
 
         Parameters
         ----------
-        X, y, sample_weight
+        X, y, sample_weight, clusters
             As for `RobustLinearRegression.fit`.
         exposure : array or str, optional
             The positive time or size over which each count was taken.
@@ -122,7 +127,7 @@ class RobustPoissonRegression(_Regressor):
         -------
         self
         """
-        return self._fit(X, y, sample_weight, exposure)
+        return self._fit(X, y, sample_weight, exposure, clusters)
 
     def predict(self, X: Any, exposure: Any = None) -> Any:
         """Predict the mean count.
@@ -206,7 +211,7 @@ class _Classifier(ClassifierMixin, Reporting):  # type: ignore[misc]
         """
         return self._predict(X, None, "prediction")
 
-# %% ../../nbs/07_estimators/720_models.ipynb #baf3711d
+# %% ../../nbs/07_estimators/720_models.ipynb #428d12b1
 class RobustLogisticRegression(_Classifier):
     """Logistic regression for rows of which a share may be adversarial, features and labels alike.
 
@@ -265,6 +270,7 @@ class RobustLinearSVC(_Classifier):
         missing: str = "raise",
         progress: bool | str = "auto",
         random_state: int | np.random.Generator | np.random.RandomState | None = 0,
+        weight_kind: str = "sampling",
     ) -> None:
         super().__init__(
             contamination,
@@ -276,6 +282,7 @@ class RobustLinearSVC(_Classifier):
             missing=missing,
             progress=progress,
             random_state=random_state,
+            weight_kind=weight_kind,
         )
 
     _name = "svm"

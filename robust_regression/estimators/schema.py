@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['VERSION', 'STEPS', 'SCORES', 'plain_data', 'tagged', 'untagged', 'write_result', 'read_result']
 
-# %% ../../nbs/07_estimators/750_schema.ipynb #af24c544
+# %% ../../nbs/07_estimators/750_schema.ipynb #2b38fabe
 import math
 from dataclasses import fields
 from functools import partial
@@ -19,7 +19,9 @@ import numpy as np
 from ..families.base import Family
 from ..filtering.filters import LossScore, Pull, SketchScore, Slope
 from ..filtering.weights import Cut, Downweight, Weights
+from ..fit.inference import Errors
 from ..fit.result import FitResult
+from ..fit.scatter import Scatter
 from ..fit.stakes import Stakes
 from ..inputs.formula import Recipe
 from ..inputs.outputs import Design
@@ -29,7 +31,7 @@ from ..solvers.certificate import Certificate
 from ..spectral.moments import Frame
 from ..start.band import Clumps, Misfit, Nearness, Position
 
-# %% ../../nbs/07_estimators/750_schema.ipynb #3e948e14
+# %% ../../nbs/07_estimators/750_schema.ipynb #4b1ff278
 VERSION = 2
 
 # For each kind: what it builds, and the keys of its arguments in order.
@@ -47,7 +49,11 @@ SCORES: dict[str, tuple[Any, tuple[str, ...]]] = {
     "pull": (Pull, ("slope", "direction")),
     "slope": (Slope, ("loss", "coefficients")),
 }
-_KINDS = STEPS | SCORES | {"frame": (Frame, ("root", "null"))}
+_KINDS: dict[str, tuple[Any, tuple[str, ...]]] = (
+    STEPS
+    | SCORES
+    | {"frame": (Frame, ("root", "null")), "scatter": (Scatter, ("trend", "limits", "quantiles", "count"))}
+)
 _CERTIFICATE = ("gradient_norm", "gradient_spread", "norm_limit", "spread_limit", "passed", "error_bound")
 
 # %% ../../nbs/07_estimators/750_schema.ipynb #98485df4
@@ -114,7 +120,7 @@ def untagged(value: Any) -> Any:
         return float(value["value"])
     return {"tuple": tuple, "mapping": dict}[value["type"]](untagged(value["values"]))
 
-# %% ../../nbs/07_estimators/750_schema.ipynb #a679e972
+# %% ../../nbs/07_estimators/750_schema.ipynb #80c6b807
 def write_result(result: FitResult) -> Any:
     """The keys that describe a fit."""
     design, recipe, units = result.design, result.design.recipe, result.units
@@ -141,19 +147,25 @@ def write_result(result: FitResult) -> Any:
             "target_centre": units.y_centre,
             "target_scale": units.y_scale,
             "mean_weight": units.mean_weight,
+            "weight_kind": result.weight_kind,
         },
         "coefficients": {
             "values": result.table,
             "standard": result.theta,
-            "errors": result.errors,
-            "errors_note": result.errors_note,
+            "errors": result.errors.values,
+            "errors_note": result.errors.note,
+            "freedom": result.errors.freedom,
+            "covariance": result.errors.covariance,
+            "clusters": result.errors.clusters,
             "plain": result.plain,
             "plain_rows": result.plain_rows,
         },
         "filter": [_write_part(result.family, step) for step in result.weights.steps],
         "leverage": _write_part(result.family, result.geometry),
         "influence": _write_part(result.family, result.influence),
+        "scatter": _write_part(result.family, result.scatter),
         "fit": {
+            "explained": result.explained,
             "contamination": result.contamination,
             "alpha": result.alpha,
             "rows": result.rows,
@@ -171,7 +183,7 @@ def write_result(result: FitResult) -> Any:
     }
     return plain_data(content)
 
-# %% ../../nbs/07_estimators/750_schema.ipynb #8e6e5939
+# %% ../../nbs/07_estimators/750_schema.ipynb #f1bc2caa
 def _read_design(features: Any) -> Design:
     saved, recipe = features["formula"], None
     if saved:
@@ -202,6 +214,7 @@ def read_result(content: Any, family: Family) -> FitResult:
             float(units["target_scale"]),
             classes,
             float(units["mean_weight"]),
+            precise=family.target.precise if units["weight_kind"] == "precision" else None,
         ),
         family=family,
         theta=part(found["standard"]),
@@ -209,8 +222,16 @@ def read_result(content: Any, family: Family) -> FitResult:
         geometry=part(content["leverage"]),
         influence=part(content["influence"]),
         table=part(found["values"]),
-        errors=part(found["errors"]),
-        errors_note=found["errors_note"],
+        errors=Errors(
+            part(found["errors"]),
+            found["errors_note"],
+            part(found["freedom"]),
+            part(found["covariance"]),
+            int(found["clusters"]),
+        ),
+        scatter=part(content["scatter"]),
+        explained=float(fit["explained"]),
+        weight_kind=units["weight_kind"],
         plain=part(found["plain"]),
         plain_rows=found["plain_rows"],
         contamination=fit["contamination"],
@@ -233,10 +254,13 @@ def read_result(content: Any, family: Family) -> FitResult:
     _check(result)
     return result
 
-# %% ../../nbs/07_estimators/750_schema.ipynb #cf30f85a
+# %% ../../nbs/07_estimators/750_schema.ipynb #9e8a403b
 def _check(result: FitResult) -> None:
     design, shape = result.design, (result.family.vectors, result.design.n_columns + 1)
-    if any(table is not None and table.shape != shape for table in (result.table, result.errors, result.plain)):
+    errors, _, freedom, covariance, _ = result.errors
+    if any(table is not None and table.shape != shape for table in (result.table, errors, freedom, result.plain)) or (
+        covariance is not None and covariance.shape != (len(result.theta),) * 2
+    ):
         raise ValueError("its coefficients are incomplete")
     if not np.isfinite(result.table).all():
         raise ValueError("its coefficients are not all numbers")
@@ -247,3 +271,5 @@ def _check(result: FitResult) -> None:
     tile = result.units.tile(Block(np.zeros((1, design.n_columns))))
     with np.errstate(all="ignore"):
         result.weights(tile), result.geometry.squared_norms(tile.Z)
+        if result.scatter:
+            result.scatter.dispersion(tile.Z), result.scatter.quantile(0.9)

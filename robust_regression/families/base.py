@@ -6,20 +6,23 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Family']
+__all__ = ['Family', 'evenly', 'as_normal']
 
-# %% ../../nbs/01_families/120_family.ipynb #78027ace
+# %% ../../nbs/01_families/120_family.ipynb #de6d2116
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.special import ndtri
 
 from .clumps import Scan, residual_clumps
 from ..losses import Loss
 from ..rows.blocks import Array
-from ..rows.survey import Target
+from ..rows.survey import Survey, Target
 
-# %% ../../nbs/01_families/120_family.ipynb #73ce5698
+# %% ../../nbs/01_families/120_family.ipynb #cfedb704
 @dataclass(frozen=True)
 class Family:
     """A model's behaviour. `classes` is 1 for a regression."""
@@ -50,6 +53,10 @@ class Family:
     def vectors(self) -> int:
         """How many vectors of coefficients there are."""
         return self.classes if self.classes > 2 else 1
+
+    def adapted(self, survey: Survey, contamination: float) -> Family:
+        """The family, with whatever it needs to know of a table before the fit."""
+        return self
 
     def routes(self, corner: float) -> list[list[Loss]]:
         """For each separate problem, the losses to minimise in turn. The last may round a corner this widely."""
@@ -85,6 +92,11 @@ class Family:
         """Residuals that have one distribution on every row, if the model is right."""
         return np.asarray(-np.sign(self.loss.slope(prediction, y)) * np.sqrt(self.loss.value(prediction, y)))
 
+    def normal_scores(self, prediction: Array, y: Array) -> Array:
+        """Residuals that are about standard normal, if the model is right."""
+        residual = self.centred(prediction, y)
+        return np.asarray(residual / math.sqrt(residual @ residual / max(len(y), 1) + 1e-300))
+
     def signs(self, prediction: Array, y: Array) -> Array:
         """Columns of bounded scores that the features could not predict, if the model were right."""
         residual = self.centred(prediction, y)
@@ -98,6 +110,18 @@ class Family:
         """The noise scale to report, if one number describes it."""
         return None
 
+    def variance(self, mean: Array) -> Array:
+        """A row's variance at a dispersion of 1."""
+        return np.ones_like(mean)
+
+    def estimand(self, prediction: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
+        """A score a row that an interval for the mean is even about, its gradient, and the map from it to the mean."""
+        return prediction, np.ones(len(prediction)), self.mean
+
+    def quantile(self, share: float, mean: Array, variance: Array, standard: float) -> Array:
+        """A quantile of a new row's target. `standard` is that quantile of the fit's standardised residuals."""
+        return np.asarray(mean + standard * np.sqrt(variance))
+
     def identified(self, table: Array) -> Array:
         """The one table of coefficients to report, of those that predict alike."""
         return table
@@ -109,3 +133,13 @@ class Family:
     def restore(self, description: dict[str, Any]) -> Loss:
         """The loss that `describe` was given."""
         return self.smooth.loss
+
+# %% ../../nbs/01_families/120_family.ipynb #74d200b9
+def evenly(count: int) -> Array:
+    """Numbers from 0 to 1, of which any run is evenly spread. They spread a discrete target over its step."""
+    return np.asarray(np.arange(1, count + 1) * (math.sqrt(5) - 1) / 2 % 1)
+
+
+def as_normal(shares: Array) -> Array:
+    """Finite normal scores."""
+    return np.asarray(ndtri(np.clip(shares, 1e-15, 1 - 1e-15)))

@@ -8,19 +8,21 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Logistic', 'Multinomial', 'logistic', 'Hinge']
 
-# %% ../../nbs/01_families/150_classifiers.ipynb #d41ac395
+# %% ../../nbs/01_families/150_classifiers.ipynb #921d0130
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 from scipy.special import expit, softmax
 
-from .base import Family
+from .base import Family, as_normal, evenly
 from ..losses import HingeLoss, LogisticLoss, Loss, MultinomialLoss
 from ..rows.blocks import Array
 from ..rows.survey import Target
 
-# %% ../../nbs/01_families/150_classifiers.ipynb #849bbc95
+# %% ../../nbs/01_families/150_classifiers.ipynb #195e1281
 @dataclass(frozen=True)
 class Logistic(Family):
     """Two classes, with the log-odds as the prediction."""
@@ -64,12 +66,29 @@ class Logistic(Family):
         typical = np.median(chances[group & (y == label), label]) if found[label] else 1.0
         return float(shares[label]), float(np.mean(chances[~group, label] < typical))
 
+    def variance(self, mean: Array) -> Array:
+        """A coin's."""
+        return np.asarray(mean * (1 - mean))
+
+    def estimand(self, prediction: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
+        """The log-odds of the second class."""
+        return prediction, np.ones(len(prediction)), expit
+
+    def quantile(self, share: float, mean: Array, variance: Array, standard: float) -> Array:
+        """0 or 1, for whether a new row has the class."""
+        return np.asarray(1.0 * (share > 1 - mean))
+
+    def normal_scores(self, prediction: Array, y: Array) -> Array:
+        """Quantile residuals, as normal scores."""
+        chances, own = self.mean(prediction), (np.arange(len(y)), y.astype(int))
+        return as_normal(chances.cumsum(axis=1)[own] - evenly(len(y)) * chances[own])
+
     def signs(self, prediction: Array, y: Array) -> Array:
         """The residuals, scaled to a mean square of 1."""
         slope = self.loss.slope(prediction, y).reshape(len(y), -1)
         return np.asarray(slope / np.sqrt(np.mean(slope**2, axis=0) * slope.shape[1] + 1e-12))
 
-# %% ../../nbs/01_families/150_classifiers.ipynb #a09e3ea0
+# %% ../../nbs/01_families/150_classifiers.ipynb #b9ded859
 @dataclass(frozen=True)
 class Multinomial(Logistic):
     """More than two classes."""
@@ -87,6 +106,12 @@ class Multinomial(Logistic):
         """1 less the probability of the row's own class."""
         return np.asarray(-np.expm1(-self.loss.value(prediction, y)))
 
+    def estimand(self, prediction: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
+        """The log-odds of each row's likeliest class, against all the others."""
+        likeliest = np.eye(self.classes)[prediction.argmax(axis=1)]
+        others = np.where(likeliest, -np.inf, prediction)
+        return prediction.max(axis=1) - special.logsumexp(others, axis=1), likeliest - self.mean(others), expit
+
     def identified(self, table: Array) -> Array:
         """The table whose rows sum to zero."""
         return np.asarray(table - table.mean(axis=0))
@@ -96,7 +121,7 @@ def logistic(classes: int) -> Logistic:
     """The logistic family for a number of classes."""
     return Multinomial(classes) if classes > 2 else Logistic()
 
-# %% ../../nbs/01_families/150_classifiers.ipynb #06e0c3d5
+# %% ../../nbs/01_families/150_classifiers.ipynb #ef3fa45f
 @dataclass(frozen=True)
 class Hinge(Family):
     """The support vector machine."""
@@ -132,6 +157,14 @@ class Hinge(Family):
         if self.classes > 2:
             return np.asarray(np.maximum(1 - prediction[np.arange(len(y)), y.astype(int)], 0))
         return np.asarray(self.loss.value(prediction, y) * (2 * y - 1))
+
+    def estimand(self, prediction: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
+        """The score, or each row's largest."""
+        return prediction.reshape(len(prediction), -1).max(axis=1), np.ones(len(prediction)), np.asarray
+
+    def normal_scores(self, prediction: Array, y: Array) -> Array:
+        """Those of the logistic model that this one resembles."""
+        return self.smooth.normal_scores(self.sharpness * prediction, y)
 
     def describe(self, loss: Loss) -> dict[str, Any]:
         """A hinge's corner and class. The start's loss has neither."""

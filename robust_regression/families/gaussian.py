@@ -8,20 +8,29 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Gaussian']
 
-# %% ../../nbs/01_families/130_gaussian.ipynb #b66f175f
+# %% ../../nbs/01_families/130_gaussian.ipynb #361ef5b5
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from .base import Family
 from ..losses import Loss, SquaredLoss
+from ..rows.blocks import Array
 from ..rows.survey import REAL
+from ..rows.tiles import Tile
+from ..spectral.moments import scale_rows
 
-# %% ../../nbs/01_families/130_gaussian.ipynb #a8a3e8df
+# %% ../../nbs/01_families/130_gaussian.ipynb #3167100c
+def _rescaled(tile: Tile, precision: Array) -> Tile:
+    return replace(tile, Z=scale_rows(tile.Z, np.sqrt(precision)), y=tile.y * np.sqrt(precision))
+
+
 @dataclass(frozen=True)
 class Gaussian(Family):
     """A real target with the identity link."""
 
-    target = REAL
+    target = REAL._replace(precise=_rescaled)
     usual_passes = 3
 
     @property

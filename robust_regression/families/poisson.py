@@ -6,50 +6,85 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Poisson']
+__all__ = ['beside_target', 'LogLink', 'Poisson']
 
-# %% ../../nbs/01_families/140_poisson.ipynb #ba1681e8
-import math
-from dataclasses import dataclass
+# %% ../../nbs/01_families/140_poisson.ipynb #0dc47511
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
-from .base import Family
-from ..losses import Loss, PoissonLoss
+from .base import Family, as_normal, evenly
+from ..losses import Loss, PoissonLoss, Precise, with_precision
 from ..rows.blocks import Array
-from ..rows.survey import Target
+from ..rows.survey import Survey, Target
+from ..rows.tiles import Tile
 
-# %% ../../nbs/01_families/140_poisson.ipynb #24fe5d59
+# %% ../../nbs/01_families/140_poisson.ipynb #b032d2ee
+def beside_target(tile: Tile, precision: Array) -> Tile:
+    """Keep each row's precision beside its target."""
+    return replace(tile, y=np.column_stack([tile.y, precision]))
+
+
 @dataclass(frozen=True)
-class Poisson(Family):
-    """Counts with a log link. They may vary more than a Poisson's, but are never taken to vary less."""
+class LogLink(Family):
+    """A target that cannot be negative, with a variance of the mean to some `power`, times at least `floor`."""
 
-    target = Target(least=0.0, too_low="a negative count")
+    power: float = 1.0
+    floor: float = 0.0
+
+    def mean(self, prediction: Array) -> Array:
+        """The exponential."""
+        return np.asarray(np.exp(prediction))
+
+    def variance(self, mean: Array) -> Array:
+        """The mean to the family's power."""
+        return np.asarray(mean**self.power)
+
+    def residual(self, prediction: Array, y: Array) -> Array:
+        """The target less its mean."""
+        return np.asarray(with_precision(y)[0] - self.mean(np.minimum(prediction, 100.0)))
+
+    def totals(self, prediction: Array, y: Array, weight: Array) -> Array:
+        """The fitted total and the observed one."""
+        y, precision = with_precision(y)
+        return np.array([(weight * precision) @ part for part in (y - self.residual(prediction, y), y)])
+
+    def dispersion(self, estimate: float) -> float:
+        """The estimate, and at least the floor."""
+        return max(estimate, self.floor)
+
+# %% ../../nbs/01_families/140_poisson.ipynb #79434a18
+@dataclass(frozen=True)
+class Poisson(LogLink):
+    """Counts with a log link."""
+
+    floor: float = 1.0
+
+    target = Target(least=0.0, too_low="a negative count", precise=beside_target)
 
     @property
     def loss(self) -> Loss:
         """Half the Poisson deviance."""
-        return PoissonLoss()
+        return Precise(PoissonLoss())
 
-    def mean(self, prediction: Array) -> Array:
-        """The mean count."""
-        return np.asarray(np.exp(prediction))
-
-    def residual(self, prediction: Array, y: Array) -> Array:
-        """The count less its mean."""
-        return -self.loss.slope(prediction, y)
+    def adapted(self, survey: Survey, contamination: float) -> Family:
+        """With precisions, the target is a rate, and the count is the rate times the precision."""
+        units = survey.rows.units
+        return replace(self, floor=1 / units.mean_weight) if units.precise else self
 
     def centred(self, prediction: Array, y: Array) -> Array:
         """Quantile residuals (Dunn and Smyth, 1996), spread over each count's step so that they are uniform."""
-        mean, within = self.loss.curvature(prediction, y), np.arange(1, len(y) + 1) * (math.sqrt(5) - 1) / 2 % 1
-        below = np.where(y > 0, special.gammaincc(np.maximum(y, 1e-300), mean), 0.0)
-        return np.asarray(below + within * (special.gammaincc(y + 1, mean) - below) - 0.5)
+        mean, count = self.loss.curvature(prediction, y) / self.floor, np.multiply(*with_precision(y)) / self.floor
+        below = np.where(count > 0, special.gammaincc(np.maximum(count, 1e-300), mean), 0.0)
+        return np.asarray(below + evenly(len(y)) * (special.gammaincc(count + 1, mean) - below) - 0.5)
 
-    def totals(self, prediction: Array, y: Array, weight: Array) -> Array:
-        """The fitted total and the observed one."""
-        return np.array([weight @ (y - self.residual(prediction, y)), weight @ y])
+    def normal_scores(self, prediction: Array, y: Array) -> Array:
+        """Quantile residuals, as normal scores."""
+        return as_normal(self.centred(prediction, y) + 0.5)
 
-    def dispersion(self, estimate: float) -> float:
-        """The estimate, and at least 1."""
-        return max(estimate, 1.0)
+    def quantile(self, share: float, mean: Array, variance: Array, standard: float) -> Array:
+        """A negative binomial's quantile. A target that varies less than a count is taken as the mean of several."""
+        several = np.where(variance < mean / 2, mean / variance, 1.0)
+        mean, chance = mean * several, np.minimum(mean / (variance * several), 1 - 1e-6)
+        return np.asarray(stats.nbinom.ppf(share, mean * chance / (1 - chance), chance) / several)

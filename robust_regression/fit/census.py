@@ -6,55 +6,90 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Census', 'census_of', 'emptied_columns']
+__all__ = ['Census', 'census_of', 'explained', 'emptied_columns']
 
-# %% ../../nbs/05_fit/540_census.ipynb #2b33c97c
-from dataclasses import dataclass
+# %% ../../nbs/05_fit/540_census.ipynb #0aa52e3e
+import math
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
+from scipy import special
 
 from ..families.base import Family
+from ..filtering.weights import Weights
 from .task import Task
 from ..inputs.outputs import Design
 from ..rows.blocks import Array
-from ..rows.tiles import Tile
-from ..solvers.objective import Point
+from ..rows.tiles import Fixed, HeldRows, Tile
+from ..solvers.erm import minimise
+from ..solvers.objective import Objective, Point
 from ..spectral.moments import DENSE_LIMIT, gram, row_sum, scale_rows
+from ..start.band import LEAST_VARIANCE
 
-# %% ../../nbs/05_fit/540_census.ipynb #947da6d1
+# %% ../../nbs/05_fit/540_census.ipynb #940de9dc
 @dataclass(frozen=True, eq=False)
 class Census:
     """Sums over all the rows.
 
     First the weight, in all and kept, on the non-zero rows of the `watched` columns. Then, if `exact`, the removed
-    rows' gradient stacked on their Hessian, and their loss. Last, the family's totals.
+    rows' gradient stacked on their Hessian, and their loss. Then the family's totals. Last, the kept rows' loss under
+    the `null` intercept alone, with its two derivatives.
     """
 
     watched: Array
     family: Family
     exact: bool
+    null: Array | None = None
 
-    def __call__(self, tile: Tile, weight: Array, prediction: Array) -> tuple[Array, Array | None, float, Array | None]:
+    def _at_null(self, tile: Tile, weight: Array) -> Array | None:
+        if self.null is None:
+            return None
+        column = tile.Z[:, : len(self.null)]
+        ones, loss = column @ np.ones(len(self.null)), self.family.loss
+        at = column @ self.null + (0 if tile.offset is None else tile.offset), tile.y
+        return np.array(
+            [weight @ loss.value(*at), weight * ones @ loss.slope(*at), weight * ones**2 @ loss.curvature(*at)]
+        )
+
+    def __call__(self, tile: Tile, weight: Array, prediction: Array) -> tuple[Any, ...]:
         present = (tile.Z[:, self.watched] != 0).T @ np.stack([tile.weight, weight], axis=1)
-        totals = self.family.totals(prediction, tile.y, tile.weight)
+        rest = self.family.totals(prediction, tile.y, tile.weight), self._at_null(tile, weight)
         if not self.exact:
-            return present, None, 0.0, totals
+            return present, None, 0.0, *rest
         gone, loss = np.flatnonzero(weight < tile.weight), self.family.loss
         Z, lost, at = tile.Z[gone], (tile.weight - weight)[gone], (prediction[gone], tile.y[gone])
         removed = np.vstack([row_sum(Z, lost * loss.slope(*at)), gram(scale_rows(Z, np.sqrt(lost)))])
-        return present, removed, float(lost @ loss.value(*at)), totals
+        return present, removed, float(lost @ loss.value(*at)), *rest
 
 
-def census_of(task: Task) -> Census:
-    """The census that suits a task."""
+def census_of(task: Task, kept: Array) -> Census:
+    """The census that suits a task, whose start kept these rows of the sample."""
     units, objective = task.rows.units, task.objective(task.rows, task.family.loss)
-    exact = objective.constant_curvature and task.rows.width <= DENSE_LIMIT
-    return Census(np.flatnonzero(units.centre[:DENSE_LIMIT] == 0) + units.intercept, task.family, exact)
+    exact, null = objective.constant_curvature and task.rows.width <= DENSE_LIMIT, None
+    if units.classes is None:
+        tile, null = task.survey.sample.tile, np.zeros(int(units.intercept))
+        if units.intercept:
+            alone = Objective(HeldRows(replace(tile, Z=tile.Z[:, :1]), units), task.family.loss)
+            null = minimise(alone.at(null, Weights((Fixed(kept),)))).point.theta
+    return Census(np.flatnonzero(units.centre[:DENSE_LIMIT] == 0) + units.intercept, task.family, exact, null)
 
-# %% ../../nbs/05_fit/540_census.ipynb #7f138fc1
-def emptied_columns(census: Census, point: Point, design: Design) -> list[tuple[str, float]]:
+# %% ../../nbs/05_fit/540_census.ipynb #184b2db4
+def explained(task: Task, point: Point) -> float:
+    """The share of the kept rows' deviance that the fit explains, or NaN for a loss that is no deviance."""
+    if task.family.smooth != task.family:
+        return math.nan
+    if point.observed[4] is None:
+        null = float(special.entr(point.kept / point.kept.sum()).sum())
+    else:
+        value, slope, curvature = point.observed[4] / (point.kept.sum() * task.rows.count)
+        null = value - slope**2 / (2 * curvature + 1e-300)  # A Newton step takes the sample's intercept to the table's.
+    return float(1 - point.loss / null) if null > LEAST_VARIANCE else math.nan
+
+# %% ../../nbs/05_fit/540_census.ipynb #d7fdc7f3
+def emptied_columns(point: Point, design: Design) -> list[tuple[str, float]]:
     """The levels and mostly-zero columns that lost over half of their rows, with the share lost."""
-    rows, names = point.objective.rows, design.labels
+    rows, names, census = point.objective.rows, design.labels, cast("Census", point.objective.observer)
     counts = {names[j - rows.units.intercept]: pair for j, pair in zip(census.watched, point.observed[0], strict=True)}
     whole = np.array([1.0, point.kept.sum()]) * rows.count
     for name, levels in design.recipe.levels.items() if design.recipe else ():

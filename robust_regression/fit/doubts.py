@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['doubts_of', 'verdict_of']
 
-# %% ../../nbs/05_fit/570_doubts.ipynb #d5ba31a6
+# %% ../../nbs/05_fit/570_doubts.ipynb #44e44e20
 from dataclasses import replace
 
 import numpy as np
@@ -23,7 +23,7 @@ from ..spectral.moments import squared_norms, whitening
 from ..start.sample import Sample
 from ..start.start import Start
 
-# %% ../../nbs/05_fit/570_doubts.ipynb #33cacaa9
+# %% ../../nbs/05_fit/570_doubts.ipynb #6ea6c590
 def _separable(task: Task, point: Point) -> bool:
     """Whether the loss keeps falling, ever more slowly, as the coefficients grow."""
     objective, tile = point.objective, task.survey.sample.tile
@@ -83,7 +83,7 @@ def doubts_of(task: Task, sample: Sample, point: Point, verdict: str) -> list[st
         )
     if task.survey.rows.units.guarded or not eps:
         kept = point.weights(tile) > 1e-6
-        if (np.maximum(row_magnitudes(tile.Z), abs(tile.y))[kept] >= LARGEST).any():
+        if (np.maximum(row_magnitudes(tile.Z), abs(tile.target))[kept] >= LARGEST).any():
             doubts.append("Some kept values are over 1e30 times their column's scale, and were clipped to that.")
     return doubts
 

@@ -6,25 +6,29 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['coefficient_table', 'Errors', 'standard_errors']
+__all__ = ['ALONE', 'RARE', 'FEWEST_CLUSTERS', 'coefficient_table', 'effects_of', 'Errors', 'standard_errors']
 
-# %% ../../nbs/05_fit/550_inference.ipynb #b7c01416
-from dataclasses import replace
-from typing import NamedTuple, cast
+# %% ../../nbs/05_fit/550_inference.ipynb #bf8ed95a
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from ..families.base import Family
 from ..filtering.filters import Slope
-from ..filtering.weights import Cut
+from ..filtering.weights import Cut, Weights
+from .clusters import cluster_sums
+from .task import Task
+from ..losses import Loss
 from ..rows.blocks import Array
-from ..rows.tiles import Units
+from ..rows.tiles import Tile, Units
 from ..solvers.objective import Point
-from ..spectral.moments import Frame, Vectors, gram
+from ..spectral.moments import Frame, Vectors, gram, scale_rows, squared_norms, weighted
 from ..start.band import Misfit
 from ..start.sample import Sample
 
-# %% ../../nbs/05_fit/550_inference.ipynb #72d03066
+# %% ../../nbs/05_fit/550_inference.ipynb #26ca6e61
 def _feedback(sample: Sample, point: Point, frame: Frame) -> Array:
     """The matrix A, in the frame of the Hessian."""
     band = point.weights.steps[0] if point.weights.steps else None
@@ -49,56 +53,138 @@ def coefficient_table(family: Family, units: Units, theta: Array) -> Array:
     return family.identified(np.column_stack(units.coefficients(theta)))
 
 
-def _meat(sample: Sample, point: Point, frame: Frame) -> Array:
-    """The gradients' second moment, after undoing what each row's own leverage took off its residual (HC3)."""
-    tile, count, moment = sample.tile, point.kept.sum() * point.objective.rows.count, cast("Array", point.moment)
-    if sample.family.vectors > 1:
-        return np.asarray(frame.whiten(frame.whiten(moment).T) * count / (count - frame.size))
-    prediction, weight = tile.predict(point.theta), tile.weight * point.weights(tile)
-    leverage = np.minimum(weight * sample.loss.curvature(prediction, tile.y) * frame.squared_norms(tile.Z) / count, 0.9)
-    # The correction is small wherever the table is larger than the sample, so the sample can estimate it.
-    extra = Vectors(frame, Slope(sample.loss, point.theta)).of(
-        tile, weight * ((1 - leverage) ** -2 - 1) / max(weight.sum(), 1)
-    )
-    return frame.whiten(frame.whiten(moment + gram(extra)).T)
+def effects_of(family: Family, units: Units, directions: Array) -> Array:
+    """What each column of `directions` adds to each entry of the table."""
+    origin = replace(units, y_centre=0.0)
+    return np.array([coefficient_table(family, origin, direction).ravel() for direction in directions.T]).T
+
+# %% ../../nbs/05_fit/550_inference.ipynb #d05dd157
+ALONE = 0.99  # A row with this leverage decides its own prediction.
+
+
+@dataclass(frozen=True, eq=False)
+class _Meat:
+    """The sums that a sandwich needs, in a frame that whitens the sum of the Hessians."""
+
+    loss: Loss
+    theta: Array
+    weights: Weights
+    root: Array
+    effects: Array
+    dispersion: float
+    frequency: float  # The mean weight if weights are frequencies, and otherwise 0.
+    known: float  # 1 if the plain second moment is known, and only the correction is wanted.
+
+    def __call__(self, tile: Tile) -> tuple[Any, ...]:
+        tile = tile[(tile.weight * (kept := self.weights(tile))) > 0]
+        weight, prediction = tile.weight * kept[kept > 0], tile.predict(self.theta)
+        each = np.full(len(tile), 1 / self.frequency) if self.frequency else tile.weight
+        slope, curvature = self.loss.slope(prediction, tile.y), self.loss.curvature(prediction, tile.y)
+        if slope.ndim == 1:
+            U = tile.Z @ self.root
+            gradients, typical = weighted(slope, U), weighted(np.sqrt(curvature), U)
+        else:
+            gradients = typical = scale_rows(tile.Z, slope) @ self.root
+        parts = weighted(each, (typical @ self.effects.T) ** 2)
+        if tile.cluster is not None:
+            return cluster_sums(tile.cluster, weighted(weight, gradients), weighted(weight, parts)), None, None
+        leverage = np.minimum(each * weight / tile.weight * squared_norms(typical), 1 if slope.ndim == 1 else 0.5)
+        alone = leverage > ALONE
+        gradients[alone], leverage[alone] = math.sqrt(self.dispersion) * typical[alone], 0
+        meat = gram(weighted(np.sqrt(weight * each * ((1 - leverage) ** -2 - self.known)), gradients))
+        return meat, weight @ parts, (weight * each * ~alone) @ (parts * weighted(1 / each, parts))
+
+# %% ../../nbs/05_fit/550_inference.ipynb #b6d9c68a
+RARE = 100  # Fewer rows than this in a level need their own leverages.
+
+
+def _sandwich(task: Task, point: Point, effects: Array) -> tuple[Array, Array, int]:
+    """The covariance in the Hessian's frame, the rows or clusters that count for each effect, and the clusters."""
+    survey, frame, mass = task.survey, point.curvature.frame, point.kept.sum() * task.rows.count
+    tile, frequency = survey.sample.tile, task.rows.units.mean_weight * (survey.weight_kind == "frequency")
+    unequal, levels = survey.weight_kind in ("sampling", "frequency"), point.observed[0][:, 1]
+    exact = survey.complete or unequal or tile.cluster is not None or bool(((levels > 0) & (levels < RARE)).any())
+    count = mass * (frequency or 1)
+    dispersion = task.family.dispersion(2 * point.loss * count / (count - frame.size))
+    root = frame.root / math.sqrt(mass)
+    kernel = _Meat(point.objective.loss, point.theta, point.weights, root, effects, dispersion, frequency, 1 - exact)
+    meat, total, squares = task.rows.reduce(kernel) if exact else kernel(part := tile[:: len(tile) // 2000 + 1])
+    if not exact:
+        times = task.rows.count / len(part)
+        meat = times * meat + frame.whiten(frame.whiten(cast("Array", point.moment)).T)
+        return meat / mass, times * (total**2 + 1e-200) / (squares + 1e-300), 0
+    if tile.cluster is None:
+        return meat / mass, total**2 / (squares + 1e-300), 0
+    if (clusters := len(meat.keys)) < 2:
+        raise ValueError("The kept rows are all in one cluster, and clustered errors need at least two.")
+    sums, parts = np.hsplit(meat.sums, [frame.size])
+    correction = clusters / (clusters - 1) * (count - 1) / (count - frame.size)  # As in Stata and statsmodels.
+    counting = parts.sum(axis=0) ** 2 / (squared_norms(parts.T) + 1e-300)
+    return correction * gram(sums) / mass, counting, -clusters if meat.shared else clusters
+
+# %% ../../nbs/05_fit/550_inference.ipynb #64bf7f49
+def _unfixed(task: Task, point: Point, size: Array) -> dict[str, Array]:
+    """For each cause, the entries of the table that it leaves without an error."""
+    family, units, frame = task.family, task.rows.units, point.curvature.frame
+    vectors, causes = family.vectors, {}
+    unseen = np.tile(np.r_[False, ~frame.root[int(units.intercept) : task.rows.width].any(axis=1)], vectors)
+    if frame.null is not None and frame.null.size:
+        unseen |= abs(effects_of(family, units, frame.null)).max(axis=1) > 1e-5 * size
+    causes["are constant or repeat others"] = unseen
+    if not (point.objective.constant_curvature or point.penalty.any()):
+        step = effects_of(family, units, point.curvature.solve(point.gradient)[:, None])[:, 0]
+        perfect = family.classes > 1 and point.loss * task.rows.count < 0.5
+        causes["separate the rows"] = perfect | (abs(step) * np.tile(np.r_[1, units.scale], vectors) > 0.1)
+    return causes
 
 
 class Errors(NamedTuple):
-    """Standard errors laid out like `coefficient_table`, and why any are not defined."""
+    """Standard errors laid out like `coefficient_table`, and why any are not defined.
+
+    `freedom` is laid out alike, `covariance` is that of `theta`, and `clusters` is negative if it is only a floor.
+    """
 
     values: Array | None
     note: str
+    freedom: Array | None = None
+    covariance: Array | None = None
+    clusters: int = 0
 
 
-def standard_errors(family: Family, sample: Sample, point: Point) -> Errors:
-    """Sandwich errors from the passes that the fit has already made."""
-    objective, units, count = point.objective, point.objective.rows.units, point.objective.rows.count
-    if family.no_errors:
-        return Errors(None, family.no_errors)
+def _no_errors(task: Task, point: Point) -> str:
+    if task.family.no_errors:
+        return task.family.no_errors
     if point.moment is None:
-        return Errors(None, "Standard errors are not defined here: they need a matrix of over 2,048 x 2,048.")
-    frame, kept = point.curvature.frame, point.kept.sum() * count
-    if kept < frame.size + 1:
-        return Errors(None, "Standard errors are not defined: there are no more kept rows than coefficients.")
-    if not frame.size:
-        return Errors(None, "Standard errors are not defined: every column is zero.")
-    feedback = _feedback(sample, point, frame)
+        return "Standard errors are not defined here: they need a matrix of over 2,048 x 2,048."
+    if point.kept.sum() * task.observations < point.curvature.frame.size + 1:
+        return "Standard errors are not defined: there are no more kept rows than coefficients."
+    return "" if point.curvature.frame.size else "Standard errors are not defined: every column is zero."
+
+# %% ../../nbs/05_fit/550_inference.ipynb #bfd63a63
+FEWEST_CLUSTERS = 2.2  # A cluster's own effect is a contrast of two, whose residuals say nothing of it.
+
+
+def standard_errors(task: Task, sample: Sample, point: Point) -> Errors:
+    """Sandwich errors, with their degrees of freedom."""
+    if reason := _no_errors(task, point):
+        return Errors(None, reason)
+    frame, units = point.curvature.frame, task.rows.units
+    effects, feedback = effects_of(task.family, units, frame.root), _feedback(sample, point, frame)
+    size = abs(effects).max(axis=1, initial=1e-300)
+    effects /= size[:, None]
+    meat, counting, clusters = _sandwich(task, point, effects)
     bread = np.linalg.inv(np.eye(frame.size) - feedback)
-    covariance = bread @ _meat(sample, point, frame) @ bread / kept
-    covariance += (count / sample.size - 1) * feedback @ covariance @ feedback
-
-    def in_user_units(directions: Array) -> Array:
-        linear = replace(units, y_centre=0.0)
-        return np.array([coefficient_table(family, linear, direction).ravel() for direction in directions.T]).T
-
-    effects = in_user_units(frame.root)
-    size = abs(effects).max(axis=1, keepdims=True, initial=1e-300)
-    errors = size[:, 0] * np.sqrt(np.maximum(np.sum((effects / size @ covariance) * (effects / size), axis=1), 0))
-    unknown = np.tile(
-        np.r_[False, ~frame.root[int(units.intercept) : objective.rows.width].any(axis=1)],
-        len(errors) // (len(units.scale) + 1),
-    )
-    if frame.null is not None and frame.null.size:
-        unknown |= abs(in_user_units(frame.null)).max(axis=1) > 1e-5 * size[:, 0]
-    note = "Some errors are not defined, because those columns are constant or repeat others." if unknown.any() else ""
-    return Errors(np.where(unknown, np.nan, errors).reshape(-1, len(units.scale) + 1), note)
+    covariance = bread @ meat @ bread
+    covariance += (task.rows.count / sample.size - 1) * feedback @ covariance @ feedback
+    errors = size * np.sqrt(np.maximum(np.sum((effects @ covariance) * effects, axis=1), 0))
+    freedom = np.clip(counting - 1, 1, max(point.kept.sum() * task.observations - frame.size, 1))
+    causes, notes = _unfixed(task, point, size), []
+    for cause, entries in causes.items():
+        errors[entries] = np.nan
+        notes += [f"Some errors are not defined, because those columns {cause}."] if entries.any() else []
+    if clusters and (few := (counting < FEWEST_CLUSTERS) & (errors > 0)).any():
+        freedom[few] = np.nan
+        notes.append("Some coefficients rest on only one or two clusters, and so have no p-value or interval.")
+    shape = -1, len(units.scale) + 1
+    covariance = frame.root @ covariance @ frame.root.T
+    return Errors(errors.reshape(shape), " ".join(notes), freedom.reshape(shape), covariance, clusters)

@@ -8,18 +8,19 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Run', 'solve', 'judge', 'fit_task']
 
-# %% ../../nbs/05_fit/590_pipeline.ipynb #be24deea
+# %% ../../nbs/05_fit/590_pipeline.ipynb #df019465
 import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .census import census_of, emptied_columns
+from .census import census_of, emptied_columns, explained
 from .doubts import doubts_of, verdict_of
 from .inference import coefficient_table, standard_errors
 from .result import FitResult
 from .rivals import rival_doubts
+from .scatter import scatter_of
 from .screening import row_frame, screen
 from .solving import Solution, run_solver
 from .stakes import plain_fit, stakes_of
@@ -32,7 +33,7 @@ from ..spectral.moments import DENSE_LIMIT
 from ..start.sample import Sample
 from ..start.start import Start, find_start
 
-# %% ../../nbs/05_fit/590_pipeline.ipynb #dc11269d
+# %% ../../nbs/05_fit/590_pipeline.ipynb #13df0ddd
 class Run(NamedTuple):
     """What the start and the solvers found. A support vector machine has a solution for each class."""
 
@@ -51,7 +52,7 @@ def solve(task: Task) -> Run:
     wide = len(start.fit.theta) > DENSE_LIMIT
     rank = min(2 * task.tuning.leading, max(3_000_000 // task.rows.width, 8))
     leading = leading_directions(sample.tile.Z[start.fit.kept > 0], rank, task.rng) if wide else None
-    point = task.objective(task.rows, sample.loss, observer=census_of(task), leading=leading).at(
+    point = task.objective(task.rows, sample.loss, observer=census_of(task, start.fit.kept), leading=leading).at(
         start.fit.theta, start.fit.weights
     )
     point, reached = screen(task, start, point) if task.contamination else (point, True)
@@ -81,7 +82,7 @@ def judge(run: Run, points: list[Point]) -> tuple[Certificate, str]:
     verdict = verdict_of(run.sample, run.start, run.reached, worst.passed and _borne_out(run, points[0], worst))
     return replace(worst, passed=False, error_bound=math.inf) if verdict else worst, verdict
 
-# %% ../../nbs/05_fit/590_pipeline.ipynb #0f213bc2
+# %% ../../nbs/05_fit/590_pipeline.ipynb #962939d9
 def fit_task(task: Task, design: Design) -> FitResult:
     """Fit a task."""
     survey, family, units = task.survey, task.family, task.survey.rows.units
@@ -89,9 +90,9 @@ def fit_task(task: Task, design: Design) -> FitResult:
     points = [solution.point for solution in solutions]
     certificate, verdict = judge(run, points)
     point, theta = points[-1], np.concatenate([point.theta for point in points])
-    (plain, plain_rows), kept = plain_fit(task, points), point.kept.sum() * task.rows.count
+    (plain, plain_rows), kept = plain_fit(task, points), point.kept.sum() * task.observations
     noise, totals = family.noise(2 * point.loss * kept / max(kept - start.fit.freedom, 1)), point.observed[3]
-    errors, stakes = standard_errors(family, sample, point), stakes_of(task, start, points, plain)
+    errors, stakes = standard_errors(task, sample, point), stakes_of(task, start, points, plain)
     return FitResult(
         design=design,
         units=units,
@@ -101,8 +102,10 @@ def fit_task(task: Task, design: Design) -> FitResult:
         geometry=row_frame(task, start.fit.kept, (1e-6 if point.dense else 1) / sample.size),
         influence=point.curvature.frame.scaled(kept**-0.5) if errors.values is not None else None,
         table=coefficient_table(family, units, theta),
-        errors=errors.values,
-        errors_note=errors.note,
+        errors=errors,
+        scatter=scatter_of(task, point),
+        explained=explained(task, point),
+        weight_kind=survey.weight_kind,
         plain=None if plain is None else coefficient_table(family, units, plain),
         plain_rows=plain_rows,
         contamination=task.contamination,
@@ -111,12 +114,12 @@ def fit_task(task: Task, design: Design) -> FitResult:
         missing=survey.missing,
         shares=np.ones(1) if survey.shares is None else survey.shares,
         kept=point.kept,
-        noise=noise and noise * units.y_scale,
+        noise=noise and noise * units.y_scale * math.sqrt(units.mean_weight if units.precise else 1),
         passes=survey.rows.passes.count,
         iterations=max(sum(solution.steps for solution in solutions), 1),
         certificate=certificate,
         stakes=stakes,
         totals=None if totals is None else totals * units.mean_weight,
-        emptied=emptied_columns(census_of(task), point, design),
+        emptied=emptied_columns(point, design),
         doubts=doubts_of(task, sample, point, verdict) + rival_doubts(task, sample, start, point, stakes, design),
     )

@@ -8,11 +8,13 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['FitResult']
 
-# %% ../../nbs/05_fit/580_result.ipynb #3567d764
+# %% ../../nbs/05_fit/580_result.ipynb #95f424ce
 from dataclasses import dataclass
 
 from ..families.base import Family
 from ..filtering.weights import Weights
+from .inference import Errors
+from .scatter import Scatter
 from .stakes import Stakes
 from ..inputs.outputs import Design
 from ..rows.blocks import Array
@@ -20,7 +22,7 @@ from ..rows.tiles import Units
 from ..solvers.certificate import Certificate
 from ..spectral.moments import Frame
 
-# %% ../../nbs/05_fit/580_result.ipynb #b00e2eb9
+# %% ../../nbs/05_fit/580_result.ipynb #6af5e847
 @dataclass(frozen=True)
 class FitResult:
     """A finished fit. Tables have a row for each class or one row, and hold the intercept and then the coefficients."""
@@ -33,8 +35,10 @@ class FitResult:
     geometry: Frame  # Whitens the kept rows, which gives leverages.
     influence: Frame | None  # Whitens the sum of their Hessians, which gives each row's pull on its own prediction.
     table: Array
-    errors: Array | None
-    errors_note: str
+    errors: Errors
+    scatter: Scatter | None
+    explained: float
+    weight_kind: str  # Empty if there were no weights.
     plain: Array | None
     plain_rows: int
     contamination: float

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['HIGH_STAKES', 'HIGH_CLASS_STAKES', 'WRONG_UNIT', 'LOOSE', 'traits', 'weighted_median', 'rival_doubts']
 
-# %% ../../nbs/05_fit/565_rivals.ipynb #f12e342a
+# %% ../../nbs/05_fit/565_rivals.ipynb #00f0ef88
 import math
 from collections.abc import Sequence
 
@@ -90,10 +90,10 @@ def weighted_median(values: Array, weights: Array) -> float:
     """The value with half of the weight on either side."""
     return float(np.quantile(values, 0.5, weights=weights + 1e-300, method="inverted_cdf"))
 
-# %% ../../nbs/05_fit/565_rivals.ipynb #1fc6fc92
+# %% ../../nbs/05_fit/565_rivals.ipynb #40eec860
 def rival_doubts(task: Task, sample: Sample, start: Start, point: Point, stakes: Stakes, design: Design) -> list[str]:
     """A warning for each other reading of the table that is credible."""
-    doubts, gone, y = [], point.weights(sample.tile) < 0.5, sample.tile.y
+    doubts, gone, y = [], point.weights(sample.tile) < 0.5, sample.tile.target
     if gone.any() and not gone.all() and np.ptp(y[~gone]) == 0 < np.ptp(y):
         doubts.append(
             f"The target has one value in all but {_described(task, sample, gone, start.fit.losses, design)}, and "

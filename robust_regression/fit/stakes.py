@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['plain_fit', 'Stakes', 'stakes_of']
 
-# %% ../../nbs/05_fit/560_stakes.ipynb #2e4e285c
+# %% ../../nbs/05_fit/560_stakes.ipynb #3f6e629d
 import math
 from dataclasses import dataclass
 
@@ -54,7 +54,7 @@ def plain_fit(task: Task, points: list[Point]) -> tuple[Array | None, int]:
         )
     return np.concatenate(fits), sample.count
 
-# %% ../../nbs/05_fit/560_stakes.ipynb #5b74451f
+# %% ../../nbs/05_fit/560_stakes.ipynb #a9f67404
 @dataclass(frozen=True)
 class Stakes:
     """What rests on the removal. Both are 1 if nothing does, and NaN for a model saved before they were kept.
@@ -79,7 +79,7 @@ def stakes_of(task: Task, start: Start, points: list[Point], plain: Array | None
     """The stakes: exact for least squares, and otherwise from the sample."""
     point, tile, count = points[-1], task.survey.sample.tile, task.rows.count
     if plain is not None and point.observed[1] is not None and isinstance(point.curvature, DenseCurvature):
-        step, share, (_, removed, lost, _) = plain - point.theta, point.kept.sum(), point.observed
+        step, share, (_, removed, lost, *_) = plain - point.theta, point.kept.sum(), point.observed
         worse = step @ (point.gradient - point.penalty * point.theta) + step @ point.curvature.data @ step / 2
         ours, gained = share * point.loss + lost / count, (step @ removed[0] + step @ removed[1:] @ step / 2) / count
         # The plain fit's loss is a small difference of large sums when the removed rows are wild.

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['class_floors', 'Task']
 
-# %% ../../nbs/05_fit/510_task.ipynb #8ed78cdb
+# %% ../../nbs/05_fit/510_task.ipynb #6e16d455
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -26,7 +26,7 @@ from ..solvers.objective import Objective
 from ..start.sample import Sample
 from ..start.tuning import Tuning
 
-# %% ../../nbs/05_fit/510_task.ipynb #265f207d
+# %% ../../nbs/05_fit/510_task.ipynb #b132ca7f
 def class_floors(shares: Array, contamination: float) -> Array:
     """The least weight that each class keeps, as a share of all rows."""
     return np.where(shares > contamination, shares / 3, shares / 2)
@@ -49,6 +49,11 @@ class Task:
     def rows(self) -> Rows:
         """All the rows. If the sample holds them, the source is not read again."""
         return self.survey.sample if self.survey.complete else self.survey.rows
+
+    @property
+    def observations(self) -> float:
+        """How many rows the table stands for."""
+        return self.rows.count * (self.rows.units.mean_weight if self.survey.weight_kind == "frequency" else 1.0)
 
     @property
     def budget(self) -> Budget:

@@ -6,9 +6,9 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['is_number', 'as_real', 'stray_word', 'numbers', 'is_category', 'labels']
+__all__ = ['is_number', 'as_real', 'stray_word', 'numbers', 'is_category', 'labels', 'cluster_hashes']
 
-# %% ../../nbs/09_inputs/905_columns.ipynb #31192a40
+# %% ../../nbs/09_inputs/905_columns.ipynb #323c8d45
 import datetime
 import decimal
 from typing import Any
@@ -110,3 +110,17 @@ def labels(column: pd.Series) -> Array:
     if isinstance(column.dtype, np.dtype):
         return np.asarray(column.to_numpy())
     return np.asarray(column.astype(object).where(column.notna(), None).to_numpy())
+
+# %% ../../nbs/09_inputs/905_columns.ipynb #dfb9ee22
+def cluster_hashes(column: pd.Series) -> Array:
+    """A whole number under 2**52 for each row's cluster, as a float that is NaN where it is missing."""
+    codes, found = pd.factorize(column)
+    distinct = pd.Series(np.asarray(found)).infer_objects()
+    if distinct.dtype.kind in "iub":
+        hashes = pd.util.hash_array(distinct.to_numpy().astype(np.int64))
+    elif (real := as_real(distinct)) is not None:
+        whole = (real == np.floor(real)) & (abs(real) < 2**63)
+        hashes = pd.util.hash_array(np.where(whole, np.where(whole, real, 0).astype(np.int64), real.view(np.int64)))
+    else:
+        hashes = pd.util.hash_array(distinct.astype(str).to_numpy(object), categorize=False)
+    return np.asarray(np.append(hashes >> np.uint64(12), np.nan)[codes])

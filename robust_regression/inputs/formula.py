@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['complete_rows', 'evaluate_factor', 'Recipe', 'recipe_for', 'plain_level']
 
-# %% ../../nbs/09_inputs/940_formula.ipynb #286ed559
+# %% ../../nbs/09_inputs/940_formula.ipynb #ef164640
 import copy
 import warnings
 from collections.abc import Sequence
@@ -48,7 +48,7 @@ def evaluate_factor(factor: Factor, frame: pd.DataFrame, state: dict[str, Any]) 
         texts = [stray_word(frame[name]) for name in columns_of([factor], list(frame)) if frame[name].dtype == object]
         raise ValueError(next(filter(None, texts), f"Cannot work out {factor.expr!r}: {error}")) from None
 
-# %% ../../nbs/09_inputs/940_formula.ipynb #f0534a22
+# %% ../../nbs/09_inputs/940_formula.ipynb #8be9c7d8
 @dataclass(frozen=True)
 class Recipe:
     """A formula with what it learnt. `columns` are those of the table that it was fitted to."""
@@ -145,10 +145,10 @@ class Recipe:
         return Block(X, self._target(self.sides[0], frame, classes) if target and self.sides[0] else y, *others)
 
 
-def recipe_for(text: str, columns: list[str]) -> Recipe:
-    """A formula before it has learnt anything. A dot leaves out the columns that the target is made from."""
+def recipe_for(text: str, columns: list[str], keys: Sequence[str] = ()) -> Recipe:
+    """A formula before it has learnt anything. A dot leaves out `keys`, and what the target is made from."""
     left = parse(text, columns)[0]
-    return Recipe(text, columns, hidden=columns_of([left], columns) if left else [])
+    return Recipe(text, columns, hidden=[*(columns_of([left], columns) if left else []), *keys])
 
 
 def plain_level(value: Any) -> Any:

@@ -6,9 +6,9 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['EXTRAS', 'extras_of', 'frame_to_block', 'foreign_frame']
+__all__ = ['EXTRAS', 'extra', 'extras_of', 'frame_to_block', 'foreign_frame']
 
-# %% ../../nbs/09_inputs/910_frames.ipynb #7b5f949a
+# %% ../../nbs/09_inputs/910_frames.ipynb #8e902f95
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,23 +17,23 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from .columns import labels, numbers
+from .columns import cluster_hashes, labels, numbers
 from ..rows.blocks import Array, Block
 
-# %% ../../nbs/09_inputs/910_frames.ipynb #1172ceb3
-EXTRAS = {"y": "<y>", "sample_weight": "<sample_weight>", "exposure": "<exposure>"}
+# %% ../../nbs/09_inputs/910_frames.ipynb #151b988a
+EXTRAS = {"y": "<y>", "sample_weight": "<sample_weight>", "exposure": "<exposure>", "clusters": "<clusters>"}
+
+
+def extra(name: str, column: pd.Series, classes: bool) -> Array:
+    """One of the `EXTRAS`, as a block holds it."""
+    if name == "clusters":
+        return cluster_hashes(column)
+    return labels(column) if classes and name == "y" else numbers(column.rename(name))
 
 
 def extras_of(frame: pd.DataFrame, classes: bool) -> list[Array | None]:
-    """The target, sample weight and exposure that a frame carries."""
-    return [
-        None
-        if key not in frame
-        else labels(frame[key])
-        if classes and name == "y"
-        else numbers(frame[key].rename(name))
-        for name, key in EXTRAS.items()
-    ]
+    """The target, sample weight, exposure and clusters that a frame carries."""
+    return [extra(name, frame[key], classes) if key in frame else None for name, key in EXTRAS.items()]
 
 
 def frame_to_block(columns: Sequence[Any], classes: bool, frame: pd.DataFrame) -> Block:

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Options', 'open_input', 'as_rows']
 
-# %% ../../nbs/09_inputs/980_opening.ipynb #92802acc
+# %% ../../nbs/09_inputs/980_opening.ipynb #860a1680
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,9 +29,9 @@ from sklearn.utils import check_array
 
 from ..errors import listing
 from .alignment import Extent, check_extents, computed, extent, line_up, unequal
-from .columns import is_category, is_number, labels, numbers
+from .columns import is_category, is_number
 from .formula import Recipe, recipe_for
-from .frames import EXTRAS, foreign_frame, frame_to_block
+from .frames import EXTRAS, extra, foreign_frame, frame_to_block
 from .labelled import Grid, cell_bounds, feature_dimension, from_data_array, from_dataset
 from .learning import learn
 from .outputs import Design, Input
@@ -41,7 +41,7 @@ from ..rows.progress import Passes
 from ..rows.survey import check_values
 from ..rows.tiles import Rows, Units
 
-# %% ../../nbs/09_inputs/980_opening.ipynb #1348bc02
+# %% ../../nbs/09_inputs/980_opening.ipynb #c66f111a
 def _unmasked(values: Any) -> Any:
     if not isinstance(values, np.ma.MaskedArray):
         return values
@@ -90,10 +90,13 @@ def _vector(name: str, classes: bool, values: Any) -> Array:
     values = _unmasked(values)
     if values.dtype.kind == "c":
         raise ValueError(f"Complex data not supported, in {name}.")
-    if isinstance(values, np.ndarray) and (values.dtype.kind in "biuf" or (classes and name == "y")):
+    if (
+        isinstance(values, np.ndarray)
+        and name != "clusters"
+        and (values.dtype.kind in "biuf" or (classes and name == "y"))
+    ):
         return np.asarray(values)
-    series = pd.Series(values, name=name)
-    return labels(series) if classes and name == "y" else numbers(series)
+    return extra(name, pd.Series(values, name=name), classes)
 
 
 def _block(names: list[str], classes: bool, X: Any, *vectors: Any) -> Block:
@@ -186,7 +189,7 @@ def _on_grid(grid: Grid, others: dict[str, Any]) -> dict[str, Any]:
 
     return {name: _column(name, flat(name, values)) for name, values in others.items()}
 
-# %% ../../nbs/09_inputs/980_opening.ipynb #8da7d720
+# %% ../../nbs/09_inputs/980_opening.ipynb #5e4a7c96
 def _choose(
     table: Any, others: dict[str, Any], formula: str | None, design: Design | None, target: bool
 ) -> tuple[list[Any], Recipe | None]:
@@ -201,7 +204,9 @@ def _choose(
     recipe = design.recipe if design else None
     if formula is not None:
         coords = [name for name in available if name not in features and name not in named and str(name) in formula]
-        recipe = recipe_for(formula, [name for name in features + coords if isinstance(name, str)])
+        # A formula may name the column of clusters, such as a state, though a dot leaves it out.
+        keys = [name for name in [others.get("clusters")] if isinstance(name, str) and name in available]
+        recipe = recipe_for(formula, [name for name in features + coords + keys if isinstance(name, str)], keys)
     if recipe and target and (recipe.sides[0] is None) == ("y" not in others):
         raise ValueError("Give the target either on the left of the formula or as y, and not both.")
     by_name = design and design.names and any(isinstance(name, str) for name in available)
@@ -247,7 +252,7 @@ def _categories(names: list[str], frame: pd.DataFrame, start: int) -> set[str]:
 
 def _from_table(table: Any, others: dict[str, Any], options: Options, passes: Passes) -> Input:
     columns, recipe = _choose(table, others, options.formula, options.design, options.target)
-    named = {name: values for name, values in others.items() if isinstance(values, str) and name != "sample_weight"}
+    named = {name: values for name, values in others.items() if isinstance(values, str)}
     others = {name: table[values] if isinstance(values, str) else values for name, values in others.items()}
     frames, tags = _frames(
         table, list(table.columns) if options.whole and isinstance(table, dd.DataFrame) else columns, others, passes
@@ -272,13 +277,14 @@ def _from_table(table: Any, others: dict[str, Any], options: Options, passes: Pa
         tags,
     )
 
-# %% ../../nbs/09_inputs/980_opening.ipynb #58c477d4
+# %% ../../nbs/09_inputs/980_opening.ipynb #fff91062
 @contextmanager
 def open_input(
     X: Any,
     y: Any = None,
     sample_weight: Any = None,
     exposure: Any = None,
+    clusters: Any = None,
     *,
     passes: Passes | None = None,
     **given: Any,
@@ -286,7 +292,8 @@ def open_input(
     """Open any supported input, and remove its staged copies afterwards. The keywords are those of `Options`."""
     passes, options = passes or Passes(), Options(**given)
     formula, design, classes = options.formula, options.design, options.classes
-    others = {name: part for name, part in zip(EXTRAS, (y, sample_weight, exposure), strict=True) if part is not None}
+    parts = zip(EXTRAS, (y, sample_weight, exposure, clusters), strict=True)
+    others = {name: part for name, part in parts if part is not None}
     if isinstance(X, pd.DataFrame | dd.DataFrame | xr.Dataset):
         data = _from_table(X, others, options, passes)
     elif (foreign := foreign_frame(X)) is not None:

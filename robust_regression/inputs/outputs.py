@@ -8,15 +8,18 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Design', 'on_partition', 'Input']
 
-# %% ../../nbs/09_inputs/970_outputs.ipynb #580407f7
+# %% ../../nbs/09_inputs/970_outputs.ipynb #979c4823
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import dask.array as da
 import dask.dataframe as dd
+import numpy as np
 import pandas as pd
+import xarray as xr
 
 from .arraylike import ArrayFrame, ArraySeries
 from .formula import Recipe
@@ -25,12 +28,12 @@ from ..rows.blocks import Array, Block, MemorySource, T
 from ..rows.chunks import DaskSource, end_to_end
 from ..rows.survey import RowError
 
-# %% ../../nbs/09_inputs/970_outputs.ipynb #5ebc8058
+# %% ../../nbs/09_inputs/970_outputs.ipynb #3fc209f3
 @dataclass(frozen=True)
 class Design:
     """The features of a fit: how many, their names, their formula and their xarray dimension.
 
-    `named` has the column that was named as `y`, and the one named as `exposure`.
+    `named` has each column that was given by name, under its role, such as `y` or `exposure`.
     """
 
     n_columns: int
@@ -119,6 +122,15 @@ class Input:
                 else ArrayFrame(values, self.tags, classes)
             )
         return values
+
+    def columns(self, kernel: Callable[[Block, int], Array], names: list[str]) -> Any:
+        """Map a kernel that gives several columns: a frame, lazy for Dask input, or a Dataset for xarray."""
+        values = self.apply(kernel, np.empty((0, len(names))), "values", np.array(names))
+        if isinstance(values, xr.DataArray):
+            return values.to_dataset("class")
+        if isinstance(values, da.Array):
+            return dd.from_dask_array(values, names)
+        return values if isinstance(values, dd.DataFrame) else pd.DataFrame(values, columns=names)
 
     def select(self, kernel: Callable[[Block, int], pd.DataFrame], empty: pd.DataFrame) -> Any:
         """Join frames that a kernel indexes by row number, under the input's own labels. Lazy for Dask input."""

@@ -7,10 +7,11 @@ from __future__ import annotations
 
 # %% auto #0
 __all__ = ['MOST_TERMS', 'Factor', 'Side', 'split_formula', 'evaluate', 'unwrapped', 'as_categories', 'model_matrix',
-           'state_alias']
+           'state_alias', 'linear_constraints']
 
-# %% ../../nbs/09_inputs/920_terms.ipynb #2b550c3d
+# %% ../../nbs/09_inputs/920_terms.ipynb #581c06fa
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
@@ -22,6 +23,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser import types as formulaic_types
 from formulaic.transforms import TRANSFORMS
+from formulaic.utils.constraints import LinearConstraints
 from formulaic.utils.stateful_transforms import stateful_eval
 from scipy import special
 
@@ -141,3 +143,16 @@ def model_matrix(
 def state_alias(name: str) -> str:
     """How a column is spelt in the keys of the transforms' state."""
     return "".join(c if c.isalnum() else "_" for c in name)
+
+# %% ../../nbs/09_inputs/920_terms.ipynb #57bea391
+def linear_constraints(text: str, names: Sequence[str]) -> tuple[Array, Array]:
+    """The matrix and the values of constraints such as `a = b, c = 1`."""
+    places = {name: number for number, name in enumerate(names)}
+    present = sorted((name for name in places if name in text), key=len, reverse=True)
+    pattern = rf"(?<![\w.])`?({'|'.join(map(re.escape, present)) or '(?!)'})`?(?![\w.\[])"
+    plain = re.sub(pattern, lambda match: f"_{places[match[1]]}", text).replace("==", "=")
+    try:
+        found = LinearConstraints.from_spec(plain, [f"_{number}" for number in range(len(names))])
+    except (FormulaicError, LookupError, RuntimeError, ValueError, ArithmeticError, TypeError):
+        raise SyntaxError(text) from None
+    return np.asarray(found.constraint_matrix, float), np.asarray(found.constraint_values, float)

@@ -8,8 +8,10 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['LEAST_DEVIANCE', 'suspicions', 'row_notes', 'score_of']
 
-# %% ../../nbs/06_report/625_annotation.ipynb #5ad0c258
+# %% ../../nbs/06_report/625_annotation.ipynb #3f67a65f
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import cast
 
@@ -17,12 +19,12 @@ import numpy as np
 import pandas as pd
 
 from ..fit.result import FitResult
-from .flagged import leverages, residuals
+from .flagged import leverages, own_residuals
 from ..rows.blocks import Array, Block, Source
 from ..rows.tiles import Tile, missing_rows
 from ..spectral.moments import weighted
 
-# %% ../../nbs/06_report/625_annotation.ipynb #8e56ad16
+# %% ../../nbs/06_report/625_annotation.ipynb #b35ab21d
 def _left_out(result: FitResult, tile: Tile, prediction: Array, weight: Array) -> Array:
     """Each row's prediction, had it been left out of the fit."""
     if result.influence is None:
@@ -44,16 +46,17 @@ def suspicions(result: FitResult, tile: Tile) -> Array:
     step = max(2**20 // (len(result.theta) * family.vectors), 1)
     parts = [slice(first, first + step) for first in range(0, max(len(tile), 1), step)]
     alone = np.concatenate([_left_out(result, tile[part], prediction[part], weight[part]) for part in parts])
-    scale = max(result.noise / result.units.y_scale, 1e-9) if result.noise is not None else 1.0
+    unit = result.units.y_scale * math.sqrt(result.units.mean_weight if result.units.precise else 1)
+    scale = max(result.noise / unit, 1e-9) if result.noise is not None else 1.0
     return np.asarray(np.sqrt(2 * family.smooth.loss.value(family.sharpness * alone, tile.y)) / scale)
 
-# %% ../../nbs/06_report/625_annotation.ipynb #b2926ede
+# %% ../../nbs/06_report/625_annotation.ipynb #baeb9bcb
 def row_notes(result: FitResult, predict: Callable[[Block, int], Array], block: Block, start: int) -> pd.DataFrame:
     """The columns that `annotate` adds. A row with a missing value has a weight of 0, and nothing else."""
     prediction, tile = predict(block, start), result.units.tile(block)
     absent = np.where(missing_rows(block), np.nan, 0.0)
     columns = {
-        "residual": residuals(result, tile),
+        "residual": own_residuals(result, block),
         "leverage": leverages(result, tile),
         "suspicion": suspicions(result, tile),
     }
@@ -62,13 +65,13 @@ def row_notes(result: FitResult, predict: Callable[[Block, int], Array], block: 
         | {name: values + absent for name, values in columns.items()}
     )
 
-# %% ../../nbs/06_report/625_annotation.ipynb #42597b0a
+# %% ../../nbs/06_report/625_annotation.ipynb #ac2a06fe
 def _score_sums(result: FitResult, predict: Callable[[Block, int], Array], block: Block, start: int) -> Array:
     prediction, present = predict(block, start), ~missing_rows(block)
     weight = present * (1.0 if block.weight is None else np.nan_to_num(block.weight))
     if result.units.classes is not None:
         return np.array([weight.sum(), weight[present] @ (prediction[present] == cast("Array", block.y)[present])])
-    tile, loss = result.units.tile(block), result.family.loss
+    tile, loss = result.units.tile(replace(block, weight=None)), result.family.loss
     parts = (
         np.ones(len(tile)),
         loss.value(tile.predict(result.theta), tile.y),

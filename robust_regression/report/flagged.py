@@ -6,9 +6,9 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['residuals', 'leverages', 'is_flagged', 'Drawn', 'draw', 'flagged_rows']
+__all__ = ['residuals', 'own_residuals', 'leverages', 'is_flagged', 'Drawn', 'draw', 'flagged_rows']
 
-# %% ../../nbs/06_report/620_flagged.ipynb #4969c5e0
+# %% ../../nbs/06_report/620_flagged.ipynb #55302706
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -25,10 +25,15 @@ from ..rows.blocks import Array, Block, Source, stack
 from ..rows.tiles import Tile
 from ..spectral.moments import row_sum
 
-# %% ../../nbs/06_report/620_flagged.ipynb #be8b73dd
+# %% ../../nbs/06_report/620_flagged.ipynb #f76f6377
 def residuals(result: FitResult, tile: Tile) -> Array:
     """How far each row is from the fit, in the user's units."""
     return result.family.residual(tile.predict(result.theta), tile.y) * result.units.y_scale
+
+
+def own_residuals(result: FitResult, block: Block) -> Array:
+    """The same, before precisions have put each row on its own scale."""
+    return residuals(result, result.units.tile(replace(block, weight=None)))
 
 
 def leverages(result: FitResult, tile: Tile) -> Array:
@@ -75,7 +80,7 @@ def draw(result: FitResult, source: Source, most: int = 5000) -> tuple[Drawn, Dr
     flagged, kept = source.reduce(partial(_draw, result, most))
     return flagged, kept
 
-# %% ../../nbs/06_report/620_flagged.ipynb #e24c2fb7
+# %% ../../nbs/06_report/620_flagged.ipynb #97069e66
 @dataclass(frozen=True)
 class _Groups:
     columns: Array
@@ -140,7 +145,7 @@ def _describe(result: FitResult, groups: _Groups, block: Block, start: int) -> p
     group = groups.assign(result, tile)
     columns = {
         "weight": result.weights(tile),
-        "residual": residuals(result, tile),
+        "residual": own_residuals(result, block[rows]),
         "leverage": leverages(result, tile),
         "reason": pd.array([steps[step].score.reason for step in worst], "str"),
         "group": group,

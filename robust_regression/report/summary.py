@@ -6,12 +6,14 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['terms', 'coef_table', 'printable', 'Summary', 'summarise']
+__all__ = ['terms', 'check_level', 'coef_table', 'printable', 'Summary', 'summarise']
 
-# %% ../../nbs/06_report/610_summary.ipynb #df424f72
+# %% ../../nbs/06_report/610_summary.ipynb #b412bd9a
 import html
 import textwrap
 from dataclasses import dataclass
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +21,7 @@ from scipy import stats
 
 from ..fit.result import FitResult
 
-# %% ../../nbs/06_report/610_summary.ipynb #702c1b46
+# %% ../../nbs/06_report/610_summary.ipynb #f0b4eeb9
 def terms(result: FitResult, values: np.ndarray, name: str) -> pd.Series:
     """Label values that are laid out like the table of coefficients."""
     first = 0 if result.units.intercept else 1
@@ -29,13 +31,19 @@ def terms(result: FitResult, values: np.ndarray, name: str) -> pd.Series:
     return pd.Series(values[:, first:].ravel(), index, name=name)
 
 
+def check_level(level: Any) -> None:
+    """Raise unless an interval can have this coverage."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level must be between 0 and 1, not {level!r}.")
+
+
 def coef_table(result: FitResult, level: float = 0.95) -> pd.DataFrame:
     """Coefficients with standard errors, two-sided p-values and intervals."""
-    if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, not {level!r}.")
-    coef = terms(result, result.table, "coef")
-    se = terms(result, np.full_like(result.table, np.nan) if result.errors is None else result.errors, "se")
-    student = stats.t(max(result.kept.sum() * result.rows - len(coef), 1))
+    check_level(level)
+    coef, (errors, note, freedom, *_) = terms(result, result.table, "coef"), result.errors
+    se = terms(result, np.full_like(result.table, np.nan) if errors is None else errors, "se")
+    usual = max(result.kept.sum() * result.rows - len(coef), 1)
+    student = stats.t(usual if freedom is None else terms(result, freedom, "").to_numpy())
     reach = student.ppf((1 + level) / 2) * se
     table = pd.DataFrame(
         {
@@ -46,10 +54,10 @@ def coef_table(result: FitResult, level: float = 0.95) -> pd.DataFrame:
             "upper": coef + reach,
         }
     )
-    table.attrs["note"] = result.errors_note
+    table.attrs["note"] = note
     return table
 
-# %% ../../nbs/06_report/610_summary.ipynb #64588e15
+# %% ../../nbs/06_report/610_summary.ipynb #3b159dfe
 def printable(text: object) -> str:
     """Spell out the characters that a terminal would act on."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
@@ -121,7 +129,16 @@ def _facts(result: FitResult) -> dict[str, str]:
     if result.emptied:
         facts["Mostly lost"] = "; ".join(f"{name} lost {share:.0%} of its rows" for name, share in result.emptied[:20])
     if result.noise is not None:
-        facts["Noise scale"] = f"{result.noise:.4g}, on the kept rows"
+        facts["Noise scale"] = f"{result.noise:.4g}, on the kept rows" + ", at a weight of 1" * bool(
+            result.units.precise
+        )
+    if np.isfinite(result.explained):
+        measure = "variance" if result.noise is not None else "deviance"
+        facts["Robust R2"] = f"{result.explained:.4f}, the share of the kept rows' {measure} that the fit explains"
+    if clusters := result.errors.clusters:
+        facts["Clusters"] = f"{clusters:,}" if clusters > 0 else f"at least {-clusters:,}"
+    if result.weight_kind:
+        facts["Weights"] = result.weight_kind
     facts["Passes"] = str(result.passes)
     facts["Certificate"] = (
         f"{'passed' if found.passed else 'FAILED'}. The kept rows' net pull on the fit is "
@@ -150,10 +167,10 @@ def summarise(result: FitResult, title: str) -> Summary:
             else ""
         )
         notes.append(f"plain is the same model with no filtering{sampled}.")
-    if result.errors is not None:
+    if result.errors.values is not None:
         notes.append("The 95% intervals leave out any bias from poison that was not detected.")
         notes += ["With a ridge, they are centred on the shrunk coefficients."] if result.alpha else []
-    notes += [result.errors_note] if result.errors_note else []
+    notes += [result.errors.note] if result.errors.note else []
     notes += (
         [f"The first 200 of {len(table):,} terms are shown; coef_table() has them all."] if len(table) > 200 else []
     )

@@ -9,7 +9,7 @@ from __future__ import annotations
 __all__ = ['Array', 'Matrix', 'T', 'Block', 'stack', 'add', 'snapshot', 'Source', 'one_blas_thread', 'rows_holding', 'cut',
            'MemorySource']
 
-# %% ../../nbs/08_rows/830_blocks.ipynb #4a301289
+# %% ../../nbs/08_rows/830_blocks.ipynb #d5a6257f
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
@@ -25,7 +25,7 @@ from threadpoolctl import ThreadpoolController
 
 from .progress import Passes
 
-# %% ../../nbs/08_rows/830_blocks.ipynb #af28e850
+# %% ../../nbs/08_rows/830_blocks.ipynb #5b9502cd
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # A NumPy array or a SciPy CSR array.
 T = TypeVar("T")
@@ -33,12 +33,13 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Block:
-    """Consecutive rows in the user's units: features, target, sample weight and exposure."""
+    """Consecutive rows in the user's units: features, target, sample weight, exposure, and a hash of the cluster."""
 
     X: Matrix
     y: Array | None = None
     weight: Array | None = None
     exposure: Array | None = None
+    cluster: Array | None = None
 
     def __len__(self) -> int:
         return int(self.X.shape[0])
@@ -49,7 +50,7 @@ class Block:
     @property
     def vectors(self) -> tuple[Array | None, ...]:
         """The parts that hold one value a row."""
-        return self.y, self.weight, self.exposure
+        return self.y, self.weight, self.exposure, self.cluster
 
 
 def stack(blocks: Sequence[Block]) -> Block:

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Passes', 'progress_bar']
 
-# %% ../../nbs/08_rows/820_progress.ipynb #8231fb9d
+# %% ../../nbs/08_rows/820_progress.ipynb #cbb43ab6
 import sys
 import threading
 from collections.abc import Iterator
@@ -27,7 +27,7 @@ class Passes:
         """Count a pass."""
         self.count += 1
 
-# %% ../../nbs/08_rows/820_progress.ipynb #3d6b2647
+# %% ../../nbs/08_rows/820_progress.ipynb #7e74b305
 def _someone_is_watching() -> bool:
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
@@ -46,8 +46,12 @@ def progress_bar(passes: Passes, show: bool | str, expected: int, delay: float =
         # The text bar also draws in Jupyter, and needs no widget extension.
         from tqdm import tqdm
 
+        # Jupyter would show standard error as a fault.
+        stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr
         layout = "{desc} |{bar:20}| {elapsed}"
-        with tqdm(total=expected, bar_format=layout, desc=f"{passes.phase}, pass 1", leave=show is True) as bar:
+        with tqdm(
+            total=expected, bar_format=layout, desc=f"{passes.phase}, pass 1", leave=show is True, file=stream
+        ) as bar:
             while not done.wait(0.2):
                 bar.total, bar.n = max(expected, passes.count), max(passes.count - 1, 0)
                 bar.set_description_str(f"{passes.phase}, pass {passes.count}")

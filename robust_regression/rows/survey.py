@@ -9,9 +9,9 @@ from __future__ import annotations
 __all__ = ['REAL', 'MAX_CLASSES', 'Target', 'take', 'sample_size', 'generator', 'draw_positions', 'row_magnitudes', 'Survey',
            'RowError', 'check_block', 'check_values', 'survey']
 
-# %% ../../nbs/08_rows/850_survey.ipynb #68b6f869
+# %% ../../nbs/08_rows/850_survey.ipynb #d1a8d272
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,23 +21,24 @@ import pandas as pd
 from scipy import sparse
 
 from .blocks import Array, Block, Matrix, Source, rows_holding, stack
-from .tiles import LARGEST, HeldRows, Rows, Units, missing_rows
+from .tiles import LARGEST, HeldRows, Rows, Tile, Units, missing_rows
 
-# %% ../../nbs/08_rows/850_survey.ipynb #a294b68b
+# %% ../../nbs/08_rows/850_survey.ipynb #49c4fbd7
 class Target(NamedTuple):
-    """Class labels, or numbers from `least` up. `too_low` names a lower one in an error."""
+    """Class labels, or numbers from `least` up. `too_low` names a lower one. `precise` is for `Units`."""
 
     labels: bool = False
     standardised: bool = False
     least: float = -np.inf
     too_low: str = ""
+    precise: Callable[[Tile, Array], Tile] | None = None
 
 
 REAL = Target(standardised=True)
 
-# %% ../../nbs/08_rows/850_survey.ipynb #4515e45c
+# %% ../../nbs/08_rows/850_survey.ipynb #3e614f80
 MAX_CLASSES = 50
-_PARTS = ("the target", "sample_weight", "exposure")
+_PARTS = ("the target", "sample_weight", "exposure", "clusters")
 
 
 def _faulty(values: Any, drop: bool) -> Array:
@@ -186,16 +187,17 @@ def _classes(labels: dict[Any, float]) -> Array:
     except TypeError:
         raise ValueError(f"The target mixes text and numbers: {list(labels)[:6]}.") from None
 
-# %% ../../nbs/08_rows/850_survey.ipynb #740d4e98
+# %% ../../nbs/08_rows/850_survey.ipynb #44709d43
 @dataclass(frozen=True)
 class Survey:
-    """All rows, a sample of them, the count of rows with a missing value, and each class's share."""
+    """All rows, a sample of them, the count of rows with a missing value, each class's share, and any weights' kind."""
 
     rows: Rows
     sample: HeldRows
     complete: bool
     missing: int
     shares: Array | None
+    weight_kind: str = ""
 
 
 class RowError(ValueError):
@@ -234,6 +236,22 @@ def check_values(source: Source, names: Sequence[str] | None, drop: bool) -> int
     _raise_on_fault(found, names)
     return found.usable
 
+# %% ../../nbs/08_rows/850_survey.ipynb #2e10d75b
+def _repeated(block: Block, most: float) -> Block:
+    if block.weight is None or block.weight.sum() > most or (block.weight % 1).any():
+        return block
+    return replace(block[np.repeat(np.arange(len(block)), block.weight.astype(int))], weight=None)
+
+
+def _units(block: Block, found: _Findings, target: Target, intercept: bool, classes: Array | None) -> Units:
+    centre, scale = _centre_and_scale(block.X, intercept)
+    guarded = found.missing > 0 or found.magnitude / LARGEST > scale.min(initial=1.0) / 2
+    units = Units(centre, scale, intercept, 0.0, 1.0, classes, found.weight / found.usable, bool(guarded))
+    if target.standardised and block.y is not None:
+        (y_centre,), (y_scale,) = _centre_and_scale(block.y[:, None], intercept)
+        units = replace(units, y_centre=float(y_centre), y_scale=float(y_scale))
+    return units
+
 
 def survey(
     source: Source,
@@ -242,6 +260,7 @@ def survey(
     intercept: bool = True,
     drop: bool = False,
     names: Sequence[str] | None = None,
+    weight_kind: str = "sampling",
 ) -> Survey:
     """Check and sample a source."""
     size = sample_size(source)
@@ -266,14 +285,20 @@ def survey(
     if len(block) < min(found.usable, size / 2):
         positions = draw_positions(found.length, size * found.length // found.usable, rng)
         block = stack([usable(part) for part in source.reduce(partial(_take, positions))])
-    centre, scale = _centre_and_scale(block.X, intercept)
-    guarded = found.missing > 0 or found.magnitude / LARGEST > scale.min(initial=1.0) / 2
-    units = Units(centre, scale, intercept, 0.0, 1.0, classes, found.weight / found.usable, bool(guarded))
-    if target.standardised and block.y is not None:
-        (y_centre,), (y_scale,) = _centre_and_scale(block.y[:, None], intercept)
-        units = replace(units, y_centre=float(y_centre), y_scale=float(y_scale))
+    if weight_kind == "frequency" and len(block) == found.usable:
+        block = _repeated(block, 1.5 * size)
+        found = replace(found, usable=len(block))
+    units = _units(block, found, target, intercept, classes)
+    if weight_kind == "precision" and block.weight is not None:
+        units = replace(units, precise=target.precise)
     tile = units.tile(block)
-
     tile = replace(tile, weight=tile.weight / tile.weight.mean())
     rows = Rows(source, units, found.usable)
-    return Survey(rows, HeldRows(tile, units), len(block) == found.usable, found.missing, shares)
+    return Survey(
+        rows,
+        HeldRows(tile, units),
+        len(block) == found.usable,
+        found.missing,
+        shares,
+        weight_kind if block.weight is not None else "",
+    )

@@ -8,9 +8,9 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['LARGEST', 'Tile', 'missing_rows', 'Units', 'Rows', 'Fixed', 'HeldRows']
 
-# %% ../../nbs/08_rows/840_tiles.ipynb #7c291e2c
+# %% ../../nbs/08_rows/840_tiles.ipynb #bce4b61b
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any
 
@@ -21,7 +21,7 @@ from scipy import sparse
 from .blocks import Array, Block, Matrix, Source, T, add, rows_holding
 from .progress import Passes
 
-# %% ../../nbs/08_rows/840_tiles.ipynb #8e65f2b9
+# %% ../../nbs/08_rows/840_tiles.ipynb #28cb0d59
 @dataclass(frozen=True, eq=False)
 class Tile:
     """Rows in standard units. `weight` is the sample weight, and 0 for a row with a missing value."""
@@ -31,12 +31,19 @@ class Tile:
     weight: Array
     offset: Array | None = None
     start: int = 0
+    cluster: Array | None = None
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __getitem__(self, rows: Array | slice) -> Tile:
-        return Tile(self.Z[rows], self.y[rows], self.weight[rows], None if self.offset is None else self.offset[rows])
+        offset, cluster = (None if part is None else part[rows] for part in (self.offset, self.cluster))
+        return Tile(self.Z[rows], self.y[rows], self.weight[rows], offset, 0, cluster)
+
+    @property
+    def target(self) -> Array:
+        """The target alone, since a family may keep each row's precision beside it in `y`."""
+        return self.y if self.y.ndim == 1 else self.y[:, 0]
 
     def predict(self, theta: Array) -> Array:
         """The linear predictor: one value a row, or one a class if `theta` stacks several vectors."""
@@ -54,13 +61,16 @@ def missing_rows(block: Block) -> Array:
         missing = np.isnan(block.X).any(axis=1)
     return np.asarray(reduce(np.logical_or, (pd.isna(part) for part in block.vectors if part is not None), missing))
 
-# %% ../../nbs/08_rows/840_tiles.ipynb #cae49a9d
+# %% ../../nbs/08_rows/840_tiles.ipynb #5b5816b8
 LARGEST = 1e30
 
 
 @dataclass(frozen=True)
 class Units:
-    """The map from the user's units to standard units. `guarded` turns on the handling of NaN and huge values."""
+    """The map from the user's units to standard units. `guarded` turns on the handling of NaN and huge values.
+
+    If sample weights are precisions, `precise(tile, weight)` puts each row on its own scale.
+    """
 
     centre: Array
     scale: Array
@@ -70,6 +80,7 @@ class Units:
     classes: Array | None = None
     mean_weight: float = 1.0
     guarded: bool = True
+    precise: Callable[[Tile, Array], Tile] | None = None
 
     def _features(self, X: Matrix) -> Matrix:
         if sparse.issparse(X):
@@ -99,7 +110,14 @@ class Units:
             weight[missing_rows(block)] = 0.0
         with np.errstate(over="ignore", divide="ignore"):
             offset = None if block.exposure is None else _tame(np.log(np.asarray(block.exposure, float)))
-            return Tile(self._features(block.X), self._target(block), weight, offset, start)
+            tile = Tile(self._features(block.X), self._target(block), weight, offset, start, block.cluster)
+        if self.precise is None or block.weight is None:
+            return tile
+        return self.precise(replace(tile, weight=1.0 * (weight > 0)), weight)
+
+    def targets(self, values: Array) -> Array:
+        """Values of the target, back in the user's units."""
+        return values * self.y_scale + self.y_centre
 
     def coefficients(self, theta: Array) -> tuple[Array, Array]:
         """Intercepts and coefficients in the user's units, one row for each vector that `theta` stacks."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Candidate', 'Sample']
 
-# %% ../../nbs/04_start/430_sample.ipynb #c37a9aee
+# %% ../../nbs/04_start/430_sample.ipynb #c048f21f
 import math
 from dataclasses import dataclass, replace
 
@@ -44,7 +44,7 @@ class Candidate:
     origin: str
     spread: float
 
-# %% ../../nbs/04_start/430_sample.ipynb #6641313a
+# %% ../../nbs/04_start/430_sample.ipynb #71634711
 class Sample:
     """The sample, with what is needed to fit parts of it."""
 
@@ -75,7 +75,7 @@ class Sample:
         self.wide = rows.width > DENSE_LIMIT
         self.sided = family.tails
         self.classes = class_of(self.tile, family.classes)
-        self.magnitudes = np.maximum(row_magnitudes(self.tile.Z), abs(self.tile.y) * family.target.standardised)
+        self.magnitudes = np.maximum(row_magnitudes(self.tile.Z), abs(self.tile.target) * family.target.standardised)
         self.ordinary = self.magnitudes <= max(quantile(self.magnitudes, 1 - contamination), tuning.absurd)
 
     def fit(
