@@ -140,7 +140,10 @@ def test_plain_poisson_matches_statsmodels(rng):
     model = RobustPoissonRegression(0).fit(X, y, exposure=exposure)
     np.testing.assert_allclose(parameters(model), peer.params, atol=1e-6)
     np.testing.assert_allclose(model.predict(X, exposure), peer.fittedvalues, rtol=1e-5)
-    np.testing.assert_allclose(model.coef_table().se, peer.bse, rtol=0.01)
+    Z, mean = sm.add_constant(X), peer.fittedvalues
+    pulls = Z @ np.linalg.inv(Z.T @ (mean[:, None] * Z))
+    left_out = pulls * ((y - mean) / (1 - mean * np.sum(pulls * Z, axis=1)))[:, None]
+    np.testing.assert_allclose(model.coef_table().se, np.linalg.norm(left_out, axis=0), rtol=1e-3)
 
 
 @pytest.mark.parametrize("n_rows", [3000, 20_000])

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Allowance', 'ratio', 'prefers_smaller_lies', 'with_far_groups', 'readings_of', 'displaces', 'fallback', 'choose']
 
-# %% ../../nbs/04_start/480_choice.ipynb #7321e513
+# %% ../../nbs/04_start/480_choice.ipynb #d4b7a18b
 import math
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -21,14 +21,13 @@ from .roughness import roughness
 from .sample import Candidate, Sample
 from .tails import with_tails
 
-# %% ../../nbs/04_start/480_choice.ipynb #51557ba3
+# %% ../../nbs/04_start/480_choice.ipynb #2ff7225c
 @dataclass(frozen=True)
 class Allowance:
     """How far a reading may move the predictions of the core's rows, in noise scales."""
 
     sample: Sample
     core: Candidate
-    first: Candidate  # The plain fit, polished.
     measured: float  # The core's roughness.
     skew: float
 
@@ -40,14 +39,18 @@ class Allowance:
     @cached_property
     def doubtful(self) -> bool:
         """Whether there is any roughness, even such as poison could fake, or the core could have cut away."""
-        return self.sample.tuning.uses("roughness") and bool(self.measured or roughness(self.sample, self.first))
+        sample = self.sample
+        return sample.tuning.uses("roughness") and bool(
+            self.measured or roughness(sample, with_tails(sample, self.core, sample.tuning.gap, self.core.cuts))
+        )
 
     def of(self, reading: Candidate, base: Candidate | None = None) -> float:
         """What chance, lies too small to see, and the table's own misfit explain."""
         sample, tuning, base = self.sample, self.sample.tuning, base or self.core
         tails = min(sample.family.dispersion(reading.spread) / self.core.variance, 3)
         returned = min(float(np.maximum(reading.kept - base.kept, 0).mean()), sample.contamination)
-        rough = tuning.per_roughness * self.roughness
+        # Skew moves the mean, and by unequal amounts if the noise fans out. Poison can hardly fake both.
+        rough = max(tuning.per_roughness * self.roughness, tuning.per_skew**2 * self.skew * self.measured)
         if (lies := math.sqrt(ratio(base, reading, sample.ordinary))) > tuning.smaller_lies**2 and self.doubtful:
             # With so much at stake even doubtful roughness counts, for about the error that no method can avoid.
             rough = max(rough, min(lies, tuning.gross) * sample.contamination)

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['tight_bound', 'filtered', 'contradicting', 'Start', 'purity', 'unchosen', 'find_start']
 
-# %% ../../nbs/04_start/490_start.ipynb #a77a2745
+# %% ../../nbs/04_start/490_start.ipynb #310fe7c0
 import math
 from dataclasses import dataclass, replace
 
@@ -85,7 +85,7 @@ def contradicting(sample: Sample, fits: list[Candidate]) -> float:
         )
     return float(max(shares))
 
-# %% ../../nbs/04_start/490_start.ipynb #c71cf17c
+# %% ../../nbs/04_start/490_start.ipynb #3b4397d1
 @dataclass(frozen=True)
 class Start:
     """The chosen fit, and what the paper's algorithms and the certificate need to know besides."""
@@ -121,7 +121,6 @@ def find_start(sample: Sample) -> Start:
     allowance = Allowance(
         sample,
         core,
-        fits[1],
         roughness(sample, core) if tuning.uses("roughness") else 0.0,
         skew(sample, core) if tuning.uses("skew") else 0.0,
     )
