@@ -26,7 +26,7 @@ from .estimators.models import MODELS
 from .report.summary import printable
 from .rows.scheduler import working_on
 
-# %% ../nbs/11_commands/1140_cli.ipynb #3348a489
+# %% ../nbs/11_commands/1140_cli.ipynb #1cbf6170
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {_one_line(message)} (see {self.prog} --help)\n")
@@ -43,6 +43,13 @@ def _with_flags(message: object) -> str:
     return text.replace("Look at flagged()", "Look at --flagged").replace("larger alpha", "larger --alpha")
 
 
+def _strength(text: str) -> float | str:
+    try:
+        return text if text == "cv" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor cv") from None
+
+
 def _add_data(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "data",
@@ -52,7 +59,9 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--keep", action="append", default=[], metavar="COLUMN", help="carry a key into every output; repeatable"
     )
-    parser.add_argument("--exposure", metavar="COLUMN", help="the exposure of each count, for a Poisson model")
+    parser.add_argument(
+        "--exposure", metavar="COLUMN", help="each row's exposure, for a Poisson, Gamma or Tweedie model"
+    )
     parser.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, whose workers can see DATA")
     parser.add_argument("--staging", metavar="FOLDER", help="where to keep parsed copies, or 'off'")
     text = parser.add_argument_group("text files (detected if left out)")
@@ -82,8 +91,11 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--ignore", action="append", default=[], metavar="COLUMN", help="leave a column out; repeatable")
     fit.add_argument("--model", choices=MODELS, default="linear")
     fit.add_argument("--contamination", type=float, default=0.1, help="an upper bound on the share of bad rows (0.1)")
-    fit.add_argument("--alpha", type=float, help="the ridge's strength")
-    fit.add_argument("--standardize", action="store_true", help="apply the ridge per standard deviation")
+    fit.add_argument("--alpha", type=_strength, help="the penalty's strength, or cv to choose it")
+    fit.add_argument("--l1-ratio", type=float, help="the lasso's share of the penalty (0)")
+    fit.add_argument("--power", type=float, help="a Tweedie model's, from 1 to 2 (1.5)")
+    fit.add_argument("--class-weight", choices=["balanced"])
+    fit.add_argument("--standardize", action="store_true", help="apply the penalty per standard deviation")
     fit.add_argument("--missing", choices=["raise", "drop"], default="raise")
     fit.add_argument("--sample-weight", metavar="COLUMN")
     fit.add_argument("--weight-kind", choices=["sampling", "frequency", "precision"], default="sampling")

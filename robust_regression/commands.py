@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['run_fit', 'run_predict']
 
-# %% ../nbs/11_commands/1130_commands.ipynb #ef787dcb
+# %% ../nbs/11_commands/1130_commands.ipynb #b53d1124
 import argparse
 import json
 import os
@@ -22,7 +22,8 @@ from typing import Any
 import numpy as np
 
 from .errors import listing
-from .estimators.models import MODELS, RobustPoissonRegression, load
+from .estimators.models import MODELS, load
+from .families.poisson import LogLink
 from .files.atomic import check_destination, replacing
 from .files.cells import MISSING
 from .files.copies import fetched
@@ -53,7 +54,7 @@ def _read(args: argparse.Namespace, text: list[str], missing: Sequence[str] = ()
     _check_keys(table, args.keep)
     return table
 
-# %% ../nbs/11_commands/1130_commands.ipynb #8fb01f87
+# %% ../nbs/11_commands/1130_commands.ipynb #506ee81d
 def _for_target(table: Any, args: argparse.Namespace) -> Any:
     gridded = hasattr(table, "data_vars")
     names = list(table.data_vars if gridded else table.columns)
@@ -176,16 +177,21 @@ def _row_outputs(model: Any, table: Any, args: argparse.Namespace) -> dict[str, 
     }
 
 
+def _model(args: argparse.Namespace) -> Any:
+    model = MODELS[args.model](formula=args.formula or "~ .")
+    names = "contamination", "alpha", "standardize", "missing", "weight_kind", "l1_ratio", "power", "class_weight"
+    given = {name: value for name in names if (value := getattr(args, name)) is not None}
+    if unsuited := [name for name in given if name not in model.get_params()]:
+        raise ValueError(f"--{unsuited[0].replace('_', '-')} does not go with --model {args.model}.")
+    model.set_params(**given)._check_arguments()
+    if args.exposure and not isinstance(model._family(), LogLink):
+        raise ValueError("--exposure needs --model poisson, gamma or tweedie.")
+    return model
+
+
 def run_fit(args: argparse.Namespace) -> str:
     """Fit a file, write what was asked for, and return the text to print."""
-    options = {"contamination": args.contamination, "standardize": args.standardize, "missing": args.missing}
-    options |= {"weight_kind": args.weight_kind}
-    model = MODELS[args.model](
-        formula=args.formula or "~ .", **options, **({} if args.alpha is None else {"alpha": args.alpha})
-    )
-    model._check_arguments()
-    if args.exposure and args.model != "poisson":
-        raise ValueError("--exposure needs --model poisson.")
+    model = _model(args)
     if args.ignore and args.formula:
         raise ValueError("--ignore goes with --target. In a formula, write `y ~ . - column`.")
     args.data = fetched(args.data)
@@ -212,7 +218,7 @@ def run_fit(args: argparse.Namespace) -> str:
             model.save(stack.enter_context(replacing(args.output)))
     return _as_json(model) if args.json else str(model.summary())
 
-# %% ../nbs/11_commands/1130_commands.ipynb #993b1f93
+# %% ../nbs/11_commands/1130_commands.ipynb #345e859f
 def run_predict(args: argparse.Namespace) -> str:
     """Predict for a file with a saved model."""
     args.data = fetched(args.data)
@@ -220,8 +226,8 @@ def run_predict(args: argparse.Namespace) -> str:
     model = load(args.model)
     if args.missing:
         model.set_params(missing=args.missing)
-    if args.exposure and not isinstance(model, RobustPoissonRegression):
-        raise ValueError("--exposure needs a Poisson model.")
+    if args.exposure and not isinstance(model._family(), LogLink):
+        raise ValueError("--exposure needs a Poisson, Gamma or Tweedie model.")
     design = model._result.design
     levels = design.recipe.levels if design.recipe else {}
     # A category's levels may all look like numbers in this file.

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['audit']
 
-# %% ../../nbs/07_estimators/740_audit.ipynb #00970b12
+# %% ../../nbs/07_estimators/740_audit.ipynb #28ae04b6
 import math
 from typing import Any
 
@@ -24,6 +24,7 @@ from robust_regression.estimators.models import (
     RobustLinearSVC,
     RobustLogisticRegression,
     RobustPoissonRegression,
+    RobustTweedieRegression,
 )
 from ..fit.pipeline import judge, solve
 from ..fit.task import Task
@@ -31,10 +32,10 @@ from ..inputs.outputs import Design
 from ..rows.blocks import Array
 from ..solvers.certificate import Certificate
 
-# %% ../../nbs/07_estimators/740_audit.ipynb #6d4b8626
+# %% ../../nbs/07_estimators/740_audit.ipynb #b2eb1916
 def _counterpart(fitted: Any, width: int) -> Any:
     if isinstance(fitted, RobustEstimator):
-        return clone(fitted)
+        return clone(fitted).set_params(alpha=fitted.alpha_)
     if hasattr(fitted, "classes_"):
         return RobustLogisticRegression() if hasattr(fitted, "predict_proba") else RobustLinearSVC(standardize=True)
     intercept = float(np.ravel(fitted.intercept_)[0])
@@ -47,7 +48,8 @@ def _counterpart(fitted: Any, width: int) -> Any:
     if math.isclose(at_zero, intercept, rel_tol=1e-5, abs_tol=1e-12):
         return RobustLinearRegression()
     if at_zero > 0 and math.isclose(math.log(at_zero), intercept, rel_tol=1e-5, abs_tol=1e-6):
-        return RobustPoissonRegression()
+        power = {"GammaRegressor": 2, "PoissonRegressor": 1}.get(type(fitted).__name__, getattr(fitted, "power", 1))
+        return RobustTweedieRegression(power=power) if 1 < power <= 2 else RobustPoissonRegression()
     raise ValueError(f"{type(fitted).__name__} does not predict intercept_ + X @ coef_, or its exponential.")
 
 
@@ -61,7 +63,7 @@ def _standard(task: Task, intercept: Array, coef: Array) -> Array:
     constant = intercept + coef @ units.centre - units.y_centre
     return np.asarray(np.column_stack([constant, coef * units.scale])[:, 1 - units.intercept :].ravel() / units.y_scale)
 
-# %% ../../nbs/07_estimators/740_audit.ipynb #2474f94f
+# %% ../../nbs/07_estimators/740_audit.ipynb #a95b9e06
 def audit(fitted: Any, X: Any, y: Any = None, contamination: float = 0.1) -> Certificate:
     """Certify anyone's fitted linear model against a table of which a share may be adversarial.
 
@@ -88,6 +90,8 @@ def audit(fitted: Any, X: Any, y: Any = None, contamination: float = 0.1) -> Cer
     intercept = np.ravel(fitted.intercept_).astype(float)
     if not (np.isfinite(coef).all() and np.isfinite(intercept).all()):
         raise ValueError("The model's coefficients are not all finite numbers.")
+    if getattr(fitted, "class_weight", None) is not None:
+        raise ValueError("Class weights move a fit away from the rows on purpose, so audit one without class_weight.")
     ours, names = _counterpart(fitted, coef.shape[1]), getattr(fitted, "feature_names_in_", None)
     ours.set_params(
         contamination=contamination,

@@ -6,12 +6,14 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['RobustEstimator']
+__all__ = ['is_within', 'RobustEstimator']
 
-# %% ../../nbs/07_estimators/710_estimator.ipynb #370428e0
+# %% ../../nbs/07_estimators/710_estimator.ipynb #5b9d986e
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any, ClassVar, Self
@@ -26,6 +28,7 @@ from ..families.poisson import LogLink
 from ..filtering.filters import least_weight
 from ..fit.pipeline import fit_task
 from ..fit.result import FitResult
+from ..fit.strength import chosen_strength
 from ..fit.task import Task
 from ..inputs.opening import open_input
 from ..inputs.outputs import Design, Input
@@ -35,15 +38,22 @@ from ..rows.progress import Passes, progress_bar
 from ..rows.survey import Survey, check_block, generator, survey
 from ..start.tuning import Tuning
 
-# %% ../../nbs/07_estimators/710_estimator.ipynb #1b7c0072
+# %% ../../nbs/07_estimators/710_estimator.ipynb #60eb8c95
+def is_within(value: Any, least: float, most: float) -> bool:
+    """Whether an argument is a number in a closed range."""
+    return isinstance(value, Real) and not isinstance(value, bool) and least <= float(value) <= most
+
+
 class _Fitting(BaseEstimator):  # type: ignore[misc]
     _name: ClassVar[str]  # In saved models and on the command line.
     _tuning = Tuning()  # The benchmark varies it.
+    class_weight: Any = None
+    l1_ratio: float = 0.0
 
     def __init__(
         self,
         contamination: float = 0.1,
-        alpha: float = 0.0,
+        alpha: float | str = 0.0,
         *,
         standardize: bool = False,
         fit_intercept: bool = True,
@@ -53,18 +63,36 @@ class _Fitting(BaseEstimator):  # type: ignore[misc]
         progress: bool | str = "auto",
         random_state: int | np.random.Generator | np.random.RandomState | None = 0,
         weight_kind: str = "sampling",
+        l1_ratio: float = 0.0,
     ) -> None:
         self.contamination, self.alpha, self.standardize = contamination, alpha, standardize
         self.fit_intercept, self.solver, self.formula, self.missing = fit_intercept, solver, formula, missing
         self.progress, self.random_state, self.weight_kind = progress, random_state, weight_kind
+        self.l1_ratio = l1_ratio
+
+    def _keep(self, arguments: dict[str, Any]) -> None:
+        """Store the arguments of a model that lists its own, as scikit-learn requires."""
+        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
 
     def _family(self, classes: int = 2) -> Family:
         raise NotImplementedError
 
     def _check_arguments(self) -> np.random.Generator:
         least_weight(self.contamination)
-        if isinstance(self.alpha, bool) or not isinstance(self.alpha, Real) or not 0 <= float(self.alpha) < np.inf:
-            raise ValueError(f"alpha must be a finite number, 0 or more, not {self.alpha!r}.")
+        if not (is_within(self.alpha, 0, sys.float_info.max) or (isinstance(self.alpha, str) and self.alpha == "cv")):
+            raise ValueError(f'alpha must be a finite number, 0 or more, or "cv", not {self.alpha!r}.')
+        if not is_within(self.l1_ratio, 0, 1):
+            raise ValueError(f"l1_ratio must be a number from 0 to 1, not {self.l1_ratio!r}.")
+        if self.l1_ratio and self.solver in ("accelerated", "moreau"):
+            raise ValueError(f'solver="{self.solver}" needs a smooth penalty. Use "filter" with an l1_ratio above 0.')
+        if not (
+            all(is_within(weight, 0, sys.float_info.max) for weight in self.class_weight.values())
+            if isinstance(self.class_weight, dict)
+            else self.class_weight is None or (isinstance(self.class_weight, str) and self.class_weight == "balanced")
+        ):
+            raise ValueError(
+                f'class_weight must be None, "balanced" or a dict of numbers from 0 up, not {self.class_weight!r}.'
+            )
         choices: dict[str, tuple[Any, ...]] = {
             "solver": self._family().solvers,
             "missing": ("raise", "drop"),
@@ -101,6 +129,8 @@ class _Fitting(BaseEstimator):  # type: ignore[misc]
                 intercept=bool(self.fit_intercept),
             ) as data,
         ):
+            if data.design.recipe and data.design.recipe.sides[1].offsets and not isinstance(family, LogLink):
+                raise ValueError("offset(...) needs a model with a log link: Poisson, Gamma or Tweedie.")
             intercept = bool(self.fit_intercept) and (data.design.recipe is None or data.design.recipe.intercept)
             found = survey(
                 data.source, rng, family.target, intercept, self.missing == "drop", data.design.names, self.weight_kind
@@ -115,9 +145,12 @@ class _Fitting(BaseEstimator):  # type: ignore[misc]
     def _task(self, found: Survey, contamination: float, rng: np.random.Generator) -> Task:
         family = self._family(1 if found.shares is None else len(found.shares)).adapted(found, contamination)
         solver = "filter" if self.solver == "auto" else self.solver
-        return Task(
-            found, family, float(contamination), float(self.alpha), bool(self.standardize), solver, rng, self._tuning
+        alpha, options = (
+            0.0 if self.alpha == "cv" else float(self.alpha),
+            (self._tuning, float(self.l1_ratio), self.class_weight),
         )
+        task = Task(found, family, float(contamination), alpha, bool(self.standardize), solver, rng, *options)
+        return replace(task, alpha=chosen_strength(task)) if self.alpha == "cv" else task
 
     def _fit(self, X: Any, y: Any, *extras: Any) -> Self:
         for name in [name for name in vars(self) if name.endswith("_") or name in ("_result", "_weights", "_shuffled")]:
@@ -133,7 +166,7 @@ class _Fitting(BaseEstimator):  # type: ignore[misc]
     def _adopt(self, result: FitResult) -> Self:
         self._result, self.certificate_, self.n_passes_ = result, result.certificate, result.passes
         self.n_features_in_, self.n_dropped_ = result.design.n_columns, result.missing
-        self.n_iter_, self.stakes_ = result.iterations, result.stakes
+        self.n_iter_, self.stakes_, self.alpha_ = result.iterations, result.stakes, result.alpha
         self.intercept_: Any = result.table[:, 0].copy()
         self.coef_ = result.table[:, 1:].copy()
         if result.design.names:

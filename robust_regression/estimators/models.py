@@ -6,9 +6,10 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MODELS', 'RobustLinearRegression', 'RobustPoissonRegression', 'RobustLogisticRegression', 'RobustLinearSVC', 'load']
+__all__ = ['MODELS', 'RobustLinearRegression', 'RobustPoissonRegression', 'RobustGammaRegression', 'RobustTweedieRegression',
+           'RobustLogisticRegression', 'RobustLinearSVC', 'load']
 
-# %% ../../nbs/07_estimators/720_models.ipynb #364a992b
+# %% ../../nbs/07_estimators/720_models.ipynb #0db4acac
 import os
 from collections.abc import Callable
 from functools import partial
@@ -19,6 +20,7 @@ from scipy.special import log_softmax
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
+from .base import is_within
 from .reporting import Reporting
 from .saving import opened_model
 from .schema import read_result
@@ -26,9 +28,10 @@ from ..families.base import Family
 from ..families.classifiers import Hinge, logistic
 from ..families.gaussian import Gaussian
 from ..families.poisson import Poisson
+from ..families.tweedie import Gamma, Tweedie
 from ..rows.blocks import Array
 
-# %% ../../nbs/07_estimators/720_models.ipynb #65d9e801
+# %% ../../nbs/07_estimators/720_models.ipynb #2c40453d
 class _Regressor(RegressorMixin, Reporting):  # type: ignore[misc]
     score = Reporting.score
 
@@ -36,15 +39,16 @@ class _Regressor(RegressorMixin, Reporting):  # type: ignore[misc]
 class RobustLinearRegression(_Regressor):
     """Least squares for rows of which a share may be adversarial, features and target alike.
 
-    Minimises the weighted mean of `(prediction - y)**2 / 2`, plus `alpha / 2 * |coef|**2`.
+    Minimises the weighted mean of `(prediction - y)**2 / 2`, plus
+    `alpha * (l1_ratio * sum(abs(coef)) + (1 - l1_ratio) * sum(coef**2) / 2)`.
 
     Parameters
     ----------
     contamination : float
         An upper bound on the share of bad rows, in [0, 0.5). 0 gives the plain fit. A larger bound protects more, and
         costs more honest rows.
-    alpha : float
-        The ridge's strength.
+    alpha : float or "cv"
+        The penalty's strength. "cv" chooses it by a cross-validation in which the removed rows have no say.
     standardize : bool
         Penalise coefficients per standard deviation of the kept rows.
     fit_intercept : bool
@@ -59,6 +63,8 @@ class RobustLinearRegression(_Regressor):
     weight_kind : {"sampling", "frequency", "precision"}
         What `sample_weight` means: how many members of a population a row stands for, how many identical rows, or the
         inverse of its variance. `contamination` is a share of the total weight, or for precisions of the rows.
+    l1_ratio : float
+        The lasso's share of the penalty, as in scikit-learn's `ElasticNet`. Above 0 there are no standard errors.
 
     Attributes
     ----------
@@ -70,6 +76,8 @@ class RobustLinearRegression(_Regressor):
     certificate_ : Certificate
     stakes_ : Stakes
         What rests on the removed rows.
+    alpha_ : float
+        The strength that was used.
     n_passes_ : int
         How many times the fit read the rows. A small table is read once, into a working copy.
     n_iter_ : int
@@ -98,19 +106,8 @@ class RobustLinearRegression(_Regressor):
         """
         return self._predict(X, np.asarray, "prediction")
 
-# %% ../../nbs/07_estimators/720_models.ipynb #13908311
-class RobustPoissonRegression(_Regressor):
-    """Poisson regression with a log link, for counts of which a share may be adversarial.
-
-    The mean of a row is `exposure * exp(intercept + x @ coef)`. Counts that vary more than a Poisson's are allowed for.
-    The arguments and attributes are those of `RobustLinearRegression`.
-    """
-
-    _name = "poisson"
-
-    def _family(self, classes: int = 1) -> Family:
-        return Poisson()
-
+# %% ../../nbs/07_estimators/720_models.ipynb #632594bc
+class _LogRegressor(_Regressor):
     def fit(
         self, X: Any, y: Any = None, sample_weight: Any = None, *, exposure: Any = None, clusters: Any = None
     ) -> Self:
@@ -121,7 +118,8 @@ class RobustPoissonRegression(_Regressor):
         X, y, sample_weight, clusters
             As for `RobustLinearRegression.fit`.
         exposure : array or str, optional
-            The positive time or size over which each count was taken.
+            The positive time or size over which each target was taken.
+            `offset(np.log(years))` in a formula is the same.
 
         Returns
         -------
@@ -130,7 +128,7 @@ class RobustPoissonRegression(_Regressor):
         return self._fit(X, y, sample_weight, exposure, clusters)
 
     def predict(self, X: Any, exposure: Any = None) -> Any:
-        """Predict the mean count.
+        """Predict the mean.
 
         Parameters
         ----------
@@ -145,7 +143,7 @@ class RobustPoissonRegression(_Regressor):
         return self._predict(X, np.exp, "prediction", exposure)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, exposure: Any = None) -> float:
-        """The share of the Poisson deviance that the model explains.
+        """The share of the deviance that the model explains.
 
         Parameters
         ----------
@@ -162,6 +160,70 @@ class RobustPoissonRegression(_Regressor):
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = True
         return tags
+
+# %% ../../nbs/07_estimators/720_models.ipynb #9ef65433
+class RobustPoissonRegression(_LogRegressor):
+    """Poisson regression with a log link, for counts of which a share may be adversarial.
+
+    The mean of a row is `exposure * exp(intercept + x @ coef)`. Counts that vary more than a Poisson's are allowed for.
+    The arguments and attributes are those of `RobustLinearRegression`.
+    """
+
+    _name = "poisson"
+
+    def _family(self, classes: int = 1) -> Family:
+        return Poisson()
+
+
+class RobustGammaRegression(_LogRegressor):
+    """Gamma regression with a log link, for positive costs or times of which a share may be adversarial.
+
+    The arguments, methods and attributes are those of `RobustPoissonRegression`.
+    """
+
+    _name = "gamma"
+
+    def _family(self, classes: int = 1) -> Family:
+        return Gamma()
+
+
+class RobustTweedieRegression(_LogRegressor):
+    """Tweedie regression with a log link, for totals that are zero or positive, of which a share may be adversarial.
+
+    The other arguments, the methods and the attributes are those of `RobustPoissonRegression`.
+
+    Parameters
+    ----------
+    power : float
+        The variance grows as the mean to this power, from 1 (as for counts) to 2 (Gamma, which allows no zeros).
+    """
+
+    _name = "tweedie"
+
+    def __init__(
+        self,
+        contamination: float = 0.1,
+        alpha: float | str = 0.0,
+        *,
+        power: float = 1.5,
+        standardize: bool = False,
+        fit_intercept: bool = True,
+        solver: str = "auto",
+        formula: str | None = None,
+        missing: str = "raise",
+        progress: bool | str = "auto",
+        random_state: int | np.random.Generator | np.random.RandomState | None = 0,
+        weight_kind: str = "sampling",
+        l1_ratio: float = 0.0,
+    ) -> None:
+        self._keep(locals())
+
+    power: float
+
+    def _family(self, classes: int = 1) -> Family:
+        if not is_within(self.power, 1, 2):
+            raise ValueError(f"power must be a number from 1 to 2, not {self.power!r}.")
+        return Gamma() if self.power == 2 else Tweedie(power=float(self.power))
 
 # %% ../../nbs/07_estimators/720_models.ipynb #243cbe8a
 def _likeliest(classes: Array, drop: bool, scores: Array) -> Array:
@@ -211,14 +273,37 @@ class _Classifier(ClassifierMixin, Reporting):  # type: ignore[misc]
         """
         return self._predict(X, None, "prediction")
 
-# %% ../../nbs/07_estimators/720_models.ipynb #428d12b1
+# %% ../../nbs/07_estimators/720_models.ipynb #a487c865
 class RobustLogisticRegression(_Classifier):
     """Logistic regression for rows of which a share may be adversarial, features and labels alike.
 
     The arguments and attributes are those of `RobustLinearRegression`, with `classes_`. There may be up to 50 classes.
+
+    Parameters
+    ----------
+    class_weight : dict or "balanced", optional
+        As in scikit-learn. It weighs the loss of the kept rows: the filter and the certificate work without it.
     """
 
     _name = "logistic"
+
+    def __init__(
+        self,
+        contamination: float = 0.1,
+        alpha: float | str = 0.0,
+        *,
+        standardize: bool = False,
+        fit_intercept: bool = True,
+        solver: str = "auto",
+        formula: str | None = None,
+        missing: str = "raise",
+        progress: bool | str = "auto",
+        random_state: int | np.random.Generator | np.random.RandomState | None = 0,
+        weight_kind: str = "sampling",
+        l1_ratio: float = 0.0,
+        class_weight: dict[Any, float] | str | None = None,
+    ) -> None:
+        self._keep(locals())
 
     def _family(self, classes: int = 2) -> Family:
         return logistic(classes)
@@ -254,14 +339,14 @@ class RobustLogisticRegression(_Classifier):
 class RobustLinearSVC(_Classifier):
     """A linear support vector machine, with the hinge loss, for rows of which a share may be adversarial.
 
-    The arguments and attributes are those of `RobustLinearRegression`, with `classes_`. `alpha` is 0.001 by default,
-    and equals `1 / (C * n_rows)` for scikit-learn's `C`.
+    The arguments and attributes are those of `RobustLogisticRegression`, without `l1_ratio`. `alpha` is 0.001 by
+    default, and equals `1 / (C * n_rows)` for scikit-learn's `C`.
     """
 
     def __init__(
         self,
         contamination: float = 0.1,
-        alpha: float = 1e-3,
+        alpha: float | str = 1e-3,
         *,
         standardize: bool = False,
         fit_intercept: bool = True,
@@ -271,19 +356,9 @@ class RobustLinearSVC(_Classifier):
         progress: bool | str = "auto",
         random_state: int | np.random.Generator | np.random.RandomState | None = 0,
         weight_kind: str = "sampling",
+        class_weight: dict[Any, float] | str | None = None,
     ) -> None:
-        super().__init__(
-            contamination,
-            alpha,
-            standardize=standardize,
-            fit_intercept=fit_intercept,
-            solver=solver,
-            formula=formula,
-            missing=missing,
-            progress=progress,
-            random_state=random_state,
-            weight_kind=weight_kind,
-        )
+        self._keep(locals())
 
     _name = "svm"
 

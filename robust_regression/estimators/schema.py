@@ -183,7 +183,7 @@ def write_result(result: FitResult) -> Any:
     }
     return plain_data(content)
 
-# %% ../../nbs/07_estimators/750_schema.ipynb #f1bc2caa
+# %% ../../nbs/07_estimators/750_schema.ipynb #91a9ebd3
 def _read_design(features: Any) -> Design:
     saved, recipe = features["formula"], None
     if saved:
@@ -215,6 +215,7 @@ def read_result(content: Any, family: Family) -> FitResult:
             classes,
             float(units["mean_weight"]),
             precise=family.target.precise if units["weight_kind"] == "precision" else None,
+            logged=family.target.logged,
         ),
         family=family,
         theta=part(found["standard"]),

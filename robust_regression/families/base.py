@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Family', 'evenly', 'as_normal']
 
-# %% ../../nbs/01_families/120_family.ipynb #de6d2116
+# %% ../../nbs/01_families/120_family.ipynb #930ff6c4
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,8 +21,9 @@ from .clumps import Scan, residual_clumps
 from ..losses import Loss
 from ..rows.blocks import Array
 from ..rows.survey import Survey, Target
+from ..rows.tiles import Units
 
-# %% ../../nbs/01_families/120_family.ipynb #cfedb704
+# %% ../../nbs/01_families/120_family.ipynb #3b0dae4f
 @dataclass(frozen=True)
 class Family:
     """A model's behaviour. `classes` is 1 for a regression."""
@@ -57,6 +58,10 @@ class Family:
     def adapted(self, survey: Survey, contamination: float) -> Family:
         """The family, with whatever it needs to know of a table before the fit."""
         return self
+
+    def loss_unit(self, units: Units) -> float:
+        """What a loss of 1 in standard units is in the user's, over the square of a prediction's unit."""
+        return 1.0
 
     def routes(self, corner: float) -> list[list[Loss]]:
         """For each separate problem, the losses to minimise in turn. The last may round a corner this widely."""

@@ -20,7 +20,7 @@ from ..rows.blocks import Array
 from ..rows.survey import Survey, Target
 from ..rows.tiles import Tile
 
-# %% ../../nbs/01_families/140_poisson.ipynb #b032d2ee
+# %% ../../nbs/01_families/140_poisson.ipynb #78b6bffd
 def beside_target(tile: Tile, precision: Array) -> Tile:
     """Keep each row's precision beside its target."""
     return replace(tile, y=np.column_stack([tile.y, precision]))
@@ -50,11 +50,15 @@ class LogLink(Family):
         y, precision = with_precision(y)
         return np.array([(weight * precision) @ part for part in (y - self.residual(prediction, y), y)])
 
+    def normal_scores(self, prediction: Array, y: Array) -> Array:
+        """Quantile residuals, as normal scores."""
+        return as_normal(self.centred(prediction, y) + 0.5)
+
     def dispersion(self, estimate: float) -> float:
         """The estimate, and at least the floor."""
         return max(estimate, self.floor)
 
-# %% ../../nbs/01_families/140_poisson.ipynb #79434a18
+# %% ../../nbs/01_families/140_poisson.ipynb #47060422
 @dataclass(frozen=True)
 class Poisson(LogLink):
     """Counts with a log link."""
@@ -78,10 +82,6 @@ class Poisson(LogLink):
         mean, count = self.loss.curvature(prediction, y) / self.floor, np.multiply(*with_precision(y)) / self.floor
         below = np.where(count > 0, special.gammaincc(np.maximum(count, 1e-300), mean), 0.0)
         return np.asarray(below + evenly(len(y)) * (special.gammaincc(count + 1, mean) - below) - 0.5)
-
-    def normal_scores(self, prediction: Array, y: Array) -> Array:
-        """Quantile residuals, as normal scores."""
-        return as_normal(self.centred(prediction, y) + 0.5)
 
     def quantile(self, share: float, mean: Array, variance: Array, standard: float) -> Array:
         """A negative binomial's quantile. A target that varies less than a count is taken as the mean of several."""

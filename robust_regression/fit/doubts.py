@@ -23,11 +23,11 @@ from ..spectral.moments import squared_norms, whitening
 from ..start.sample import Sample
 from ..start.start import Start
 
-# %% ../../nbs/05_fit/570_doubts.ipynb #6ea6c590
+# %% ../../nbs/05_fit/570_doubts.ipynb #62ffd631
 def _separable(task: Task, point: Point) -> bool:
     """Whether the loss keeps falling, ever more slowly, as the coefficients grow."""
     objective, tile = point.objective, task.survey.sample.tile
-    if objective.constant_curvature or objective.ridge.any():
+    if objective.constant_curvature or point.has_penalty:
         return False
     if objective.classes > 1 and point.loss * objective.rows.count < 0.5:
         return True

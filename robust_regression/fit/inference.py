@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['ALONE', 'RARE', 'FEWEST_CLUSTERS', 'coefficient_table', 'effects_of', 'Errors', 'standard_errors']
 
-# %% ../../nbs/05_fit/550_inference.ipynb #bf8ed95a
+# %% ../../nbs/05_fit/550_inference.ipynb #ddde580e
 import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
@@ -17,7 +17,7 @@ import numpy as np
 
 from ..families.base import Family
 from ..filtering.filters import Slope
-from ..filtering.weights import Cut, Weights
+from ..filtering.weights import Cut, Weights, class_of
 from .clusters import cluster_sums
 from .task import Task
 from ..losses import Loss
@@ -28,7 +28,7 @@ from ..spectral.moments import Frame, Vectors, gram, scale_rows, squared_norms, 
 from ..start.band import Misfit
 from ..start.sample import Sample
 
-# %% ../../nbs/05_fit/550_inference.ipynb #26ca6e61
+# %% ../../nbs/05_fit/550_inference.ipynb #6be0e4bb
 def _feedback(sample: Sample, point: Point, frame: Frame) -> Array:
     """The matrix A, in the frame of the Hessian."""
     band = point.weights.steps[0] if point.weights.steps else None
@@ -48,9 +48,11 @@ def _feedback(sample: Sample, point: Point, frame: Frame) -> Array:
     return np.asarray((vectors * np.minimum(values, 0.5)) @ vectors.T)
 
 
-def coefficient_table(family: Family, units: Units, theta: Array) -> Array:
+def coefficient_table(family: Family, units: Units, theta: Array, lasso: bool = False) -> Array:
     """One row for each vector in `theta`: the intercept, then the coefficients, in the user's units."""
-    return family.identified(np.column_stack(units.coefficients(theta)))
+    table = np.column_stack(units.coefficients(theta))
+    # A lasso has already chosen among the coefficients that predict alike.
+    return np.column_stack([family.identified(table)[:, 0], table[:, 1:]]) if lasso else family.identified(table)
 
 
 def effects_of(family: Family, units: Units, directions: Array) -> Array:
@@ -58,7 +60,7 @@ def effects_of(family: Family, units: Units, directions: Array) -> Array:
     origin = replace(units, y_centre=0.0)
     return np.array([coefficient_table(family, origin, direction).ravel() for direction in directions.T]).T
 
-# %% ../../nbs/05_fit/550_inference.ipynb #d05dd157
+# %% ../../nbs/05_fit/550_inference.ipynb #18b8c195
 ALONE = 0.99  # A row with this leverage decides its own prediction.
 
 
@@ -72,13 +74,13 @@ class _Meat:
     root: Array
     effects: Array
     dispersion: float
-    frequency: float  # The mean weight if weights are frequencies, and otherwise 0.
+    single: Array | None  # If weights are frequencies, the weight of one copy of a row of each class.
     known: float  # 1 if the plain second moment is known, and only the correction is wanted.
 
     def __call__(self, tile: Tile) -> tuple[Any, ...]:
         tile = tile[(tile.weight * (kept := self.weights(tile))) > 0]
         weight, prediction = tile.weight * kept[kept > 0], tile.predict(self.theta)
-        each = np.full(len(tile), 1 / self.frequency) if self.frequency else tile.weight
+        each = tile.weight if self.single is None else self.single[class_of(tile, len(self.single))]
         slope, curvature = self.loss.slope(prediction, tile.y), self.loss.curvature(prediction, tile.y)
         if slope.ndim == 1:
             U = tile.Z @ self.root
@@ -94,20 +96,22 @@ class _Meat:
         meat = gram(weighted(np.sqrt(weight * each * ((1 - leverage) ** -2 - self.known)), gradients))
         return meat, weight @ parts, (weight * each * ~alone) @ (parts * weighted(1 / each, parts))
 
-# %% ../../nbs/05_fit/550_inference.ipynb #b6d9c68a
+# %% ../../nbs/05_fit/550_inference.ipynb #c7dea7dd
 RARE = 100  # Fewer rows than this in a level need their own leverages.
 
 
 def _sandwich(task: Task, point: Point, effects: Array) -> tuple[Array, Array, int]:
     """The covariance in the Hessian's frame, the rows or clusters that count for each effect, and the clusters."""
     survey, frame, mass = task.survey, point.curvature.frame, point.kept.sum() * task.rows.count
-    tile, frequency = survey.sample.tile, task.rows.units.mean_weight * (survey.weight_kind == "frequency")
-    unequal, levels = survey.weight_kind in ("sampling", "frequency"), point.observed[0][:, 1]
+    tile, units, levels = survey.sample.tile, task.rows.units, point.observed[0][:, 1]
+    single = np.ones(1) if units.class_weight is None else units.class_weight
+    unequal = survey.weight_kind in ("sampling", "frequency") or units.class_weight is not None
     exact = survey.complete or unequal or tile.cluster is not None or bool(((levels > 0) & (levels < RARE)).any())
-    count = mass * (frequency or 1)
+    count = point.kept.sum() * task.observations
     dispersion = task.family.dispersion(2 * point.loss * count / (count - frame.size))
     root = frame.root / math.sqrt(mass)
-    kernel = _Meat(point.objective.loss, point.theta, point.weights, root, effects, dispersion, frequency, 1 - exact)
+    copies = single / units.mean_weight if survey.weight_kind == "frequency" else None
+    kernel = _Meat(point.objective.loss, point.theta, point.weights, root, effects, dispersion, copies, 1 - exact)
     meat, total, squares = task.rows.reduce(kernel) if exact else kernel(part := tile[:: len(tile) // 2000 + 1])
     if not exact:
         times = task.rows.count / len(part)
@@ -122,7 +126,7 @@ def _sandwich(task: Task, point: Point, effects: Array) -> tuple[Array, Array, i
     counting = parts.sum(axis=0) ** 2 / (squared_norms(parts.T) + 1e-300)
     return correction * gram(sums) / mass, counting, -clusters if meat.shared else clusters
 
-# %% ../../nbs/05_fit/550_inference.ipynb #64bf7f49
+# %% ../../nbs/05_fit/550_inference.ipynb #aef6f05a
 def _unfixed(task: Task, point: Point, size: Array) -> dict[str, Array]:
     """For each cause, the entries of the table that it leaves without an error."""
     family, units, frame = task.family, task.rows.units, point.curvature.frame
@@ -154,6 +158,11 @@ class Errors(NamedTuple):
 def _no_errors(task: Task, point: Point) -> str:
     if task.family.no_errors:
         return task.family.no_errors
+    if point.lasso.any():
+        return (
+            "There are no standard errors or p-values, because the lasso chose its columns from the same rows, and "
+            "the usual ones would be too small. For those, fit the chosen columns to other rows."
+        )
     if point.moment is None:
         return "Standard errors are not defined here: they need a matrix of over 2,048 x 2,048."
     if point.kept.sum() * task.observations < point.curvature.frame.size + 1:

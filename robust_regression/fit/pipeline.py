@@ -8,13 +8,15 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Run', 'solve', 'judge', 'fit_task']
 
-# %% ../../nbs/05_fit/590_pipeline.ipynb #df019465
+# %% ../../nbs/05_fit/590_pipeline.ipynb #51988a60
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from .balance import balanced
 from .census import census_of, emptied_columns, explained
 from .doubts import doubts_of, verdict_of
 from .inference import coefficient_table, standard_errors
@@ -82,17 +84,20 @@ def judge(run: Run, points: list[Point]) -> tuple[Certificate, str]:
     verdict = verdict_of(run.sample, run.start, run.reached, worst.passed and _borne_out(run, points[0], worst))
     return replace(worst, passed=False, error_bound=math.inf) if verdict else worst, verdict
 
-# %% ../../nbs/05_fit/590_pipeline.ipynb #962939d9
+# %% ../../nbs/05_fit/590_pipeline.ipynb #bccba290
 def fit_task(task: Task, design: Design) -> FitResult:
     """Fit a task."""
     survey, family, units = task.survey, task.family, task.survey.rows.units
     sample, start, solutions, _ = run = solve(task)
-    points = [solution.point for solution in solutions]
-    certificate, verdict = judge(run, points)
-    point, theta = points[-1], np.concatenate([point.theta for point in points])
-    (plain, plain_rows), kept = plain_fit(task, points), point.kept.sum() * task.observations
-    noise, totals = family.noise(2 * point.loss * kept / max(kept - start.fit.freedom, 1)), point.observed[3]
-    errors, stakes = standard_errors(task, sample, point), stakes_of(task, start, points, plain)
+    filtered = [solution.point for solution in solutions]
+    certificate, verdict = judge(run, filtered)
+    (final, points), point = balanced(task, filtered), filtered[-1]
+    theta, kept = np.concatenate([each.theta for each in points]), point.kept.sum() * task.rows.count
+    plain, plain_rows = plain_fit(final, points)
+    stakes, count = stakes_of(final, start, points, plain), point.kept.sum() * task.observations
+    noise, totals = family.noise(2 * point.loss * count / max(count - start.fit.freedom, 1)), point.observed[3]
+    table = partial(coefficient_table, family, units, lasso=bool(point.lasso.any()))
+    errors = standard_errors(final, sample, points[-1])
     return FitResult(
         design=design,
         units=units,
@@ -100,13 +105,13 @@ def fit_task(task: Task, design: Design) -> FitResult:
         theta=theta,
         weights=point.weights,
         geometry=row_frame(task, start.fit.kept, (1e-6 if point.dense else 1) / sample.size),
-        influence=point.curvature.frame.scaled(kept**-0.5) if errors.values is not None else None,
-        table=coefficient_table(family, units, theta),
+        influence=point.curvature.frame.scaled(kept**-0.5) if point.dense and not family.no_errors else None,
+        table=table(theta),
         errors=errors,
         scatter=scatter_of(task, point),
         explained=explained(task, point),
         weight_kind=survey.weight_kind,
-        plain=None if plain is None else coefficient_table(family, units, plain),
+        plain=None if plain is None else table(plain),
         plain_rows=plain_rows,
         contamination=task.contamination,
         alpha=task.alpha,
@@ -119,7 +124,7 @@ def fit_task(task: Task, design: Design) -> FitResult:
         iterations=max(sum(solution.steps for solution in solutions), 1),
         certificate=certificate,
         stakes=stakes,
-        totals=None if totals is None else totals * units.mean_weight,
+        totals=None if totals is None else totals * units.mean_weight * units.y_unit,
         emptied=emptied_columns(point, design),
         doubts=doubts_of(task, sample, point, verdict) + rival_doubts(task, sample, start, point, stakes, design),
     )

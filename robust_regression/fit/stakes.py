@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['plain_fit', 'Stakes', 'stakes_of']
 
-# %% ../../nbs/05_fit/560_stakes.ipynb #3f6e629d
+# %% ../../nbs/05_fit/560_stakes.ipynb #51593f02
 import math
 from dataclasses import dataclass
 
@@ -19,12 +19,13 @@ from .task import Task
 from ..losses import Loss
 from ..rows.blocks import Array
 from ..solvers.erm import minimise
+from ..solvers.lasso import lasso_minimum
 from ..solvers.objective import Point
 from ..spectral.curvature import DenseCurvature
 from ..start.band import LEAST_VARIANCE
 from ..start.start import Start
 
-# %% ../../nbs/05_fit/560_stakes.ipynb #f23a9397
+# %% ../../nbs/05_fit/560_stakes.ipynb #c5e4c9b8
 def _on_sample(task: Task, route: list[Loss], theta: Array, weights: Weights) -> Array:
     for loss in route:
         theta = minimise(task.objective(task.survey.sample, loss).at(theta, weights), 1e-6).point.theta
@@ -41,7 +42,10 @@ def plain_fit(task: Task, points: list[Point]) -> tuple[Array | None, int]:
     if (removed := point.observed[1]) is not None:
         share, pull = point.kept.sum(), point.penalty * point.theta
         everyone = DenseCurvature(share * point.curvature.data + removed[1:] / count, point.penalty)
-        return point.theta - everyone.solve(share * (point.gradient - pull) + removed[0] / count + pull), count
+        gradient = share * (point.smooth_gradient - pull) + removed[0] / count + pull
+        if point.lasso.any():
+            return lasso_minimum(everyone, gradient, point.theta, point.lasso, 1e-12 * point.value), count
+        return point.theta - everyone.solve(gradient), count
     fits = []
     for each, route in zip(points, task.family.routes(0.05), strict=True):
         robust = _on_sample(task, route[-1:], each.theta, point.weights)
@@ -54,7 +58,7 @@ def plain_fit(task: Task, points: list[Point]) -> tuple[Array | None, int]:
         )
     return np.concatenate(fits), sample.count
 
-# %% ../../nbs/05_fit/560_stakes.ipynb #a9f67404
+# %% ../../nbs/05_fit/560_stakes.ipynb #e3650a68
 @dataclass(frozen=True)
 class Stakes:
     """What rests on the removal. Both are 1 if nothing does, and NaN for a model saved before they were kept.
@@ -80,7 +84,7 @@ def stakes_of(task: Task, start: Start, points: list[Point], plain: Array | None
     point, tile, count = points[-1], task.survey.sample.tile, task.rows.count
     if plain is not None and point.observed[1] is not None and isinstance(point.curvature, DenseCurvature):
         step, share, (_, removed, lost, *_) = plain - point.theta, point.kept.sum(), point.observed
-        worse = step @ (point.gradient - point.penalty * point.theta) + step @ point.curvature.data @ step / 2
+        worse = step @ (point.smooth_gradient - point.penalty * point.theta) + step @ point.curvature.data @ step / 2
         ours, gained = share * point.loss + lost / count, (step @ removed[0] + step @ removed[1:] @ step / 2) / count
         # The plain fit's loss is a small difference of large sums when the removed rows are wild.
         theirs = max(ours + share * worse + gained, share * (point.loss + worse))

@@ -26,7 +26,7 @@ from ..solvers.objective import Objective
 from ..start.sample import Sample
 from ..start.tuning import Tuning
 
-# %% ../../nbs/05_fit/510_task.ipynb #b132ca7f
+# %% ../../nbs/05_fit/510_task.ipynb #539a9a94
 def class_floors(shares: Array, contamination: float) -> Array:
     """The least weight that each class keeps, as a share of all rows."""
     return np.where(shares > contamination, shares / 3, shares / 2)
@@ -44,6 +44,8 @@ class Task:
     solver: str
     rng: np.random.Generator
     tuning: Tuning = field(default_factory=Tuning)
+    l1_ratio: float = 0.0
+    class_weight: Any = None
 
     @property
     def rows(self) -> Rows:
@@ -64,11 +66,12 @@ class Task:
         )
 
     def objective(self, rows: Rows, loss: Loss, **options: Any) -> Objective:
-        """The objective on some rows, with the ridge in standard units."""
+        """The objective on some rows, with the penalty in standard units."""
         units = rows.units
-        scales = np.r_[np.ones(int(units.intercept)), np.clip(units.scale, 1e-100, 1e100)]
-        ridge = self.alpha if self.standardize else self.alpha / scales**2
-        return Objective(rows, loss, ridge, self.standardize, self.family.damping, **options)
+        scales = 1.0 if self.standardize else np.r_[np.ones(int(units.intercept)), np.clip(units.scale, 1e-100, 1e100)]
+        alpha = self.alpha / self.family.loss_unit(units)
+        ridge, lasso = alpha * (1 - self.l1_ratio) / scales**2, alpha * self.l1_ratio / scales / units.y_scale
+        return Objective(rows, loss, ridge, self.standardize, self.family.damping, lasso=lasso, **options)
 
     def sample(self) -> Sample:
         """The sample, with a slightly stricter budget so that the true one holds on all rows."""
@@ -80,7 +83,11 @@ class Task:
             rows.width / 10 if short else 0.0 if objective.constant_curvature else self.tuning.light_ridge
         ) / rows.count
         objective = Objective(
-            rows, family.loss, np.maximum(objective.ridge / self.family.sharpness**2, light), self.standardize
+            rows,
+            family.loss,
+            np.maximum(objective.ridge / self.family.sharpness**2, light),
+            self.standardize,
+            lasso=objective.lasso,
         )
         if not self.survey.complete:
             spare = min(3 * math.sqrt(2 * self.contamination / rows.count), self.contamination / 2)

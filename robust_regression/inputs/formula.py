@@ -48,7 +48,7 @@ def evaluate_factor(factor: Factor, frame: pd.DataFrame, state: dict[str, Any]) 
         texts = [stray_word(frame[name]) for name in columns_of([factor], list(frame)) if frame[name].dtype == object]
         raise ValueError(next(filter(None, texts), f"Cannot work out {factor.expr!r}: {error}")) from None
 
-# %% ../../nbs/09_inputs/940_formula.ipynb #8be9c7d8
+# %% ../../nbs/09_inputs/940_formula.ipynb #38a8133a
 @dataclass(frozen=True)
 class Recipe:
     """A formula with what it learnt. `columns` are those of the table that it was fitted to."""
@@ -141,8 +141,12 @@ class Recipe:
         for column in needed if len(complete) < len(frame) else ():
             near = sorted(self.names, key=lambda name: (name.split("[")[0] != column, column not in name))[0]
             X[frame[column].isna().to_numpy(), self.names.index(near)] = np.nan
-        y, *others = extras_of(frame, classes)
-        return Block(X, self._target(self.sides[0], frame, classes) if target and self.sides[0] else y, *others)
+        y, weight, exposure, cluster = extras_of(frame, classes)
+        for offset in self.sides[1].offsets:
+            with np.errstate(over="ignore"):
+                exposure = np.exp(self._target(offset, frame, False)) * (1.0 if exposure is None else exposure)
+        y = self._target(self.sides[0], frame, classes) if target and self.sides[0] else y
+        return Block(X, y, weight, exposure, cluster)
 
 
 def recipe_for(text: str, columns: list[str], keys: Sequence[str] = ()) -> Recipe:

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['BASES', 'STATEFUL', 'ALLOWED', 'columns_of', 'width_of', 'learnt_moments', 'parse']
 
-# %% ../../nbs/09_inputs/930_grammar.ipynb #a6ec7fb8
+# %% ../../nbs/09_inputs/930_grammar.ipynb #bddb8b7a
 import ast
 import re
 from collections.abc import Sequence
@@ -84,7 +84,7 @@ def _columns_in(node: ast.AST, columns: Sequence[str]) -> list[str]:
         raise ValueError(f"Write {name!r} in the formula as a plain number.")
     return found
 
-# %% ../../nbs/09_inputs/930_grammar.ipynb #027bc4e1
+# %% ../../nbs/09_inputs/930_grammar.ipynb #f6d5a3f5
 def columns_of(factors: Sequence[Factor], columns: Sequence[str]) -> list[str]:
     """The columns that some factors read."""
     found: list[str] = []
@@ -135,6 +135,6 @@ def parse(text: str, columns: Sequence[str], hidden: Sequence[str] = ()) -> tupl
             f"The formula names {listing(absent)}, which the table lacks. Its columns are {listing(columns, 20)}. "
             "Put a name with spaces in `backticks`."
         )
-    if not right.factors:
+    if not any(right.terms):
         raise ValueError(f"The formula {text!r} has no features.")
     return next(iter(left.factors), None), right

@@ -29,7 +29,7 @@ from scipy import special
 
 from ..rows.blocks import Array
 
-# %% ../../nbs/09_inputs/920_terms.ipynb #d83a322f
+# %% ../../nbs/09_inputs/920_terms.ipynb #8ddd98f1
 class Factor(NamedTuple):
     """An expression of a formula, which may be just a column's name."""
 
@@ -39,9 +39,10 @@ class Factor(NamedTuple):
 
 @dataclass(frozen=True)
 class Side:
-    """One side of a formula."""
+    """One side of a formula. `offsets` are what stood in `offset(...)`."""
 
     parsed: Any
+    offsets: tuple[Factor, ...] = ()
 
     @property
     def terms(self) -> list[list[Factor]]:
@@ -54,7 +55,7 @@ class Side:
     @property
     def factors(self) -> list[Factor]:
         """The distinct factors."""
-        return list(dict.fromkeys(factor for term in self.terms for factor in term))
+        return list(dict.fromkeys(factor for term in [*self.terms, self.offsets] for factor in term))
 
     @property
     def intercept(self) -> bool:
@@ -92,7 +93,11 @@ def split_formula(text: str, columns: Sequence[str]) -> tuple[Side, Side]:
     left, right = getattr(formula, "lhs", []), getattr(formula, "rhs", formula)
     if isinstance(left, tuple) or isinstance(right, tuple) or len(Side(left).factors) > 1:
         raise ValueError(f"The formula {text!r} must have one target and one right-hand side.")
-    return Side(left), Side(right)
+    offsets = [term for term in right if len(term.factors) == 1 and re.fullmatch(r"offset\(.*\)", term.factors[0].expr)]
+    if not offsets:
+        return Side(left), Side(right)
+    found = tuple(Factor("I" + term.factors[0].expr.removeprefix("offset"), False) for term in offsets)
+    return Side(left), Side(type(right)([term for term in right if term not in offsets]), found)
 
 # %% ../../nbs/09_inputs/920_terms.ipynb #c5f2d2e9
 def evaluate(expr: str, columns: dict[Any, Any], state: dict[str, Any]) -> Any:

@@ -24,7 +24,7 @@ from ..rows.blocks import Array, Block, Source
 from ..rows.tiles import Tile, missing_rows
 from ..spectral.moments import weighted
 
-# %% ../../nbs/06_report/625_annotation.ipynb #b35ab21d
+# %% ../../nbs/06_report/625_annotation.ipynb #f29c56e9
 def _left_out(result: FitResult, tile: Tile, prediction: Array, weight: Array) -> Array:
     """Each row's prediction, had it been left out of the fit."""
     if result.influence is None:
@@ -48,6 +48,8 @@ def suspicions(result: FitResult, tile: Tile) -> Array:
     alone = np.concatenate([_left_out(result, tile[part], prediction[part], weight[part]) for part in parts])
     unit = result.units.y_scale * math.sqrt(result.units.mean_weight if result.units.precise else 1)
     scale = max(result.noise / unit, 1e-9) if result.noise is not None else 1.0
+    if result.noise is None and result.scatter:
+        scale = math.sqrt(family.dispersion(float(result.scatter.limits[1])))
     return np.asarray(np.sqrt(2 * family.smooth.loss.value(family.sharpness * alone, tile.y)) / scale)
 
 # %% ../../nbs/06_report/625_annotation.ipynb #baeb9bcb

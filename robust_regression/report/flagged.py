@@ -25,10 +25,10 @@ from ..rows.blocks import Array, Block, Source, stack
 from ..rows.tiles import Tile
 from ..spectral.moments import row_sum
 
-# %% ../../nbs/06_report/620_flagged.ipynb #f76f6377
+# %% ../../nbs/06_report/620_flagged.ipynb #36cbe64d
 def residuals(result: FitResult, tile: Tile) -> Array:
     """How far each row is from the fit, in the user's units."""
-    return result.family.residual(tile.predict(result.theta), tile.y) * result.units.y_scale
+    return result.family.residual(tile.predict(result.theta), tile.y) * result.units.y_unit
 
 
 def own_residuals(result: FitResult, block: Block) -> Array:
@@ -80,7 +80,7 @@ def draw(result: FitResult, source: Source, most: int = 5000) -> tuple[Drawn, Dr
     flagged, kept = source.reduce(partial(_draw, result, most))
     return flagged, kept
 
-# %% ../../nbs/06_report/620_flagged.ipynb #97069e66
+# %% ../../nbs/06_report/620_flagged.ipynb #0f220701
 @dataclass(frozen=True)
 class _Groups:
     columns: Array
@@ -123,7 +123,7 @@ def _find_groups(result: FitResult, flagged: Drawn, kept: Drawn) -> _Groups:
     gap = abs(row_sum(gone.Z, np.ones(len(gone))) / max(len(gone), 1) - mean) / scale
     columns = first + np.argsort(-gap[first:])[:100]
     errors = residuals(result, rest)
-    noise = max(float(np.hypot.reduce(errors, initial=0.0) / np.sqrt(count)), 1e-9 * result.units.y_scale)
+    noise = max(float(np.hypot.reduce(errors, initial=0.0) / np.sqrt(count)), 1e-9 * result.units.y_unit)
     groups = _Groups(
         columns, np.r_[mean[columns], 0], np.r_[scale[columns], noise], np.zeros((1, len(columns) + 1)), [""]
     )

@@ -57,7 +57,7 @@ def coef_table(result: FitResult, level: float = 0.95) -> pd.DataFrame:
     table.attrs["note"] = note
     return table
 
-# %% ../../nbs/06_report/610_summary.ipynb #3b159dfe
+# %% ../../nbs/06_report/610_summary.ipynb #1e61aeb9
 def printable(text: object) -> str:
     """Spell out the characters that a terminal would act on."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
@@ -139,6 +139,9 @@ def _facts(result: FitResult) -> dict[str, str]:
         facts["Clusters"] = f"{clusters:,}" if clusters > 0 else f"at least {-clusters:,}"
     if result.weight_kind:
         facts["Weights"] = result.weight_kind
+    if result.alpha:
+        zeros = int(np.sum(result.table[:, 1:] == 0))
+        facts["Penalty"] = f"alpha={result.alpha:.4g}, and {zeros:,} of {result.table[:, 1:].size:,} coefficients are 0"
     facts["Passes"] = str(result.passes)
     facts["Certificate"] = (
         f"{'passed' if found.passed else 'FAILED'}. The kept rows' net pull on the fit is "
@@ -152,7 +155,7 @@ def _facts(result: FitResult) -> dict[str, str]:
             f"if at most {result.contamination:.2g} of the rows are bad and the rest follow a linear model."
         )
     else:
-        facts["Error bound"] = "None. One needs a passed least squares fit with no ridge, and a small contamination."
+        facts["Error bound"] = "None. One needs a passed least squares fit with no penalty, and a small contamination."
     return facts | {"Stakes": _stakes(result)}
 
 

@@ -23,15 +23,16 @@ from scipy import sparse
 from .blocks import Array, Block, Matrix, Source, rows_holding, stack
 from .tiles import LARGEST, HeldRows, Rows, Tile, Units, missing_rows
 
-# %% ../../nbs/08_rows/850_survey.ipynb #49c4fbd7
+# %% ../../nbs/08_rows/850_survey.ipynb #9a614d6a
 class Target(NamedTuple):
-    """Class labels, or numbers from `least` up. `too_low` names a lower one. `precise` is for `Units`."""
+    """Class labels, or numbers from `least` up. `too_low` names a lower one. The last two are for `Units`."""
 
     labels: bool = False
     standardised: bool = False
     least: float = -np.inf
     too_low: str = ""
     precise: Callable[[Tile, Array], Tile] | None = None
+    logged: bool = False
 
 
 REAL = Target(standardised=True)
@@ -236,7 +237,7 @@ def check_values(source: Source, names: Sequence[str] | None, drop: bool) -> int
     _raise_on_fault(found, names)
     return found.usable
 
-# %% ../../nbs/08_rows/850_survey.ipynb #2e10d75b
+# %% ../../nbs/08_rows/850_survey.ipynb #885969ac
 def _repeated(block: Block, most: float) -> Block:
     if block.weight is None or block.weight.sum() > most or (block.weight % 1).any():
         return block
@@ -250,6 +251,9 @@ def _units(block: Block, found: _Findings, target: Target, intercept: bool, clas
     if target.standardised and block.y is not None:
         (y_centre,), (y_scale,) = _centre_and_scale(block.y[:, None], intercept)
         units = replace(units, y_centre=float(y_centre), y_scale=float(y_scale))
+    if target.logged and intercept and block.y is not None and (positive := block.y > 0).any():
+        rates = np.log(block.y[positive]) - (0 if block.exposure is None else np.log(block.exposure[positive]))
+        units = replace(units, y_centre=float(np.median(rates) + np.log(positive.mean())), logged=True)
     return units
 
 

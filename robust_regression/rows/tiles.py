@@ -8,7 +8,8 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['LARGEST', 'Tile', 'missing_rows', 'Units', 'Rows', 'Fixed', 'HeldRows']
 
-# %% ../../nbs/08_rows/840_tiles.ipynb #bce4b61b
+# %% ../../nbs/08_rows/840_tiles.ipynb #aab437af
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -61,7 +62,7 @@ def missing_rows(block: Block) -> Array:
         missing = np.isnan(block.X).any(axis=1)
     return np.asarray(reduce(np.logical_or, (pd.isna(part) for part in block.vectors if part is not None), missing))
 
-# %% ../../nbs/08_rows/840_tiles.ipynb #5b5816b8
+# %% ../../nbs/08_rows/840_tiles.ipynb #dff47dc2
 LARGEST = 1e30
 
 
@@ -69,7 +70,8 @@ LARGEST = 1e30
 class Units:
     """The map from the user's units to standard units. `guarded` turns on the handling of NaN and huge values.
 
-    If sample weights are precisions, `precise(tile, weight)` puts each row on its own scale.
+    If sample weights are precisions, `precise(tile, weight)` puts each row on its own scale. If `logged`,
+    `y_centre` is the log of the target's unit.
     """
 
     centre: Array
@@ -81,6 +83,13 @@ class Units:
     mean_weight: float = 1.0
     guarded: bool = True
     precise: Callable[[Tile, Array], Tile] | None = None
+    logged: bool = False
+    class_weight: Array | None = None
+
+    @property
+    def y_unit(self) -> float:
+        """What a difference of 1 in the standard target is, in the user's units."""
+        return math.exp(self.y_centre) if self.logged else self.y_scale
 
     def _features(self, X: Matrix) -> Matrix:
         if sparse.issparse(X):
@@ -98,7 +107,7 @@ class Units:
         if block.y is None:
             return np.zeros(len(block))
         if self.classes is None:
-            return _tame((np.asarray(block.y, float) - self.y_centre) / self.y_scale)
+            return _tame((np.asarray(block.y, float) - self.y_centre * (not self.logged)) / self.y_unit)
         if block.y.dtype.kind in "biuf" and self.classes.dtype.kind in "biuf":
             return np.searchsorted(self.classes[:-1], block.y)
         return np.asarray(np.maximum(pd.Index(self.classes).get_indexer(block.y), 0))
@@ -111,13 +120,15 @@ class Units:
         with np.errstate(over="ignore", divide="ignore"):
             offset = None if block.exposure is None else _tame(np.log(np.asarray(block.exposure, float)))
             tile = Tile(self._features(block.X), self._target(block), weight, offset, start, block.cluster)
+        if self.class_weight is not None:
+            weight *= self.class_weight[tile.y]
         if self.precise is None or block.weight is None:
             return tile
         return self.precise(replace(tile, weight=1.0 * (weight > 0)), weight)
 
     def targets(self, values: Array) -> Array:
         """Values of the target, back in the user's units."""
-        return values * self.y_scale + self.y_centre
+        return values * self.y_unit + self.y_centre * (not self.logged)
 
     def coefficients(self, theta: Array) -> tuple[Array, Array]:
         """Intercepts and coefficients in the user's units, one row for each vector that `theta` stacks."""

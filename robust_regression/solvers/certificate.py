@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Certificate', 'gradient_spread', 'error_bound', 'certify_point', 'certify']
 
-# %% ../../nbs/03_solvers/340_certificate.ipynb #154567f1
+# %% ../../nbs/03_solvers/340_certificate.ipynb #8532a49f
 import math
 from dataclasses import dataclass
 
@@ -19,10 +19,10 @@ from ..filtering.weights import Weights
 from ..rows.blocks import Array
 from .objective import Objective, Point
 from .regression import Constants
-from ..spectral.moments import Frame, SecondMoment, Vectors
+from ..spectral.moments import Frame, SecondMoment, Vectors, whitening
 from ..spectral.power import top_eigenvalue
 
-# %% ../../nbs/03_solvers/340_certificate.ipynb #105d306a
+# %% ../../nbs/03_solvers/340_certificate.ipynb #87e4f5fc
 @dataclass(frozen=True)
 class Certificate:
     """The two quantities of the identifiability proposition, in units of the noise.
@@ -30,7 +30,7 @@ class Certificate:
     Attributes
     ----------
     gradient_norm : float
-        The length of the objective's gradient.
+        The length of the objective's gradient or, with a lasso, of its shortest subgradient.
     gradient_spread : float
         The operator norm of the second moment of the rows' gradients. About 1 for clean least squares.
     norm_limit, spread_limit : float
@@ -40,7 +40,7 @@ class Certificate:
     error_bound : float
         A bound on the root mean square error of the predictions, in noise scales, if no more rows are bad than was
         stated, and the clean rows follow the linear model with tails no heavier than the kept rows show. It is infinite
-        where there is none: for a failed fit, for any loss but least squares, with a ridge, or with many bad rows.
+        where there is none: for a failed fit, for any loss but least squares, with a penalty, or with many bad rows.
     """
 
     gradient_norm: float
@@ -50,7 +50,7 @@ class Certificate:
     passed: bool
     error_bound: float = math.inf
 
-# %% ../../nbs/03_solvers/340_certificate.ipynb #fa0cfdb1
+# %% ../../nbs/03_solvers/340_certificate.ipynb #5fb4b03b
 def gradient_spread(point: Point, frame: Frame | None, rng: np.random.Generator) -> float:
     """The operator norm of the second moment of the gradients, in a frame."""
     vectors = Vectors(frame, Slope(point.objective.loss, point.theta))
@@ -65,7 +65,7 @@ def error_bound(point: Point, constants: Constants, norm: float, spread: float) 
     if (
         room <= 0
         or not point.objective.constant_curvature
-        or point.penalty.any()
+        or point.has_penalty
         or (constants.frame and not point.dense)
     ):
         return math.inf
@@ -76,6 +76,10 @@ def certify_point(point: Point, constants: Constants) -> Certificate:
     """Measure the identifiability quantities at a point."""
     variance, eps = constants.noise**2, constants.contamination
     gradient = constants.frame.whiten(point.gradient) if constants.frame else point.gradient
+    if constants.frame and point.lasso.any():
+        # The frame leaves out the coefficients that were zero, and each must have a gradient within its penalty.
+        held = ~constants.frame.root.reshape(len(point.theta), -1).any(axis=1)
+        gradient = np.r_[gradient, whitening(point.curvature.diagonal + point.penalty).whiten(point.gradient)[held]]
     norm = float(np.linalg.norm(gradient)) / math.sqrt(variance * constants.convexity)
     spread = gradient_spread(point, constants.frame, constants.rng) / variance
     norm_limit = math.sqrt(constants.kappa * max(eps, 0.01))

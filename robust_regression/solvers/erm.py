@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['ErmOracle', 'MOST_NEWTON_STEPS', 'Descent', 'minimise', 'newton']
 
-# %% ../../nbs/03_solvers/320_erm.ipynb #e2304bbe
+# %% ../../nbs/03_solvers/320_erm.ipynb #a2aec8a2
 import math
 import warnings
 from collections.abc import Callable
@@ -19,6 +19,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ..filtering.weights import Weights
 from ..rows.blocks import Array
+from .lasso import lasso_minimum
 from .objective import Objective, Point
 
 # %% ../../nbs/03_solvers/320_erm.ipynb #c45c22da
@@ -43,7 +44,7 @@ def _null_part(point: Point) -> Array:
     unseen = np.where(diagonal > 1e-280, 0.0, point.theta)
     return unseen if null is None else unseen + null @ (null.T @ (diagonal * point.theta))
 
-# %% ../../nbs/03_solvers/320_erm.ipynb #18a03bbd
+# %% ../../nbs/03_solvers/320_erm.ipynb #2e59c588
 class Descent(NamedTuple):
     """Where a solver stopped, after how many steps, and whether that is the minimum."""
 
@@ -59,13 +60,25 @@ class Descent(NamedTuple):
         return self.point
 
 
+def _step(point: Point, accuracy: float, tolerance: float, least: float) -> tuple[Array, float]:
+    """Newton's step, and how fast the objective falls along it."""
+    curvature, theta, lasso = point.curvature, point.theta, point.lasso
+    if not lasso.any():
+        step = curvature.solve(point.gradient, accuracy)
+        return step, float(step @ point.gradient)
+    # Steps on a formed matrix cost no pass, so they go further.
+    enough = tolerance ** (2 if point.dense else 1) * max(point.value, least)
+    end = lasso_minimum(curvature, point.smooth_gradient, theta, lasso, enough)
+    return theta - end, float((theta - end) @ point.smooth_gradient + lasso @ (abs(theta) - abs(end)))
+
+
 def minimise(point: Point, tolerance: float = 1e-7) -> Descent:
     """Newton's method, until a step promises less than `tolerance` times the objective."""
     # An exact fit takes a quadratic to zero at once, while other losses may only creep towards it.
     accuracy, least = (math.sqrt(tolerance), 1e-18) if point.objective.constant_curvature else (0.1, 1e-3)
     for steps in range(MOST_NEWTON_STEPS):
-        step, null = point.curvature.solve(point.gradient, accuracy), _null_part(point)
-        decrement, scale = float(step @ point.gradient), max(point.value, least)
+        step, decrement = _step(point, accuracy, tolerance, least)
+        null, scale = 0 * step if point.lasso.any() else _null_part(point), max(point.value, least)
         if decrement <= tolerance**2 * scale and abs(null).max() <= 1e-12 * abs(point.theta).max():
             return Descent(point, steps, True)
         # One step solves least squares, unless it starts so far off that rounding matters.

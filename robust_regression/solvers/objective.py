@@ -6,9 +6,9 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Observer', 'hessian_sum', 'column_moments', 'Objective', 'Point']
+__all__ = ['Observer', 'hessian_sum', 'least_subgradient', 'column_moments', 'Objective', 'Point']
 
-# %% ../../nbs/03_solvers/310_objective.ipynb #1461965d
+# %% ../../nbs/03_solvers/310_objective.ipynb #9130944b
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -20,7 +20,7 @@ from scipy import sparse
 from ..filtering.weights import Weights, class_of
 from ..losses import Loss
 from ..rows.blocks import Array, snapshot
-from ..rows.tiles import Rows, Tile
+from ..rows.tiles import HeldRows, Rows, Tile
 from ..spectral.curvature import Curvature, DenseCurvature, ImplicitCurvature, Leading
 from ..spectral.moments import DENSE_LIMIT, gram, row_sum, scale_rows, weighted
 
@@ -37,7 +37,7 @@ def hessian_sum(tile: Tile, curvature: Array, dense: bool) -> Array:
 
 Observer: TypeAlias = Callable[[Tile, Array, Array], Any]
 
-# %% ../../nbs/03_solvers/310_objective.ipynb #62f6e7d2
+# %% ../../nbs/03_solvers/310_objective.ipynb #cc866b50
 @dataclass(frozen=True)
 class _Kernels:
     """What a worker needs to know, and no more."""
@@ -61,6 +61,9 @@ class _Kernels:
         curvature = weighted(weight, self.loss.curvature(prediction, tile.y) + self.damping)
         return sums, hessian_sum(tile, curvature, self.dense)
 
+    def sums(self, tile: Tile) -> tuple[Array, float, Array]:
+        return self._first_order(tile)[3]
+
     def with_moment(self, observer: Observer | None, tile: Tile) -> tuple[Any, Array | None, Any]:
         weight, prediction, slope, sums = self._first_order(tile)
         moment = gram(scale_rows(tile.Z, weighted(np.sqrt(weight), slope))) if self.dense else None
@@ -70,10 +73,28 @@ class _Kernels:
         curvature = self.loss.curvature(tile.predict(self.theta), tile.y) + self.damping
         return weighted(tile.weight * self.weights(tile), curvature)
 
-# %% ../../nbs/03_solvers/310_objective.ipynb #8a00b9c5
+# %% ../../nbs/03_solvers/310_objective.ipynb #3d679d3c
 def _hessian_product(curvature_of: Callable[[Tile], Array], vector: Array, tile: Tile) -> Array:
     curvature, change = curvature_of(tile), replace(tile, offset=None).predict(vector)
     return row_sum(tile.Z, curvature * change if change.ndim == 1 else np.einsum("ijk,ik->ij", curvature, change))
+
+
+def _hessian_block(curvature_of: Callable[[Tile], Array], columns: Array, tile: Tile) -> Array:
+    return hessian_sum(replace(tile, Z=tile.Z[:, columns]), curvature_of(tile), dense=True)
+
+
+def _formed(rows: Rows, curvature_of: Callable[[Tile], Array], mass: float, chosen: Array) -> Array | None:
+    by_vector = chosen.reshape(-1, rows.width)
+    columns = np.flatnonzero(by_vector.any(axis=0))
+    if len(within := by_vector[:, columns].ravel()) > DENSE_LIMIT:
+        return None
+    block: Array = rows.reduce(partial(_hessian_block, curvature_of, columns))[np.ix_(within, within)]
+    return block / mass
+
+
+def least_subgradient(gradient: Array, theta: Array, lasso: Array) -> Array:
+    """The shortest subgradient of a smooth function plus a lasso, which is zero only at the minimum."""
+    return np.where(theta, gradient + lasso * np.sign(theta), gradient - np.clip(gradient, -lasso, lasso))
 
 
 def _column_sums(weights: Weights, tile: Tile) -> tuple[float, Array, Array]:
@@ -86,9 +107,9 @@ def column_moments(rows: Rows, weights: Weights) -> tuple[Array, Array]:
     mass, total, squares = rows.reduce(partial(_column_sums, weights))
     return total / mass, squares / mass
 
-# %% ../../nbs/03_solvers/310_objective.ipynb #58471026
+# %% ../../nbs/03_solvers/310_objective.ipynb #04b1831f
 class Objective:
-    """The weighted mean loss of some rows, plus a ridge.
+    """The weighted mean loss of some rows, plus a ridge and a lasso.
 
     Parameters
     ----------
@@ -104,6 +125,8 @@ class Objective:
         `observer(tile, weight, prediction)` is summed in each pass that forms the gradients' second moment.
     leading : Leading, optional
         The directions in which a wide table's rows are largest, which its frames then whiten too.
+    lasso : float or ndarray
+        The strength on each coefficient's absolute value. `standardize` multiplies it by the standard deviation.
     """
 
     def __init__(
@@ -116,48 +139,61 @@ class Objective:
         *,
         observer: Observer | None = None,
         leading: Leading | None = None,
+        lasso: Array | float = 0.0,
     ) -> None:
         self.rows, self.loss, self.standardize, self.damping = rows, loss, standardize, damping
-        self.ridge = snapshot(np.where(np.arange(rows.width) < rows.units.intercept, 0.0, ridge))
+        exempt = np.arange(rows.width) < rows.units.intercept
+        self.ridge, self.lasso = snapshot(np.where(exempt, 0.0, ridge)), snapshot(np.where(exempt, 0.0, lasso))
         self.classes = 1 if rows.units.classes is None else len(rows.units.classes)
         self.constant_curvature: bool = getattr(loss, "constant_curvature", False)
         self.observer, self.leading = observer, leading
 
     def at(self, theta: Array, weights: Weights) -> Point:
         """The objective at a copy of `theta`."""
-        ridge = self.ridge
-        if self.standardize and ridge.any():
+        variances = np.ones(self.rows.width)
+        if self.standardize and (self.ridge.any() or self.lasso.any()):
             means, squares = column_moments(self.rows, weights)
-            ridge = ridge * np.where(squares - means**2 > 1e-14 * squares, squares - means**2, 1.0)
-        penalty = np.tile(ridge, len(theta) // len(ridge))
-        return Point(self, snapshot(theta), weights, penalty, self.rows.fix(weights))
+            variances = np.where(squares - means**2 > 1e-14 * squares, squares - means**2, 1.0)
+        ridge, lasso = np.tile([self.ridge * variances, self.lasso * np.sqrt(variances)], len(theta) // len(variances))
+        return Point(self, snapshot(theta), weights, ridge, lasso, self.rows.fix(weights))
 
     def with_loss(self, loss: Loss) -> Objective:
-        """The same rows and ridge under another loss."""
-        return Objective(
-            self.rows, loss, self.ridge, self.standardize, self.damping, observer=self.observer, leading=self.leading
-        )
+        """The same rows and penalty under another loss."""
+        options: Any = {"observer": self.observer, "leading": self.leading, "lasso": self.lasso}
+        return Objective(self.rows, loss, self.ridge, self.standardize, self.damping, **options)
 
     def value(self, theta: Array, weights: Weights) -> float:
         """The objective at `theta`."""
         return self.at(theta, weights).value
 
-# %% ../../nbs/03_solvers/310_objective.ipynb #bca69bb5
+# %% ../../nbs/03_solvers/310_objective.ipynb #a5243a8c
 @dataclass(frozen=True, eq=False)
 class Point:
-    """An objective at fixed coefficients and weights."""
+    """An objective at fixed coefficients and weights. `penalty` is the ridge on each coefficient."""
 
     objective: Objective
     theta: Array
     weights: Weights
     penalty: Array
+    lasso: Array
     weight_of: Callable[[Tile], Array]
     _known: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def moved(self, theta: Array, near: bool = False) -> Point:
         """The same weights at other coefficients. If they are `near`, the curvature is taken to be the same."""
         same = (near or self.objective.constant_curvature) and "curvature" in self._known
-        return replace(self, theta=snapshot(theta), _known={"curvature": self.curvature} if same else {})
+        return replace(self, theta=snapshot(theta), _known={"curvature": self._known["curvature"]} if same else {})
+
+    def penalised(self, ridge: Array, lasso: Array) -> Point:
+        """The same coefficients and weights under another penalty."""
+        known = {name: value for name, value in self._known.items() if name != "active"}
+        known |= {"curvature": replace(known["curvature"], penalty=ridge)} if "curvature" in known else {}
+        return replace(self, penalty=ridge, lasso=lasso, _known=known)
+
+    @property
+    def has_penalty(self) -> bool:
+        """Whether there is a ridge or a lasso."""
+        return bool(self.penalty.any() or self.lasso.any())
 
     def reweighted(self, weights: Weights) -> Point:
         """The same coefficients under other weights."""
@@ -174,6 +210,8 @@ class Point:
         return _Kernels(objective.loss, self.theta, self.weight_of, objective.classes, objective.damping, self.dense)
 
     def _ask(self, name: str) -> Any:
+        if name == "sums" and name not in self._known and isinstance(self.objective.rows, HeldRows):
+            self._known[name] = self.objective.rows.reduce(self._kernels.sums)  # No pass is saved by doing more.
         if name not in self._known:
             kernel = partial(self._kernels.with_moment, self.objective.observer)
             self._known.update(zip(("sums", "moment", "observed"), self.objective.rows.reduce(kernel), strict=True))
@@ -194,9 +232,13 @@ class Point:
                     self.penalty,
                     lambda v: rows.reduce(partial(_hessian_product, of, v)) / mass,
                     self.objective.leading,
+                    partial(_formed, rows, of, mass),
                 )
             )
-        curvature: Curvature = self._known["curvature"]
+        if self.lasso.any() and "active" not in self._known:
+            free = (self.theta != 0) | (self.lasso == 0) | (np.arange(len(self.theta)) % self.objective.rows.width == 0)
+            self._known["active"] = replace(self._known["curvature"], free=free)
+        curvature: Curvature = self._known.get("active", self._known["curvature"])
         return curvature
 
     @property
@@ -210,18 +252,24 @@ class Point:
 
     @property
     def loss(self) -> float:
-        """The mean loss, without the ridge."""
+        """The mean loss, without the penalty."""
         return float(self._ask("sums")[1]) / self._mass
 
     @property
     def value(self) -> float:
         """The objective."""
-        return self.loss + float(self.penalty @ self.theta**2) / 2
+        return self.loss + float(self.penalty @ self.theta**2) / 2 + float(self.lasso @ abs(self.theta))
+
+    @property
+    def smooth_gradient(self) -> Array:
+        """The gradient of the loss and the ridge."""
+        return np.asarray(self._ask("sums")[2] / self._mass + self.penalty * self.theta)
 
     @property
     def gradient(self) -> Array:
-        """The objective's gradient."""
-        return np.asarray(self._ask("sums")[2] / self._mass + self.penalty * self.theta)
+        """The objective's gradient or, with a lasso, its shortest subgradient."""
+        smooth = self.smooth_gradient
+        return least_subgradient(smooth, self.theta, self.lasso) if self.lasso.any() else smooth
 
     @property
     def moment(self) -> Array | None:

@@ -6,9 +6,9 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MOST_PRODUCTS', 'Curvature', 'DenseCurvature', 'Leading', 'leading_directions', 'ImplicitCurvature']
+__all__ = ['MOST_PRODUCTS', 'Curvature', 'embedded', 'DenseCurvature', 'Leading', 'leading_directions', 'ImplicitCurvature']
 
-# %% ../../nbs/01_families/180_curvature.ipynb #431a152f
+# %% ../../nbs/01_families/180_curvature.ipynb #432171c0
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,13 +23,21 @@ from sklearn.utils.extmath import randomized_svd
 from ..rows.blocks import Array, Matrix
 from .moments import Frame, squared_norms, whitening
 
-# %% ../../nbs/01_families/180_curvature.ipynb #c399c77f
+# %% ../../nbs/01_families/180_curvature.ipynb #f6badb06
+def embedded(frame: Frame, chosen: Array) -> Frame:
+    """A frame of the chosen coefficients, as one of them all."""
+    root = np.zeros((len(chosen), frame.size))
+    root[chosen] = frame.root
+    return Frame(root)
+
+
 @dataclass(frozen=True, eq=False)
 class DenseCurvature:
     """A Hessian held as a matrix. `data` is the part that comes from the rows."""
 
     data: Array
     penalty: Array
+    free: Array | None = None
 
     @cached_property
     def matrix(self) -> Array:
@@ -44,12 +52,24 @@ class DenseCurvature:
     @cached_property
     def frame(self) -> Frame:
         """Coordinates that whiten it."""
-        return whitening(self.matrix)
+        return self.frame_of(slice(None))
+
+    def frame_of(self, part: slice, least: Array | None = None) -> Frame:
+        """The frame of some coefficients' own block, with `least` added to its diagonal."""
+        matrix = self.matrix[part, part] if least is None else self.matrix[part, part] + np.diag(least)
+        if self.free is None:
+            return whitening(matrix)
+        free = self.free[part]
+        return embedded(whitening(matrix[np.ix_(free, free)]), free)
 
     def full_frame(self, least: float) -> Frame:
-        """A frame that leaves out no direction, because each is given this much curvature."""
-        full = self.frame.null is None
-        return self.frame if full else whitening(self.matrix + np.diag(least + 1e-11 * self.matrix.diagonal()))
+        """A frame that leaves out no free direction, because each is given this much curvature."""
+        full = self.frame.null is None and (self.free is None or self.frame.size == self.free.sum())
+        return self.frame if full else self.frame_of(slice(None), least + 1e-11 * self.matrix.diagonal())
+
+    def block(self, chosen: Array) -> Array | None:
+        """The rows and columns that a mask chooses."""
+        return np.asarray(self.matrix[np.ix_(chosen, chosen)])
 
     def times(self, vector: Array) -> Array:
         """Its product with a vector."""
@@ -90,7 +110,7 @@ class _LeadingFrame(Frame):
     def restore(self, vectors: Array) -> Array:
         return super().restore(self.leading.shrink(vectors))
 
-# %% ../../nbs/01_families/180_curvature.ipynb #c9fcf433
+# %% ../../nbs/01_families/180_curvature.ipynb #1b960252
 MOST_PRODUCTS = 500
 
 
@@ -102,16 +122,23 @@ class ImplicitCurvature:
     penalty: Array
     product: Callable[[Array], Array]
     leading: Leading | None = None
+    formed: Callable[[Array], Array | None] | None = None  # A block of that part, if it is small enough.
+    free: Array | None = None
 
     @cached_property
     def frame(self) -> Frame:
         """Coordinates in which the diagonal is 1, and no leading direction stands out."""
-        frame = whitening(self.diagonal + self.penalty)
-        return frame if self.leading is None else _LeadingFrame(frame.root, None, self.leading)
+        frame = self.full_frame(0.0)
+        return frame if self.leading is None or self.free is not None else _LeadingFrame(frame.root, None, self.leading)
 
     def full_frame(self, least: float) -> Frame:
-        """A frame that leaves out no direction, because each is given this much curvature."""
-        return whitening(self.diagonal + self.penalty + least)
+        """A frame that leaves out no free direction, because each is given this much curvature."""
+        return whitening((self.diagonal + self.penalty + least) * (1 if self.free is None else self.free))
+
+    def block(self, chosen: Array) -> Array | None:
+        """The rows and columns that a mask chooses, unless they are too many: one pass."""
+        data = self.formed(chosen) if self.formed else None
+        return None if data is None else np.asarray(data + np.diag(self.penalty[chosen]))
 
     def times(self, vector: Array) -> Array:
         """Its product with a vector: one pass."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['View', 'view', 'directions', 'ends', 'harms', 'harmful_groups', 'most_strained', 'crowds']
 
-# %% ../../nbs/04_start/420_groups.ipynb #da9868a8
+# %% ../../nbs/04_start/420_groups.ipynb #1b6bcd26
 import math
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ from ..spectral.moments import Frame, gram, scale_rows, squared_norms, weighted,
 from .band import Nearness, Position, quantile
 from .sample import Candidate, Sample
 
-# %% ../../nbs/04_start/420_groups.ipynb #d0943a11
+# %% ../../nbs/04_start/420_groups.ipynb #0ff6998d
 class View(NamedTuple):
     """The kept rows times a `basis` that whitens them, with their slopes and curvatures in units of the noise."""
 
@@ -53,7 +53,8 @@ def view(sample: Sample, fit: Candidate, vector: int = 0) -> View:
         basis, U = basis @ root, U @ root
     else:
         own = slice(vector * width, (vector + 1) * width)
-        basis = whitening(fit.curvature.matrix[own, own] * tile.weight.sum()).root
+        frame = fit.curvature.frame if vectors == 1 else fit.curvature.frame_of(own)
+        basis = frame.root / math.sqrt(tile.weight.sum())
         U = tile.Z @ basis
     U, slope, curvature = (np.clip(part, -1e4, 1e4).astype(np.float32) for part in (U, slope, curvature))
     return View(rows, basis, U, slope, curvature, narrowed)

@@ -44,7 +44,7 @@ class Candidate:
     origin: str
     spread: float
 
-# %% ../../nbs/04_start/430_sample.ipynb #71634711
+# %% ../../nbs/04_start/430_sample.ipynb #46fba279
 class Sample:
     """The sample, with what is needed to fit parts of it."""
 
@@ -88,6 +88,7 @@ class Sample:
         prediction, curvature = self.tile.predict(point.theta), point.curvature
         losses = self.loss.value(prediction, self.tile.y)
         shrinkage = curvature.diagonal / (curvature.diagonal + curvature.penalty + 1e-300)
+        shrinkage = shrinkage if curvature.free is None else shrinkage[curvature.free]
         freedom = min(float(shrinkage.sum()), curvature.frame.size, self.size / 2)
         variance = self.family.dispersion(noise_variance(losses, self.share, self.tuning.band, freedom))
         mass = kept * self.tile.weight
