@@ -15,8 +15,14 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+from robust_regression import (
+    RobustGammaRegression,
+    RobustLinearSVC,
+    RobustLogisticRegression,
+    RobustPoissonRegression,
+    RobustTweedieRegression,
+)
 from robust_regression import RobustLinearRegression as Model
-from robust_regression import RobustLinearSVC, RobustLogisticRegression, RobustPoissonRegression
 
 
 def exemptions(estimator):
@@ -28,7 +34,15 @@ def exemptions(estimator):
 
 @pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
 @parametrize_with_checks(
-    [Model(), RobustLogisticRegression(), RobustLinearSVC(), RobustPoissonRegression()],
+    [
+        Model(),
+        RobustLogisticRegression(),
+        RobustLinearSVC(),
+        RobustPoissonRegression(),
+        RobustGammaRegression(),
+        RobustTweedieRegression(),
+        Model(alpha=0.01, l1_ratio=0.5),
+    ],
     expected_failed_checks=exemptions,
 )
 def test_scikit_learn_checks(estimator, check):

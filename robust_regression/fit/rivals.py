@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['HIGH_STAKES', 'HIGH_CLASS_STAKES', 'WRONG_UNIT', 'LOOSE', 'traits', 'weighted_median', 'rival_doubts']
 
-# %% ../../nbs/05_fit/565_rivals.ipynb #00f0ef88
+# %% ../../nbs/05_fit/565_rivals.ipynb #138ae32e
 import math
 from collections.abc import Sequence
 
@@ -23,7 +23,7 @@ from ..solvers.objective import Point
 from ..spectral.moments import row_sum
 from ..start.choice import ratio
 from ..start.roughness import lack_of_fit
-from ..start.sample import Sample
+from ..start.sample import Candidate, Sample
 from ..start.search import gain
 from ..start.start import Start
 from ..start.tails import clumps_of, tail_end
@@ -54,7 +54,7 @@ def _described(task: Task, sample: Sample, rows: Array, pull: Array, design: Des
     count = f"{'' if task.survey.complete else 'about '}{rows.mean() * task.rows.count:,.0f} rows ({rows.mean():.1%})"
     return f"{count}, {shared}" if shared == "scattered" else f"{count} with {shared}"
 
-# %% ../../nbs/05_fit/565_rivals.ipynb #4d756b4d
+# %% ../../nbs/05_fit/565_rivals.ipynb #9ada4136
 HIGH_STAKES = 1.15  # An error this many times the plain fit's is worth a warning.
 HIGH_CLASS_STAKES = 1.1  # A classifier's loss is mostly noise, so it moves less.
 WRONG_UNIT = 10.0  # And one this many times comes from a sentinel or a wrong unit, not from a curve.
@@ -86,11 +86,19 @@ def _may_be_honest(sample: Sample, start: Start, stakes: Stakes, gone: Array) ->
     )
 
 
+def _total_rests_on_a_tail(sample: Sample, fit: Candidate, totals: Array | None, gone: Array) -> bool:
+    """Whether much of the target's total went with rows that follow on from the kept ones. A deviance hides that."""
+    if totals is None or totals[1] < HIGH_STAKES * totals[0] or fit.cuts or clumps_of(sample, fit, fit.spread):
+        return False
+    distances = np.sqrt(2 * fit.losses / sample.family.dispersion(fit.spread)) / sample.tuning.band
+    return weighted_median(distances[gone], sample.tile.target[gone]) < tail_end(distances, sample.tuning.shell)
+
+
 def weighted_median(values: Array, weights: Array) -> float:
     """The value with half of the weight on either side."""
     return float(np.quantile(values, 0.5, weights=weights + 1e-300, method="inverted_cdf"))
 
-# %% ../../nbs/05_fit/565_rivals.ipynb #40eec860
+# %% ../../nbs/05_fit/565_rivals.ipynb #8ce8a4aa
 def rival_doubts(task: Task, sample: Sample, start: Start, point: Point, stakes: Stakes, design: Design) -> list[str]:
     """A warning for each other reading of the table that is credible."""
     doubts, gone, y = [], point.weights(sample.tile) < 0.5, sample.tile.target
@@ -107,6 +115,12 @@ def rival_doubts(task: Task, sample: Sample, start: Start, point: Point, stakes:
             f"that the model lacks. If so, its error is {stakes.if_honest:.2f} times the plain fit's. Look at "
             "flagged(), "
             "and try a log, a spline or an interaction, or set contamination=0 if you trust them."
+        )
+    elif gone.any() and _total_rests_on_a_tail(sample, start.fit, totals := point.observed[3], gone):
+        doubts.append(
+            f"The fit removed {_described(task, sample, gone, start.fit.losses, design)}. They may be an honest long "
+            f"tail, and without them the fitted total is {totals[0] / totals[1]:.0%} of the observed one. Look at "
+            "flagged(), and set contamination=0 if you trust them."
         )
     if start.rival is not None and (disputed := (start.rival.kept == 0) & ~gone).any():
         cost = math.sqrt(ratio(start.fit, start.rival, start.rival.kept * start.fit.kept))

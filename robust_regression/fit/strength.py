@@ -29,7 +29,7 @@ from ..spectral.moments import DENSE_LIMIT, row_sum, weighted, whitening
 from ..start.band import LEAST_VARIANCE, quantile
 from ..start.start import find_start
 
-# %% ../../nbs/05_fit/515_strength.ipynb #785f6a37
+# %% ../../nbs/05_fit/515_strength.ipynb #fd9cd468
 FOLDS = 5
 STEP = 0.75  # From one lasso strength to the next. A ridge takes its square.
 WORSE = 1.1  # A held-out loss this many times the best ends the path.
@@ -59,7 +59,11 @@ def best_strength(unit: Point, kept: Array, folds: Array, count: float, trim: fl
         )
         noise = max(points[0].loss, 1e-6 * null.loss) / count
         felt = np.sqrt(2 * noise * sizes) if lasso.any() else sizes * noise / null.loss
-        if scores[alpha] > WORSE * min(scores.values()) or (alpha * strength < NEGLIGIBLE * felt)[live].all():
+        crowded = lasso.any() and np.count_nonzero(points[0].theta) > count / 3
+        if (
+            scores[alpha] > (1 if crowded else WORSE) * min(scores.values())
+            or (alpha * strength < NEGLIGIBLE * felt)[live].all()
+        ):
             break
         alpha *= STEP if lasso.any() else STEP**2
     return min(scores, key=scores.__getitem__)

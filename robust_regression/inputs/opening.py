@@ -189,7 +189,7 @@ def _on_grid(grid: Grid, others: dict[str, Any]) -> dict[str, Any]:
 
     return {name: _column(name, flat(name, values)) for name, values in others.items()}
 
-# %% ../../nbs/09_inputs/980_opening.ipynb #5e4a7c96
+# %% ../../nbs/09_inputs/980_opening.ipynb #e6ef4ee4
 def _choose(
     table: Any, others: dict[str, Any], formula: str | None, design: Design | None, target: bool
 ) -> tuple[list[Any], Recipe | None]:
@@ -204,9 +204,11 @@ def _choose(
     recipe = design.recipe if design else None
     if formula is not None:
         coords = [name for name in available if name not in features and name not in named and str(name) in formula]
-        # A formula may name the column of clusters, such as a state, though a dot leaves it out.
-        keys = [name for name in [others.get("clusters")] if isinstance(name, str) and name in available]
-        recipe = recipe_for(formula, [name for name in features + coords + keys if isinstance(name, str)], keys)
+        # A formula may name the column of clusters, weights or exposures, though a dot leaves it out.
+        keys = [name for role, name in others.items() if role != "y" and isinstance(name, str) and name in available]
+        recipe = recipe_for(
+            formula, [name for name in dict.fromkeys(features + coords + keys) if isinstance(name, str)], keys
+        )
     if recipe and target and (recipe.sides[0] is None) == ("y" not in others):
         raise ValueError("Give the target either on the left of the formula or as y, and not both.")
     by_name = design and design.names and any(isinstance(name, str) for name in available)

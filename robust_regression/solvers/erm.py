@@ -44,7 +44,7 @@ def _null_part(point: Point) -> Array:
     unseen = np.where(diagonal > 1e-280, 0.0, point.theta)
     return unseen if null is None else unseen + null @ (null.T @ (diagonal * point.theta))
 
-# %% ../../nbs/03_solvers/320_erm.ipynb #2e59c588
+# %% ../../nbs/03_solvers/320_erm.ipynb #0f19b019
 class Descent(NamedTuple):
     """Where a solver stopped, after how many steps, and whether that is the minimum."""
 
@@ -67,7 +67,7 @@ def _step(point: Point, accuracy: float, tolerance: float, least: float) -> tupl
         step = curvature.solve(point.gradient, accuracy)
         return step, float(step @ point.gradient)
     # Steps on a formed matrix cost no pass, so they go further.
-    enough = tolerance ** (2 if point.dense else 1) * max(point.value, least)
+    enough = tolerance ** (1.5 if point.dense else 1) * max(point.value, least)
     end = lasso_minimum(curvature, point.smooth_gradient, theta, lasso, enough)
     return theta - end, float((theta - end) @ point.smooth_gradient + lasso @ (abs(theta) - abs(end)))
 

@@ -8,60 +8,75 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['MOST_SIGN_CHANGES', 'DAMPING', 'lasso_minimum']
 
-# %% ../../nbs/03_solvers/315_lasso.ipynb #163faf38
+# %% ../../nbs/03_solvers/315_lasso.ipynb #1af463e8
 import warnings
 from dataclasses import replace
 
 import numpy as np
+from scipy import linalg
 from sklearn.exceptions import ConvergenceWarning
 
 from ..rows.blocks import Array
 from .objective import least_subgradient
-from ..spectral.curvature import Curvature
+from ..spectral.curvature import Curvature, DenseCurvature
 from ..spectral.moments import whitening
 
-# %% ../../nbs/03_solvers/315_lasso.ipynb #9922132a
+# %% ../../nbs/03_solvers/315_lasso.ipynb #435b413d
 MOST_SIGN_CHANGES = 1000
 DAMPING = 1e-11  # With more columns in play than rows the block is singular, and the step runs on to a zero.
 
 
-def _in_play(theta: Array, lasso: Array, urge: Array) -> Array:
-    """The coefficients that are not held at zero, and those that most want to leave it."""
+def _in_play(theta: Array, lasso: Array, urge: Array, least: int) -> Array:
+    """The coefficients that are not held at zero, and at least `least` of those that most want to leave it."""
     chosen = (theta != 0) | (lasso == 0)
-    waiting = np.argsort(np.where(chosen, 0, -urge))[: max(10, int(chosen.sum()) // 2)]
+    waiting = np.argsort(np.where(chosen, 0, -urge))[: max(least, int(chosen.sum()) // 2)]
     chosen[waiting[urge[waiting] > 0]] = True
     return np.asarray(chosen)
 
 
 def _direction(curvature: Curvature, chosen: Array, pull: Array) -> Array:
-    if (block := curvature.block(chosen)) is None:
+    if not isinstance(curvature, DenseCurvature):
         return -replace(curvature, free=chosen, penalty=curvature.penalty + 1e-4 * curvature.diagonal).solve(pull, 0.1)
-    frame, direction = whitening(block + DAMPING * len(block) * np.diag(block.diagonal())), np.zeros(len(pull))
-    direction[chosen] = -frame.restore(frame.whiten(pull[chosen]))
+    block, direction = curvature.block(chosen), np.zeros(len(pull))
+    block[np.diag_indices_from(block)] *= 1 + DAMPING * len(block)
+    direction[chosen] = -linalg.lapack.dposv(block, pull[chosen])[1] if len(block) else 0
     return direction
 
-# %% ../../nbs/03_solvers/315_lasso.ipynb #e54a23bb
+
+def _along(curvature: Curvature, gradient: Array, theta: Array, lasso: Array, direction: Array) -> tuple[Array, Array]:
+    """A lower point along a direction, on which coefficients stop at zero, and the change in the gradient."""
+    reach = np.divide(-theta, direction, out=np.full(len(theta), np.inf), where=direction * theta * lasso < 0)
+    size, first = 1.0, float(reach.min())
+    while size > 1e-12 * min(first, 1):
+        after = np.where(reach <= size, 0.0, theta + size * direction)
+        change = curvature.times(after - theta)
+        if (after - theta) @ (gradient + change / 2) + lasso @ (abs(after) - abs(theta)) < 0:
+            return after, change
+        size = max(size / 3, first) if size > first else size / 3
+    return theta, 0 * theta  # Only rounding error is left.
+
+# %% ../../nbs/03_solvers/315_lasso.ipynb #f7a1d192
 def lasso_minimum(curvature: Curvature, gradient: Array, theta: Array, lasso: Array, enough: float) -> Array:
     """Minimise the quadratic with this gradient at `theta`, plus the lasso, until under `enough` is left to gain."""
-    unit = whitening(curvature.diagonal + curvature.penalty).root
+    unit, formed = whitening(curvature.diagonal + curvature.penalty).root, isinstance(curvature, DenseCurvature)
     theta = np.where((unit == 0) & (lasso > 0), 0.0, theta)
     for _ in range(MOST_SIGN_CHANGES):
         pull = least_subgradient(gradient, theta, lasso)
-        direction = _direction(curvature, chosen := _in_play(theta, lasso, abs(pull) * unit), pull)
-        signs = np.sign(np.where(theta, theta, -pull)) * (lasso > 0)
-        direction[(theta == 0) & (direction * signs < 0)] = 0
-        if -float(direction @ pull) + float(np.sum((pull * unit)[~chosen] ** 2)) <= enough:
+        if not formed and float(np.sum((pull * unit) ** 2)) <= enough:
             return theta
-        reach = np.divide(-theta, direction, out=np.full(len(theta), np.inf), where=direction * signs < 0)
-        size, first = 1.0, float(reach.min())
-        while True:
-            after = np.where(reach <= size, 0.0, theta + size * direction)
+        chosen = _in_play(theta, lasso, abs(pull) * unit, 10 if formed else 100) & (unit > 0)
+        if not formed and (block := curvature.block(chosen)) is not None:
+            after, part = theta.copy(), DenseCurvature(block, np.zeros(len(block)))
+            after[chosen] = lasso_minimum(part, gradient[chosen], theta[chosen], lasso[chosen], enough / 10)
             change = curvature.times(after - theta)
-            if (after - theta) @ (gradient + change / 2) + lasso @ (abs(after) - abs(theta)) < 0:
-                break
-            if size < 1e-12 * min(first, 1):
-                return theta  # Only rounding error is left.
-            size = max(size / 3, first) if size > first else size / 3
+        else:
+            direction = _direction(curvature, chosen, pull)
+            direction[(theta == 0) & (direction * pull * lasso > 0)] = 0
+            if -float(direction @ pull) + float(np.sum((pull * unit)[~chosen] ** 2)) <= enough:
+                return theta
+            after, change = _along(curvature, gradient, theta, lasso, direction)
+        if np.array_equal(after, theta):
+            return theta
         theta, gradient = after, gradient + change
     warnings.warn(
         "The lasso did not settle on its columns. A larger alpha would help.", ConvergenceWarning, stacklevel=2

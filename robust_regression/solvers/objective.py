@@ -166,7 +166,7 @@ class Objective:
         """The objective at `theta`."""
         return self.at(theta, weights).value
 
-# %% ../../nbs/03_solvers/310_objective.ipynb #a5243a8c
+# %% ../../nbs/03_solvers/310_objective.ipynb #cbdac537
 @dataclass(frozen=True, eq=False)
 class Point:
     """An objective at fixed coefficients and weights. `penalty` is the ridge on each coefficient."""
@@ -258,7 +258,12 @@ class Point:
     @property
     def value(self) -> float:
         """The objective."""
-        return self.loss + float(self.penalty @ self.theta**2) / 2 + float(self.lasso @ abs(self.theta))
+        return self.loss + self.penalty_value
+
+    @property
+    def penalty_value(self) -> float:
+        """The part of the objective that the ridge and the lasso make."""
+        return float(self.penalty @ self.theta**2 / 2 + self.lasso @ abs(self.theta))
 
     @property
     def smooth_gradient(self) -> Array:

@@ -23,7 +23,7 @@ from sklearn.utils.extmath import randomized_svd
 from ..rows.blocks import Array, Matrix
 from .moments import Frame, squared_norms, whitening
 
-# %% ../../nbs/01_families/180_curvature.ipynb #f6badb06
+# %% ../../nbs/01_families/180_curvature.ipynb #54bb5ba1
 def embedded(frame: Frame, chosen: Array) -> Frame:
     """A frame of the chosen coefficients, as one of them all."""
     root = np.zeros((len(chosen), frame.size))
@@ -67,7 +67,7 @@ class DenseCurvature:
         full = self.frame.null is None and (self.free is None or self.frame.size == self.free.sum())
         return self.frame if full else self.frame_of(slice(None), least + 1e-11 * self.matrix.diagonal())
 
-    def block(self, chosen: Array) -> Array | None:
+    def block(self, chosen: Array) -> Array:
         """The rows and columns that a mask chooses."""
         return np.asarray(self.matrix[np.ix_(chosen, chosen)])
 

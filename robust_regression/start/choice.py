@@ -21,7 +21,7 @@ from .roughness import roughness
 from .sample import Candidate, Sample
 from .tails import with_tails
 
-# %% ../../nbs/04_start/480_choice.ipynb #2ff7225c
+# %% ../../nbs/04_start/480_choice.ipynb #0ca50f64
 @dataclass(frozen=True)
 class Allowance:
     """How far a reading may move the predictions of the core's rows, in noise scales."""
@@ -30,6 +30,7 @@ class Allowance:
     core: Candidate
     measured: float  # The core's roughness.
     skew: float
+    odd_skew: float  # What is left of it, once the family's own shape is allowed for.
 
     @cached_property
     def roughness(self) -> float:
@@ -47,10 +48,11 @@ class Allowance:
     def of(self, reading: Candidate, base: Candidate | None = None) -> float:
         """What chance, lies too small to see, and the table's own misfit explain."""
         sample, tuning, base = self.sample, self.sample.tuning, base or self.core
-        tails = min(sample.family.dispersion(reading.spread) / self.core.variance, 3)
+        spread = sample.family.dispersion(reading.spread)
+        tails = min(spread / self.core.variance, 3) * min(sample.pearson(reading) / spread, 3)
         returned = min(float(np.maximum(reading.kept - base.kept, 0).mean()), sample.contamination)
         # Skew moves the mean, and by unequal amounts if the noise fans out. Poison can hardly fake both.
-        rough = max(tuning.per_roughness * self.roughness, tuning.per_skew**2 * self.skew * self.measured)
+        rough = max(tuning.per_roughness * self.roughness, tuning.per_skew**2 * self.odd_skew * self.measured)
         if (lies := math.sqrt(ratio(base, reading, sample.ordinary))) > tuning.smaller_lies**2 and self.doubtful:
             # With so much at stake even doubtful roughness counts, for about the error that no method can avoid.
             rough = max(rough, min(lies, tuning.gross) * sample.contamination)
@@ -68,10 +70,10 @@ class Allowance:
         most, shift = self.of(reading, base), partial(self.sample.shift, base or self.core, reading, shared=True)
         return shift(centred=True) <= most**2 and shift() <= (most + self.sample.tuning.per_skew * self.skew) ** 2
 
-# %% ../../nbs/04_start/480_choice.ipynb #51636653
+# %% ../../nbs/04_start/480_choice.ipynb #ea8a63b5
 def ratio(first: Candidate, second: Candidate, rows: Array) -> float:
-    """The mean loss of one fit over that of another, on some rows."""
-    return float((rows @ first.losses + 1e-300) / (rows @ second.losses + 1e-300))
+    """The objective of one fit over that of another, on some rows. With many columns, lies show only in the penalty."""
+    return float((rows @ (first.losses + first.penalty) + 1e-300) / (rows @ (second.losses + second.penalty) + 1e-300))
 
 
 def prefers_smaller_lies(sample: Sample, strict: Candidate, lenient: Candidate) -> bool:

@@ -8,8 +8,9 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['lack_of_fit', 'roughness', 'skew']
 
-# %% ../../nbs/04_start/455_roughness.ipynb #dd9c3995
+# %% ../../nbs/04_start/455_roughness.ipynb #81957ac8
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +20,7 @@ from ..spectral.moments import gram, scale_rows, whitening
 from .groups import most_strained, view
 from .sample import Candidate, Sample
 
-# %% ../../nbs/04_start/455_roughness.ipynb #a82499ab
+# %% ../../nbs/04_start/455_roughness.ipynb #5ab772fb
 def _bends(sample: Sample, fit: Candidate) -> tuple[Array, Array]:
     """Columns that bend where the features do, and the residuals' signs, on the rows that a fit kept."""
     rows, leading = np.flatnonzero(fit.kept), sample.tuning.leading
@@ -46,7 +47,13 @@ def lack_of_fit(sample: Sample, fit: Candidate) -> tuple[float, float]:
 
 def roughness(sample: Sample, core: Candidate) -> float:
     """How far the features predict the signs and sizes of a fit's own residuals, beyond chance."""
+    if sample.size < 2 * sample.rows.width:
+        return 0.0  # So many columns could fit any bend.
     columns, signs = _bends(sample, core)
+    if core.penalty and sample.sided:
+        # A penalty leaves the straight columns something to explain, which is no roughness.
+        straight = columns[:, 1 : columns.shape[1] // 2 + 1]
+        signs = signs - np.outer(straight @ np.linalg.lstsq(straight, signs[:, 0])[0], [1, 0])
     frame = whitening(gram(columns))
     predicted = columns @ frame.restore(frame.whiten(columns.T @ signs))
     agreement = np.mean(np.sign(predicted - np.median(predicted, axis=0)) * (signs - signs.mean(axis=0)), axis=0)
@@ -55,12 +62,10 @@ def roughness(sample: Sample, core: Candidate) -> float:
     return math.sqrt(max(agreement @ agreement - chance, 0))
 
 
-def skew(sample: Sample, core: Candidate) -> float:
+def skew(sample: Sample, core: Candidate, residual: Callable[[Array, Array], Array]) -> float:
     """How lopsided the residuals of a fit's own rows are: Bowley's measure, from 0 to 1."""
     if not sample.sided:
         return 0.0
     rows = core.kept > 0
-    low, middle, high = np.quantile(
-        sample.family.residual(core.prediction[rows], sample.tile.y[rows]), [0.15, 0.5, 0.85]
-    )
+    low, middle, high = np.quantile(residual(core.prediction[rows], sample.tile.y[rows]), [0.15, 0.5, 0.85])
     return float(abs(low + high - 2 * middle) / (high - low + 1e-300))

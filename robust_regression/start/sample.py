@@ -27,7 +27,7 @@ from ..spectral.moments import DENSE_LIMIT, weighted
 from .band import LEAST_VARIANCE, Misfit, noise_variance, quantile
 from .tuning import Tuning
 
-# %% ../../nbs/04_start/430_sample.ipynb #eaea6f67
+# %% ../../nbs/04_start/430_sample.ipynb #f5ed6cb0
 @dataclass(frozen=True, eq=False)
 class Candidate:
     """A fit to the sample, with each row's weight in `kept`. The `cuts` keep out groups that agree with it."""
@@ -43,8 +43,9 @@ class Candidate:
     freedom: float
     origin: str
     spread: float
+    penalty: float  # What its coefficients cost, for each row.
 
-# %% ../../nbs/04_start/430_sample.ipynb #46fba279
+# %% ../../nbs/04_start/430_sample.ipynb #c21d7c97
 class Sample:
     """The sample, with what is needed to fit parts of it."""
 
@@ -94,7 +95,18 @@ class Sample:
         mass = kept * self.tile.weight
         spread = max(2 * float(mass @ losses) / max(mass.sum() - freedom, 1), LEAST_VARIANCE)
         return Candidate(
-            point.theta, weights or fixed, kept, cuts, curvature, prediction, losses, variance, freedom, origin, spread
+            point.theta,
+            weights or fixed,
+            kept,
+            cuts,
+            curvature,
+            prediction,
+            losses,
+            variance,
+            freedom,
+            origin,
+            spread,
+            point.penalty_value,
         )
 
     def cutoffs(self, fit: Candidate) -> Array:
@@ -155,6 +167,12 @@ class Sample:
         )
         traces = curvature.reshape(len(slope), self.family.vectors, -1).trace(axis1=1, axis2=2)
         return luck * min(float(np.sum(slope**2) / (traces.sum() + 1e-300)), 1) if fit.curvature.penalty.any() else luck
+
+    def pearson(self, fit: Candidate) -> float:
+        """The dispersion of a fit's gradients. With a skewed target it is above the deviance's."""
+        at = fit.prediction, self.tile.y
+        slope, curvature = (part(*at).reshape(self.size, -1)[:, 0] for part in (self.loss.slope, self.loss.curvature))
+        return self.family.dispersion(max(fit.spread, float(fit.kept @ slope**2 / (fit.kept @ curvature + 1e-300))))
 
     def strays(self, fit: Candidate, theta: Array) -> float:
         """How far some coefficients' predictions are from a fit's, on its rows and in its noise scales."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 __all__ = ['advantage', 'gain', 'looks_planted', 'surest_ends', 'without_group', 'without_crowds', 'Search', 'without_groups',
            'search']
 
-# %% ../../nbs/04_start/460_search.ipynb #2a905a58
+# %% ../../nbs/04_start/460_search.ipynb #1509ff62
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple, cast
@@ -31,7 +31,7 @@ from .groups import crowds, harmful_groups
 from .roughness import lack_of_fit
 from .sample import Candidate, Sample
 
-# %% ../../nbs/04_start/460_search.ipynb #ac543825
+# %% ../../nbs/04_start/460_search.ipynb #09ab5770
 def advantage(sample: Sample, new: Candidate, old: Candidate) -> float:
     """How much better `new` fits than `old`, as a log-likelihood, on the rows that could not be either's poison."""
     change = (new.prediction - old.prediction).reshape(sample.size, -1)
@@ -40,7 +40,8 @@ def advantage(sample: Sample, new: Candidate, old: Candidate) -> float:
     say = (reach / np.maximum(distance, reach)) ** 4 * sample.tile.weight
     sharper = min(new, old, key=lambda fit: fit.variance)
     cap = sample.cutoffs(sharper)[sample.classes]
-    return float(say @ (np.minimum(old.losses, cap) - np.minimum(new.losses, cap))) / sharper.variance
+    saved = (old.penalty - new.penalty) * sample.sided
+    return float(say @ (np.minimum(old.losses, cap) - np.minimum(new.losses, cap) + saved)) / sharper.variance
 
 
 def gain(sample: Sample, new: Candidate, old: Candidate) -> float:

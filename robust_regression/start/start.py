@@ -28,13 +28,13 @@ from .sample import Candidate, Sample
 from .search import gain, search
 from .tails import tail_end
 
-# %% ../../nbs/04_start/490_start.ipynb #2378b232
+# %% ../../nbs/04_start/490_start.ipynb #e60c3d10
 def tight_bound(sample: Sample, fit: Candidate, count: float) -> float:
     """The most that sampling gives the gradients' spread on `count` rows, if the model were right."""
     slope = sample.loss.slope(fit.prediction, sample.tile.y).reshape(sample.size, -1)
     sizes = (squared_norms(slope) * sample.tile.weight**2)[fit.kept > 0]
     kurtosis = max(float(np.mean(sizes**2) / (np.mean(sizes) ** 2 + 1e-300)), 3.0)
-    return sample.family.dispersion(fit.spread) * (1 + math.sqrt(kurtosis * fit.freedom / count)) ** 2
+    return sample.pearson(fit) * (1 + math.sqrt(kurtosis * fit.freedom / count)) ** 2
 
 
 def filtered(sample: Sample, fit: Candidate, core: Candidate) -> tuple[Candidate, bool]:
@@ -85,7 +85,7 @@ def contradicting(sample: Sample, fits: list[Candidate]) -> float:
         )
     return float(max(shares))
 
-# %% ../../nbs/04_start/490_start.ipynb #3b4397d1
+# %% ../../nbs/04_start/490_start.ipynb #8cd34432
 @dataclass(frozen=True)
 class Start:
     """The chosen fit, and what the paper's algorithms and the certificate need to know besides."""
@@ -122,7 +122,7 @@ def find_start(sample: Sample) -> Start:
         sample,
         core,
         roughness(sample, core) if tuning.uses("roughness") else 0.0,
-        skew(sample, core) if tuning.uses("skew") else 0.0,
+        *(skew(sample, core, kind) * tuning.uses("skew") for kind in (sample.family.residual, sample.family.centred)),
     )
     readings = (
         readings_of(sample, fits, allowance) if tuning.uses("tails") and sample.sided and not is_small(sample) else []
