@@ -1759,6 +1759,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                  'robust_regression/start/choice.py'),
                                                 'robust_regression.start.choice.Allowance.roughness': ( '04_start/choice.html#allowance.roughness',
                                                                                                         'robust_regression/start/choice.py'),
+                                                'robust_regression.start.choice._contradicts': ( '04_start/choice.html#_contradicts',
+                                                                                                 'robust_regression/start/choice.py'),
                                                 'robust_regression.start.choice.choose': ( '04_start/choice.html#choose',
                                                                                            'robust_regression/start/choice.py'),
                                                 'robust_regression.start.choice.displaces': ( '04_start/choice.html#displaces',

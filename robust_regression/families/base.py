@@ -23,7 +23,7 @@ from ..rows.blocks import Array
 from ..rows.survey import Survey, Target
 from ..rows.tiles import Units
 
-# %% ../../nbs/01_families/120_family.ipynb #3b0dae4f
+# %% ../../nbs/01_families/120_family.ipynb #92fdccc6
 @dataclass(frozen=True)
 class Family:
     """A model's behaviour. `classes` is 1 for a regression."""
@@ -36,6 +36,7 @@ class Family:
     usual_passes: ClassVar[int] = 8
     damping: ClassVar[float] = 0.0  # Added to each row's curvature, if the loss is mostly flat.
     tails: ClassVar[bool] = True  # Whether residuals have an upper and a lower tail, of a shape to be learnt.
+    relative: ClassVar[bool] = False  # Whether a change in the prediction is a share of the mean.
     lipschitz: ClassVar[bool] = False  # Whether the slope is bounded, so that an oracle needs no radius.
     tolerance: ClassVar[float] = 1e-7  # Of Newton's method.
     sharpness: ClassVar[float] = 1.0  # The smooth family's predictions over ours.

@@ -20,7 +20,7 @@ from ..rows.blocks import Array
 from ..rows.survey import Survey, Target
 from ..rows.tiles import Tile
 
-# %% ../../nbs/01_families/140_poisson.ipynb #78b6bffd
+# %% ../../nbs/01_families/140_poisson.ipynb #2676d310
 def beside_target(tile: Tile, precision: Array) -> Tile:
     """Keep each row's precision beside its target."""
     return replace(tile, y=np.column_stack([tile.y, precision]))
@@ -32,6 +32,8 @@ class LogLink(Family):
 
     power: float = 1.0
     floor: float = 0.0
+
+    relative = True
 
     def mean(self, prediction: Array) -> Array:
         """The exponential."""

@@ -8,13 +8,14 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Allowance', 'ratio', 'prefers_smaller_lies', 'with_far_groups', 'readings_of', 'displaces', 'fallback', 'choose']
 
-# %% ../../nbs/04_start/480_choice.ipynb #d4b7a18b
+# %% ../../nbs/04_start/480_choice.ipynb #0935b486
 import math
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
+from ..filtering.weights import Weights
 from ..rows.blocks import Array
 from .groups import harmful_groups
 from .roughness import roughness
@@ -70,7 +71,7 @@ class Allowance:
         most, shift = self.of(reading, base), partial(self.sample.shift, base or self.core, reading, shared=True)
         return shift(centred=True) <= most**2 and shift() <= (most + self.sample.tuning.per_skew * self.skew) ** 2
 
-# %% ../../nbs/04_start/480_choice.ipynb #ea8a63b5
+# %% ../../nbs/04_start/480_choice.ipynb #8e4c8fd8
 def ratio(first: Candidate, second: Candidate, rows: Array) -> float:
     """The objective of one fit over that of another, on some rows. With many columns, lies show only in the penalty."""
     return float((rows @ (first.losses + first.penalty) + 1e-300) / (rows @ (second.losses + second.penalty) + 1e-300))
@@ -79,10 +80,13 @@ def ratio(first: Candidate, second: Candidate, rows: Array) -> float:
 def prefers_smaller_lies(sample: Sample, strict: Candidate, lenient: Candidate) -> bool:
     """Whether dropping the rows that only `lenient` keeps gains the others little, and takes far larger lies."""
     tuning, lies = sample.tuning, math.sqrt(ratio(strict, lenient, np.maximum(strict.kept, lenient.kept)))
+    shared, change = strict.kept * lenient.kept, strict.prediction - lenient.prediction
     return (
         tuning.uses("smaller lies")
         and tuning.smaller_lies < lies < tuning.preposterous
-        and ratio(lenient, strict, strict.kept * lenient.kept) < 1 + tuning.little
+        and ratio(lenient, strict, shared) < 1 + tuning.little
+        # Noisy costs hardly feel a change in their mean that a price would.
+        and not (sample.family.relative and np.average(change**2, weights=shared + 1e-300) > tuning.little**2)
     )
 
 
@@ -107,7 +111,13 @@ def with_far_groups(sample: Sample, reading: Candidate, allowance: Allowance) ->
                 return lenient
     return reading
 
-# %% ../../nbs/04_start/480_choice.ipynb #3b556e30
+# %% ../../nbs/04_start/480_choice.ipynb #40276079
+def _contradicts(sample: Sample, fit: Candidate) -> bool:
+    """Whether at least a third of the rows that a fit cut by their place lie outside its band, as a share of the mean."""
+    cut = Weights(fit.cuts)(sample.tile) == 0
+    return bool(sample.family.relative and cut.any() and np.mean(fit.losses[cut] > sample.cutoffs(fit)[0]) > 1 / 3)
+
+
 def readings_of(sample: Sample, fits: list[Candidate], allowance: Allowance) -> list[Candidate]:
     """Each distinct candidate with its tails taken back, if that stays within the allowance."""
     tuning, seeds = sample.tuning, list[Candidate]()
@@ -118,6 +128,9 @@ def readings_of(sample: Sample, fits: list[Candidate], allowance: Allowance) -> 
         if all(sample.shift(fit, seed) > tuning.alike for seed in seeds) and not allowance.is_hopeless(fit):
             seeds.append(fit)
     readings = [reading for seed in seeds if allowance.admits(reading := with_tails(sample, seed, tuning.gap))]
+    if _contradicts(sample, core := allowance.core):
+        # Such a group may be too spread out to show as a clump, and what is left of it would draw the fit back.
+        readings += filter(allowance.admits, [with_tails(sample, core, tuning.gap, core.cuts)])
     return readings + [
         wider for reading in readings if (wider := with_far_groups(sample, reading, allowance)) is not reading
     ]
