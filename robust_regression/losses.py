@@ -6,15 +6,16 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Loss', 'SquaredLoss', 'LogisticLoss', 'PoissonLoss', 'with_precision', 'Precise', 'HingeLoss', 'MultinomialLoss']
+__all__ = ['Loss', 'SquaredLoss', 'LogisticLoss', 'PoissonLoss', 'with_precision', 'Precise', 'HingeLoss', 'MultinomialLoss',
+           'curvature_diagonal', 'curvature_times']
 
-# %% ../nbs/01_families/110_losses.ipynb #e7aad821
+# %% ../nbs/01_families/110_losses.ipynb #051e4a68
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
-from scipy.special import expit, log_softmax, softmax, xlogy
+from scipy.special import expit, softmax, xlogy
 
 from .rows.blocks import Array
 
@@ -149,20 +150,31 @@ class HingeLoss:
         """The second derivative in the prediction."""
         return np.asarray((abs(self._shortfall(prediction, y)) < self.width) / (2 * self.width or 1.0))
 
-# %% ../nbs/01_families/110_losses.ipynb #9a0b5727
+# %% ../nbs/01_families/110_losses.ipynb #babf983f
 @dataclass(frozen=True)
 class MultinomialLoss:
     """The negative log-likelihood of a label from 0 to k - 1, given k scores."""
 
     def value(self, prediction: Array, y: Array) -> Array:
         """The loss of each row."""
-        return np.asarray(-log_softmax(prediction, axis=1)[np.arange(len(y)), y.astype(int)])
+        gaps = prediction - prediction.max(axis=1, keepdims=True)
+        return np.asarray(np.log(np.exp(gaps).sum(axis=1)) - gaps[np.arange(len(y)), y.astype(int)])
 
     def slope(self, prediction: Array, y: Array) -> Array:
         """The first derivatives in the scores."""
         return np.asarray(softmax(prediction, axis=1) - np.eye(prediction.shape[1])[y.astype(int)])
 
     def curvature(self, prediction: Array, y: Array) -> Array:
-        """The second derivatives in the scores."""
-        p = softmax(prediction, axis=1)
-        return np.asarray(p[:, :, None] * (np.eye(p.shape[1]) - p[:, None, :]))
+        """The probabilities, which stand for the second derivatives in the scores."""
+        return np.asarray(softmax(prediction, axis=1))
+
+
+def curvature_diagonal(curvature: Array) -> Array:
+    """Each score's own second derivative, given what a loss's `curvature` returned."""
+    return curvature if curvature.ndim == 1 else curvature * (1 - curvature)
+
+
+def curvature_times(curvature: Array, change: Array) -> Array:
+    """How each row's slope moves with a change in its prediction."""
+    product = curvature * change
+    return product if curvature.ndim == 1 else product - curvature * product.sum(axis=1, keepdims=True)

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['is_within', 'RobustEstimator']
 
-# %% ../../nbs/07_estimators/710_estimator.ipynb #5b9d986e
+# %% ../../nbs/07_estimators/710_estimator.ipynb #cdf69960
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -32,13 +32,13 @@ from ..fit.strength import chosen_strength
 from ..fit.task import Task
 from ..inputs.opening import open_input
 from ..inputs.outputs import Design, Input
-from ..rows.blocks import Array, Block
+from ..rows.blocks import Array, Block, blas_for
 from ..rows.chunks import DaskSource
 from ..rows.progress import Passes, progress_bar
 from ..rows.survey import Survey, check_block, generator, survey
 from ..start.tuning import Tuning
 
-# %% ../../nbs/07_estimators/710_estimator.ipynb #60eb8c95
+# %% ../../nbs/07_estimators/710_estimator.ipynb #7172df10
 def is_within(value: Any, least: float, most: float) -> bool:
     """Whether an argument is a number in a closed range."""
     return isinstance(value, Real) and not isinstance(value, bool) and least <= float(value) <= most
@@ -128,6 +128,7 @@ class _Fitting(BaseEstimator):  # type: ignore[misc]
                 robust=self.contamination > 0,
                 intercept=bool(self.fit_intercept),
             ) as data,
+            blas_for(data.source),
         ):
             if data.design.recipe and data.design.recipe.sides[1].offsets and not isinstance(family, LogLink):
                 raise ValueError("offset(...) needs a model with a log link: Poisson, Gamma or Tweedie.")
@@ -156,8 +157,8 @@ class _Fitting(BaseEstimator):  # type: ignore[misc]
         for name in [name for name in vars(self) if name.endswith("_") or name in ("_result", "_weights", "_shuffled")]:
             delattr(self, name)
         with self._surveyed(X, y, *extras) as (data, found, rng):
-            result = fit_task(self._task(found, self.contamination, rng), data.design)
-            weights = data.on_grid(found.rows.map(result.weights), "weight")
+            result, weight_of = fit_task(self._task(found, self.contamination, rng), data.design)
+            weights = data.on_grid(found.rows.map(weight_of), "weight")
         for doubt in result.doubts:
             warnings.warn(doubt, RobustFitWarning, stacklevel=3)
         self._weights, self._shuffled = weights, isinstance(data.source, DaskSource) and data.source.chunks.shuffled

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['ContaminationPath', 'contamination_path']
 
-# %% ../../nbs/07_estimators/730_path.ipynb #8f48bc64
+# %% ../../nbs/07_estimators/730_path.ipynb #2c82a0c8
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -28,7 +28,7 @@ from ..rows.blocks import Source
 from ..rows.sharing import share_passes
 from ..rows.tiles import HeldRows, Rows
 
-# %% ../../nbs/07_estimators/730_path.ipynb #492833b4
+# %% ../../nbs/07_estimators/730_path.ipynb #2af559ea
 @dataclass(frozen=True)
 class ContaminationPath:
     """Fits at several bounds. Each table is indexed by the bound.
@@ -111,7 +111,7 @@ def contamination_path(
         def fit(bound: float, source: Source) -> FitResult:
             sample = HeldRows(found.sample.tile, found.sample.units)
             own = replace(found, rows=Rows(source, found.rows.units, found.rows.count), sample=sample)
-            return fit_task(estimator._task(own, bound, copy.deepcopy(rng)), data.design)
+            return fit_task(estimator._task(own, bound, copy.deepcopy(rng)), data.design)[0]
 
         fits = share_passes(data.source, [partial(fit, bound) for bound in bounds])
     coef = pd.DataFrame([terms(each, each.table, "") for each in fits]).set_axis(bounds)

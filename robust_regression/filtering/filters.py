@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Slope', 'SketchScore', 'Pull', 'Filtered', 'fast_cov_filter', 'LossScore', 'function_filter', 'least_weight']
 
-# %% ../../nbs/02_filtering/220_filters.ipynb #b89661eb
+# %% ../../nbs/02_filtering/220_filters.ipynb #4363eede
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -76,7 +76,7 @@ class Pull:
         along = self.slope(tile) * replace(tile, offset=None).predict(self.direction)
         return np.asarray(np.maximum(-(along if along.ndim == 1 else along.sum(axis=1)), 0))
 
-# %% ../../nbs/02_filtering/220_filters.ipynb #fe2a689c
+# %% ../../nbs/02_filtering/220_filters.ipynb #2d6cb637
 class Filtered(NamedTuple):
     """A filter's weights, the operator norm that they leave, and whether that is within its limit."""
 
@@ -129,7 +129,7 @@ def fast_cov_filter(
     left, limit = math.ceil(math.log(rows.count + 2) ** 2) if rounds is None else rounds, factor * bound
     while True:
         moment = SecondMoment(rows, vectors, weights, dense, known(weights) if known else None)
-        norm = top_eigenvalue(moment, rng)
+        norm = top_eigenvalue(moment, rng, limit)
         if norm <= limit or left == 0:
             return Filtered(weights, norm, norm <= limit)
         # A product with a formed matrix is free, and a higher power spares good rows.

@@ -8,13 +8,13 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Census', 'census_of', 'explained', 'emptied_columns']
 
-# %% ../../nbs/05_fit/540_census.ipynb #0aa52e3e
+# %% ../../nbs/05_fit/540_census.ipynb #97ab1944
 import math
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from ..families.base import Family
 from ..filtering.weights import Weights
@@ -24,10 +24,10 @@ from ..rows.blocks import Array
 from ..rows.tiles import Fixed, HeldRows, Tile
 from ..solvers.erm import minimise
 from ..solvers.objective import Objective, Point
-from ..spectral.moments import DENSE_LIMIT, gram, row_sum, scale_rows
+from ..spectral.moments import DENSE_LIMIT, row_sum, weighted_gram
 from ..start.band import LEAST_VARIANCE
 
-# %% ../../nbs/05_fit/540_census.ipynb #940de9dc
+# %% ../../nbs/05_fit/540_census.ipynb #69619672
 @dataclass(frozen=True, eq=False)
 class Census:
     """Sums over all the rows.
@@ -45,21 +45,21 @@ class Census:
     def _at_null(self, tile: Tile, weight: Array) -> Array | None:
         if self.null is None:
             return None
-        column = tile.Z[:, : len(self.null)]
-        ones, loss = column @ np.ones(len(self.null)), self.family.loss
-        at = column @ self.null + (0 if tile.offset is None else tile.offset), tile.y
+        first = tile.Z[:, :1].toarray() if sparse.issparse(tile.Z) else tile.Z
+        ones, loss = first[:, 0] * len(self.null), self.family.loss
+        at = ones * self.null.sum() + (0 if tile.offset is None else tile.offset), tile.y
         return np.array(
             [weight @ loss.value(*at), weight * ones @ loss.slope(*at), weight * ones**2 @ loss.curvature(*at)]
         )
 
     def __call__(self, tile: Tile, weight: Array, prediction: Array) -> tuple[Any, ...]:
-        present = (tile.Z[:, self.watched] != 0).T @ np.stack([tile.weight, weight], axis=1)
+        present = (tile.Z[:, self.watched] != 0).T @ np.stack([tile.weight, weight]).T
         rest = self.family.totals(prediction, tile.y, tile.weight), self._at_null(tile, weight)
         if not self.exact:
             return present, None, 0.0, *rest
         gone, loss = np.flatnonzero(weight < tile.weight), self.family.loss
         Z, lost, at = tile.Z[gone], (tile.weight - weight)[gone], (prediction[gone], tile.y[gone])
-        removed = np.vstack([row_sum(Z, lost * loss.slope(*at)), gram(scale_rows(Z, np.sqrt(lost)))])
+        removed = np.vstack([row_sum(Z, lost * loss.slope(*at)), weighted_gram(Z, lost)])
         return present, removed, float(lost @ loss.value(*at)), *rest
 
 

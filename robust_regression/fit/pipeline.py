@@ -8,8 +8,9 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Run', 'solve', 'judge', 'fit_task']
 
-# %% ../../nbs/05_fit/590_pipeline.ipynb #51988a60
+# %% ../../nbs/05_fit/590_pipeline.ipynb #9507dde4
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -28,6 +29,8 @@ from .solving import Solution, run_solver
 from .stakes import plain_fit, stakes_of
 from .task import Task
 from ..inputs.outputs import Design
+from ..rows.blocks import Array
+from ..rows.tiles import Tile
 from ..solvers.certificate import Certificate, certify_point
 from ..solvers.objective import Point
 from ..spectral.curvature import leading_directions
@@ -84,9 +87,9 @@ def judge(run: Run, points: list[Point]) -> tuple[Certificate, str]:
     verdict = verdict_of(run.sample, run.start, run.reached, worst.passed and _borne_out(run, points[0], worst))
     return replace(worst, passed=False, error_bound=math.inf) if verdict else worst, verdict
 
-# %% ../../nbs/05_fit/590_pipeline.ipynb #bccba290
-def fit_task(task: Task, design: Design) -> FitResult:
-    """Fit a task."""
+# %% ../../nbs/05_fit/590_pipeline.ipynb #47afc7c2
+def fit_task(task: Task, design: Design) -> tuple[FitResult, Callable[[Tile], Array]]:
+    """Fit a task. Also returns a kernel for the weights of its rows, which may already know them."""
     survey, family, units = task.survey, task.family, task.survey.rows.units
     sample, start, solutions, _ = run = solve(task)
     filtered = [solution.point for solution in solutions]
@@ -98,7 +101,7 @@ def fit_task(task: Task, design: Design) -> FitResult:
     noise, totals = family.noise(2 * point.loss * count / max(count - start.fit.freedom, 1)), point.observed[3]
     table = partial(coefficient_table, family, units, lasso=bool(point.lasso.any()))
     errors = standard_errors(final, sample, points[-1])
-    return FitResult(
+    result = FitResult(
         design=design,
         units=units,
         family=family,
@@ -128,3 +131,4 @@ def fit_task(task: Task, design: Design) -> FitResult:
         emptied=emptied_columns(point, design),
         doubts=doubts_of(task, sample, point, verdict) + rival_doubts(task, sample, start, point, stakes, design),
     )
+    return result, point.weights if survey.complete else point.weight_of

@@ -54,7 +54,7 @@ def _described(task: Task, sample: Sample, rows: Array, pull: Array, design: Des
     count = f"{'' if task.survey.complete else 'about '}{rows.mean() * task.rows.count:,.0f} rows ({rows.mean():.1%})"
     return f"{count}, {shared}" if shared == "scattered" else f"{count} with {shared}"
 
-# %% ../../nbs/05_fit/565_rivals.ipynb #9ada4136
+# %% ../../nbs/05_fit/565_rivals.ipynb #1ac175fb
 HIGH_STAKES = 1.15  # An error this many times the plain fit's is worth a warning.
 HIGH_CLASS_STAKES = 1.1  # A classifier's loss is mostly noise, so it moves less.
 WRONG_UNIT = 10.0  # And one this many times comes from a sentinel or a wrong unit, not from a curve.
@@ -71,19 +71,17 @@ def _may_be_honest(sample: Sample, start: Start, stakes: Stakes, gone: Array) ->
         return lack_of_fit(sample, fit)[0] > max(gain(sample, fit, start.plain) / 2, sample.luck(fit))
     if not HIGH_STAKES < stakes.if_honest < WRONG_UNIT or stakes.if_poison > tuning.gross or gone.sum() < 4:
         return False
-    excess, error = lack_of_fit(sample, fit)
-    textbook = excess < tuning.gross * error  # Then a clump, or a gap, is good evidence of poison.
-    if textbook and clumps_of(sample, fit, fit.spread):
-        return False
     distances = np.sqrt(2 * fit.losses / fit.spread)
-    middle = weighted_median(distances[gone], fit.losses[gone])
-    loose = weighted_median(abs(distances[gone] - middle), fit.losses[gone]) > LOOSE
-    lopsided = stakes.if_honest - 1 > tuning.decisive * (stakes.if_poison - 1)
-    return (
-        (loose or lopsided)
-        if not textbook
-        else (loose and middle < tuning.band * tail_end(distances / tuning.band, tuning.shell))
-    )
+    centre = weighted_median(distances[gone], fit.losses[gone])
+    loose = weighted_median(abs(distances[gone] - centre), fit.losses[gone]) > LOOSE
+    if not (loose or stakes.if_honest - 1 > tuning.decisive * (stakes.if_poison - 1)):
+        return False
+    excess, error = lack_of_fit(sample, fit)
+    if excess >= tuning.gross * error:
+        return True
+    # In a textbook table a clump, or a gap, is good evidence of poison.
+    joined = centre < tuning.band * tail_end(distances / tuning.band, tuning.shell)
+    return loose and joined and not clumps_of(sample, fit, fit.spread)
 
 
 def _total_rests_on_a_tail(sample: Sample, fit: Candidate, totals: Array | None, gone: Array) -> bool:

@@ -8,21 +8,23 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['ROW_BOUND', 'UNSEEN_LEVEL', 'row_frame', 'screen']
 
-# %% ../../nbs/05_fit/520_screening.ipynb #98828827
+# %% ../../nbs/05_fit/520_screening.ipynb #4e116b93
+import math
+
 import numpy as np
 
 from ..filtering.filters import fast_cov_filter
 from ..filtering.weights import Cut, Weights, widen
 from .task import Task
 from ..rows.blocks import Array
-from ..rows.tiles import Fixed
+from ..rows.tiles import Fixed, Tile
 from ..solvers.objective import Point, column_moments
 from ..spectral.curvature import DenseCurvature
-from ..spectral.moments import DENSE_LIMIT, Frame, SecondMoment, Vectors, whitening
+from ..spectral.moments import DENSE_LIMIT, Frame, SecondMoment, Vectors, weighted_gram, whitening
 from ..spectral.power import top_eigenvalue
 from ..start.start import Start
 
-# %% ../../nbs/05_fit/520_screening.ipynb #ae152bd7
+# %% ../../nbs/05_fit/520_screening.ipynb #66641124
 ROW_BOUND = 25.0  # The rows' second moment may be this many times the sample's.
 UNSEEN_LEVEL = 0.01  # Added to the sample's second moment, so that a level which it lacks does not look far.
 
@@ -35,17 +37,24 @@ def row_frame(task: Task, kept: Array, floor: float) -> Frame:
     return whitening(SecondMoment(sample, Vectors(), weights).matrix + floor * np.eye(sample.width))
 
 
+def _outer(weight: Array, tile: Tile) -> Array:
+    return weighted_gram(tile.Z, weight)
+
+
 def _within_budget(task: Task, point: Point) -> tuple[Point, bool]:
-    band, _ = point.weights.steps[0], point.curvature
     if task.budget.holds(point.kept):
         return point, True
+    band = point.weights.steps[0]
     assert isinstance(band, Cut)
     return point.reweighted(Weights((widen(task.rows, band.score, task.budget),))), False
 
 
 def screen(task: Task, start: Start, point: Point) -> tuple[Point, bool]:
     """Hold the start's weights to the budget on all rows, and filter the rows themselves."""
-    (point, within), rows = _within_budget(task, point), task.rows
+    # For least squares the rows' second moment is the Hessian. Otherwise it shares the Hessian's pass.
+    first, rows, same = point, task.rows, point.objective.constant_curvature
+    outer = point.with_curvature(None if same or rows.width > DENSE_LIMIT else _outer)
+    point, within = _within_budget(task, point)
     frame, bound = row_frame(task, start.fit.kept, UNSEEN_LEVEL), ROW_BOUND
     if rows.width > DENSE_LIMIT:
         # A sample says too little about the columns of a wide sparse table.
@@ -54,13 +63,16 @@ def screen(task: Task, start: Start, point: Point) -> tuple[Point, bool]:
             if task.survey.rows.source.is_sparse
             else frame
         )
-        bound = top_eigenvalue(SecondMoment(task.survey.sample, Vectors(frame), Fixed(start.fit.kept)), task.rng)
+        bound = top_eigenvalue(
+            SecondMoment(task.survey.sample, Vectors(frame), Fixed(start.fit.kept)), task.rng, math.inf
+        )
 
     def known(weights: Weights) -> Array | None:
         nonlocal point
         point = point.reweighted(weights)
-        shared = point.objective.constant_curvature and isinstance(point.curvature, DenseCurvature)
-        return point.curvature.data if shared else None  # type: ignore[union-attr]
+        if same and isinstance(point.curvature, DenseCurvature):
+            return point.curvature.data
+        return None if outer is None or point is not first else outer / (point.kept.sum() * rows.count or 1)
 
     reached = fast_cov_filter(
         rows, bound, Vectors(frame), point.weights, budget=task.budget, known=known, random_state=task.rng

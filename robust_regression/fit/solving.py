@@ -6,9 +6,9 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['constants_of', 'radius_of', 'Solution', 'run_solver']
+__all__ = ['LONG_TABLE', 'constants_of', 'radius_of', 'Solution', 'run_solver']
 
-# %% ../../nbs/05_fit/530_solving.ipynb #78f29ba6
+# %% ../../nbs/05_fit/530_solving.ipynb #a6033bb4
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -63,7 +63,10 @@ def radius_of(sample: Sample, start: Start, constants: Constants) -> float:
     apart = sample.shift(start.core, start.fit) * start.core.variance
     return math.sqrt(apart) + constants.final_radius + constants.noise * math.sqrt(start.fit.freedom / sample.size)
 
-# %% ../../nbs/05_fit/530_solving.ipynb #09c97c35
+# %% ../../nbs/05_fit/530_solving.ipynb #c9dc64d6
+LONG_TABLE = 100_000  # Past this, one Newton pass is saved. The last step squares its tolerance of 1e-4.
+
+
 class Solution(NamedTuple):
     """Where a solver ended, the constants that it was given, whether its filters met their bounds, and its steps."""
 
@@ -74,11 +77,13 @@ class Solution(NamedTuple):
 
 
 def _by_filter(task: Task, sample: Sample, start: Start, point: Point, constants: Constants) -> Solution:
-    steps = 0
+    steps, tolerance = 0, task.family.tolerance
+    if task.contamination and not point.objective.constant_curvature and task.rows.count > LONG_TABLE and point.dense:
+        tolerance = max(tolerance, 1e-4)
 
     def erm(point: Point) -> Point:
         nonlocal steps
-        descent = minimise(point, task.family.tolerance)
+        descent = minimise(point, tolerance)
         steps += descent.steps
         return descent.checked()
 

@@ -68,13 +68,13 @@ def best_strength(unit: Point, kept: Array, folds: Array, count: float, trim: fl
         alpha *= STEP if lasso.any() else STEP**2
     return min(scores, key=scores.__getitem__)
 
-# %% ../../nbs/05_fit/515_strength.ipynb #bc8fb2c5
+# %% ../../nbs/05_fit/515_strength.ipynb #04cbbbbc
 def _fold_sums(loss: Loss, theta: Array, weights: Weights, tile: Tile) -> tuple[Any, ...]:
     folds, weight, sums = pd.util.hash_array(tile.start + np.arange(len(tile))) % FOLDS, tile.weight * weights(tile), []
     for fold in range(FOLDS):
         part, own = tile[folds == fold], weight[folds == fold]
         at = part.predict(theta), part.y
-        hessian = hessian_sum(part, weighted(own, loss.curvature(*at)), dense=True)
+        hessian = hessian_sum(part.Z, own, loss.curvature(*at), dense=True)
         sums.append((own.sum(), own @ loss.value(*at), row_sum(part.Z, weighted(own, loss.slope(*at))), hessian))
     return tuple(sums)
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['LEAST_DEVIANCE', 'suspicions', 'row_notes', 'score_of']
 
-# %% ../../nbs/06_report/625_annotation.ipynb #3f67a65f
+# %% ../../nbs/06_report/625_annotation.ipynb #d8a0d114
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,12 +19,13 @@ import numpy as np
 import pandas as pd
 
 from ..fit.result import FitResult
+from ..losses import curvature_times
 from .flagged import leverages, own_residuals
 from ..rows.blocks import Array, Block, Source
 from ..rows.tiles import Tile, missing_rows
 from ..spectral.moments import weighted
 
-# %% ../../nbs/06_report/625_annotation.ipynb #f29c56e9
+# %% ../../nbs/06_report/625_annotation.ipynb #d03bbcd2
 def _left_out(result: FitResult, tile: Tile, prediction: Array, weight: Array) -> Array:
     """Each row's prediction, had it been left out of the fit."""
     if result.influence is None:
@@ -33,7 +34,9 @@ def _left_out(result: FitResult, tile: Tile, prediction: Array, weight: Array) -
     whitened = np.stack([tile.Z @ part for part in np.split(result.influence.root, k)], axis=1)
     variance = whitened @ whitened.mT
     pull = weighted(weight, loss.slope(prediction, tile.y)).reshape(-1, k, 1)
-    own = weighted(weight, loss.curvature(prediction, tile.y)).reshape(-1, k, k) @ variance
+    curvature = loss.curvature(prediction, tile.y)
+    columns = [curvature_times(curvature, column.reshape(prediction.shape)) for column in variance.transpose(2, 0, 1)]
+    own = weighted(weight, np.stack(columns, axis=-1).reshape(-1, k, k))
     # A row that alone decides a coefficient cannot be predicted without it, so its step is held finite.
     own /= np.maximum(own.trace(axis1=1, axis2=2) / 0.99, 1)[:, None, None]
     return np.asarray(prediction + (variance @ np.linalg.solve(np.eye(k) - own, pull)).reshape(prediction.shape))

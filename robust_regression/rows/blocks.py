@@ -6,10 +6,11 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Array', 'Matrix', 'T', 'Block', 'stack', 'add', 'snapshot', 'Source', 'one_blas_thread', 'rows_holding', 'cut',
-           'MemorySource']
+__all__ = ['Array', 'Matrix', 'T', 'Block', 'stack', 'add', 'snapshot', 'Source', 'one_blas_thread', 'blas_for', 'rows_holding',
+           'cut', 'MemorySource']
 
-# %% ../../nbs/08_rows/830_blocks.ipynb #d5a6257f
+# %% ../../nbs/08_rows/830_blocks.ipynb #62c902b7
+import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
@@ -89,13 +90,21 @@ class Source(Protocol):
     def map(self, kernel: Callable[[Block, int], Array], like: Array) -> Any:
         """Join `kernel(block, first_row)` over all blocks. `like` has the result's type and trailing shape."""
 
-# %% ../../nbs/08_rows/830_blocks.ipynb #87930278
+# %% ../../nbs/08_rows/830_blocks.ipynb #6deea03f
 _controller = cache(ThreadpoolController)
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:
     """Hold BLAS to one thread."""
     limit: AbstractContextManager[Any] = _controller().limit(limits=1, user_api="blas")
+    return limit
+
+
+def blas_for(source: Source) -> AbstractContextManager[Any]:
+    """Give BLAS its threads only for a wide dense table, and only one copy of it: NumPy's and SciPy's would fight."""
+    copies, light = _controller().select(user_api="blas").lib_controllers, source.n_columns <= 100 or source.is_sparse
+    held = [each.filepath for each in copies if light or ("numpy" not in each.filepath and len(copies) > 1)]
+    limit: AbstractContextManager[Any] = _controller().select(filepath=held).limit(limits=1)
     return limit
 
 
@@ -125,6 +134,10 @@ class MemorySource:
 
     def _run(self, kernel: Callable[[Block, int], T], combine: Callable[[T, T], T]) -> T:
         step = 2**21 // self.n_columns + 1 if self.convert else rows_holding(self.part.X, 2**21)
+
+        if len(self.part) > step:
+            # Equal slices, in a number that most counts of cores divide.
+            step = math.ceil(len(self.part) / (4 * math.ceil(len(self.part) / step / 4)))
 
         def visit(start: int) -> T:
             part = cut(self.part, start, start + step)

@@ -6,20 +6,20 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LARGEST', 'Tile', 'missing_rows', 'Units', 'Rows', 'Fixed', 'HeldRows']
+__all__ = ['LARGEST', 'Tile', 'missing_rows', 'Units', 'Remembered', 'Rows', 'Fixed', 'HeldRows']
 
-# %% ../../nbs/08_rows/840_tiles.ipynb #aab437af
+# %% ../../nbs/08_rows/840_tiles.ipynb #f9ad672a
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .blocks import Array, Block, Matrix, Source, T, add, rows_holding
+from .blocks import Array, Block, Matrix, MemorySource, Source, T, add, rows_holding
 from .progress import Passes
 
 # %% ../../nbs/08_rows/840_tiles.ipynb #28cb0d59
@@ -62,7 +62,7 @@ def missing_rows(block: Block) -> Array:
         missing = np.isnan(block.X).any(axis=1)
     return np.asarray(reduce(np.logical_or, (pd.isna(part) for part in block.vectors if part is not None), missing))
 
-# %% ../../nbs/08_rows/840_tiles.ipynb #dff47dc2
+# %% ../../nbs/08_rows/840_tiles.ipynb #272b1173
 LARGEST = 1e30
 
 
@@ -93,15 +93,25 @@ class Units:
 
     def _features(self, X: Matrix) -> Matrix:
         if sparse.issparse(X):
-            data = _tame(X.data / self.scale[X.indices])
-            Z = sparse.csr_array((data, X.indices, X.indptr), shape=X.shape)
-            ones = sparse.csr_array(np.ones((X.shape[0], 1)))
-            return sparse.hstack([ones, Z], format="csr") if self.intercept else Z
+            data = X.data * (1 / self.scale)[X.indices]
+            data, indices, ends = _tame(data) if self.guarded else data, X.indices, X.indptr
+            if self.intercept:
+                data, indices = np.insert(data, ends[:-1], 1.0), np.insert(indices + 1, ends[:-1], 0)
+                ends = ends + np.arange(len(ends), dtype=ends.dtype)
+            return sparse.csr_array((data, indices, ends), shape=(X.shape[0], X.shape[1] + self.intercept))
         Z = np.empty((len(X), X.shape[1] + self.intercept))
-        Z[:, : int(self.intercept)] = 1.0
-        np.subtract(X, self.centre, out=Z[:, int(self.intercept) :])
-        Z *= np.concatenate([np.ones(int(self.intercept)), 1 / self.scale])
+        Z[:, : int(self.intercept)], Z[:, int(self.intercept) :] = 1.0, X
+        centre, factor, run = self._runs
+        # NumPy is slow on short rows, so several are treated as one.
+        for part in Z[: len(Z) // run * run].reshape(-1, len(centre)), Z[len(Z) // run * run :]:
+            part -= centre[: part.shape[1]]
+            part *= factor[: part.shape[1]]
         return _tame(Z) if self.guarded else Z
+
+    @cached_property
+    def _runs(self) -> tuple[Array, Array, int]:
+        first, run = np.zeros(int(self.intercept)), 1024 // (len(self.scale) + 1) + 1
+        return np.tile(np.append(first, self.centre), run), np.tile(np.append(first + 1, 1 / self.scale), run), run
 
     def _target(self, block: Block) -> Array:
         if block.y is None:
@@ -143,7 +153,7 @@ def _tame(values: Array) -> Array:
     values[np.isnan(values)] = 0.0
     return values
 
-# %% ../../nbs/08_rows/840_tiles.ipynb #cddd40f8
+# %% ../../nbs/08_rows/840_tiles.ipynb #7f41eb92
 def _tiles(units: Units, block: Block, start: int) -> Iterator[Tile]:
     step = (
         rows_holding(block.X, 2**19)
@@ -154,13 +164,31 @@ def _tiles(units: Units, block: Block, start: int) -> Iterator[Tile]:
         yield units.tile(block[first : first + step], start + first)
 
 
-def _reduce_tiles(units: Units, kernel: Callable[[Tile], T], block: Block, start: int) -> T:
-    result: T = reduce(add, map(kernel, _tiles(units, block, start)))
+def _reduce_tiles(
+    units: Units, held: dict[int, list[Tile]] | None, kernel: Callable[[Tile], T], block: Block, start: int
+) -> T:
+    if held is not None and start not in held:
+        held[start] = list(_tiles(units, block, start))
+    result: T = reduce(add, map(kernel, _tiles(units, block, start) if held is None else held[start]))
     return result
 
 
 def _map_tiles(units: Units, kernel: Callable[[Tile], Array], block: Block, start: int) -> Array:
     return np.concatenate([kernel(tile) for tile in _tiles(units, block, start)])
+
+
+class Remembered:
+    """A kernel that works out its value on each row of a table in memory only once."""
+
+    def __init__(self, kernel: Callable[[Tile], Array], length: int) -> None:
+        self.kernel, self.values, self.known = kernel, np.empty(length), np.zeros(length, bool)
+
+    def __call__(self, tile: Tile) -> Array:
+        rows = slice(tile.start, tile.start + len(tile))
+        if not self.known[rows].all():
+            self.values[rows] = self.kernel(tile)
+            self.known[rows] = True
+        return self.values[rows]
 
 
 class Rows:
@@ -180,19 +208,26 @@ class Rows:
         self.source, self.units, self.count = source, units, count
         self.width = source.n_columns + units.intercept
         self.passes = source.passes
+        # A sparse fit makes many light passes, and to standardise the rows again would be most of each.
+        light = (
+            isinstance(source, MemorySource) and source.is_sparse and not source.convert and source.part.X.nnz <= 2**25
+        )
+        self._held: dict[int, list[Tile]] | None = {} if light else None
 
     def reduce(self, kernel: Callable[[Tile], T]) -> T:
         """Add up `kernel(tile)` over all tiles: one pass."""
-        return self.source.reduce(partial(_reduce_tiles, self.units, kernel))
+        return self.source.reduce(partial(_reduce_tiles, self.units, self._held, kernel))
 
     def map(self, kernel: Callable[[Tile], Array], columns: int | None = None) -> Any:
         """Join `kernel(tile)` over all tiles, lazily if the source is lazy."""
+        if isinstance(kernel, Remembered) and kernel.known.all():
+            return kernel.values
         like = np.empty(0 if columns is None else (0, columns))
         return self.source.map(partial(_map_tiles, self.units, kernel), like)
 
     def fix(self, kernel: Callable[[Tile], Array]) -> Callable[[Tile], Array]:
-        """A kernel for many passes. Rows that are held work out its values now, once."""
-        return kernel
+        """A kernel of one number a row, for many passes. In memory its values are worked out once."""
+        return Remembered(kernel, len(self.source.part)) if isinstance(self.source, MemorySource) else kernel
 
 
 @dataclass(frozen=True, eq=False)

@@ -50,11 +50,13 @@ class Certificate:
     passed: bool
     error_bound: float = math.inf
 
-# %% ../../nbs/03_solvers/340_certificate.ipynb #5fb4b03b
-def gradient_spread(point: Point, frame: Frame | None, rng: np.random.Generator) -> float:
-    """The operator norm of the second moment of the gradients, in a frame."""
+# %% ../../nbs/03_solvers/340_certificate.ipynb #1792d4a3
+def gradient_spread(point: Point, frame: Frame | None, rng: np.random.Generator, limit: float = math.inf) -> float:
+    """The operator norm of the second moment of the gradients, in a frame. Far under `limit`, a rough one will do."""
     vectors = Vectors(frame, Slope(point.objective.loss, point.theta))
-    return top_eigenvalue(SecondMoment(point.objective.rows, vectors, point.weight_of, point.dense, point.moment), rng)
+    return top_eigenvalue(
+        SecondMoment(point.objective.rows, vectors, point.weight_of, point.dense, point.moment), rng, limit
+    )
 
 
 def error_bound(point: Point, constants: Constants, norm: float, spread: float) -> float:
@@ -81,9 +83,9 @@ def certify_point(point: Point, constants: Constants) -> Certificate:
         held = ~constants.frame.root.reshape(len(point.theta), -1).any(axis=1)
         gradient = np.r_[gradient, whitening(point.curvature.diagonal + point.penalty).whiten(point.gradient)[held]]
     norm = float(np.linalg.norm(gradient)) / math.sqrt(variance * constants.convexity)
-    spread = gradient_spread(point, constants.frame, constants.rng) / variance
     norm_limit = math.sqrt(constants.kappa * max(eps, 0.01))
     spread_limit = float(2 * constants.gradient_bound(constants.final_radius) / variance)
+    spread = gradient_spread(point, constants.frame, constants.rng, spread_limit * variance) / variance
     within = constants.budget is None or bool(point.kept.sum() >= constants.budget.total - 1e-9)
     passed = bool(norm <= norm_limit and spread <= spread_limit and within)
     bound = error_bound(point, constants, norm, spread / constants.convexity) if passed else math.inf

@@ -6,9 +6,9 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Observer', 'hessian_sum', 'least_subgradient', 'column_moments', 'Objective', 'Point']
+__all__ = ['Observer', 'hessian_sum', 'outer_sum', 'least_subgradient', 'column_moments', 'Objective', 'Point']
 
-# %% ../../nbs/03_solvers/310_objective.ipynb #9130944b
+# %% ../../nbs/03_solvers/310_objective.ipynb #61245a44
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -18,26 +18,36 @@ import numpy as np
 from scipy import sparse
 
 from ..filtering.weights import Weights, class_of
-from ..losses import Loss
-from ..rows.blocks import Array, snapshot
+from ..losses import Loss, curvature_diagonal, curvature_times
+from ..rows.blocks import Array, Matrix, snapshot
 from ..rows.tiles import HeldRows, Rows, Tile
 from ..spectral.curvature import Curvature, DenseCurvature, ImplicitCurvature, Leading
-from ..spectral.moments import DENSE_LIMIT, gram, row_sum, scale_rows, weighted
+from ..spectral.moments import DENSE_LIMIT, gram, row_sum, scale_rows, weighted, weighted_gram
 
-# %% ../../nbs/03_solvers/310_objective.ipynb #422c338c
-def hessian_sum(tile: Tile, curvature: Array, dense: bool) -> Array:
-    """The sum of the rows' Hessians, or its diagonal."""
+# %% ../../nbs/03_solvers/310_objective.ipynb #f6baf56a
+def hessian_sum(Z: Matrix, weight: Array, curvature: Array, dense: bool) -> Array:
+    """The weighted sum of the rows' Hessians, or its diagonal."""
     if not dense:
-        squares = tile.Z.power(2) if sparse.issparse(tile.Z) else tile.Z**2
-        return row_sum(squares, curvature if curvature.ndim == 1 else curvature.diagonal(axis1=1, axis2=2))
+        return row_sum(Z.power(2) if sparse.issparse(Z) else Z**2, weighted(weight, curvature_diagonal(curvature)))
     if curvature.ndim == 1:
-        return gram(scale_rows(tile.Z, np.sqrt(curvature)))
-    return np.vstack([gram(tile.Z, scale_rows(tile.Z, curvature[:, k])) for k in range(curvature.shape[1])])
+        return weighted_gram(Z, weight * curvature)
+    total, width, own = -outer_sum(Z, weighted(np.sqrt(weight), curvature)), Z.shape[1], curvature_diagonal(curvature)
+    for k, first in enumerate(range(0, len(total), width)):
+        total[first : first + width, first : first + width] = weighted_gram(Z, weight * own[:, k])
+    return total
+
+
+def outer_sum(Z: Matrix, factors: Array) -> Array:
+    """`gram(scale_rows(Z, factors))`, a few rows at a time if several factors a row make that wide."""
+    if factors.ndim == 1:
+        return gram(scale_rows(Z, factors))
+    parts = (slice(first, first + 2048) for first in range(0, max(len(factors), 1), 2048))
+    return np.asarray(sum(gram(scale_rows(Z[part], factors[part])) for part in parts))
 
 
 Observer: TypeAlias = Callable[[Tile, Array, Array], Any]
 
-# %% ../../nbs/03_solvers/310_objective.ipynb #cc866b50
+# %% ../../nbs/03_solvers/310_objective.ipynb #b6b21205
 @dataclass(frozen=True)
 class _Kernels:
     """What a worker needs to know, and no more."""
@@ -56,39 +66,42 @@ class _Kernels:
         value = float(weight @ self.loss.value(prediction, tile.y))
         return weight, prediction, slope, (kept, value, row_sum(tile.Z, weighted(weight, slope)))
 
-    def with_hessian(self, tile: Tile) -> tuple[Any, Array]:
+    def with_hessian(self, rider: Callable[[Array, Tile], Any] | None, tile: Tile) -> tuple[Any, Array, Any]:
         weight, prediction, _, sums = self._first_order(tile)
-        curvature = weighted(weight, self.loss.curvature(prediction, tile.y) + self.damping)
-        return sums, hessian_sum(tile, curvature, self.dense)
+        curvature = self.loss.curvature(prediction, tile.y) + self.damping
+        return sums, hessian_sum(tile.Z, weight, curvature, self.dense), rider(weight, tile) if rider else None
 
     def sums(self, tile: Tile) -> tuple[Array, float, Array]:
         return self._first_order(tile)[3]
 
     def with_moment(self, observer: Observer | None, tile: Tile) -> tuple[Any, Array | None, Any]:
         weight, prediction, slope, sums = self._first_order(tile)
-        moment = gram(scale_rows(tile.Z, weighted(np.sqrt(weight), slope))) if self.dense else None
+        moment = outer_sum(tile.Z, weighted(np.sqrt(weight), slope)) if self.dense else None
         return sums, moment, observer(tile, weight, prediction) if observer else None
 
     def curvature(self, tile: Tile) -> Array:
-        curvature = self.loss.curvature(tile.predict(self.theta), tile.y) + self.damping
-        return weighted(tile.weight * self.weights(tile), curvature)
+        return self.loss.curvature(tile.predict(self.theta), tile.y) + self.damping
 
-# %% ../../nbs/03_solvers/310_objective.ipynb #3d679d3c
-def _hessian_product(curvature_of: Callable[[Tile], Array], vector: Array, tile: Tile) -> Array:
-    curvature, change = curvature_of(tile), replace(tile, offset=None).predict(vector)
-    return row_sum(tile.Z, curvature * change if change.ndim == 1 else np.einsum("ijk,ik->ij", curvature, change))
+# %% ../../nbs/03_solvers/310_objective.ipynb #3c617af4
+@dataclass(frozen=True)
+class _Products:
+    weight_of: Callable[[Tile], Array]
+    curvature_of: Callable[[Tile], Array]
+
+    def times(self, vector: Array, tile: Tile) -> Array:
+        change = curvature_times(self.curvature_of(tile), replace(tile, offset=None).predict(vector))
+        return row_sum(tile.Z, weighted(tile.weight * self.weight_of(tile), change))
+
+    def block(self, columns: Array, tile: Tile) -> Array:
+        return hessian_sum(tile.Z[:, columns], tile.weight * self.weight_of(tile), self.curvature_of(tile), dense=True)
 
 
-def _hessian_block(curvature_of: Callable[[Tile], Array], columns: Array, tile: Tile) -> Array:
-    return hessian_sum(replace(tile, Z=tile.Z[:, columns]), curvature_of(tile), dense=True)
-
-
-def _formed(rows: Rows, curvature_of: Callable[[Tile], Array], mass: float, chosen: Array) -> Array | None:
+def _formed(rows: Rows, products: _Products, mass: float, chosen: Array) -> Array | None:
     by_vector = chosen.reshape(-1, rows.width)
     columns = np.flatnonzero(by_vector.any(axis=0))
     if len(within := by_vector[:, columns].ravel()) > DENSE_LIMIT:
         return None
-    block: Array = rows.reduce(partial(_hessian_block, curvature_of, columns))[np.ix_(within, within)]
+    block: Array = rows.reduce(partial(products.block, columns))[np.ix_(within, within)]
     return block / mass
 
 
@@ -99,7 +112,7 @@ def least_subgradient(gradient: Array, theta: Array, lasso: Array) -> Array:
 
 def _column_sums(weights: Weights, tile: Tile) -> tuple[float, Array, Array]:
     weight = tile.weight * weights(tile)
-    return float(weight.sum()), row_sum(tile.Z, weight), hessian_sum(tile, weight, dense=False)
+    return float(weight.sum()), row_sum(tile.Z, weight), hessian_sum(tile.Z, weight, np.ones(len(tile)), dense=False)
 
 
 def column_moments(rows: Rows, weights: Weights) -> tuple[Array, Array]:
@@ -166,7 +179,7 @@ class Objective:
         """The objective at `theta`."""
         return self.at(theta, weights).value
 
-# %% ../../nbs/03_solvers/310_objective.ipynb #cbdac537
+# %% ../../nbs/03_solvers/310_objective.ipynb #36c92e85
 @dataclass(frozen=True, eq=False)
 class Point:
     """An objective at fixed coefficients and weights. `penalty` is the ridge on each coefficient."""
@@ -221,25 +234,30 @@ class Point:
     def curvature(self) -> Curvature:
         """The Hessian. Ask for it first, and its pass gives the value and gradient too."""
         if "curvature" not in self._known:
-            rows = self.objective.rows
-            self._known["sums"], total = rows.reduce(self._kernels.with_hessian)
-            mass, of = self._mass, None if self.dense else rows.fix(self._kernels.curvature)
-            self._known["curvature"] = (
-                DenseCurvature(total / mass, self.penalty)
-                if of is None
-                else ImplicitCurvature(
-                    total / mass,
-                    self.penalty,
-                    lambda v: rows.reduce(partial(_hessian_product, of, v)) / mass,
-                    self.objective.leading,
-                    partial(_formed, rows, of, mass),
-                )
-            )
+            self.with_curvature(None)
         if self.lasso.any() and "active" not in self._known:
             free = (self.theta != 0) | (self.lasso == 0) | (np.arange(len(self.theta)) % self.objective.rows.width == 0)
             self._known["active"] = replace(self._known["curvature"], free=free)
         curvature: Curvature = self._known.get("active", self._known["curvature"])
         return curvature
+
+    def with_curvature(self, rider: Callable[[Array, Tile], Any] | None) -> Any:
+        """Make the pass that forms the Hessian, and return the sum of `rider(weight, tile)` over it."""
+        self._known["sums"], total, ridden = self.objective.rows.reduce(partial(self._kernels.with_hessian, rider))
+        data = total / self._mass
+        self._known["curvature"] = DenseCurvature(data, self.penalty) if self.dense else self._implicit(data)
+        return ridden
+
+    def _implicit(self, diagonal: Array) -> ImplicitCurvature:
+        rows, mass, curvature = self.objective.rows, self._mass, self._kernels.curvature
+        products = _Products(self.weight_of, rows.fix(curvature) if len(self.theta) == rows.width else curvature)
+        return ImplicitCurvature(
+            diagonal,
+            self.penalty,
+            lambda vector: rows.reduce(partial(products.times, vector)) / mass,
+            self.objective.leading,
+            partial(_formed, rows, products, mass),
+        )
 
     @property
     def _mass(self) -> float:

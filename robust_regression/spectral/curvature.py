@@ -6,9 +6,11 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MOST_PRODUCTS', 'Curvature', 'embedded', 'DenseCurvature', 'Leading', 'leading_directions', 'ImplicitCurvature']
+__all__ = ['QUICK_RANK', 'MOST_PRODUCTS', 'Curvature', 'embedded', 'DenseCurvature', 'Leading', 'top_directions',
+           'leading_directions', 'ImplicitCurvature']
 
-# %% ../../nbs/01_families/180_curvature.ipynb #432171c0
+# %% ../../nbs/01_families/180_curvature.ipynb #ff887fa8
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,7 +23,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.extmath import randomized_svd
 
 from ..rows.blocks import Array, Matrix
-from .moments import Frame, squared_norms, whitening
+from .moments import Frame, scale_columns, squared_norms, whitening
 
 # %% ../../nbs/01_families/180_curvature.ipynb #54bb5ba1
 def embedded(frame: Frame, chosen: Array) -> Frame:
@@ -79,7 +81,7 @@ class DenseCurvature:
         """The Newton step, exactly."""
         return self.frame.restore(self.frame.whiten(gradient))
 
-# %% ../../nbs/01_families/180_curvature.ipynb #d83fb73c
+# %% ../../nbs/01_families/180_curvature.ipynb #77c81186
 class Leading(NamedTuple):
     """Orthogonal unit `axes`, one a column, and the factor by which to shrink each."""
 
@@ -92,10 +94,22 @@ class Leading(NamedTuple):
         return np.asarray(vectors + ((self.axes * (self.factors - 1)) @ (self.axes.T @ parts)).reshape(vectors.shape))
 
 
+QUICK_RANK = 4
+
+
+def top_directions(V: Matrix, rank: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The largest singular values and their directions: `rank` of them, or a few if the rest are as of random rows."""
+    seed, (rows, columns) = int(rng.integers(2**31)), V.shape
+    _, values, axes = randomized_svd(V, min(QUICK_RANK, rows, columns), n_oversamples=2, n_iter=2, random_state=seed)
+    by_chance = float(np.mean(squared_norms(V))) * (1 + math.sqrt(rows / columns)) ** 2
+    if values[-1] ** 2 > 1.5 * by_chance:
+        _, values, axes = randomized_svd(V, min(rank, rows, columns), n_iter=2, random_state=seed)
+    return values, axes
+
+
 def leading_directions(Z: Matrix, rank: int, rng: np.random.Generator) -> Leading | None:
     """Up to `rank` directions in which some rows, with columns of one size, are far larger than in the next."""
-    scaled = Z * whitening(squared_norms(Z.T)).root
-    _, values, axes = randomized_svd(scaled, min(rank, min(Z.shape)), n_iter=2, random_state=int(rng.integers(2**31)))
+    values, axes = top_directions(scale_columns(Z, whitening(squared_norms(Z.T)).root), rank, rng)
     large = (values > 2 * values[-1]) & (values[-1] > 1e-6 * values[0])
     return Leading(axes[large].T, values[-1] / values[large]) if large.any() else None
 

@@ -6,13 +6,14 @@ r"""One operator for $\sum_i w_i v_i v_i^\top$, whether or not the matrix fits i
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['DENSE_LIMIT', 'scale_rows', 'weighted', 'row_sum', 'gram', 'squared_norms', 'Frame', 'whitening', 'Vectors',
-           'SecondMoment']
+__all__ = ['DENSE_LIMIT', 'scale_rows', 'scale_columns', 'weighted', 'row_sum', 'gram', 'weighted_gram', 'squared_norms', 'Frame',
+           'whitening', 'Vectors', 'SecondMoment']
 
-# %% ../../nbs/01_families/160_moments.ipynb #557c1aac
+# %% ../../nbs/01_families/160_moments.ipynb #be2a4fa6
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -20,18 +21,26 @@ from scipy import linalg, sparse
 from ..rows.blocks import Array, Matrix
 from ..rows.tiles import Rows, Tile
 
-# %% ../../nbs/01_families/160_moments.ipynb #022f0e03
+# %% ../../nbs/01_families/160_moments.ipynb #15044ff8
 DENSE_LIMIT = 2048  # Past this many coefficients, no square matrix is formed.
 
 
 def scale_rows(Z: Matrix, factors: Array) -> Matrix:
     """Multiply each row by its factor. With k factors a row, put the k products side by side."""
+    if factors.ndim == 2 and not sparse.issparse(Z):
+        return (factors[:, :, None] * Z[:, None, :]).reshape(len(Z), factors.shape[1] * Z.shape[1])
     if factors.ndim == 2:
-        copies = [scale_rows(Z, column) for column in factors.T]
-        return sparse.hstack(copies, format="csr") if sparse.issparse(Z) else np.hstack(copies)
+        return sparse.hstack([scale_rows(Z, column) for column in factors.T], format="csr")
     if sparse.issparse(Z):
         return sparse.csr_array((Z.data * np.repeat(factors, np.diff(Z.indptr)), Z.indices, Z.indptr), shape=Z.shape)
     return Z * factors[:, None]
+
+
+def scale_columns(Z: Matrix, factors: Array) -> Matrix:
+    """Multiply each column by its factor."""
+    if sparse.issparse(Z):
+        return sparse.csr_array((Z.data * factors[Z.indices], Z.indices, Z.indptr), shape=Z.shape)
+    return Z * factors
 
 
 def weighted(weight: Array, values: Array) -> Array:
@@ -50,11 +59,18 @@ def gram(V: Matrix, W: Matrix | None = None) -> Array:
     return np.asarray(product.toarray() if sparse.issparse(product) else product)
 
 
+def weighted_gram(Z: Matrix, weight: Array) -> Array:
+    """The sum of the rows' outer products, times their weights."""
+    if not sparse.issparse(Z) and ((ones := weight == 1) | (weight == 0)).all():
+        return gram(Z if ones.all() else Z.compress(ones, axis=0))  # Quicker than multiplying.
+    return gram(scale_rows(Z, np.sqrt(weight)))
+
+
 def squared_norms(V: Matrix) -> Array:
     """The squared length of each row."""
     return np.asarray(V.power(2).sum(axis=1) if sparse.issparse(V) else np.einsum("ij,ij->i", V, V))
 
-# %% ../../nbs/01_families/160_moments.ipynb #ed262a8e
+# %% ../../nbs/01_families/160_moments.ipynb #d6321857
 @dataclass(frozen=True)
 class Frame:
     """Coordinates that whiten a matrix. `root` is F, or its diagonal; `null` spans the repeats that it leaves out."""
@@ -81,7 +97,7 @@ class Frame:
 
     def squared_norms(self, V: Matrix) -> Array:
         """The squared length of each row of `V`, in the frame."""
-        return squared_norms(V @ self.root if self.root.ndim == 2 else V * self.root)
+        return squared_norms(V @ self.root if self.root.ndim == 2 else scale_columns(V, self.root))
 
 
 def whitening(matrix: Array) -> Frame:
@@ -102,7 +118,7 @@ def whitening(matrix: Array) -> Frame:
     vectors[live] = unit[live, None] * found
     return Frame(vectors[:, seen] / np.sqrt(values[seen]), None if len(unit) == seen.sum() else vectors[:, ~seen])
 
-# %% ../../nbs/01_families/160_moments.ipynb #d30dfd2d
+# %% ../../nbs/01_families/160_moments.ipynb #849e4cfd
 @dataclass(frozen=True)
 class Vectors:
     """One vector a row: the row itself, or the row times a slope.
@@ -128,12 +144,17 @@ def _accumulate(
     vectors: Vectors, weights: Callable[[Tile], Array], by: Array | None, tile: Tile
 ) -> tuple[float, Array]:
     weight = tile.weight * weights(tile)
-    if by is not None and len(by) == tile.Z.shape[1]:
-        # Scale the thin product, not the wide tile.
-        root = np.sqrt(weight) * (1.0 if vectors.slope is None else vectors.slope(tile))
-        return float(weight.sum()), gram(tile.Z, weighted(root, weighted(root, tile.Z @ by)))
     V = vectors.of(tile, weight)
     return float(weight.sum()), gram(V, None if by is None else V @ by)
+
+
+def _thin(
+    slope: Callable[[Tile], Array] | None, weights: Callable[[Tile], Array], by: Array, tile: Tile
+) -> tuple[float, Array]:
+    """The same product for one slope a row, by scaling the thin factor and not the wide tile."""
+    weight = tile.weight * weights(tile)
+    root = (np.sqrt(weight) * (1.0 if slope is None else slope(tile))).reshape(-1, *by.shape[1:] and (1,))
+    return float(weight.sum()), gram(tile.Z, root * (root * (tile.Z @ by)))
 
 
 class SecondMoment:
@@ -160,13 +181,19 @@ class SecondMoment:
         known: Array | None = None,
     ) -> None:
         self.rows, self.vectors, self.weights, self.known = rows, vectors, weights, known
+        self._kernels: tuple[Any, ...] = ()
         self.frame = vectors.frame or Frame(np.ones(rows.width))
         self.size = self.frame.size
         self._matrix: Array | None = None
         self.dense = len(self.frame.root) <= DENSE_LIMIT if dense is None else dense
 
     def _mean(self, by: Array | None) -> Array:
-        mass, total = self.rows.reduce(partial(_accumulate, self.vectors, self.weights, by))
+        if by is None or len(by) != self.rows.width:
+            mass, total = self.rows.reduce(partial(_accumulate, self.vectors, self.weights, by))
+        else:
+            slope = self.vectors.slope
+            self._kernels = self._kernels or (slope and self.rows.fix(slope), self.rows.fix(self.weights))
+            mass, total = self.rows.reduce(partial(_thin, self._kernels[0], self._kernels[1], by))
         return total / (mass or 1.0)
 
     @property

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['power_iteration', 'top_eigenvalue', 'rademacher_sketch']
 
-# %% ../../nbs/01_families/170_power.ipynb #097b8a51
+# %% ../../nbs/01_families/170_power.ipynb #41ebb0bf
 import math
 
 import numpy as np
@@ -16,7 +16,7 @@ import numpy as np
 from ..rows.blocks import Array
 from .moments import SecondMoment
 
-# %% ../../nbs/01_families/170_power.ipynb #9bbe2981
+# %% ../../nbs/01_families/170_power.ipynb #8472c489
 def power_iteration(
     moment: SecondMoment | Array, failure: float = 0.01, random_state: int | np.random.Generator = 0
 ) -> tuple[float, Array]:
@@ -36,31 +36,51 @@ def power_iteration(
     vector : ndarray
         A unit vector whose Rayleigh quotient is `value`.
     """
+    return _power(moment, failure, np.random.default_rng(random_state), 0.0)
+
+
+def _orthonormal(block: Array) -> Array:
+    lengths, axes = np.linalg.eigh(block.T @ block)
+    # That is far quicker than a QR factorisation, and safe unless the columns nearly repeat.
+    return np.asarray(
+        block @ (axes / np.sqrt(lengths)) if lengths[0] > 1e-8 * lengths[-1] > 1e-280 else np.linalg.qr(block)[0]
+    )
+
+
+def _best_in_span(basis: Array, images: Array) -> tuple[float, Array]:
+    # Exact zeros in the operator can leave the basis with repeated vectors.
+    lengths, axes = np.linalg.eigh(basis @ basis.T)
+    axes = axes[:, lengths > 1e-8] / np.sqrt(lengths[lengths > 1e-8])
+    values, vectors = np.linalg.eigh(axes.T @ (basis @ images.T) @ axes)
+    return max(float(values[-1]), 0.0), (axes @ vectors[:, -1]) @ basis
+
+
+def _power(moment: SecondMoment | Array, failure: float, rng: np.random.Generator, limit: float) -> tuple[float, Array]:
     size = moment.size if isinstance(moment, SecondMoment) else len(moment)
-    steps = math.ceil((math.log(1.65 * math.sqrt(size) / failure**0.25) / math.sqrt(0.1) + 1) / 2)
-    block = np.random.default_rng(random_state).standard_normal((size, min(4, size)))
-    basis, images = np.empty((size, 0)), np.empty((size, 0))
-    for _ in range(steps):
+    reach = math.log(1.65 * math.sqrt(size) / failure**0.25)
+    steps = math.ceil((reach / math.sqrt(0.1) + 1) / 2)
+    block, (basis, images), used = rng.standard_normal((size, min(4, size))), np.empty((2, 4 * steps, size)), 0
+    for step in range(1, steps + 1):
         # Twice, because a block that has converged leaves only rounding error after once.
         for _ in range(2):
-            block = np.linalg.qr(block - basis @ (basis.T @ block))[0]
-        basis, block = np.hstack([basis, block]), moment @ block
-        images = np.hstack([images, block])
-        if basis.shape[1] == size:
+            block = _orthonormal(block - basis[:used].T @ (basis[:used] @ block))
+        own, used = slice(used, used + block.shape[1]), used + block.shape[1]
+        basis[own], images[own] = block.T, (block := moment @ block).T
+        # The same bound says how far short a few steps can fall.
+        short = (reach / (2 * step - 1)) ** 2
+        if used == size or (
+            limit and short < 0.7 and _best_in_span(basis[:used], images[:used])[0] < (1 - short) * limit
+        ):
             break
-        block = block[:, : size - basis.shape[1]]
-    # Exact zeros in the operator can leave the basis with repeated vectors.
-    lengths, axes = np.linalg.eigh(basis.T @ basis)
-    axes = axes[:, lengths > 1e-8] / np.sqrt(lengths[lengths > 1e-8])
-    values, vectors = np.linalg.eigh(axes.T @ (basis.T @ images) @ axes)
-    return max(float(values[-1]), 0.0), basis @ (axes @ vectors[:, -1])
+        block = block[:, : size - used]
+    return _best_in_span(basis[:used], images[:used])
 
 
-def top_eigenvalue(moment: SecondMoment, rng: np.random.Generator) -> float:
-    """The operator norm: exact if the matrix is at hand, and by power iteration if not."""
+def top_eigenvalue(moment: SecondMoment, rng: np.random.Generator, limit: float = 0.0) -> float:
+    """The operator norm: exact if the matrix is at hand. Power iteration stops once it is surely under `limit`."""
     if moment.dense:
         return float(np.linalg.eigvalsh(moment.matrix).max(initial=0.0))
-    return power_iteration(moment, random_state=rng)[0]
+    return _power(moment, 0.01, rng, limit)[0]
 
 # %% ../../nbs/01_families/170_power.ipynb #0a0f1ffa
 def rademacher_sketch(

@@ -6,9 +6,9 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LEAST_VARIANCE', 'side_of', 'Misfit', 'Clumps', 'Position', 'Nearness', 'quantile', 'noise_variance']
+__all__ = ['LEAST_VARIANCE', 'side_of', 'Misfit', 'Clumps', 'Position', 'Nearness', 'quantile', 'middle', 'noise_variance']
 
-# %% ../../nbs/04_start/420_band.ipynb #b92cc551
+# %% ../../nbs/04_start/420_band.ipynb #fd633618
 from dataclasses import dataclass
 
 import numpy as np
@@ -110,7 +110,7 @@ class Nearness:
     def __call__(self, tile: Tile) -> Array:
         return np.asarray(1 / (squared_norms(tile.Z @ self.basis - self.centre) + 1e-30))
 
-# %% ../../nbs/04_start/420_band.ipynb #6515c80d
+# %% ../../nbs/04_start/420_band.ipynb #397fd75f
 LEAST_VARIANCE = 1e-18  # In standard units. An exact fit still has rounding error.
 
 
@@ -118,6 +118,12 @@ def quantile(values: Array, share: float) -> float:
     """The value that this share of the values do not exceed."""
     rank = min(max(int(np.ceil(share * len(values))) - 1, 0), len(values) - 1)
     return float(np.partition(values, rank)[rank])
+
+
+def middle(columns: Array) -> Array:
+    """The median of each column, several times as quickly as NumPy's."""
+    ordered = np.sort(np.ascontiguousarray(columns.T), axis=-1)
+    return np.asarray(ordered[..., len(columns) // 2] + ordered[..., (len(columns) - 1) // 2]) / 2
 
 
 def noise_variance(losses: Array, share: float, band: float, freedom: float = 0.0) -> float:

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['plain', 'trimmed', 'inner', 'leverages_of', 'is_small', 'handfuls', 'by_fast_regression']
 
-# %% ../../nbs/04_start/450_candidates.ipynb #17340eb0
+# %% ../../nbs/04_start/450_candidates.ipynb #8328ad48
 import math
 
 import numpy as np
@@ -21,10 +21,10 @@ from ..solvers.erm import minimise
 from ..solvers.regression import Constants, phase
 from ..spectral.moments import squared_norms
 from .band import LEAST_VARIANCE, quantile
-from .groups import view
+from .groups import basis_of
 from .sample import Candidate, Sample
 
-# %% ../../nbs/04_start/450_candidates.ipynb #16e9f67b
+# %% ../../nbs/04_start/450_candidates.ipynb #a1793252
 def plain(sample: Sample) -> Candidate:
     """The fit to every row."""
     return sample.fit(np.ones(sample.size), np.zeros(sample.rows.width * sample.family.vectors), "plain")
@@ -51,8 +51,7 @@ def inner(sample: Sample, first: Candidate, distance: Array, share: float) -> Ca
 
 def leverages_of(sample: Sample, fit: Candidate) -> Array:
     """Each row's leverage against those that a fit kept."""
-    basis = view(sample, fit).basis
-    return squared_norms(sample.tile.Z @ basis)
+    return squared_norms(sample.tile.Z @ basis_of(sample, fit))
 
 # %% ../../nbs/04_start/450_candidates.ipynb #21b16355
 def is_small(sample: Sample) -> bool:

@@ -6,24 +6,31 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['View', 'view', 'directions', 'ends', 'harms', 'harmful_groups', 'most_strained', 'crowds']
+__all__ = ['View', 'basis_of', 'view', 'directions', 'ends', 'harms', 'harmful_groups', 'most_strained', 'crowds']
 
-# %% ../../nbs/04_start/420_groups.ipynb #1b6bcd26
+# %% ../../nbs/04_start/420_groups.ipynb #8496218d
 import math
 from typing import NamedTuple
 
 import numpy as np
-from sklearn.utils.extmath import randomized_svd
 
 from ..filtering.weights import Cut
 from ..rows.blocks import Array
 from ..rows.tiles import Tile
-from ..spectral.curvature import DenseCurvature
-from ..spectral.moments import Frame, gram, scale_rows, squared_norms, weighted, whitening
+from ..spectral.curvature import DenseCurvature, top_directions
+from robust_regression.spectral.moments import (
+    Frame,
+    gram,
+    scale_columns,
+    scale_rows,
+    squared_norms,
+    weighted,
+    whitening,
+)
 from .band import Nearness, Position, quantile
 from .sample import Candidate, Sample
 
-# %% ../../nbs/04_start/420_groups.ipynb #0ff6998d
+# %% ../../nbs/04_start/420_groups.ipynb #5370f5a3
 class View(NamedTuple):
     """The kept rows times a `basis` that whitens them, with their slopes and curvatures in units of the noise."""
 
@@ -35,29 +42,28 @@ class View(NamedTuple):
     narrowed: bool
 
 
-def view(sample: Sample, fit: Candidate, vector: int = 0) -> View:
-    """Whiten the rows that a fit kept, as one of its vectors of coefficients sees them."""
-    rows, width, vectors = np.flatnonzero(fit.kept), sample.rows.width, sample.family.vectors
-    tile, prediction, penalty = sample.tile[rows], fit.prediction[rows], fit.curvature.penalty[:width]
-    slope = (
-        tile.weight * sample.loss.slope(prediction, tile.y).reshape(-1, vectors)[:, vector] / math.sqrt(fit.variance)
-    )
-    curvature = tile.weight * sample.loss.curvature(prediction, tile.y).reshape(-1, vectors, vectors)[:, vector, vector]
-    ridge, narrowed = tile.weight.sum() * penalty, not isinstance(fit.curvature, DenseCurvature)
-    if not isinstance(fit.curvature, DenseCurvature):
-        basis = _leading(
-            sample, tile, fit.curvature.diagonal[:width], penalty, curvature / sample.tuning.leading + slope**2
-        )
-        U = tile.Z @ basis
-        root = whitening(gram(U, weighted(curvature, U)) + gram(basis, weighted(ridge, basis))).root
-        basis, U = basis @ root, U @ root
-    else:
+def basis_of(sample: Sample, fit: Candidate, vector: int = 0) -> Array:
+    """Columns that whiten the rows that a fit kept, as one of its vectors of coefficients sees them."""
+    rows, width = np.flatnonzero(fit.kept), sample.rows.width
+    weight, penalty = sample.tile.weight[rows], fit.curvature.penalty[:width]
+    if isinstance(fit.curvature, DenseCurvature):
         own = slice(vector * width, (vector + 1) * width)
-        frame = fit.curvature.frame if vectors == 1 else fit.curvature.frame_of(own)
-        basis = frame.root / math.sqrt(tile.weight.sum())
-        U = tile.Z @ basis
-    U, slope, curvature = (np.clip(part, -1e4, 1e4).astype(np.float32) for part in (U, slope, curvature))
-    return View(rows, basis, U, slope, curvature, narrowed)
+        frame = fit.curvature.frame if sample.family.vectors == 1 else fit.curvature.frame_of(own)
+        return frame.root / math.sqrt(weight.sum())
+    tile, (slope, curvature) = sample.tile[rows], (weight * part[rows, vector] for part in sample.derivatives(fit))
+    emphasis = curvature / sample.tuning.leading + slope**2 / fit.variance
+    U = tile.Z @ (basis := _leading(sample, tile, fit.curvature.diagonal[:width], penalty, emphasis))
+    root = whitening(gram(U, weighted(curvature, U)) + gram(basis, weighted(weight.sum() * penalty, basis))).root
+    return np.asarray(basis @ root)
+
+
+def view(sample: Sample, fit: Candidate, vector: int = 0) -> View:
+    """The kept rows in that basis, in single precision."""
+    rows, basis = np.flatnonzero(fit.kept), basis_of(sample, fit, vector)
+    slope, curvature = (sample.tile.weight[rows] * part[rows, vector] for part in sample.derivatives(fit))
+    parts = (sample.tile.Z @ basis)[rows], slope / math.sqrt(fit.variance), curvature
+    U, slope, curvature = (np.clip(part, -1e4, 1e4, out=part).astype(np.float32) for part in parts)
+    return View(rows, basis, U, slope, curvature, not isinstance(fit.curvature, DenseCurvature))
 
 
 def _leading(sample: Sample, tile: Tile, diagonal: Array, penalty: Array, emphasis: Array) -> Array:
@@ -65,13 +71,13 @@ def _leading(sample: Sample, tile: Tile, diagonal: Array, penalty: Array, emphas
     # A ridge sets the geometry. Long rows are capped, so that clusters and not single rows give the directions.
     root = whitening(np.where(penalty > 0, penalty, diagonal)).root
     lengths = Frame(root).squared_norms(tile.Z) * emphasis + 1e-300
-    scaled = scale_rows(tile.Z, np.sqrt(emphasis * np.minimum(1, quantile(lengths, 0.8) / lengths))) * root
-    rank = min(sample.tuning.leading, max(3_000_000 // len(root), 8), len(tile))
-    return np.asarray(
-        root[:, None] * randomized_svd(scaled, rank, n_iter=2, random_state=int(sample.rng.integers(2**31)))[2].T
+    scaled = scale_columns(
+        scale_rows(tile.Z, np.sqrt(emphasis * np.minimum(1, quantile(lengths, 0.8) / lengths))), root
     )
+    rank = min(sample.tuning.leading, max(3_000_000 // len(root), 8), len(tile))
+    return np.asarray(root[:, None] * top_directions(scaled, rank, sample.rng)[1].T)
 
-# %% ../../nbs/04_start/420_groups.ipynb #00b3714c
+# %% ../../nbs/04_start/420_groups.ipynb #898a0806
 def _unit(directions: Array) -> Array:
     return np.asarray(directions / (np.linalg.norm(directions, axis=0) + 1e-30))
 
@@ -83,10 +89,11 @@ def directions(sample: Sample, seen: View, fitted: Array) -> Array:
     ceiling = quantile(leverage, 1 - eps / 2)
     capped, size = U * np.sqrt(np.minimum(ceiling / leverage, 1))[:, None], np.minimum(leverage, ceiling)
     found = [capped.T @ np.stack([size, size * slope, slope**3, fitted.astype(U.dtype) * curvature], axis=1)]
-    for emphasis in (
-        (size * curvature, slope**2, size * slope, np.ones_like(size)) if tuning.uses("eigenvectors") else ()
-    ):
-        found.append(np.linalg.eigh(gram(capped, weighted(emphasis, capped)))[1][:, [0, -1]])
+    if tuning.uses("eigenvectors"):
+        # All but one emphasis is never negative, and its product is then half the work.
+        moments = [gram(scale_rows(capped, np.sqrt(each))) for each in (size * curvature, slope**2)]
+        moments += [gram(capped, weighted(size * slope, capped)), gram(capped)]
+        found += [np.linalg.eigh(moment)[1][:, [0, -1]] for moment in moments]
     if not tuning.uses("anchors"):
         return _unit(np.hstack(found))
     chance = sum(part / (part.sum() + 1e-30) for part in (np.ones(len(U)), size, size * slope**2.0))
@@ -131,7 +138,7 @@ def harms(seen: View, groups: Array, chance: float) -> tuple[Array, Array, Array
     net = (np.einsum("ij,ij->i", gradient, change) - chance * expected) / 2
     return np.nan_to_num(net, posinf=0.0), member @ (leverage * seen.curvature), change
 
-# %% ../../nbs/04_start/420_groups.ipynb #9e6c197c
+# %% ../../nbs/04_start/420_groups.ipynb #c7d188cf
 def _cut(sample: Sample, seen: View, axes: Array, groups: Array, number: int) -> Cut:
     side = number // len(axes) % 3
     direction = seen.basis @ axes[number % len(axes)] * (-1 if side == 1 else 1)
@@ -180,10 +187,8 @@ def most_strained(sample: Sample, fit: Candidate) -> int:
     if (vectors := sample.family.vectors) == 1:
         return 0
     size = fit.kept * squared_norms(sample.tile.Z)
-    curvature = sample.loss.curvature(fit.prediction, sample.tile.y).diagonal(axis1=1, axis2=2)
-    return int(
-        np.argmax(size @ sample.loss.slope(fit.prediction, sample.tile.y) ** 2 / (size @ curvature + 1 / vectors))
-    )
+    slope, curvature = sample.derivatives(fit)
+    return int(np.argmax(size @ slope**2 / (size @ curvature + 1 / vectors)))
 
 # %% ../../nbs/04_start/420_groups.ipynb #504c560e
 def crowds(sample: Sample, fit: Candidate) -> list[Cut]:

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['lack_of_fit', 'roughness', 'skew']
 
-# %% ../../nbs/04_start/455_roughness.ipynb #81957ac8
+# %% ../../nbs/04_start/455_roughness.ipynb #6899717b
 import math
 from collections.abc import Callable
 
@@ -17,17 +17,17 @@ from scipy import sparse
 
 from ..rows.blocks import Array
 from ..spectral.moments import gram, scale_rows, whitening
-from .groups import most_strained, view
+from .band import middle
+from .groups import basis_of, most_strained
 from .sample import Candidate, Sample
 
-# %% ../../nbs/04_start/455_roughness.ipynb #5ab772fb
+# %% ../../nbs/04_start/455_roughness.ipynb #8a452c7d
 def _bends(sample: Sample, fit: Candidate) -> tuple[Array, Array]:
     """Columns that bend where the features do, and the residuals' signs, on the rows that a fit kept."""
     rows, leading = np.flatnonzero(fit.kept), sample.tuning.leading
-    Z = sample.tile.Z[rows]
-    if sparse.issparse(Z) or Z.shape[1] > leading:
-        Z = Z @ view(sample, fit).basis[:, :leading]
-    Z = Z - np.median(Z, axis=0)
+    Z = sample.tile.Z
+    Z = (Z @ basis_of(sample, fit)[:, :leading] if sparse.issparse(Z) or Z.shape[1] > leading else Z)[rows]
+    Z = Z - middle(Z)
     Z = np.clip(Z / (np.mean(abs(Z), axis=0) + 1e-300), -8, 8)
     return np.hstack([np.ones((len(Z), 1)), Z, abs(Z)]), sample.family.signs(fit.prediction[rows], sample.tile.y[rows])
 
@@ -36,7 +36,9 @@ def lack_of_fit(sample: Sample, fit: Candidate) -> tuple[float, float]:
     """The log-likelihood that bends would add to a fit beyond chance, and its standard error: a score test."""
     columns, signs = _bends(sample, fit)
     Z = columns[:, 1 : columns.shape[1] // 2 + 1]
-    columns = np.hstack([columns, np.sign(Z - np.clip(Z, *np.quantile(Z, [0.1, 0.9], axis=0)))])
+    columns = np.hstack(
+        [columns, np.sign(Z - np.clip(Z, *np.sort(Z.T, axis=1)[:, [len(Z) // 10, -1 - len(Z) // 10]].T))]
+    )
     scores = scale_rows(columns, signs[:, most_strained(sample, fit)])
     moment, total = gram(scores), scores.sum(axis=0)
     # A ridge leaves the straight columns something to explain too, which is no bend.
@@ -56,7 +58,7 @@ def roughness(sample: Sample, core: Candidate) -> float:
         signs = signs - np.outer(straight @ np.linalg.lstsq(straight, signs[:, 0])[0], [1, 0])
     frame = whitening(gram(columns))
     predicted = columns @ frame.restore(frame.whiten(columns.T @ signs))
-    agreement = np.mean(np.sign(predicted - np.median(predicted, axis=0)) * (signs - signs.mean(axis=0)), axis=0)
+    agreement = np.mean(np.sign(predicted - middle(predicted)) * (signs - signs.mean(axis=0)), axis=0)
     freedom = frame.size * np.mean(signs**2, axis=0).sum()
     chance = 2 / np.pi * (freedom + sample.tuning.evidence * math.sqrt(2 * freedom)) / len(columns)
     return math.sqrt(max(agreement @ agreement - chance, 0))

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Candidate', 'Sample']
 
-# %% ../../nbs/04_start/430_sample.ipynb #c048f21f
+# %% ../../nbs/04_start/430_sample.ipynb #92243ea7
 import math
 from dataclasses import dataclass, replace
 
@@ -17,6 +17,7 @@ from scipy.special import ndtr, stdtrit
 
 from ..families.base import Family
 from ..filtering.weights import Budget, Cut, Weights, class_of, widen
+from ..losses import curvature_diagonal, curvature_times
 from ..rows.blocks import Array
 from ..rows.survey import row_magnitudes
 from ..rows.tiles import Fixed, HeldRows
@@ -45,7 +46,7 @@ class Candidate:
     spread: float
     penalty: float  # What its coefficients cost, for each row.
 
-# %% ../../nbs/04_start/430_sample.ipynb #c21d7c97
+# %% ../../nbs/04_start/430_sample.ipynb #c123900c
 class Sample:
     """The sample, with what is needed to fit parts of it."""
 
@@ -159,20 +160,27 @@ class Sample:
     def luck(self, fit: Candidate) -> float:
         """The gain in log-likelihood that a search of honest rows finds by chance."""
         luck = self.tuning.luck + self.tuning.luck_per_column * min(fit.freedom, self.tuning.leading)
-        if self.sided:
+        if self.sided or not fit.curvature.penalty.any():
             return luck
         # A strong ridge makes a classifier's losses, and so its luck, smaller.
-        slope, curvature = (
-            part(fit.prediction, self.tile.y)[fit.kept > 0] for part in (self.loss.slope, self.loss.curvature)
-        )
-        traces = curvature.reshape(len(slope), self.family.vectors, -1).trace(axis1=1, axis2=2)
-        return luck * min(float(np.sum(slope**2) / (traces.sum() + 1e-300)), 1) if fit.curvature.penalty.any() else luck
+        slope, curvature = (part[fit.kept > 0] for part in self.derivatives(fit))
+        return luck * min(float(np.sum(slope**2) / (curvature.sum() + 1e-300)), 1)
 
     def pearson(self, fit: Candidate) -> float:
         """The dispersion of a fit's gradients. With a skewed target it is above the deviance's."""
+        if self.objective.constant_curvature:
+            return fit.spread
+        slope, curvature = self.derivatives(fit)
+        return self.family.dispersion(
+            max(fit.spread, float(np.sum(fit.kept @ slope**2) / np.sum(fit.kept @ curvature + 1e-300)))
+        )
+
+    def derivatives(self, fit: Candidate) -> tuple[Array, Array]:
+        """Each row's slope and curvature, with a column for each vector of coefficients."""
         at = fit.prediction, self.tile.y
-        slope, curvature = (part(*at).reshape(self.size, -1)[:, 0] for part in (self.loss.slope, self.loss.curvature))
-        return self.family.dispersion(max(fit.spread, float(fit.kept @ slope**2 / (fit.kept @ curvature + 1e-300))))
+        return self.loss.slope(*at).reshape(self.size, -1), curvature_diagonal(self.loss.curvature(*at)).reshape(
+            self.size, -1
+        )
 
     def strays(self, fit: Candidate, theta: Array) -> float:
         """How far some coefficients' predictions are from a fit's, on its rows and in its noise scales."""
@@ -181,11 +189,10 @@ class Sample:
 
     def shift(self, fit: Candidate, other: Candidate, centred: bool = False, shared: bool = False) -> float:
         """The mean squared change in the predictions of the rows that `fit` kept, in units of its noise."""
-        change = (other.prediction - fit.prediction).reshape(self.size, -1)
-        kept = fit.kept * other.kept if shared else fit.kept
-        curvature = weighted(self.tile.weight * kept, self.loss.curvature(fit.prediction, self.tile.y))
-        curvature = curvature.reshape(self.size, change.shape[1], -1)
+        change, kept = other.prediction - fit.prediction, fit.kept * other.kept if shared else fit.kept
+        weight, curvature = self.tile.weight * kept, self.loss.curvature(fit.prediction, self.tile.y)
         if centred:
-            mass = curvature.diagonal(axis1=1, axis2=2)
+            mass = weighted(weight, curvature_diagonal(curvature))
             change = change - np.sum(mass * change, axis=0) / (mass.sum(axis=0) + 1e-300)
-        return float(np.einsum("ij,ijk,ik->", change, curvature, change) / (max(kept.sum(), 1) * fit.variance))
+        total = np.sum(weight @ (change * curvature_times(curvature, change)))
+        return max(float(total), 0.0) / (max(kept.sum(), 1) * fit.variance)

@@ -9,7 +9,7 @@ from __future__ import annotations
 __all__ = ['advantage', 'gain', 'looks_planted', 'surest_ends', 'without_group', 'without_crowds', 'Search', 'without_groups',
            'search']
 
-# %% ../../nbs/04_start/460_search.ipynb #1509ff62
+# %% ../../nbs/04_start/460_search.ipynb #2c52171a
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple, cast
@@ -17,7 +17,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from ..filtering.weights import Cut, Weights
-from .band import Position, quantile
+from .band import Position, middle, quantile
 from robust_regression.start.candidates import (
     by_fast_regression,
     handfuls,
@@ -31,11 +31,11 @@ from .groups import crowds, harmful_groups
 from .roughness import lack_of_fit
 from .sample import Candidate, Sample
 
-# %% ../../nbs/04_start/460_search.ipynb #09ab5770
+# %% ../../nbs/04_start/460_search.ipynb #227ff0c3
 def advantage(sample: Sample, new: Candidate, old: Candidate) -> float:
     """How much better `new` fits than `old`, as a log-likelihood, on the rows that could not be either's poison."""
     change = (new.prediction - old.prediction).reshape(sample.size, -1)
-    distance = np.linalg.norm(change - np.median(change, axis=0), axis=1) + 1e-300
+    distance = np.linalg.norm(change - middle(change), axis=1) + 1e-300
     reach = quantile(distance, max(1 - sample.tuning.voters * sample.contamination, 0.5))
     say = (reach / np.maximum(distance, reach)) ** 4 * sample.tile.weight
     sharper = min(new, old, key=lambda fit: fit.variance)
@@ -133,7 +133,7 @@ def without_crowds(sample: Sample, fit: Candidate) -> Candidate:
                 fit = without
     return fit
 
-# %% ../../nbs/04_start/460_search.ipynb #5a0367e1
+# %% ../../nbs/04_start/460_search.ipynb #e539b344
 class Search(NamedTuple):
     """The candidate that fits the undisputed rows best, all of them from the plain one on, and the fits declined."""
 
@@ -164,12 +164,14 @@ def search(sample: Sample) -> Search:
         if uses("crowds") and sample.size > sample.tuning.small and not sample.wide
         else first
     )
+    # Each of its many rounds forms a matrix, or makes tens of products. It still runs later, on all the rows.
+    affordable = len(first.theta) <= 2 * sample.tuning.leading
     seeds = [
         inner(sample, first, distance, sample.share)
         for distance in (sample.magnitudes, leverages_of(sample, first))
         if uses("inner rows")
     ]
-    seeds += [by_fast_regression(sample, first)] if uses("FastRegression") else []
+    seeds += [by_fast_regression(sample, first)] if uses("FastRegression") and affordable else []
     fits = [sample.concentrate(base)]
     for seed in seeds:
         if all(sample.shift(fit, seed) > sample.tuning.alike / 4 for fit in fits):

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['tight_bound', 'filtered', 'contradicting', 'Start', 'purity', 'unchosen', 'find_start']
 
-# %% ../../nbs/04_start/490_start.ipynb #310fe7c0
+# %% ../../nbs/04_start/490_start.ipynb #6f9ce966
 import math
 from dataclasses import dataclass, replace
 
@@ -16,6 +16,7 @@ import numpy as np
 
 from ..filtering.filters import Slope, fast_cov_filter
 from ..filtering.weights import Weights
+from ..losses import curvature_diagonal
 from ..rows.tiles import Fixed
 from ..spectral.curvature import DenseCurvature
 from ..spectral.moments import SecondMoment, Vectors, squared_norms
@@ -28,7 +29,7 @@ from .sample import Candidate, Sample
 from .search import gain, search
 from .tails import tail_end
 
-# %% ../../nbs/04_start/490_start.ipynb #e60c3d10
+# %% ../../nbs/04_start/490_start.ipynb #63ca6420
 def tight_bound(sample: Sample, fit: Candidate, count: float) -> float:
     """The most that sampling gives the gradients' spread on `count` rows, if the model were right."""
     slope = sample.loss.slope(fit.prediction, sample.tile.y).reshape(sample.size, -1)
@@ -41,8 +42,9 @@ def filtered(sample: Sample, fit: Candidate, core: Candidate) -> tuple[Candidate
     """Filter the gradients at a fit tightly. Also says whether that met its bound."""
     frame, bound = fit.curvature.frame, tight_bound(sample, fit, sample.size)
     if not isinstance(fit.curvature, DenseCurvature):
-        roots = np.sqrt(sample.loss.curvature(fit.prediction, sample.tile.y))
-        expected = Vectors(frame, Fixed(roots if roots.ndim == 1 else roots.diagonal(axis1=1, axis2=2)))
+        expected = Vectors(
+            frame, Fixed(np.sqrt(curvature_diagonal(sample.loss.curvature(fit.prediction, sample.tile.y))))
+        )
         bound = sample.family.dispersion(fit.spread) * top_eigenvalue(
             SecondMoment(sample.rows, expected, Fixed(core.kept), False), sample.rng
         )
