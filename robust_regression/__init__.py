@@ -2,23 +2,28 @@
 
 import importlib
 import sys
+from importlib.machinery import ModuleSpec
+from importlib.util import find_spec
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
-from robust_regression import algorithms
-from robust_regression.errors import RobustFitWarning
-from robust_regression.estimators.auditing import audit
-from robust_regression.estimators.models import (
-    RobustGammaRegression,
-    RobustLinearRegression,
-    RobustLinearSVC,
-    RobustLogisticRegression,
-    RobustPoissonRegression,
-    RobustTweedieRegression,
-    load,
-)
-from robust_regression.estimators.path import contamination_path
-from robust_regression.estimators.scoring import trimmed_scorer
-from robust_regression.files.reading import read_table
-from robust_regression.filtering.mean import robust_mean
+if TYPE_CHECKING:
+    from robust_regression import algorithms
+    from robust_regression.errors import RobustFitWarning
+    from robust_regression.estimators.auditing import audit
+    from robust_regression.estimators.models import (
+        RobustGammaRegression,
+        RobustLinearRegression,
+        RobustLinearSVC,
+        RobustLogisticRegression,
+        RobustPoissonRegression,
+        RobustTweedieRegression,
+        load,
+    )
+    from robust_regression.estimators.path import contamination_path
+    from robust_regression.estimators.scoring import trimmed_scorer
+    from robust_regression.files.reading import read_table
+    from robust_regression.filtering.mean import robust_mean
 
 __all__ = [
     "RobustFitWarning",
@@ -37,9 +42,44 @@ __all__ = [
     "trimmed_scorer",
 ]
 
+# Each name is imported at its first use. Those not listed here are in `estimators.models`.
+_HOMES = {
+    "RobustFitWarning": "errors",
+    "audit": "estimators.auditing",
+    "contamination_path": "estimators.path",
+    "read_table": "files.reading",
+    "robust_mean": "filtering.mean",
+    "trimmed_scorer": "estimators.scoring",
+}
+
 # Modules that held a released name and have moved. The old path is the new module.
-_MOVED = {"rows.inputs": "inputs.opening"}
-for _old, _new in _MOVED.items():
-    _package, _, _name = f"{__name__}.{_old}".rpartition(".")
-    sys.modules[f"{_package}.{_name}"] = importlib.import_module(f"{__name__}.{_new}")
-    setattr(sys.modules[_package], _name, sys.modules[f"{_package}.{_name}"])
+_MOVED = {f"{__name__}.rows.inputs": f"{__name__}.inputs.opening"}
+
+
+class _Aliases:
+    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if name in _MOVED else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = importlib.import_module(_MOVED[module.__name__])
+
+
+sys.meta_path.append(_Aliases())
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__ and name != "algorithms":
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES.get(name, 'estimators.models')}"), name)
+    if name.isidentifier() and not name.startswith("_") and find_spec(f"{__name__}.{name}"):
+        # A program may reach a released name by attributes alone, as `robust_regression.solvers.erm.newton`.
+        for module in (*_MOVED, *(f"{__name__}.{home}" for home in ("algorithms", *_HOMES.values()))):
+            importlib.import_module(module)
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -6,9 +6,9 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['main']
+__all__ = ['MODEL_NAMES', 'main']
 
-# %% ../nbs/11_commands/1140_cli.ipynb #e5e0ce14
+# %% ../nbs/11_commands/1140_cli.ipynb #09ad1585
 import argparse
 import re
 import signal
@@ -20,13 +20,23 @@ from contextlib import ExitStack
 from importlib.metadata import version
 from typing import Any, NoReturn
 
-from .commands import run_fit, run_predict
-from .demo import demo
-from .estimators.models import MODELS
-from .report.summary import printable
-from .rows.scheduler import working_on
+from .errors import printable
 
-# %% ../nbs/11_commands/1140_cli.ipynb #1cbf6170
+# %% ../nbs/11_commands/1140_cli.ipynb #bcf8925b
+MODEL_NAMES = ("linear", "poisson", "gamma", "tweedie", "logistic", "svm")  # Listed, so that --help imports nothing.
+
+
+def _command(args: argparse.Namespace) -> str:
+    from robust_regression.commands import run_fit, run_predict
+    from robust_regression.demo import demo
+    from robust_regression.rows.scheduler import working_on
+
+    if args.command == "demo":
+        return demo()
+    with working_on(args.scheduler, args.staging):
+        return run_fit(args) if args.command == "fit" else run_predict(args)
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {_one_line(message)} (see {self.prog} --help)\n")
@@ -82,14 +92,13 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=version("robust-regression"))
     choices = parser.add_subparsers(dest="command", required=True)
-    choices.add_parser("demo", help="poison a table of flights and fit it").set_defaults(run=lambda args: demo())
-
+    choices.add_parser("demo", help="poison a table of flights and fit it")
     fit = choices.add_parser("fit", help="fit a model to a file")
     target = fit.add_mutually_exclusive_group(required=True)
     target.add_argument("--target", metavar="COLUMN", help="predict this column from all the others")
     target.add_argument("--formula", help='such as "y ~ a + b"')
     fit.add_argument("--ignore", action="append", default=[], metavar="COLUMN", help="leave a column out; repeatable")
-    fit.add_argument("--model", choices=MODELS, default="linear")
+    fit.add_argument("--model", choices=MODEL_NAMES, default="linear")
     fit.add_argument("--contamination", type=float, default=0.1, help="an upper bound on the share of bad rows (0.1)")
     fit.add_argument("--alpha", type=_strength, help="the penalty's strength, or cv to choose it")
     fit.add_argument("--l1-ratio", type=float, help="the lasso's share of the penalty (0)")
@@ -106,7 +115,6 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--cleaned", metavar="FILE", help="write the table without the removed rows, as Parquet or CSV")
     fit.add_argument("--json", action="store_true", help="print one JSON object in place of the summary")
     _add_data(fit)
-    fit.set_defaults(run=run_fit)
 
     predict = choices.add_parser("predict", help="predict with a saved model")
     predict.add_argument("model", metavar="MODEL")
@@ -119,10 +127,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     predict.add_argument("--level", type=float, default=0.95, help="the interval's coverage (0.95)")
     _add_data(predict)
-    predict.set_defaults(run=run_predict)
     return parser
 
-# %% ../nbs/11_commands/1140_cli.ipynb #23d34d12
+# %% ../nbs/11_commands/1140_cli.ipynb #ae0268b1
 def _terminated(number: int, frame: Any) -> NoReturn:
     raise KeyboardInterrupt
 
@@ -136,8 +143,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             if threading.current_thread() is threading.main_thread():
                 stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, _terminated))
             caught = stack.enter_context(warnings.catch_warnings(record=True))
-            stack.enter_context(working_on(getattr(args, "scheduler", None), getattr(args, "staging", None)))
-            text = args.run(args)
+            text = _command(args)
         for message in dict.fromkeys(_with_flags(warning.message) for warning in caught):
             print(f"warning: {message}", file=sys.stderr)
         if text:

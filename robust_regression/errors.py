@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['RobustFitWarning', 'listing']
+__all__ = ['RobustFitWarning', 'listing', 'printable']
 
 # %% ../nbs/08_rows/810_errors.ipynb #104e16e5
 from collections.abc import Iterable
@@ -20,3 +20,8 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     """Quote the first few items for a message."""
     quoted = [repr(item) for item in items]
     return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" if len(quoted) > most else "")
+
+# %% ../nbs/08_rows/810_errors.ipynb #009445cb
+def printable(text: object) -> str:
+    """Spell out the characters that a terminal would act on."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))

@@ -89,7 +89,8 @@ def test_log_link_lasso_meets_its_optimality_condition(rng, Model):
     model = Model(0, 0.1 if Model is RobustGammaRegression else 1.5, l1_ratio=1).fit(X, y)
     mean = model.predict(X)
     gradient = X.T @ ((y - mean) / (mean if Model is RobustGammaRegression else 1)) / 800 / model.alpha
-    assert 0 < (chosen := model.coef_ != 0).sum() < 10 and abs(gradient).max() < 1.001
+    chosen = model.coef_ != 0
+    assert 0 < chosen.sum() < 10 and abs(gradient).max() < 1.001
     np.testing.assert_allclose(gradient[chosen], np.sign(model.coef_[chosen]), atol=1e-3)
 
 

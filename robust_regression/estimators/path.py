@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['ContaminationPath', 'contamination_path']
 
-# %% ../../nbs/07_estimators/730_path.ipynb #2c82a0c8
+# %% ../../nbs/07_estimators/730_path.ipynb #13f1cccf
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -18,12 +18,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..errors import printable
 from .base import RobustEstimator
 from ..filtering.filters import least_weight
 from ..fit.pipeline import fit_task
 from ..fit.result import FitResult
 from ..report.plots import get_axes
-from ..report.summary import printable, terms
+from ..report.summary import terms
 from ..rows.blocks import Source
 from ..rows.sharing import share_passes
 from ..rows.tiles import HeldRows, Rows

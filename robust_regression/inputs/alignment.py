@@ -8,17 +8,17 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['unequal', 'reordered', 'Extent', 'extent', 'check_extents', 'line_up', 'computed']
 
-# %% ../../nbs/09_inputs/915_alignment.ipynb #da909f3e
+# %% ../../nbs/09_inputs/915_alignment.ipynb #465ebc4b
 from collections.abc import Iterable
 from functools import partial, reduce
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import dask
-import dask.array as da
 import numpy as np
 import pandas as pd
 
+from ..rows.lazy import da
 from ..rows.progress import Passes
 
 # %% ../../nbs/09_inputs/915_alignment.ipynb #44ebda58

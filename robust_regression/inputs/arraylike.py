@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['ArraySeries', 'ArrayFrame']
 
-# %% ../../nbs/09_inputs/965_arraylike.ipynb #e1305fb0
+# %% ../../nbs/09_inputs/965_arraylike.ipynb #9e83de90
 from typing import Any
 
 import numpy as np

@@ -8,18 +8,15 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Kernel', 'beside']
 
-# %% ../../nbs/09_inputs/975_beside.ipynb #67176cd9
+# %% ../../nbs/09_inputs/975_beside.ipynb #38de7b20
 import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, TypeAlias
 
-import dask.dataframe as dd
 import narwhals as nw
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import xarray as xr
 from scipy import sparse
 
 from ..errors import listing
@@ -27,6 +24,7 @@ from .frames import EXTRAS, foreign_frame
 from .labelled import Grid
 from .outputs import Input, on_partition
 from ..rows.blocks import Array, Block, MemorySource
+from ..rows.lazy import dd, pa, xr
 
 # %% ../../nbs/09_inputs/975_beside.ipynb #a956960f
 Kernel: TypeAlias = Callable[[Block, int], pd.DataFrame]
@@ -65,7 +63,7 @@ def _on_part(
 def _column_of(kernel: Kernel, name: str, block: Block, start: int) -> Array:
     return np.asarray(kernel(block, start)[name].to_numpy())
 
-# %% ../../nbs/09_inputs/975_beside.ipynb #cc43bc32
+# %% ../../nbs/09_inputs/975_beside.ipynb #72987db0
 def beside(table: Any, data: Input, kernel: Kernel, empty: pd.DataFrame) -> Any:
     """The table, with the columns that a kernel gives for its rows. `empty` has their types."""
     source, tags = data.source, data.tags
@@ -99,4 +97,4 @@ def beside(table: Any, data: Input, kernel: Kernel, empty: pd.DataFrame) -> Any:
             empty.prediction.to_numpy(),
         )
     )
-    return dd.from_delayed(source.chunks.map(on_part), meta=_joined(empty, renamed, like, 0), verify_meta=False)
+    return source.chunks.frame(on_part, _joined(empty, renamed, like, 0))

@@ -8,17 +8,17 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['EXTRAS', 'extra', 'extras_of', 'frame_to_block', 'foreign_frame']
 
-# %% ../../nbs/09_inputs/910_frames.ipynb #8e902f95
+# %% ../../nbs/09_inputs/910_frames.ipynb #b055e95e
 from collections.abc import Sequence
 from typing import Any
 
-import dask.dataframe as dd
 import narwhals as nw
 import numpy as np
 import pandas as pd
 
 from .columns import cluster_hashes, labels, numbers
 from ..rows.blocks import Array, Block
+from ..rows.lazy import dd
 
 # %% ../../nbs/09_inputs/910_frames.ipynb #151b988a
 EXTRAS = {"y": "<y>", "sample_weight": "<sample_weight>", "exposure": "<exposure>", "clusters": "<clusters>"}

@@ -8,19 +8,18 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Grid', 'cell_bounds', 'feature_dimension', 'from_data_array', 'from_dataset']
 
-# %% ../../nbs/09_inputs/960_labelled.ipynb #8bf1a21a
+# %% ../../nbs/09_inputs/960_labelled.ipynb #1483c50c
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import dask
-import dask.array as da
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from ..errors import listing
 from ..rows.blocks import Array
+from ..rows.lazy import da, xr
 
 # %% ../../nbs/09_inputs/960_labelled.ipynb #86c13a08
 @dataclass(frozen=True)
@@ -70,7 +69,7 @@ def _grid(data: xr.DataArray | xr.Dataset, dims: Sequence[Hashable]) -> Grid:
     outside = [name for name, coord in data.coords.items() if not set(coord.dims) <= set(dims)]
     return Grid({dim: data.sizes[dim] for dim in dims}, data.drop_vars(outside).coords.copy())
 
-# %% ../../nbs/09_inputs/960_labelled.ipynb #157e4186
+# %% ../../nbs/09_inputs/960_labelled.ipynb #af5e080e
 def cell_bounds(data: xr.Dataset) -> list[Hashable]:
     """The variables that the CF conventions mark as the edges of cells, which are no features."""
     marked = [
@@ -88,7 +87,7 @@ def feature_dimension(X: xr.DataArray, y: Any, fitted: str | None) -> Hashable:
     others = [dim for dim in X.dims if dim not in y.dims] if isinstance(y, xr.DataArray) else X.dims[1:][-1:]
     if len(others) != 1:
         raise ValueError(f"X needs exactly one dimension of features that y lacks, and its dimensions are {X.dims}.")
-    return others[0]
+    return cast("Hashable", others[0])
 
 
 def from_data_array(X: xr.DataArray, feature: Hashable, wanted: list[str] | None) -> tuple[Any, list[str] | None, Grid]:

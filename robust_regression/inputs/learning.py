@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['MAX_LEVELS', 'MAX_COLUMNS', 'MAX_BASIS', 'WILD', 'learn']
 
-# %% ../../nbs/09_inputs/950_learning.ipynb #da70087c
+# %% ../../nbs/09_inputs/950_learning.ipynb #c94c4b29
 import ast
 import copy
 import math

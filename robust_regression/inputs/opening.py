@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Options', 'open_input', 'as_rows']
 
-# %% ../../nbs/09_inputs/980_opening.ipynb #860a1680
+# %% ../../nbs/09_inputs/980_opening.ipynb #dab7e97b
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,12 +17,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import dask
-import dask.array as da
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
-import xarray as xr
-from dask.dataframe.dask_expr._expr import are_co_aligned
 from scipy import sparse
 from sklearn.exceptions import DataConversionWarning
 from sklearn.utils import check_array
@@ -37,6 +33,7 @@ from .learning import learn
 from .outputs import Design, Input
 from ..rows.blocks import Array, Block, MemorySource
 from ..rows.chunks import Chunks, DaskSource, is_shuffled, made_by
+from ..rows.lazy import da, dd, xr
 from ..rows.progress import Passes
 from ..rows.survey import check_values
 from ..rows.tiles import Rows, Units
@@ -134,7 +131,7 @@ def _from_arrays(X: Any, others: dict[str, Any], classes: bool, passes: Passes) 
     chunks = Chunks(partial(_block, list(others), classes), pieces, lengths, passes, X)
     return DaskSource(chunks, X.shape[1], is_sparse=sparse.issparse(X._meta))
 
-# %% ../../nbs/09_inputs/980_opening.ipynb #10411f1c
+# %% ../../nbs/09_inputs/980_opening.ipynb #83deb062
 def _attach(names: list[str], frame: pd.DataFrame, *vectors: Any) -> pd.DataFrame:
     for name, values in zip(names, vectors, strict=True):
         if len(values) != len(frame):
@@ -166,6 +163,8 @@ def _frames(table: Any, columns: list[Any], others: dict[str, Any], passes: Pass
         }
         check_extents(extent(table) if indexed else Extent(len(table)), indexed)
         return _attach(list(others), table[columns], *vectors.values()), table.index
+    from dask.dataframe.dask_expr._expr import are_co_aligned
+
     if all(isinstance(values, dd.Series) and are_co_aligned(table.expr, values.expr) for values in others.values()):
         table = (
             table[columns].assign(**{EXTRAS[name]: values for name, values in others.items()})

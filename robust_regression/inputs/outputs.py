@@ -8,27 +8,25 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Design', 'on_partition', 'Input']
 
-# %% ../../nbs/09_inputs/970_outputs.ipynb #979c4823
+# %% ../../nbs/09_inputs/970_outputs.ipynb #99b8f76a
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import dask.array as da
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from .arraylike import ArrayFrame, ArraySeries
 from .formula import Recipe
 from .labelled import Grid
 from ..rows.blocks import Array, Block, MemorySource, T
 from ..rows.chunks import DaskSource, end_to_end
+from ..rows.lazy import da, dd, xr
 from ..rows.survey import RowError
 
-# %% ../../nbs/09_inputs/970_outputs.ipynb #3fc209f3
+# %% ../../nbs/09_inputs/970_outputs.ipynb #98a9b08d
 @dataclass(frozen=True)
 class Design:
     """The features of a fit: how many, their names, their formula and their xarray dimension.
@@ -139,6 +137,5 @@ class Input:
             return _relabel(
                 grid, self.tags if isinstance(self.tags, pd.Index) else None, pd.concat(self.source.reduce(listed))
             )
-        parts = self.source.chunks.map(partial(_selected, self.source.on_parts(listed, list.__add__), grid))
         meta = _relabel(grid, self.tags._meta.index if isinstance(self.tags, dd.DataFrame) else None, empty)
-        return dd.from_delayed(parts, meta=meta, verify_meta=False)
+        return self.source.chunks.frame(partial(_selected, self.source.on_parts(listed, list.__add__), grid), meta)

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['residuals', 'own_residuals', 'leverages', 'is_flagged', 'Drawn', 'draw', 'flagged_rows']
 
-# %% ../../nbs/06_report/620_flagged.ipynb #55302706
+# %% ../../nbs/06_report/620_flagged.ipynb #e5edd71b
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,7 +16,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.cluster import KMeans
 
 from ..fit.result import FitResult
 from ..fit.rivals import traits
@@ -80,7 +79,7 @@ def draw(result: FitResult, source: Source, most: int = 5000) -> tuple[Drawn, Dr
     flagged, kept = source.reduce(partial(_draw, result, most))
     return flagged, kept
 
-# %% ../../nbs/06_report/620_flagged.ipynb #0f220701
+# %% ../../nbs/06_report/620_flagged.ipynb #332167dd
 @dataclass(frozen=True)
 class _Groups:
     columns: Array
@@ -103,6 +102,8 @@ class _Groups:
 def _split(points: Array, depth: int = 3) -> list[Array]:
     if depth == 0 or len(points) < 6 or not np.ptp(points, axis=0).any():
         return [points]
+    from sklearn.cluster import KMeans  # It is slow to import.
+
     model = KMeans(2, n_init=3, random_state=0).fit(points)
     axis = np.subtract(*model.cluster_centers_)
     halves = [points[model.labels_ == half] for half in (0, 1)]

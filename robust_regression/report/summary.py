@@ -6,9 +6,9 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['terms', 'check_level', 'coef_table', 'printable', 'Summary', 'summarise']
+__all__ = ['terms', 'check_level', 'coef_table', 'Summary', 'summarise']
 
-# %% ../../nbs/06_report/610_summary.ipynb #b412bd9a
+# %% ../../nbs/06_report/610_summary.ipynb #0952fed6
 import html
 import textwrap
 from dataclasses import dataclass
@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ..errors import printable
 from ..fit.result import FitResult
 
 # %% ../../nbs/06_report/610_summary.ipynb #f0b4eeb9
@@ -57,12 +58,7 @@ def coef_table(result: FitResult, level: float = 0.95) -> pd.DataFrame:
     table.attrs["note"] = note
     return table
 
-# %% ../../nbs/06_report/610_summary.ipynb #1e61aeb9
-def printable(text: object) -> str:
-    """Spell out the characters that a terminal would act on."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
-
-
+# %% ../../nbs/06_report/610_summary.ipynb #0605b0e5
 @dataclass(frozen=True, repr=False)
 class Summary:
     """A report that prints as text, and shows as HTML in Jupyter.

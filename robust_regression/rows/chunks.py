@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['in_fixed_order', 'made_by', 'is_shuffled', 'Chunks', 'end_to_end', 'DaskSource']
 
-# %% ../../nbs/08_rows/870_chunks.ipynb #ccd574db
+# %% ../../nbs/08_rows/870_chunks.ipynb #f182969d
 import pickle
 import re
 import zlib
@@ -17,17 +17,19 @@ from functools import partial, reduce
 from itertools import accumulate
 from typing import Any
 
-import dask
-import dask.array as da
 import numpy as np
 import pandas as pd
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
 from scipy import sparse
 
 from .blocks import Array, Block, T, add, cut, one_blas_thread
+from .graphs import Layer, gathered
+from .lazy import da, dd
 from .progress import Passes
 from .staging import Stage, check_workers, fetch, open_stage, store
 
-# %% ../../nbs/08_rows/870_chunks.ipynb #02088197
+# %% ../../nbs/08_rows/870_chunks.ipynb #eeedaccb
 def _fingerprint(values: Any) -> int:
     """A sum of the values' bits, which does not depend on their order."""
     values = values.data if sparse.issparse(values) else values
@@ -101,11 +103,7 @@ class _Sealed:
     def __call__(self) -> Any:
         return self.content
 
-
-def _node(content: Any) -> Any:
-    return dask.delayed(_Sealed(content), traverse=False, pure=False)
-
-# %% ../../nbs/08_rows/870_chunks.ipynb #9c4d07d3
+# %% ../../nbs/08_rows/870_chunks.ipynb #cffad940
 def made_by(collection: Any, *words: str) -> bool:
     """Whether a step of a Dask array or frame has one of these words in its name."""
     steps = (
@@ -134,7 +132,9 @@ class Chunks:
     ) -> None:
         self.slow = origin is not None and made_by(origin, "csv", "parquet", "json", "sql", "zarr", "open_dataset")
         self.shuffled = is_shuffled(origin)
-        self.make, self.pieces = make, [tuple(piece) for piece in pieces]
+        listed = [tuple(part) for part in pieces]
+        self.make, self.pieces = make, [[piece.key for piece in part] for part in listed]
+        self.graph = gathered(piece for part in listed for piece in part)
         self.lengths, self.passes = lengths, passes
         self._staged: list[bool] | None = None
         self._stage: Stage | None = None
@@ -151,18 +151,20 @@ class Chunks:
             check_workers()
             self._stage = open_stage(self.slow)
         folder = self._stage.folder if self._stage else None
-        job = _node((self.make, kernel, combine, folder, folder is not None and self._staged is None, self.shuffled))
-        visit, join = dask.delayed(_visit, pure=False), dask.delayed(_join, pure=False)
-        places = zip(self.starts(), self._staged or [False] * len(self.pieces), self.pieces, strict=True)
-        results = [
-            visit(job, i, start, staged, *(() if staged else pieces))
-            for i, (start, staged, pieces) in enumerate(places)
+        fresh, staged = folder is not None and self._staged is None, self._staged or [False] * len(self.pieces)
+        layer = Layer("pass", _Sealed((self.make, kernel, combine, folder, fresh, self.shuffled)))
+        keys = [
+            layer.add((0, i), _visit, (i, start, copied), () if copied else pieces)
+            for i, (start, copied, pieces) in enumerate(zip(self.starts(), staged, self.pieces, strict=True))
         ]
-        while len(results) > 1:
-            results = [join(job, *results[first : first + fan_in]) for first in range(0, len(results), fan_in)]
+        while len(keys) > 1:
+            firsts = range(0, len(keys), fan_in)
+            keys = [layer.add((len(keys), first), _join, (), keys[first : first + fan_in]) for first in firsts]
         try:
             with one_blas_thread():
-                result, notes = results[0].compute()
+                result, notes = Delayed(
+                    keys[0], layer.on(None if all(staged) else self.graph), layer=layer.name
+                ).compute()
         except _Vanished:
             # The copies were only a cache.
             self._staged = [False] * len(self.pieces)
@@ -180,11 +182,23 @@ class Chunks:
                 )
             self._checksums[number] = before or now
 
-    def map(self, kernel: Callable[[Any, int], Any]) -> list[Any]:
-        """A `Delayed` of `kernel(part, first_row)` for each part. It reads the source, and so outlives the stage."""
-        job, apply = _node((self.make, kernel, self.shuffled)), dask.delayed(_apply, pure=False)
+    def _mapped(self, kernel: Callable[[Any, int], Any], dimensions: int = 1) -> tuple[HighLevelGraph, list[Any]]:
+        """`kernel(part, first_row)` for each part. It reads the source, and so outlives the stage."""
+        layer, rest = Layer("rows", _Sealed((self.make, kernel, self.shuffled))), (0,) * (dimensions - 1)
         parts = enumerate(zip(self.pieces, self.starts(), self._checksums, strict=True))
-        return [apply(job, number, start, checksum, *pieces) for number, (pieces, start, checksum) in parts]
+        keys = [layer.add((i, *rest), _apply, (i, start, checksum), pieces) for i, (pieces, start, checksum) in parts]
+        return layer.on(self.graph), keys
+
+    def array(self, kernel: Callable[[Any, int], Array], like: Array) -> Any:
+        """Join `kernel(part, first_row)` over all parts, as a lazy array."""
+        graph, keys = self._mapped(kernel, like.ndim)
+        chunks = tuple(self.lengths or [np.nan] * len(keys)), *((size,) for size in like.shape[1:])
+        return da.Array(graph, keys[0][0], chunks, meta=like)
+
+    def frame(self, kernel: Callable[[Any, int], pd.DataFrame], like: pd.DataFrame) -> Any:
+        """The same, as a lazy data frame."""
+        graph, keys = self._mapped(kernel)
+        return dd.from_graph(dict(graph), like, (None,) * (len(keys) + 1), keys, "rows")
 
     def close(self) -> None:
         """Remove the staged copies."""
@@ -192,7 +206,7 @@ class Chunks:
             self._stage.close()
         self._stage = self._staged = None
 
-# %% ../../nbs/08_rows/870_chunks.ipynb #1ceaa802
+# %% ../../nbs/08_rows/870_chunks.ipynb #c4d9de9b
 def _converted(
     convert: Callable[[Any], Block] | None,
     step: int,
@@ -235,7 +249,4 @@ class DaskSource:
 
     def map(self, kernel: Callable[[Block, int], Array], like: Array) -> Any:
         """Join `kernel(block, first_row)` over all blocks, as a lazy Dask array."""
-        parts = self.chunks.map(self.on_parts(kernel, end_to_end))
-        lengths: list[Any] = list(self.lengths or np.full(len(parts), np.nan).tolist())
-        shapes = [(length, *like.shape[1:]) for length in lengths]
-        return da.concatenate([da.from_delayed(p, shape, meta=like) for p, shape in zip(parts, shapes, strict=True)])
+        return self.chunks.array(self.on_parts(kernel, end_to_end), like)

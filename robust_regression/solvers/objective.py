@@ -82,7 +82,7 @@ class _Kernels:
     def curvature(self, tile: Tile) -> Array:
         return self.loss.curvature(tile.predict(self.theta), tile.y) + self.damping
 
-# %% ../../nbs/03_solvers/310_objective.ipynb #3c617af4
+# %% ../../nbs/03_solvers/310_objective.ipynb #83acd188
 @dataclass(frozen=True)
 class _Products:
     weight_of: Callable[[Tile], Array]
@@ -107,7 +107,7 @@ def _formed(rows: Rows, products: _Products, mass: float, chosen: Array) -> Arra
 
 def least_subgradient(gradient: Array, theta: Array, lasso: Array) -> Array:
     """The shortest subgradient of a smooth function plus a lasso, which is zero only at the minimum."""
-    return np.where(theta, gradient + lasso * np.sign(theta), gradient - np.clip(gradient, -lasso, lasso))
+    return np.asarray(gradient + np.where(theta, lasso * np.sign(theta), -np.clip(gradient, -lasso, lasso)))
 
 
 def _column_sums(weights: Weights, tile: Tile) -> tuple[float, Array, Array]:

@@ -110,7 +110,7 @@ class Nearness:
     def __call__(self, tile: Tile) -> Array:
         return np.asarray(1 / (squared_norms(tile.Z @ self.basis - self.centre) + 1e-30))
 
-# %% ../../nbs/04_start/420_band.ipynb #397fd75f
+# %% ../../nbs/04_start/420_band.ipynb #20bc3c09
 LEAST_VARIANCE = 1e-18  # In standard units. An exact fit still has rounding error.
 
 
@@ -123,7 +123,7 @@ def quantile(values: Array, share: float) -> float:
 def middle(columns: Array) -> Array:
     """The median of each column, several times as quickly as NumPy's."""
     ordered = np.sort(np.ascontiguousarray(columns.T), axis=-1)
-    return np.asarray(ordered[..., len(columns) // 2] + ordered[..., (len(columns) - 1) // 2]) / 2
+    return np.asarray((ordered[..., len(columns) // 2] + ordered[..., (len(columns) - 1) // 2]) / 2)
 
 
 def noise_variance(losses: Array, share: float, band: float, freedom: float = 0.0) -> float:

@@ -111,9 +111,9 @@ def with_far_groups(sample: Sample, reading: Candidate, allowance: Allowance) ->
                 return lenient
     return reading
 
-# %% ../../nbs/04_start/480_choice.ipynb #40276079
+# %% ../../nbs/04_start/480_choice.ipynb #d0e40606
 def _contradicts(sample: Sample, fit: Candidate) -> bool:
-    """Whether at least a third of the rows that a fit cut by their place lie outside its band, as a share of the mean."""
+    """Whether a third of the rows that a log-link fit cut by their place lie outside its band."""
     cut = Weights(fit.cuts)(sample.tile) == 0
     return bool(sample.family.relative and cut.any() and np.mean(fit.losses[cut] > sample.cutoffs(fit)[0]) > 1 / 3)
 
