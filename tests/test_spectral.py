@@ -6,7 +6,8 @@ from scipy import sparse
 
 from robust_regression.filtering.filters import Slope
 from robust_regression.inputs.opening import as_rows
-from robust_regression.losses import HingeLoss, LogisticLoss, MultinomialLoss, PoissonLoss, SquaredLoss
+from robust_regression.losses import HingeLoss, LogisticLoss, MultinomialLoss, PoissonLoss, SquaredLoss, curvature_times
+from robust_regression.solvers.objective import hessian_sum
 from robust_regression.spectral.moments import SecondMoment, Vectors, whitening
 from robust_regression.spectral.power import power_iteration, rademacher_sketch
 
@@ -59,6 +60,16 @@ def test_derivatives_match_differences(rng, loss):
 
 def test_multinomial_derivatives_match_differences(rng):
     loss, scores, y, step = MultinomialLoss(), rng.normal(size=(20, 3)), rng.integers(0, 3, 20), np.array([0, 1e-6, 0])
-    for function, derivative in (loss.value, loss.slope), (loss.slope, loss.curvature):
+    second = curvature_times(loss.curvature(scores, y), step / 1e-6)
+    for function, derivative in (loss.value, loss.slope(scores, y)[:, 1]), (loss.slope, second):
         difference = (function(scores + step, y) - function(scores - step, y)) / 2e-6
-        np.testing.assert_allclose(derivative(scores, y)[:, 1], difference, atol=1e-6)
+        np.testing.assert_allclose(derivative, difference, atol=1e-6)
+
+
+@pytest.mark.parametrize("convert", [np.asarray, sparse.csr_array])
+def test_multinomial_hessian_is_the_sum_of_kronecker_products(rng, convert):
+    Z, weight, chances = rng.normal(size=(30, 4)), rng.random(30), rng.dirichlet(np.ones(3), 30)
+    parts = (
+        w * np.kron(np.diag(p) - np.outer(p, p), np.outer(z, z)) for z, w, p in zip(Z, weight, chances, strict=True)
+    )
+    np.testing.assert_allclose(hessian_sum(convert(Z), weight, chances, dense=True), sum(parts), atol=1e-12)

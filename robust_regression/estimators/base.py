@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['is_within', 'RobustEstimator']
 
-# %% ../../nbs/07_estimators/710_estimator.ipynb #cdf69960
+# %% ../../nbs/07_estimators/710_estimator.ipynb #32513852
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -26,6 +26,7 @@ from ..errors import RobustFitWarning
 from ..families.base import Family
 from ..families.poisson import LogLink
 from ..filtering.filters import least_weight
+from ..fit.absorbing import fit_absorbed
 from ..fit.pipeline import fit_task
 from ..fit.result import FitResult
 from ..fit.strength import chosen_strength
@@ -34,11 +35,13 @@ from ..inputs.opening import open_input
 from ..inputs.outputs import Design, Input
 from ..rows.blocks import Array, Block, blas_for
 from ..rows.chunks import DaskSource
+from ..rows.levels import Levels, no_levels
 from ..rows.progress import Passes, progress_bar
 from ..rows.survey import Survey, check_block, generator, survey
+from ..spectral.moments import DENSE_LIMIT
 from ..start.tuning import Tuning
 
-# %% ../../nbs/07_estimators/710_estimator.ipynb #7172df10
+# %% ../../nbs/07_estimators/710_estimator.ipynb #99a9c41f
 def is_within(value: Any, least: float, most: float) -> bool:
     """Whether an argument is a number in a closed range."""
     return isinstance(value, Real) and not isinstance(value, bool) and least <= float(value) <= most
@@ -108,7 +111,7 @@ class _Fitting(BaseEstimator):  # type: ignore[misc]
 
     @contextmanager
     def _surveyed(
-        self, X: Any, y: Any, *extras: Any, design: Design | None = None
+        self, X: Any, y: Any, *extras: Any, design: Design | None = None, absorb: bool = False
     ) -> Iterator[tuple[Input, Survey, np.random.Generator]]:
         rng, passes, family = self._check_arguments(), Passes(), self._family()
         classes = family.target.labels
@@ -134,7 +137,14 @@ class _Fitting(BaseEstimator):  # type: ignore[misc]
                 raise ValueError("offset(...) needs a model with a log link: Poisson, Gamma or Tweedie.")
             intercept = bool(self.fit_intercept) and (data.design.recipe is None or data.design.recipe.intercept)
             found = survey(
-                data.source, rng, family.target, intercept, self.missing == "drop", data.design.names, self.weight_kind
+                data.source,
+                rng,
+                family.target,
+                intercept,
+                self.missing == "drop",
+                data.design.names,
+                self.weight_kind,
+                self._absorbed(data.design) if absorb else None,
             )
             if data.source.n_columns > found.rows.count and not self.alpha:
                 raise ValueError(
@@ -142,6 +152,24 @@ class _Fitting(BaseEstimator):  # type: ignore[misc]
                     "so the fit is not unique. Set alpha above 0."
                 )
             yield data, found, rng
+
+    def _absorbed(self, design: Design) -> Levels | None:
+        """The factor with most levels, if the fit can do without its columns."""
+        spans = design.recipe.spans if design.recipe else []
+        if (
+            not spans
+            or self.alpha
+            or self.class_weight
+            or self._family().no_errors
+            or self.solver not in ("auto", "filter")
+        ):
+            return None
+        span = max(spans, key=lambda span: span.stop - span.start)
+        return (
+            no_levels(span, design.n_columns)
+            if design.n_columns - (span.stop - span.start) < DENSE_LIMIT // 2
+            else None
+        )
 
     def _task(self, found: Survey, contamination: float, rng: np.random.Generator) -> Task:
         family = self._family(1 if found.shares is None else len(found.shares)).adapted(found, contamination)
@@ -156,8 +184,9 @@ class _Fitting(BaseEstimator):  # type: ignore[misc]
     def _fit(self, X: Any, y: Any, *extras: Any) -> Self:
         for name in [name for name in vars(self) if name.endswith("_") or name in ("_result", "_weights", "_shuffled")]:
             delattr(self, name)
-        with self._surveyed(X, y, *extras) as (data, found, rng):
-            result, weight_of = fit_task(self._task(found, self.contamination, rng), data.design)
+        with self._surveyed(X, y, *extras, absorb=True) as (data, found, rng):
+            fit = fit_absorbed if found.rows.units.levels else fit_task
+            result, weight_of = fit(self._task(found, self.contamination, rng), data.design)
             weights = data.on_grid(found.rows.map(weight_of), "weight")
         for doubt in result.doubts:
             warnings.warn(doubt, RobustFitWarning, stacklevel=3)

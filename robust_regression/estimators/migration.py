@@ -48,7 +48,7 @@ def _record(old: Any, kind: str) -> Any:
         raise ValueError(f"it has {old['type']!r} in place of {kind!r}")
     return old
 
-# %% ../../nbs/07_estimators/760_migration.ipynb #d2ec8e00
+# %% ../../nbs/07_estimators/760_migration.ipynb #10f1dbc7
 def from_version_1(content: Any) -> Any:
     """The content of a version 1 file, as version 2."""
     old = _record(content["findings"], "Findings")
@@ -61,6 +61,7 @@ def from_version_1(content: Any) -> Any:
         "levels": recipe["levels"],
         "transforms": recipe["state"],
         "hidden": [],
+        "coded": {},
     }
     return {
         "estimator": _ESTIMATORS[content["estimator"]],
@@ -69,6 +70,7 @@ def from_version_1(content: Any) -> Any:
         "features": take(design, "names dimension", count="n_columns") | {"formula": formula, "named": {}},
         "influence": None,
         "scatter": None,
+        "absorbed": None,
         "units": take(units, "centre scale intercept mean_weight", target_centre="y_centre", target_scale="y_scale")
         | {"weight_kind": ""},
         "coefficients": take(old, "errors errors_note plain plain_rows", values="table", standard="theta")

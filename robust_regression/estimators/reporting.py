@@ -32,7 +32,7 @@ from ..report.plots import plot_fit
 from ..report.summary import Summary, coef_table, summarise
 from ..rows.blocks import Block
 
-# %% ../../nbs/07_estimators/715_reporting.ipynb #18325e1d
+# %% ../../nbs/07_estimators/715_reporting.ipynb #2a61c67e
 class _Inference(RobustEstimator):
     def _checked(self) -> FitResult:
         check_is_fitted(self)
@@ -65,7 +65,8 @@ class _Inference(RobustEstimator):
         Returns
         -------
         DataFrame
-            With the index of `coef_table()` on both sides, and NaN for a coefficient that has no error.
+            With the index of `coef_table()` on both sides, and NaN for a coefficient that has no error. Past 5,000
+            coefficients, the levels of a fixed effect are left out.
         """
         return cov_params(self._checked())
 

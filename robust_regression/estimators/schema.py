@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['VERSION', 'STEPS', 'SCORES', 'plain_data', 'tagged', 'untagged', 'write_result', 'read_result']
 
-# %% ../../nbs/07_estimators/750_schema.ipynb #2b38fabe
+# %% ../../nbs/07_estimators/750_schema.ipynb #f367f1a4
 import math
 from dataclasses import fields
 from functools import partial
@@ -19,6 +19,7 @@ import numpy as np
 from ..families.base import Family
 from ..filtering.filters import LossScore, Pull, SketchScore, Slope
 from ..filtering.weights import Cut, Downweight, Weights
+from ..fit.absorbing import Shifted
 from ..fit.inference import Errors
 from ..fit.result import FitResult
 from ..fit.scatter import Scatter
@@ -26,12 +27,13 @@ from ..fit.stakes import Stakes
 from ..inputs.formula import Recipe
 from ..inputs.outputs import Design
 from ..rows.blocks import Block
+from ..rows.levels import Levels
 from ..rows.tiles import Units
 from ..solvers.certificate import Certificate
 from ..spectral.moments import Frame
 from ..start.band import Clumps, Misfit, Nearness, Position
 
-# %% ../../nbs/07_estimators/750_schema.ipynb #4b1ff278
+# %% ../../nbs/07_estimators/750_schema.ipynb #d4c32cbf
 VERSION = 2
 
 # For each kind: what it builds, and the keys of its arguments in order.
@@ -47,12 +49,17 @@ SCORES: dict[str, tuple[Any, tuple[str, ...]]] = {
     "loss": (LossScore, ("loss", "coefficients")),
     "sketch": (SketchScore, ("slope", "directions")),
     "pull": (Pull, ("slope", "direction")),
+    "shifted": (Shifted, ("score", "centres", "effects")),
     "slope": (Slope, ("loss", "coefficients")),
 }
 _KINDS: dict[str, tuple[Any, tuple[str, ...]]] = (
     STEPS
     | SCORES
-    | {"frame": (Frame, ("root", "null")), "scatter": (Scatter, ("trend", "limits", "quantiles", "count"))}
+    | {
+        "frame": (Frame, ("root", "null")),
+        "levels": (Levels, ("first", "centres", "effects", "masses", "variances", "freedom")),
+        "scatter": (Scatter, ("trend", "limits", "quantiles", "count")),
+    }
 )
 _CERTIFICATE = ("gradient_norm", "gradient_spread", "norm_limit", "spread_limit", "passed", "error_bound")
 
@@ -120,7 +127,7 @@ def untagged(value: Any) -> Any:
         return float(value["value"])
     return {"tuple": tuple, "mapping": dict}[value["type"]](untagged(value["values"]))
 
-# %% ../../nbs/07_estimators/750_schema.ipynb #80c6b807
+# %% ../../nbs/07_estimators/750_schema.ipynb #fc43d2bc
 def write_result(result: FitResult) -> Any:
     """The keys that describe a fit."""
     design, recipe, units = result.design, result.design.recipe, result.units
@@ -128,6 +135,7 @@ def write_result(result: FitResult) -> Any:
         "text": recipe.text,
         "columns": recipe.columns,
         "hidden": recipe.hidden,
+        "coded": recipe.coded,
         "levels": tagged(recipe.levels),
         "transforms": tagged(recipe.state),
     }
@@ -160,6 +168,7 @@ def write_result(result: FitResult) -> Any:
             "plain": result.plain,
             "plain_rows": result.plain_rows,
         },
+        "absorbed": _write_part(result.family, units.levels),
         "filter": [_write_part(result.family, step) for step in result.weights.steps],
         "leverage": _write_part(result.family, result.geometry),
         "influence": _write_part(result.family, result.influence),
@@ -183,7 +192,7 @@ def write_result(result: FitResult) -> Any:
     }
     return plain_data(content)
 
-# %% ../../nbs/07_estimators/750_schema.ipynb #91a9ebd3
+# %% ../../nbs/07_estimators/750_schema.ipynb #914b185c
 def _read_design(features: Any) -> Design:
     saved, recipe = features["formula"], None
     if saved:
@@ -194,6 +203,7 @@ def _read_design(features: Any) -> Design:
             untagged(saved["transforms"]),
             features["names"],
             saved["hidden"],
+            saved["coded"],
         )
         recipe.needs(target=True)  # Holds the formula to the allowed functions, before anything evaluates it.
     return Design(features["count"], features["names"], recipe, features["dimension"], dict(features["named"]))
@@ -216,6 +226,7 @@ def read_result(content: Any, family: Family) -> FitResult:
             float(units["mean_weight"]),
             precise=family.target.precise if units["weight_kind"] == "precision" else None,
             logged=family.target.logged,
+            levels=part(content["absorbed"]),
         ),
         family=family,
         theta=part(found["standard"]),
@@ -255,7 +266,7 @@ def read_result(content: Any, family: Family) -> FitResult:
     _check(result)
     return result
 
-# %% ../../nbs/07_estimators/750_schema.ipynb #9e8a403b
+# %% ../../nbs/07_estimators/750_schema.ipynb #c0f94dd3
 def _check(result: FitResult) -> None:
     design, shape = result.design, (result.family.vectors, result.design.n_columns + 1)
     errors, _, freedom, covariance, _ = result.errors
@@ -266,9 +277,11 @@ def _check(result: FitResult) -> None:
     if not np.isfinite(result.table).all():
         raise ValueError("its coefficients are not all numbers")
     if len(design.labels) != design.n_columns or len(result.theta) != shape[0] * (
-        design.n_columns + result.units.intercept
+        len(result.labels) + result.units.intercept
     ):
         raise ValueError("its columns do not match its coefficients")
+    if not len(result.units.centre) == len(result.units.scale) == len(result.labels):
+        raise ValueError("its units do not match its columns")
     tile = result.units.tile(Block(np.zeros((1, design.n_columns))))
     with np.errstate(all="ignore"):
         result.weights(tile), result.geometry.squared_norms(tile.Z)

@@ -8,13 +8,13 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Census', 'census_of', 'explained', 'emptied_columns']
 
-# %% ../../nbs/05_fit/540_census.ipynb #97ab1944
+# %% ../../nbs/05_fit/540_census.ipynb #6511ea6c
 import math
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from ..families.base import Family
 from ..filtering.weights import Weights
@@ -27,7 +27,7 @@ from ..solvers.objective import Objective, Point
 from ..spectral.moments import DENSE_LIMIT, row_sum, weighted_gram
 from ..start.band import LEAST_VARIANCE
 
-# %% ../../nbs/05_fit/540_census.ipynb #69619672
+# %% ../../nbs/05_fit/540_census.ipynb #42ea7764
 @dataclass(frozen=True, eq=False)
 class Census:
     """Sums over all the rows.
@@ -45,8 +45,7 @@ class Census:
     def _at_null(self, tile: Tile, weight: Array) -> Array | None:
         if self.null is None:
             return None
-        first = tile.Z[:, :1].toarray() if sparse.issparse(tile.Z) else tile.Z
-        ones, loss = first[:, 0] * len(self.null), self.family.loss
+        ones, loss = tile.Z[:, :1] @ np.array([float(len(self.null))]), self.family.loss
         at = ones * self.null.sum() + (0 if tile.offset is None else tile.offset), tile.y
         return np.array(
             [weight @ loss.value(*at), weight * ones @ loss.slope(*at), weight * ones**2 @ loss.curvature(*at)]

@@ -6,14 +6,15 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['ALONE', 'RARE', 'FEWEST_CLUSTERS', 'coefficient_table', 'effects_of', 'Errors', 'standard_errors']
+__all__ = ['ALONE', 'RARE', 'FEWEST_CLUSTERS', 'coefficient_table', 'effects_of', 'wide_effects', 'Errors', 'standard_errors']
 
-# %% ../../nbs/05_fit/550_inference.ipynb #ddde580e
+# %% ../../nbs/05_fit/550_inference.ipynb #62d97d5b
 import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+from scipy import sparse
 
 from ..families.base import Family
 from ..filtering.filters import Slope
@@ -21,14 +22,15 @@ from ..filtering.weights import Cut, Weights, class_of
 from .clusters import cluster_sums
 from .task import Task
 from ..losses import Loss
-from ..rows.blocks import Array
+from ..rows.blocks import Array, Matrix
+from ..rows.levels import Levels
 from ..rows.tiles import Tile, Units
 from ..solvers.objective import Point
 from ..spectral.moments import Frame, Vectors, gram, scale_rows, squared_norms, weighted
 from ..start.band import Misfit
 from ..start.sample import Sample
 
-# %% ../../nbs/05_fit/550_inference.ipynb #6be0e4bb
+# %% ../../nbs/05_fit/550_inference.ipynb #81407274
 def _feedback(sample: Sample, point: Point, frame: Frame) -> Array:
     """The matrix A, in the frame of the Hessian."""
     band = point.weights.steps[0] if point.weights.steps else None
@@ -38,6 +40,7 @@ def _feedback(sample: Sample, point: Point, frame: Frame) -> Array:
     cutoff = band.score.limits(sample.tile, prediction) * band.limits[sample.classes]
     ratio = sample.loss.value(prediction, sample.tile.y) / cutoff
     density = (abs(ratio - 1) < 0.3) * sample.tile.weight / (0.6 * cutoff * sample.size)
+    density *= Weights(point.weights.steps[1:])(sample.tile)  # A row that another step removed cannot cross.
     near = np.flatnonzero(density)
     V = Vectors(frame, Slope(sample.loss, band.score.theta)).of(sample.tile[near], density[near])
     values, vectors = (
@@ -60,7 +63,22 @@ def effects_of(family: Family, units: Units, directions: Array) -> Array:
     origin = replace(units, y_centre=0.0)
     return np.array([coefficient_table(family, origin, direction).ravel() for direction in directions.T]).T
 
-# %% ../../nbs/05_fit/550_inference.ipynb #18b8c195
+
+def wide_effects(units: Units, width: int) -> tuple[Array, Matrix]:
+    """With an absorbed factor: what `theta` adds to each entry of the table, and what each level's effect adds."""
+    levels, size = cast(Levels, units.levels), len(units.scale) + 1
+    effects, others, span = np.zeros((width + 1, size)), 1 + levels.others(width), 1 + np.r_[levels.span]
+    effects[0], effects[others, 1:] = (
+        np.r_[1, -units.centre / units.scale] - levels.centres[0],
+        np.diag(1 / units.scale),
+    )
+    effects[span] = levels.centres[0] - levels.centres[1:]
+    places = np.r_[0, span, span], np.r_[0, 1 : len(span) + 1, 0 * span]
+    return effects, sparse.csr_array(
+        (np.r_[1, np.ones(len(span)), -np.ones(len(span))], places), (width + 1, len(span) + 1)
+    )
+
+# %% ../../nbs/05_fit/550_inference.ipynb #d0067507
 ALONE = 0.99  # A row with this leverage decides its own prediction.
 
 
@@ -75,6 +93,7 @@ class _Meat:
     effects: Array
     dispersion: float
     single: Array | None  # If weights are frequencies, the weight of one copy of a row of each class.
+    masses: Array | None  # The curvature of each absorbed level's effect.
     known: float  # 1 if the plain second moment is known, and only the correction is wanted.
 
     def __call__(self, tile: Tile) -> tuple[Any, ...]:
@@ -90,13 +109,16 @@ class _Meat:
         parts = weighted(each, (typical @ self.effects.T) ** 2)
         if tile.cluster is not None:
             return cluster_sums(tile.cluster, weighted(weight, gradients), weighted(weight, parts)), None, None
-        leverage = np.minimum(each * weight / tile.weight * squared_norms(typical), 1 if slope.ndim == 1 else 0.5)
+        own = 0 if self.masses is None else curvature * tile.Z[:, 0] ** 2 / self.masses[tile.level]
+        leverage = np.minimum(
+            each * weight / tile.weight * (squared_norms(typical) + own), 1 if slope.ndim == 1 else 0.5
+        )
         alone = leverage > ALONE
         gradients[alone], leverage[alone] = math.sqrt(self.dispersion) * typical[alone], 0
         meat = gram(weighted(np.sqrt(weight * each * ((1 - leverage) ** -2 - self.known)), gradients))
         return meat, weight @ parts, (weight * each * ~alone) @ (parts * weighted(1 / each, parts))
 
-# %% ../../nbs/05_fit/550_inference.ipynb #c7dea7dd
+# %% ../../nbs/05_fit/550_inference.ipynb #1c8ad4ba
 RARE = 100  # Fewer rows than this in a level need their own leverages.
 
 
@@ -105,13 +127,19 @@ def _sandwich(task: Task, point: Point, effects: Array) -> tuple[Array, Array, i
     survey, frame, mass = task.survey, point.curvature.frame, point.kept.sum() * task.rows.count
     tile, units, levels = survey.sample.tile, task.rows.units, point.observed[0][:, 1]
     single = np.ones(1) if units.class_weight is None else units.class_weight
-    unequal = survey.weight_kind in ("sampling", "frequency") or units.class_weight is not None
+    unequal = survey.weight_kind in ("sampling", "frequency") or units.class_weight is not None or bool(units.levels)
     exact = survey.complete or unequal or tile.cluster is not None or bool(((levels > 0) & (levels < RARE)).any())
     count = point.kept.sum() * task.observations
-    dispersion = task.family.dispersion(2 * point.loss * count / (count - frame.size))
+    left = count - frame.size - task.absorbed
+    dispersion, masses = (
+        task.family.dispersion(2 * point.loss * count / left),
+        units.levels.masses if units.levels else None,
+    )
     root = frame.root / math.sqrt(mass)
     copies = single / units.mean_weight if survey.weight_kind == "frequency" else None
-    kernel = _Meat(point.objective.loss, point.theta, point.weights, root, effects, dispersion, copies, 1 - exact)
+    kernel = _Meat(
+        point.objective.loss, point.theta, point.weights, root, effects, dispersion, copies, masses, 1 - exact
+    )
     meat, total, squares = task.rows.reduce(kernel) if exact else kernel(part := tile[:: len(tile) // 2000 + 1])
     if not exact:
         times = task.rows.count / len(part)
@@ -122,11 +150,11 @@ def _sandwich(task: Task, point: Point, effects: Array) -> tuple[Array, Array, i
     if (clusters := len(meat.keys)) < 2:
         raise ValueError("The kept rows are all in one cluster, and clustered errors need at least two.")
     sums, parts = np.hsplit(meat.sums, [frame.size])
-    correction = clusters / (clusters - 1) * (count - 1) / (count - frame.size)  # As in Stata and statsmodels.
+    correction = clusters / (clusters - 1) * (count - 1) / left  # As in Stata and statsmodels.
     counting = parts.sum(axis=0) ** 2 / (squared_norms(parts.T) + 1e-300)
     return correction * gram(sums) / mass, counting, -clusters if meat.shared else clusters
 
-# %% ../../nbs/05_fit/550_inference.ipynb #aef6f05a
+# %% ../../nbs/05_fit/550_inference.ipynb #6a39cca7
 def _unfixed(task: Task, point: Point, size: Array) -> dict[str, Array]:
     """For each cause, the entries of the table that it leaves without an error."""
     family, units, frame = task.family, task.rows.units, point.curvature.frame
@@ -165,11 +193,11 @@ def _no_errors(task: Task, point: Point) -> str:
         )
     if point.moment is None:
         return "Standard errors are not defined here: they need a matrix of over 2,048 x 2,048."
-    if point.kept.sum() * task.observations < point.curvature.frame.size + 1:
+    if point.kept.sum() * task.observations < point.curvature.frame.size + task.absorbed + 1:
         return "Standard errors are not defined: there are no more kept rows than coefficients."
     return "" if point.curvature.frame.size else "Standard errors are not defined: every column is zero."
 
-# %% ../../nbs/05_fit/550_inference.ipynb #bfd63a63
+# %% ../../nbs/05_fit/550_inference.ipynb #7b87a218
 FEWEST_CLUSTERS = 2.2  # A cluster's own effect is a contrast of two, whose residuals say nothing of it.
 
 
@@ -186,7 +214,7 @@ def standard_errors(task: Task, sample: Sample, point: Point) -> Errors:
     covariance = bread @ meat @ bread
     covariance += (task.rows.count / sample.size - 1) * feedback @ covariance @ feedback
     errors = size * np.sqrt(np.maximum(np.sum((effects @ covariance) * effects, axis=1), 0))
-    freedom = np.clip(counting - 1, 1, max(point.kept.sum() * task.observations - frame.size, 1))
+    freedom = np.clip(counting - 1, 1, max(point.kept.sum() * task.observations - frame.size - task.absorbed, 1))
     causes, notes = _unfixed(task, point, size), []
     for cause, entries in causes.items():
         errors[entries] = np.nan
@@ -196,4 +224,6 @@ def standard_errors(task: Task, sample: Sample, point: Point) -> Errors:
         notes.append("Some coefficients rest on only one or two clusters, and so have no p-value or interval.")
     shape = -1, len(units.scale) + 1
     covariance = frame.root @ covariance @ frame.root.T
+    if units.levels:
+        covariance[0], covariance[:, 0] = 0, 0  # The levels' own variances stand for the intercept's.
     return Errors(errors.reshape(shape), " ".join(notes), freedom.reshape(shape), covariance, clusters)

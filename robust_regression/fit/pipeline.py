@@ -87,7 +87,7 @@ def judge(run: Run, points: list[Point]) -> tuple[Certificate, str]:
     verdict = verdict_of(run.sample, run.start, run.reached, worst.passed and _borne_out(run, points[0], worst))
     return replace(worst, passed=False, error_bound=math.inf) if verdict else worst, verdict
 
-# %% ../../nbs/05_fit/590_pipeline.ipynb #47afc7c2
+# %% ../../nbs/05_fit/590_pipeline.ipynb #e3055816
 def fit_task(task: Task, design: Design) -> tuple[FitResult, Callable[[Tile], Array]]:
     """Fit a task. Also returns a kernel for the weights of its rows, which may already know them."""
     survey, family, units = task.survey, task.family, task.survey.rows.units
@@ -122,7 +122,7 @@ def fit_task(task: Task, design: Design) -> tuple[FitResult, Callable[[Tile], Ar
         missing=survey.missing,
         shares=np.ones(1) if survey.shares is None else survey.shares,
         kept=point.kept,
-        noise=noise and noise * units.y_scale * math.sqrt(units.mean_weight if units.precise else 1),
+        noise=noise and noise * units.noise_unit,
         passes=survey.rows.passes.count,
         iterations=max(sum(solution.steps for solution in solutions), 1),
         certificate=certificate,

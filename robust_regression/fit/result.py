@@ -22,7 +22,7 @@ from ..rows.tiles import Units
 from ..solvers.certificate import Certificate
 from ..spectral.moments import Frame
 
-# %% ../../nbs/05_fit/580_result.ipynb #6af5e847
+# %% ../../nbs/05_fit/580_result.ipynb #8d0c4580
 @dataclass(frozen=True)
 class FitResult:
     """A finished fit. Tables have a row for each class or one row, and hold the intercept and then the coefficients."""
@@ -55,3 +55,9 @@ class FitResult:
     totals: Array | None  # The fitted total and the observed one.
     emptied: list[tuple[str, float]]
     doubts: list[str]
+
+    @property
+    def labels(self) -> list[str]:
+        """The names of a tile's columns, which leave out an absorbed factor's."""
+        names, levels = self.design.labels, self.units.levels
+        return [names[column] for column in levels.others(len(names))] if levels else names

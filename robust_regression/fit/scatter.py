@@ -64,7 +64,7 @@ def _trend(Z: Matrix, sizes: Array) -> Array:
         )
     return 2 * trend
 
-# %% ../../nbs/05_fit/555_scatter.ipynb #d9bba956
+# %% ../../nbs/05_fit/555_scatter.ipynb #bf109cc9
 def scatter_of(task: Task, point: Point) -> Scatter | None:
     """The scatter of the sample's kept rows. A classifier needs none."""
     family, tile, rows = task.family, task.survey.sample.tile, task.rows
@@ -76,7 +76,7 @@ def scatter_of(task: Task, point: Point) -> Scatter | None:
     tile, prediction = tile[kept], prediction[kept]
     variance = family.variance(family.mean(np.clip(prediction, -100, 100))) / with_precision(tile.y)[1]
     count = point.kept.sum() * task.observations
-    freedom = max(count - point.curvature.frame.size, 1)
+    freedom = max(count - point.curvature.frame.size - task.absorbed, 1)
     residuals = family.residual(prediction, tile.y) * np.sqrt(count / freedom / variance)
     trend = np.zeros(rows.width) if rows.units.precise else _trend(tile.Z, abs(residuals))
     logs = tile.Z @ trend

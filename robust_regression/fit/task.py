@@ -26,7 +26,7 @@ from ..solvers.objective import Objective
 from ..start.sample import Sample
 from ..start.tuning import Tuning
 
-# %% ../../nbs/05_fit/510_task.ipynb #539a9a94
+# %% ../../nbs/05_fit/510_task.ipynb #a883037e
 def class_floors(shares: Array, contamination: float) -> Array:
     """The least weight that each class keeps, as a share of all rows."""
     return np.where(shares > contamination, shares / 3, shares / 2)
@@ -56,6 +56,11 @@ class Task:
     def observations(self) -> float:
         """How many rows the table stands for."""
         return self.rows.count * (self.rows.units.mean_weight if self.survey.weight_kind == "frequency" else 1.0)
+
+    @property
+    def absorbed(self) -> int:
+        """The coefficients that an absorbed factor stands for."""
+        return len(levels.effects) - 1 if (levels := self.rows.units.levels) else 0
 
     @property
     def budget(self) -> Budget:

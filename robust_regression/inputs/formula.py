@@ -8,10 +8,10 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['complete_rows', 'evaluate_factor', 'Recipe', 'recipe_for', 'plain_level']
 
-# %% ../../nbs/09_inputs/940_formula.ipynb #ef164640
+# %% ../../nbs/09_inputs/940_formula.ipynb #ce68229a
 import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -21,11 +21,12 @@ import pandas as pd
 
 from ..dates import date_readings
 from ..errors import RobustFitWarning, listing
+from .codes import level_codes, with_indicators
 from .columns import as_real, labels, numbers, stray_word
 from .frames import extras_of
 from .grammar import columns_of, parse
 from .terms import Factor, Side, evaluate, model_matrix, unwrapped
-from ..rows.blocks import Array, Block
+from ..rows.blocks import Array, Block, Matrix
 
 # %% ../../nbs/09_inputs/940_formula.ipynb #9ae1c582
 def complete_rows(frame: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
@@ -48,7 +49,14 @@ def evaluate_factor(factor: Factor, frame: pd.DataFrame, state: dict[str, Any]) 
         texts = [stray_word(frame[name]) for name in columns_of([factor], list(frame)) if frame[name].dtype == object]
         raise ValueError(next(filter(None, texts), f"Cannot work out {factor.expr!r}: {error}")) from None
 
-# %% ../../nbs/09_inputs/940_formula.ipynb #38a8133a
+# %% ../../nbs/09_inputs/940_formula.ipynb #08f6ebce
+def _never_seen(name: str, levels: Iterable[Any], drop: bool) -> None:
+    message = f"{name!r} has a level that the fit never saw: {listing(map(plain_level, levels))}."
+    if not drop:
+        raise ValueError(f'{message} With missing="drop", such rows get no prediction.')
+    warnings.warn(f"{message} Those rows count as missing.", RobustFitWarning, stacklevel=3)
+
+
 @dataclass(frozen=True)
 class Recipe:
     """A formula with what it learnt. `columns` are those of the table that it was fitted to."""
@@ -59,6 +67,7 @@ class Recipe:
     state: dict[str, Any] = field(default_factory=dict)
     names: list[str] = field(default_factory=list)
     hidden: list[str] = field(default_factory=list)  # The columns that a dot leaves out.
+    coded: dict[str, int] = field(default_factory=dict)  # For each factor with many levels, its first column.
 
     @cached_property
     def sides(self) -> tuple[Factor | None, Side]:
@@ -70,6 +79,38 @@ class Recipe:
         """Whether the formula has an intercept."""
         return self.sides[1].intercept
 
+    @cached_property
+    def dense(self) -> Side:
+        """The terms that are not coded."""
+        side = self.sides[1]
+        return side.only([not (term and term[0].expr in self.coded) for term in side.terms]) if self.coded else side
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """The columns of each coded factor."""
+        return [slice(first, first + len(self.levels[name]) - 1) for name, first in self.coded.items()]
+
+    @cached_property
+    def dense_names(self) -> list[str]:
+        """The names of the other columns."""
+        names = list(self.names)
+        for span in self.spans[::-1]:
+            del names[span]
+        return names
+
+    @property
+    def stored(self) -> int:
+        """The most values in a row if rows are sparse, and otherwise 0."""
+        return len(self.dense_names) + len(self.coded) if self.coded else 0
+
+    @cached_property
+    def _lookups(self) -> dict[str, tuple[str, pd.Index]]:
+        factors = {factor.expr: factor for factor in self.sides[1].factors}
+        return {
+            name: (columns_of([factors[name]], self.columns)[0], pd.Index(self.levels[name], object))
+            for name in self.coded
+        }
+
     def needs(self, target: bool) -> list[str]:
         """The columns that the features read, and the target if asked."""
         left, right = self.sides
@@ -78,27 +119,24 @@ class Recipe:
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
-    def matrix(self, complete: pd.DataFrame) -> tuple[Array, list[str]]:
-        """The features of complete rows, with the intercept's column, and their names."""
-        state = copy.deepcopy(self.state)
-        for factor in self.sides[1].factors:
+    def matrix(self, complete: pd.DataFrame, side: Side | None = None) -> tuple[Array, list[str]]:
+        """The dense features of complete rows, with the intercept's column, and their names."""
+        state, side = copy.deepcopy(self.state), side or self.dense
+        if not any(side.terms):
+            return np.ones((len(complete), 1)), ["Intercept"]
+        for factor in side.factors:
             if factor.expr not in self.levels and factor.is_column and complete[factor.expr].dtype == object:
                 complete = complete.assign(**{factor.expr: numbers(complete[factor.expr])})
-        return model_matrix(self.sides[1], complete, self.levels, state)
+        levels = {name: found for name, found in self.levels.items() if name not in self.coded}
+        return model_matrix(side, complete, levels, state)
 
     def _unseen(self, complete: pd.DataFrame, drop: bool) -> Array:
         """Mark the rows with a level that the fit never saw, if they may be dropped."""
         marked = np.zeros(len(complete), bool)
-        for factor in (factor for factor in self.sides[1].factors if factor.expr in self.levels):
+        for factor in (factor for factor in self.dense.factors if factor.expr in self.levels):
             values = pd.Series(unwrapped(evaluate_factor(factor, complete, copy.deepcopy(self.state)))).astype(object)
             if (unseen := ~values.isin(self.levels[factor.expr]).to_numpy()).any():
-                message = (
-                    f"{factor.expr!r} has a level that the fit never saw: "
-                    f"{listing(map(plain_level, values[unseen].unique()))}."
-                )
-                if not drop:
-                    raise ValueError(f'{message} With missing="drop", such rows get no prediction.')
-                warnings.warn(f"{message} Those rows count as missing.", RobustFitWarning, stacklevel=2)
+                _never_seen(factor.expr, values[unseen].unique(), drop)
                 marked |= unseen
         return marked
 
@@ -130,17 +168,25 @@ class Recipe:
         values = values if len(values) == len(frame) else values.reindex(range(len(frame)))
         return labels(values) if classes else numbers(values)
 
-    def convert(self, target: bool, classes: bool, frame: pd.DataFrame, drop: bool = False) -> Block:
-        """Turn a frame into a block. A missing value shows as NaN in a feature that is made from its column."""
-        needed = self.needs(target=False)
-        complete, X = complete_rows(self._as_fitted(frame), needed), np.zeros((len(frame), len(self.names)))
+    def _features(self, frame: pd.DataFrame, drop: bool) -> Matrix:
+        needed, names = columns_of(self.dense.factors, self.columns), self.dense_names
+        complete, X = complete_rows(self._as_fitted(frame), needed), np.zeros((len(frame), len(names)))
         if len(complete) and (unseen := self._unseen(complete, drop)).any():
             X[complete.index[unseen]], complete = np.nan, complete[~unseen]
         if len(complete):
             X[complete.index] = self.matrix(complete)[0][:, int(self.intercept) :]
         for column in needed if len(complete) < len(frame) else ():
-            near = sorted(self.names, key=lambda name: (name.split("[")[0] != column, column not in name))[0]
-            X[frame[column].isna().to_numpy(), self.names.index(near)] = np.nan
+            near = min(names, key=lambda name: (name.split("[")[0] != column, column not in name))
+            X[frame[column].isna().to_numpy(), names.index(near)] = np.nan
+        found = {name: level_codes(frame[column], levels) for name, (column, levels) in self._lookups.items()}
+        for name, (_, strangers) in found.items():
+            if strangers:
+                _never_seen(name, strangers, drop)
+        return with_indicators(X, self.spans, [codes for codes, _ in found.values()]) if found else X
+
+    def convert(self, target: bool, classes: bool, frame: pd.DataFrame, drop: bool = False) -> Block:
+        """Turn a frame into a block. A missing value shows as NaN in a feature that is made from its column."""
+        X = self._features(frame, drop)
         y, weight, exposure, cluster = extras_of(frame, classes)
         for offset in self.sides[1].offsets:
             with np.errstate(over="ignore"):

@@ -6,9 +6,9 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MAX_LEVELS', 'MAX_COLUMNS', 'MAX_BASIS', 'WILD', 'learn']
+__all__ = ['MAX_LEVELS', 'MAX_DENSE_LEVELS', 'MAX_COLUMNS', 'MAX_BASIS', 'WILD', 'learn']
 
-# %% ../../nbs/09_inputs/950_learning.ipynb #c94c4b29
+# %% ../../nbs/09_inputs/950_learning.ipynb #df06be3b
 import ast
 import copy
 import math
@@ -24,6 +24,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import listing
+from .codes import MANY_LEVELS, coded_column
 from .columns import as_real, stray_word
 from .formula import Recipe, complete_rows, evaluate_factor, plain_level
 from .grammar import ALLOWED, STATEFUL, columns_of, learnt_moments, width_of
@@ -31,14 +32,14 @@ from .terms import Factor, as_categories, evaluate, state_alias
 from ..rows.blocks import Array, add
 from ..rows.survey import draw_positions, generator
 
-# %% ../../nbs/09_inputs/950_learning.ipynb #939cc1df
-MAX_LEVELS, MAX_COLUMNS, MAX_BASIS = 1000, 5000, 1000
+# %% ../../nbs/09_inputs/950_learning.ipynb #a9312c29
+MAX_LEVELS, MAX_DENSE_LEVELS, MAX_COLUMNS, MAX_BASIS = 250_000, 1000, 5000, 1000
 WILD = 20  # A value this many times the span of the middle four fifths beyond them sets no basis.
 
-# %% ../../nbs/09_inputs/950_learning.ipynb #71fff195
+# %% ../../nbs/09_inputs/950_learning.ipynb #c657af25
 def _too_many(name: str) -> ValueError:
     return ValueError(
-        f"{name!r} has more than {MAX_LEVELS} levels, which is the limit. It looks like an identifier: leave it out."
+        f"{name!r} has more than {MAX_LEVELS:,} levels, which is the limit. It looks like an identifier: leave it out."
     )
 
 
@@ -84,7 +85,7 @@ def _in_order(ranks: dict[Any, int]) -> list[Any]:
     ranked = len(set(ranks.values())) == len(ranks)
     return sorted(ranks, key=lambda level: (ranks[level] if ranked else 0, isinstance(level, str), level))
 
-# %% ../../nbs/09_inputs/950_learning.ipynb #d9870256
+# %% ../../nbs/09_inputs/950_learning.ipynb #901fa8c1
 def _witnesses(columns: list[str], positions: Array, frame: pd.DataFrame, start: int) -> tuple[list[Any], list[Any]]:
     complete = complete_rows(frame, columns)
     chosen = complete[np.isin(complete.index + start, positions)]
@@ -174,7 +175,12 @@ def _check_levels(name: str, levels: list[Any], length: int) -> None:
 
 
 def _check_width(recipe: Recipe) -> None:
-    terms, levels = recipe.sides[1].terms, recipe.levels
+    terms, levels = recipe.dense.terms, recipe.levels
+    for name in (name for name in levels if len(levels[name]) > MAX_DENSE_LEVELS and name not in recipe.coded):
+        raise ValueError(
+            f"{name!r} has more than {MAX_DENSE_LEVELS:,} levels, so it must be a term of its own, in no interaction "
+            "and with no contrasts, in a formula with an intercept."
+        )
     width = sum(math.prod(len(levels[f.expr]) if f.expr in levels else width_of(f) for f in term) for term in terms)
     if width > MAX_COLUMNS:
         raise ValueError(f"The formula makes about {width:.0f} columns, and the limit is {MAX_COLUMNS}.")
@@ -184,6 +190,23 @@ def _check_width(recipe: Recipe) -> None:
                 f"{factor.expr!r} makes about {width_of(factor):.0f} columns, and the limit for one basis is "
                 f"{MAX_BASIS}."
             )
+
+
+def _named(recipe: Recipe, example: pd.DataFrame) -> Recipe:
+    """The recipe with its columns' names, in formulaic's order whether or not they are coded."""
+    names, coded, terms = recipe.matrix(example)[1][int(recipe.intercept) :], dict[str, int](), recipe.sides[1].terms
+    dense, added = [not (term and term[0].expr in recipe.coded) for term in terms], 0
+    for number in (number for number, kept in enumerate(dense) if not kept):
+        before, name = (
+            recipe.sides[1].only([kept and i < number for i, kept in enumerate(dense)]),
+            terms[number][0].expr,
+        )
+        coded[name] = first = len(recipe.matrix(example, before)[1]) - 1 + added
+        names[first:first] = [f"{name}[T.{level}]" for level in recipe.levels[name][1:]]
+        added += len(recipe.levels[name]) - 1
+    if not names:
+        raise ValueError(f"The formula {recipe.text!r} makes no features: each category has only one level.")
+    return replace(recipe, names=names, coded=coded)
 
 
 def learn(recipe: Recipe, reduce: Callable[..., Any], robust: bool = False, numeric: set[str] | None = None) -> Recipe:
@@ -200,10 +223,10 @@ def learn(recipe: Recipe, reduce: Callable[..., Any], robust: bool = False, nume
     recipe = replace(recipe, levels={name: _in_order(levels) for name, levels in ranks.items()}, state={})
     for name, levels in recipe.levels.items():
         _check_levels(name, levels, length)
+    side = recipe.sides[1]
+    many = [factor for factor in side.factors if len(recipe.levels.get(factor.expr, ())) > MANY_LEVELS]
+    recipe = replace(recipe, coded={factor.expr: 0 for factor in many if coded_column(factor, side, recipe.columns)})
     _check_width(recipe)
     if any(map(_is_stateful, filter(None, [recipe.sides[0], *recipe.sides[1].factors]))):
         recipe = _learn_state(recipe, reduce, length, robust)
-    names = recipe.matrix(example[0])[1][int(recipe.intercept) :]
-    if not names:
-        raise ValueError(f"The formula {recipe.text!r} makes no features: each category has only one level.")
-    return replace(recipe, names=names)
+    return _named(recipe, example[0])

@@ -188,7 +188,7 @@ def _on_grid(grid: Grid, others: dict[str, Any]) -> dict[str, Any]:
 
     return {name: _column(name, flat(name, values)) for name, values in others.items()}
 
-# %% ../../nbs/09_inputs/980_opening.ipynb #e6ef4ee4
+# %% ../../nbs/09_inputs/980_opening.ipynb #88dd5b95
 def _choose(
     table: Any, others: dict[str, Any], formula: str | None, design: Design | None, target: bool
 ) -> tuple[list[Any], Recipe | None]:
@@ -271,7 +271,12 @@ def _from_table(table: Any, others: dict[str, Any], options: Options, passes: Pa
         if recipe
         else partial(frame_to_block, columns, options.classes)
     )
-    source = DaskSource(frames, len(names), convert) if lazy else MemorySource(frames, passes, convert, len(names))
+    stored = recipe.stored if recipe else 0
+    source = (
+        DaskSource(frames, len(names), convert, bool(stored), stored)
+        if lazy
+        else MemorySource(frames, passes, convert, len(names), stored)
+    )
     return Input(
         source,
         Design(len(names), names if all(isinstance(name, str) for name in names) else None, recipe, None, named),

@@ -29,7 +29,7 @@ from scipy import special
 
 from ..rows.blocks import Array
 
-# %% ../../nbs/09_inputs/920_terms.ipynb #8ddd98f1
+# %% ../../nbs/09_inputs/920_terms.ipynb #842e40f4
 class Factor(NamedTuple):
     """An expression of a formula, which may be just a column's name."""
 
@@ -56,6 +56,10 @@ class Side:
     def factors(self) -> list[Factor]:
         """The distinct factors."""
         return list(dict.fromkeys(factor for term in [*self.terms, self.offsets] for factor in term))
+
+    def only(self, chosen: Sequence[bool]) -> Side:
+        """The side with some of its terms."""
+        return Side(type(self.parsed)([term for term, kept in zip(self.parsed, chosen, strict=True) if kept]))
 
     @property
     def intercept(self) -> bool:
@@ -149,15 +153,16 @@ def state_alias(name: str) -> str:
     """How a column is spelt in the keys of the transforms' state."""
     return "".join(c if c.isalnum() else "_" for c in name)
 
-# %% ../../nbs/09_inputs/920_terms.ipynb #57bea391
+# %% ../../nbs/09_inputs/920_terms.ipynb #9a6ebb7a
 def linear_constraints(text: str, names: Sequence[str]) -> tuple[Array, Array]:
     """The matrix and the values of constraints such as `a = b, c = 1`."""
-    places = {name: number for number, name in enumerate(names)}
-    present = sorted((name for name in places if name in text), key=len, reverse=True)
+    present = sorted((name for name in names if name in text), key=len, reverse=True)
     pattern = rf"(?<![\w.])`?({'|'.join(map(re.escape, present)) or '(?!)'})`?(?![\w.\[])"
-    plain = re.sub(pattern, lambda match: f"_{places[match[1]]}", text).replace("==", "=")
+    plain = re.sub(pattern, lambda match: f"_{present.index(match[1])}", text).replace("==", "=")
     try:
-        found = LinearConstraints.from_spec(plain, [f"_{number}" for number in range(len(names))])
+        found = LinearConstraints.from_spec(plain, [f"_{number}" for number in range(len(present))])
     except (FormulaicError, LookupError, RuntimeError, ValueError, ArithmeticError, TypeError):
         raise SyntaxError(text) from None
-    return np.asarray(found.constraint_matrix, float), np.asarray(found.constraint_values, float)
+    matrix = np.zeros((len(found.constraint_values), len(names)))
+    matrix[:, list(map(names.index, present))] = found.constraint_matrix
+    return matrix, np.asarray(found.constraint_values, float)

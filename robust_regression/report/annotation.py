@@ -25,7 +25,7 @@ from ..rows.blocks import Array, Block, Source
 from ..rows.tiles import Tile, missing_rows
 from ..spectral.moments import weighted
 
-# %% ../../nbs/06_report/625_annotation.ipynb #d03bbcd2
+# %% ../../nbs/06_report/625_annotation.ipynb #31edbbe5
 def _left_out(result: FitResult, tile: Tile, prediction: Array, weight: Array) -> Array:
     """Each row's prediction, had it been left out of the fit."""
     if result.influence is None:
@@ -33,6 +33,8 @@ def _left_out(result: FitResult, tile: Tile, prediction: Array, weight: Array) -
     loss, k = result.family.loss, result.family.vectors
     whitened = np.stack([tile.Z @ part for part in np.split(result.influence.root, k)], axis=1)
     variance = whitened @ whitened.mT
+    if (levels := result.units.levels) and levels.masses is not None:
+        variance[:, 0, 0] += tile.Z[:, 0] ** 2 / np.maximum(levels.masses[tile.level], 1e-6)
     pull = weighted(weight, loss.slope(prediction, tile.y)).reshape(-1, k, 1)
     curvature = loss.curvature(prediction, tile.y)
     columns = [curvature_times(curvature, column.reshape(prediction.shape)) for column in variance.transpose(2, 0, 1)]
@@ -49,8 +51,7 @@ def suspicions(result: FitResult, tile: Tile) -> Array:
     step = max(2**20 // (len(result.theta) * family.vectors), 1)
     parts = [slice(first, first + step) for first in range(0, max(len(tile), 1), step)]
     alone = np.concatenate([_left_out(result, tile[part], prediction[part], weight[part]) for part in parts])
-    unit = result.units.y_scale * math.sqrt(result.units.mean_weight if result.units.precise else 1)
-    scale = max(result.noise / unit, 1e-9) if result.noise is not None else 1.0
+    scale = max(result.noise / result.units.noise_unit, 1e-9) if result.noise is not None else 1.0
     if result.noise is None and result.scatter:
         scale = math.sqrt(family.dispersion(float(result.scatter.limits[1])))
     return np.asarray(np.sqrt(2 * family.smooth.loss.value(family.sharpness * alone, tile.y)) / scale)

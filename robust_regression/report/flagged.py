@@ -44,7 +44,7 @@ def is_flagged(result: FitResult, tile: Tile) -> Array:
     """Mark the rows that keep less than half of their weight."""
     return np.asarray((result.weights(tile) < 0.5) & (tile.weight > 0))
 
-# %% ../../nbs/06_report/620_flagged.ipynb #80a845c4
+# %% ../../nbs/06_report/620_flagged.ipynb #0932f3c1
 @dataclass(frozen=True)
 class Drawn:
     """The rows with the lowest hashes, of `total` rows."""
@@ -75,11 +75,11 @@ def draw(result: FitResult, source: Source, most: int = 5000) -> tuple[Drawn, Dr
     """Sample the flagged rows and the kept rows."""
     if source.lengths is None:
         source.reduce(lambda block, start: 0)
-    most = min(most, max(200, 4_000_000 // source.n_columns))
+    most = min(most, max(200, 4_000_000 // (len(result.units.scale) + 1)))
     flagged, kept = source.reduce(partial(_draw, result, most))
     return flagged, kept
 
-# %% ../../nbs/06_report/620_flagged.ipynb #332167dd
+# %% ../../nbs/06_report/620_flagged.ipynb #6677c000
 @dataclass(frozen=True)
 class _Groups:
     columns: Array
@@ -131,7 +131,7 @@ def _find_groups(result: FitResult, flagged: Drawn, kept: Drawn) -> _Groups:
     if not len(gone):
         return groups
     parts = sorted(_split(groups.place(result, gone)), key=len, reverse=True)
-    names = result.design.labels
+    names = result.labels
     labels = [names[column - first] for column in columns]
     return replace(
         groups, centres=np.array([part.mean(axis=0) for part in parts]), names=[_name(part, labels) for part in parts]

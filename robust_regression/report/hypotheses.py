@@ -6,9 +6,9 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['covariance_of', 'cov_params', 'columns_by_term', 'WaldTest', 'wald_test']
+__all__ = ['MOST_ENTRIES', 'covariance_of', 'cov_params', 'columns_by_term', 'WaldTest', 'wald_test']
 
-# %% ../../nbs/06_report/612_hypotheses.ipynb #73cc1df1
+# %% ../../nbs/06_report/612_hypotheses.ipynb #a3130636
 import math
 import re
 from dataclasses import dataclass
@@ -20,16 +20,16 @@ from scipy import special
 from scipy.special import ndtri
 
 from ..errors import listing
-from ..fit.inference import effects_of
+from ..fit.inference import effects_of, wide_effects
 from ..fit.result import FitResult
 from ..inputs.grammar import columns_of
 from ..inputs.outputs import Design
 from ..inputs.terms import linear_constraints
 from .summary import terms
 from ..rows.blocks import Array
-from ..spectral.moments import whitening
+from ..spectral.moments import DENSE_LIMIT, gram, scale_columns, whitening
 
-# %% ../../nbs/06_report/612_hypotheses.ipynb #ea657259
+# %% ../../nbs/06_report/612_hypotheses.ipynb #f9d64aa5
 def covariance_of(result: FitResult, use: str) -> Array:
     """The covariance of `theta`, or an error that says why there is none."""
     if result.errors.covariance is not None:
@@ -40,22 +40,36 @@ def covariance_of(result: FitResult, use: str) -> Array:
     )
 
 
-def _correlations(result: FitResult, use: str) -> tuple[Array, pd.Series]:
-    covariance, errors = covariance_of(result, use), cast("Array", result.errors.values)
-    effects = effects_of(result.family, result.units, np.eye(len(covariance)))
-    effects = effects[terms(result, np.arange(errors.size).reshape(errors.shape), "").to_numpy()]
-    effects /= abs(effects).max(axis=1, keepdims=True)
-    covariance = effects @ covariance @ effects.T
+MOST_ENTRIES = 5000  # Their covariance takes 200 MB.
+
+
+def _correlations(result: FitResult, covariance: Array, chosen: Array) -> Array:
+    """Those of some rows of `coef_table`."""
+    if levels := result.units.levels:
+        effects, own = wide_effects(result.units, result.design.n_columns)
+        own = scale_columns(own[chosen], np.sqrt(np.nan_to_num(cast("Array", levels.variances))))
+        covariance = effects[chosen] @ covariance @ effects[chosen].T + gram(own.T)
+    else:
+        places = terms(result, np.arange(result.table.size).reshape(result.table.shape), "").to_numpy()
+        effects = effects_of(result.family, result.units, np.eye(len(covariance)))[places[chosen]]
+        effects /= abs(effects).max(axis=1, keepdims=True)
+        covariance = effects @ covariance @ effects.T
     unit = whitening(covariance.diagonal()).root
-    return unit * (covariance + covariance.T) / 2 * unit[:, None], terms(result, errors, "se")
+    return np.asarray(unit * (covariance + covariance.T) / 2 * unit[:, None])
 
 
 def cov_params(result: FitResult) -> pd.DataFrame:
     """The covariance of the coefficients, with NaN for those that have no error."""
-    correlations, errors = _correlations(result, "cov_params")
-    return pd.DataFrame(correlations * np.outer(errors, errors), errors.index, errors.index)
+    covariance, errors = covariance_of(result, "cov_params"), terms(result, cast("Array", result.errors.values), "se")
+    levels, chosen = result.units.levels, np.arange(len(errors))
+    if levels and len(errors) > MOST_ENTRIES:
+        chosen = np.r_[0, 1 + levels.others(len(errors) - 1)]
+    errors = errors.iloc[chosen]
+    return pd.DataFrame(
+        _correlations(result, covariance, chosen) * np.outer(errors, errors), errors.index, errors.index
+    )
 
-# %% ../../nbs/06_report/612_hypotheses.ipynb #97de5571
+# %% ../../nbs/06_report/612_hypotheses.ipynb #0d20e346
 def columns_by_term(design: Design) -> dict[str, list[str]]:
     """The columns of each term, under each of its spellings."""
     found, left, aliases = {name: [name] for name in design.labels}, design.labels, list[tuple[str, list[str]]]()
@@ -75,7 +89,9 @@ def _constraints(design: Design, names: list[str], hypothesis: str) -> tuple[Arr
         raise ValueError(f'The hypothesis must be text, such as "site" or "a = b", not {hypothesis!r}.')
     known = columns_by_term(design)
     if own := {name.replace(" ", ""): own for name, own in known.items()}.get(hypothesis.replace(" ", "").strip("`")):
-        return np.eye(len(names))[pd.Index(names).get_indexer(own)], np.zeros(len(own))
+        if len(own) > DENSE_LIMIT:
+            raise ValueError(f"{hypothesis!r} has {len(own):,} columns, and a test can take {DENSE_LIMIT:,}.")
+        return 1.0 * (pd.Index(names).get_indexer(own)[:, None] == np.arange(len(names))), np.zeros(len(own))
     try:
         return linear_constraints(hypothesis, names)
     except SyntaxError:
@@ -84,7 +100,7 @@ def _constraints(design: Design, names: list[str], hypothesis: str) -> tuple[Arr
             f"The terms and coefficients are {listing(sorted(known, key=lambda name: '[' in name), 20)}."
         ) from None
 
-# %% ../../nbs/06_report/612_hypotheses.ipynb #d456acc3
+# %% ../../nbs/06_report/612_hypotheses.ipynb #ca6736eb
 @dataclass(frozen=True)
 class WaldTest:
     """The result of `wald_test`.
@@ -123,7 +139,8 @@ def _step_down(gaps: Array, covariance: Array, freedom: Array, most: float) -> W
 
 def wald_test(result: FitResult, hypothesis: str) -> WaldTest:
     """Test a term or some linear constraints. With several classes, they must hold for every class."""
-    (correlations, errors), vectors = _correlations(result, "wald_test"), len(result.table)
+    covariance, vectors = covariance_of(result, "wald_test"), len(result.table)
+    errors = terms(result, cast("Array", result.errors.values), "se")
     names = list(errors.index.get_level_values("term")[: len(errors) // vectors])
     matrix, values = _constraints(result.design, names, hypothesis)
     matrix, values = np.kron(np.eye(vectors), matrix), np.tile(values, vectors)
@@ -136,4 +153,9 @@ def wald_test(result: FitResult, hypothesis: str) -> WaldTest:
     scaled /= size[:, None]
     own = np.where(scaled != 0, freedom[used], np.inf).min(axis=1, initial=np.inf)
     most = abs(result.errors.clusters) - 1 if result.errors.clusters else result.kept.sum() * result.rows - len(errors)
-    return _step_down(gaps / size, scaled @ correlations[used][:, used] @ scaled.T, own, max(most, *freedom[used], 1))
+    return _step_down(
+        gaps / size,
+        scaled @ _correlations(result, covariance, np.flatnonzero(used)) @ scaled.T,
+        own,
+        max(most, *freedom[used], 1),
+    )

@@ -25,12 +25,15 @@ from ..rows.survey import check_block
 from ..rows.tiles import Tile, missing_rows
 from ..spectral.moments import scale_rows
 
-# %% ../../nbs/06_report/614_intervals.ipynb #1505f1da
+# %% ../../nbs/06_report/614_intervals.ipynb #35a1d189
 def _mean_errors(result: FitResult, tile: Tile, gradient: Array) -> tuple[Array, Array]:
     """The standard error of each row's score and its degrees of freedom, or NaN where the data cannot fix it."""
     covariance, V = cast("Array", result.errors.covariance), scale_rows(tile.Z, gradient)
     first, (errors, _, freedom, *_) = 1 - result.units.intercept, result.errors
     variance = np.asarray((V * (V @ covariance)).sum(axis=1)).ravel()
+    if (levels := result.units.levels) and levels.variances is not None and levels.freedom is not None:
+        own = levels.variances[tile.level]
+        return np.sqrt(variance + own), (variance + own) ** 2 * levels.freedom[tile.level] / (own**2 + 1e-300)
     freedom, unfixed = (np.asarray(part)[:, first:].ravel() for part in (freedom, np.isnan(cast("Array", errors))))
     parts = covariance.diagonal() * ~unfixed
     inverse = (V * V) @ (parts / np.nan_to_num(freedom, nan=1.0)) / ((V * V) @ parts + 1e-300)

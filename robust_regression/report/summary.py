@@ -58,7 +58,7 @@ def coef_table(result: FitResult, level: float = 0.95) -> pd.DataFrame:
     table.attrs["note"] = note
     return table
 
-# %% ../../nbs/06_report/610_summary.ipynb #0605b0e5
+# %% ../../nbs/06_report/610_summary.ipynb #2dff44b4
 @dataclass(frozen=True, repr=False)
 class Summary:
     """A report that prints as text, and shows as HTML in Jupyter.
@@ -131,6 +131,7 @@ def _facts(result: FitResult) -> dict[str, str]:
     if np.isfinite(result.explained):
         measure = "variance" if result.noise is not None else "deviance"
         facts["Robust R2"] = f"{result.explained:.4f}, the share of the kept rows' {measure} that the fit explains"
+        facts["Robust R2"] += ", within levels" * bool(result.units.levels and result.units.classes is None)
     if clusters := result.errors.clusters:
         facts["Clusters"] = f"{clusters:,}" if clusters > 0 else f"at least {-clusters:,}"
     if result.weight_kind:

@@ -90,7 +90,7 @@ class Source(Protocol):
     def map(self, kernel: Callable[[Block, int], Array], like: Array) -> Any:
         """Join `kernel(block, first_row)` over all blocks. `like` has the result's type and trailing shape."""
 
-# %% ../../nbs/08_rows/830_blocks.ipynb #6deea03f
+# %% ../../nbs/08_rows/830_blocks.ipynb #b2b079c0
 _controller = cache(ThreadpoolController)
 
 
@@ -120,20 +120,28 @@ def cut(part: Any, start: int, stop: int) -> Any:
 
 
 class MemorySource:
-    """A block, or a data frame that `convert` turns into `n_columns`, read in slices on threads."""
+    """A block, or a data frame that `convert` turns into `n_columns`, read in slices on threads.
+
+    If `convert` gives sparse rows, they hold about `stored` values each.
+    """
 
     def __init__(
-        self, part: Any, passes: Passes | None = None, convert: Callable[[Any], Block] | None = None, n_columns: int = 0
+        self,
+        part: Any,
+        passes: Passes | None = None,
+        convert: Callable[[Any], Block] | None = None,
+        n_columns: int = 0,
+        stored: int = 0,
     ) -> None:
-        if convert and len(part) * n_columns <= 2**22:
+        if convert and len(part) * (stored or n_columns) <= 2**22:
             part, convert = convert(part), None
         self.part, self.convert, self.passes = part, convert, passes or Passes()
         self.n_columns = n_columns if convert else int(part.X.shape[1])
-        self.is_sparse = not convert and bool(sparse.issparse(part.X))
+        self.is_sparse, self.stored = bool(stored if convert else sparse.issparse(part.X)), stored
         self.lengths: list[int] | None = [len(part)]
 
     def _run(self, kernel: Callable[[Block, int], T], combine: Callable[[T, T], T]) -> T:
-        step = 2**21 // self.n_columns + 1 if self.convert else rows_holding(self.part.X, 2**21)
+        step = 2**21 // (self.stored or self.n_columns) + 1 if self.convert else rows_holding(self.part.X, 2**21)
 
         if len(self.part) > step:
             # Equal slices, in a number that most counts of cores divide.

@@ -206,7 +206,7 @@ class Chunks:
             self._stage.close()
         self._stage = self._staged = None
 
-# %% ../../nbs/08_rows/870_chunks.ipynb #c4d9de9b
+# %% ../../nbs/08_rows/870_chunks.ipynb #42d230ed
 def _converted(
     convert: Callable[[Any], Block] | None,
     step: int,
@@ -231,14 +231,19 @@ class DaskSource:
     """Blocks that Dask computes: on threads, or on the active cluster."""
 
     def __init__(
-        self, chunks: Chunks, n_columns: int, convert: Callable[[Any], Block] | None = None, is_sparse: bool = False
+        self,
+        chunks: Chunks,
+        n_columns: int,
+        convert: Callable[[Any], Block] | None = None,
+        is_sparse: bool = False,
+        stored: int = 0,
     ) -> None:
         self.chunks, self.n_columns, self.convert, self.is_sparse = chunks, n_columns, convert, is_sparse
-        self.passes, self.lengths = chunks.passes, chunks.lengths
+        self.passes, self.lengths, self.stored = chunks.passes, chunks.lengths, stored
 
     def on_parts(self, kernel: Callable[[Block, int], T], combine: Callable[[T, T], T]) -> Callable[[Any, int], T]:
         """Make a kernel on blocks into one on the lazy parts."""
-        return partial(_converted, self.convert, 2**22 // self.n_columns + 1, kernel, combine)
+        return partial(_converted, self.convert, 2**22 // (self.stored or self.n_columns) + 1, kernel, combine)
 
     def reduce(self, kernel: Callable[[Block, int], T], combine: Callable[[T, T], T] = add) -> T:
         """Combine `kernel(block, first_row)` over all blocks, in row order."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 __all__ = ['REAL', 'MAX_CLASSES', 'Target', 'take', 'sample_size', 'generator', 'draw_positions', 'row_magnitudes', 'Survey',
            'RowError', 'check_block', 'check_values', 'survey']
 
-# %% ../../nbs/08_rows/850_survey.ipynb #d1a8d272
+# %% ../../nbs/08_rows/850_survey.ipynb #97ec5a12
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -21,6 +21,7 @@ import pandas as pd
 from scipy import sparse
 
 from .blocks import Array, Block, Matrix, Source, rows_holding, stack
+from .levels import Levels
 from .tiles import LARGEST, HeldRows, Rows, Tile, Units, missing_rows
 
 # %% ../../nbs/08_rows/850_survey.ipynb #9a614d6a
@@ -80,7 +81,7 @@ def _magnitude(X: Matrix) -> float:
     pieces = (values[first : first + step] for first in range(0, len(values), step))
     return float(np.max([0.0, *(abs(float(end)) for part in pieces if part.size for end in (part.min(), part.max()))]))
 
-# %% ../../nbs/08_rows/850_survey.ipynb #c51126ba
+# %% ../../nbs/08_rows/850_survey.ipynb #cbf3c507
 @dataclass
 class _Findings:
     length: int
@@ -128,11 +129,11 @@ def _inspect(target: Target, drop: bool, positions: Array | None, block: Block, 
     return _Findings(len(block), fault, *counts, np.inf if np.isnan(magnitude) else magnitude, labels, sample)
 
 
-def sample_size(source: Source) -> int:
+def sample_size(width: int, is_sparse: bool) -> int:
     """A hundred rows a column while that is cheap, and at least twenty or 5,000, within about 64 MB."""
-    most = 20_000 if source.is_sparse else max(500, 8_000_000 // max(source.n_columns, 1))
-    affordable = 10**8 // max(source.n_columns, 1) ** 2  # The start's work grows with the square of the width.
-    return min(max(5_000, 20 * source.n_columns, min(100 * source.n_columns, affordable)), most)
+    most = 20_000 if is_sparse else max(500, 8_000_000 // max(width, 1))
+    affordable = 10**8 // max(width, 1) ** 2  # The start's work grows with the square of the width.
+    return min(max(5_000, 20 * width, min(100 * width, affordable)), most)
 
 
 def generator(seed: Any) -> np.random.Generator:
@@ -244,17 +245,21 @@ def check_values(source: Source, names: Sequence[str] | None, drop: bool) -> int
     _raise_on_fault(found, names)
     return found.usable
 
-# %% ../../nbs/08_rows/850_survey.ipynb #885969ac
+# %% ../../nbs/08_rows/850_survey.ipynb #d2ca4ca3
 def _repeated(block: Block, most: float) -> Block:
     if block.weight is None or block.weight.sum() > most or (block.weight % 1).any():
         return block
     return replace(block[np.repeat(np.arange(len(block)), block.weight.astype(int))], weight=None)
 
 
-def _units(block: Block, found: _Findings, target: Target, intercept: bool, classes: Array | None) -> Units:
-    centre, scale = _centre_and_scale(block.X, intercept)
+def _units(
+    block: Block, found: _Findings, target: Target, intercept: bool, classes: Array | None, levels: Levels | None
+) -> Units:
+    centre, scale = _centre_and_scale(levels.split(block.X)[0] if levels else block.X, intercept)
     guarded = found.missing > 0 or found.magnitude / LARGEST > scale.min(initial=1.0) / 2
-    units = Units(centre, scale, intercept, 0.0, 1.0, classes, found.weight / found.usable, bool(guarded))
+    units = Units(
+        centre, scale, intercept, 0.0, 1.0, classes, found.weight / found.usable, bool(guarded), levels=levels
+    )
     if target.standardised and block.y is not None:
         (y_centre,), (y_scale,) = _centre_and_scale(block.y[:, None], intercept)
         units = replace(units, y_centre=float(y_centre), y_scale=float(y_scale))
@@ -272,9 +277,11 @@ def survey(
     drop: bool = False,
     names: Sequence[str] | None = None,
     weight_kind: str = "sampling",
+    levels: Levels | None = None,
 ) -> Survey:
-    """Check and sample a source."""
-    size = sample_size(source)
+    """Check and sample a source. The `levels` are absorbed, unless there are several vectors of coefficients."""
+    width = levels.centres.shape[1] - 1 if levels else source.n_columns
+    size = sample_size(width, source.is_sparse and not levels)
     positions = None if source.lengths is None else draw_positions(sum(source.lengths), size, rng)
     found = source.reduce(partial(_inspect, target, drop, positions), _Findings.join)
     _raise_on_fault(found, names)
@@ -290,16 +297,14 @@ def survey(
     block = usable(block)
     if shares is not None:
         # A classifier learns from its rarest class, so draw more rows if that one is short.
-        size = int(
-            np.clip(10 * (source.n_columns + 1) / shares.min(), size, max(size, min(40_000, 10**6 // source.n_columns)))
-        )
+        size = int(np.clip(10 * (width + 1) / shares.min(), size, max(size, min(40_000, 10**6 // max(width, 1)))))
     if len(block) < min(found.usable, size / 2):
         positions = draw_positions(found.length, size * found.length // found.usable, rng)
         block = stack([usable(part) for part in source.reduce(partial(_take, positions))])
     if weight_kind == "frequency" and len(block) == found.usable:
         block = _repeated(block, 1.5 * size)
         found = replace(found, usable=len(block))
-    units = _units(block, found, target, intercept, classes)
+    units = _units(block, found, target, intercept, classes, levels if classes is None or len(classes) == 2 else None)
     if weight_kind == "precision" and block.weight is not None:
         units = replace(units, precise=target.precise)
     tile = units.tile(block)

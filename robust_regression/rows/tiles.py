@@ -8,11 +8,11 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['LARGEST', 'Tile', 'missing_rows', 'Units', 'Remembered', 'Rows', 'Fixed', 'HeldRows']
 
-# %% ../../nbs/08_rows/840_tiles.ipynb #f9ad672a
+# %% ../../nbs/08_rows/840_tiles.ipynb #0ee72b58
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -20,9 +20,10 @@ import pandas as pd
 from scipy import sparse
 
 from .blocks import Array, Block, Matrix, MemorySource, Source, T, add, rows_holding
+from .levels import Levels
 from .progress import Passes
 
-# %% ../../nbs/08_rows/840_tiles.ipynb #28cb0d59
+# %% ../../nbs/08_rows/840_tiles.ipynb #05855481
 @dataclass(frozen=True, eq=False)
 class Tile:
     """Rows in standard units. `weight` is the sample weight, and 0 for a row with a missing value."""
@@ -33,13 +34,21 @@ class Tile:
     offset: Array | None = None
     start: int = 0
     cluster: Array | None = None
+    level: Any = None  # Of an absorbed factor.
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __getitem__(self, rows: Array | slice) -> Tile:
-        offset, cluster = (None if part is None else part[rows] for part in (self.offset, self.cluster))
-        return Tile(self.Z[rows], self.y[rows], self.weight[rows], offset, 0, cluster)
+        offset, *keys = (None if part is None else part[rows] for part in (self.offset, self.cluster, self.level))
+        return Tile(self.Z[rows], self.y[rows], self.weight[rows], offset, 0, *keys)
+
+    def within(self, centres: Array, effects: Array) -> Tile:
+        """The rows less their levels' centres, with their levels' effects in the offset."""
+        ones, own = self.Z[:, 0], centres[self.level] * self.Z[:, :1]
+        Z = self.Z - own
+        Z[abs(Z) < 1e-9 * abs(own)] = 0  # A column that is constant within levels must vanish exactly.
+        return replace(self, Z=Z, offset=ones * effects[self.level] + (0 if self.offset is None else self.offset))
 
     @property
     def target(self) -> Array:
@@ -62,7 +71,7 @@ def missing_rows(block: Block) -> Array:
         missing = np.isnan(block.X).any(axis=1)
     return np.asarray(reduce(np.logical_or, (pd.isna(part) for part in block.vectors if part is not None), missing))
 
-# %% ../../nbs/08_rows/840_tiles.ipynb #272b1173
+# %% ../../nbs/08_rows/840_tiles.ipynb #8422d30f
 LARGEST = 1e30
 
 
@@ -85,11 +94,17 @@ class Units:
     precise: Callable[[Tile, Array], Tile] | None = None
     logged: bool = False
     class_weight: Array | None = None
+    levels: Levels | None = None
 
     @property
     def y_unit(self) -> float:
         """What a difference of 1 in the standard target is, in the user's units."""
         return math.exp(self.y_centre) if self.logged else self.y_scale
+
+    @property
+    def noise_unit(self) -> float:
+        """What a noise scale of 1 is in the user's units, for a row of weight 1."""
+        return self.y_scale * math.sqrt(self.mean_weight if self.precise else 1)
 
     def _features(self, X: Matrix) -> Matrix:
         if sparse.issparse(X):
@@ -108,7 +123,7 @@ class Units:
             part *= factor[: part.shape[1]]
         return _tame(Z) if self.guarded else Z
 
-    @cached_property
+    @property
     def _runs(self) -> tuple[Array, Array, int]:
         first, run = np.zeros(int(self.intercept)), 1024 // (len(self.scale) + 1) + 1
         return np.tile(np.append(first, self.centre), run), np.tile(np.append(first + 1, 1 / self.scale), run), run
@@ -129,12 +144,13 @@ class Units:
             weight[missing_rows(block)] = 0.0
         with np.errstate(over="ignore", divide="ignore"):
             offset = None if block.exposure is None else _tame(np.log(np.asarray(block.exposure, float)))
-            tile = Tile(self._features(block.X), self._target(block), weight, offset, start, block.cluster)
+            X, level = self.levels.split(block.X) if self.levels else (block.X, None)
+            tile = Tile(self._features(X), self._target(block), weight, offset, start, block.cluster, level)
         if self.class_weight is not None:
             weight *= self.class_weight[tile.y]
-        if self.precise is None or block.weight is None:
-            return tile
-        return self.precise(replace(tile, weight=1.0 * (weight > 0)), weight)
+        if self.precise and block.weight is not None:
+            tile = self.precise(replace(tile, weight=1.0 * (weight > 0)), weight)
+        return tile.within(self.levels.centres, self.levels.effects) if self.levels else tile
 
     def targets(self, values: Array) -> Array:
         """Values of the target, back in the user's units."""
@@ -153,7 +169,7 @@ def _tame(values: Array) -> Array:
     values[np.isnan(values)] = 0.0
     return values
 
-# %% ../../nbs/08_rows/840_tiles.ipynb #7f41eb92
+# %% ../../nbs/08_rows/840_tiles.ipynb #6d8d1e69
 def _tiles(units: Units, block: Block, start: int) -> Iterator[Tile]:
     step = (
         rows_holding(block.X, 2**19)
@@ -206,7 +222,7 @@ class Rows:
 
     def __init__(self, source: Source, units: Units, count: int) -> None:
         self.source, self.units, self.count = source, units, count
-        self.width = source.n_columns + units.intercept
+        self.width = len(units.scale) + units.intercept
         self.passes = source.passes
         # A sparse fit makes many light passes, and to standardise the rows again would be most of each.
         light = (

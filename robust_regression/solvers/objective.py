@@ -47,7 +47,7 @@ def outer_sum(Z: Matrix, factors: Array) -> Array:
 
 Observer: TypeAlias = Callable[[Tile, Array, Array], Any]
 
-# %% ../../nbs/03_solvers/310_objective.ipynb #b6b21205
+# %% ../../nbs/03_solvers/310_objective.ipynb #b2266969
 @dataclass(frozen=True)
 class _Kernels:
     """What a worker needs to know, and no more."""
@@ -68,7 +68,7 @@ class _Kernels:
 
     def with_hessian(self, rider: Callable[[Array, Tile], Any] | None, tile: Tile) -> tuple[Any, Array, Any]:
         weight, prediction, _, sums = self._first_order(tile)
-        curvature = self.loss.curvature(prediction, tile.y) + self.damping
+        curvature = self._damped(prediction, tile)
         return sums, hessian_sum(tile.Z, weight, curvature, self.dense), rider(weight, tile) if rider else None
 
     def sums(self, tile: Tile) -> tuple[Array, float, Array]:
@@ -80,7 +80,10 @@ class _Kernels:
         return sums, moment, observer(tile, weight, prediction) if observer else None
 
     def curvature(self, tile: Tile) -> Array:
-        return self.loss.curvature(tile.predict(self.theta), tile.y) + self.damping
+        return self._damped(tile.predict(self.theta), tile)
+
+    def _damped(self, prediction: Array, tile: Tile) -> Array:
+        return self.loss.curvature(prediction, tile.y) + self.damping * (prediction.ndim == 1)
 
 # %% ../../nbs/03_solvers/310_objective.ipynb #83acd188
 @dataclass(frozen=True)

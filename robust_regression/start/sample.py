@@ -46,7 +46,7 @@ class Candidate:
     spread: float
     penalty: float  # What its coefficients cost, for each row.
 
-# %% ../../nbs/04_start/430_sample.ipynb #c123900c
+# %% ../../nbs/04_start/430_sample.ipynb #84b7090c
 class Sample:
     """The sample, with what is needed to fit parts of it."""
 
@@ -77,7 +77,8 @@ class Sample:
         self.wide = rows.width > DENSE_LIMIT
         self.sided = family.tails
         self.classes = class_of(self.tile, family.classes)
-        self.magnitudes = np.maximum(row_magnitudes(self.tile.Z), abs(self.tile.target) * family.target.standardised)
+        targets = abs(self.tile.target - self.tile.predict(np.zeros(rows.width))) * family.target.standardised
+        self.magnitudes = np.maximum(row_magnitudes(self.tile.Z), targets)
         self.ordinary = self.magnitudes <= max(quantile(self.magnitudes, 1 - contamination), tuning.absurd)
 
     def fit(
