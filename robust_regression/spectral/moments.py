@@ -70,7 +70,7 @@ def squared_norms(V: Matrix) -> Array:
     """The squared length of each row."""
     return np.asarray(V.power(2).sum(axis=1) if sparse.issparse(V) else np.einsum("ij,ij->i", V, V))
 
-# %% ../../nbs/01_families/160_moments.ipynb #d6321857
+# %% ../../nbs/01_families/160_moments.ipynb #b377d81a
 @dataclass(frozen=True)
 class Frame:
     """Coordinates that whiten a matrix. `root` is F, or its diagonal; `null` spans the repeats that it leaves out."""
@@ -107,7 +107,7 @@ def whitening(matrix: Array) -> Frame:
     if matrix.ndim == 1:
         return Frame(unit)
     live = unit > 0
-    if live.all():
+    if live.all() and len(unit):
         # Cholesky's factor is far quicker than eigenvectors, where no column nearly repeats others.
         factor, failed = linalg.lapack.dpotrf(matrix * unit * unit[:, None], clean=True)
         root = factor if failed else linalg.lapack.dtrtri(factor)[0]
