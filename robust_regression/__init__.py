@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from robust_regression import algorithms
     from robust_regression.errors import RobustFitWarning
     from robust_regression.estimators.auditing import audit
+    from robust_regression.estimators.many import fit_along, fit_groups
     from robust_regression.estimators.models import (
         RobustGammaRegression,
         RobustLinearRegression,
@@ -36,6 +37,8 @@ __all__ = [
     "algorithms",
     "audit",
     "contamination_path",
+    "fit_along",
+    "fit_groups",
     "load",
     "read_table",
     "robust_mean",
@@ -47,6 +50,8 @@ _HOMES = {
     "RobustFitWarning": "errors",
     "audit": "estimators.auditing",
     "contamination_path": "estimators.path",
+    "fit_along": "estimators.many",
+    "fit_groups": "estimators.many",
     "read_table": "files.reading",
     "robust_mean": "filtering.mean",
     "trimmed_scorer": "estimators.scoring",

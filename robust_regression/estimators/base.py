@@ -6,9 +6,9 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['is_within', 'RobustEstimator']
+__all__ = ['is_within', 'check_offsets', 'RobustEstimator']
 
-# %% ../../nbs/07_estimators/710_estimator.ipynb #32513852
+# %% ../../nbs/07_estimators/710_estimator.ipynb #5e3df2b8
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -31,6 +31,7 @@ from ..fit.pipeline import fit_task
 from ..fit.result import FitResult
 from ..fit.strength import chosen_strength
 from ..fit.task import Task
+from ..inputs.formula import Recipe
 from ..inputs.opening import open_input
 from ..inputs.outputs import Design, Input
 from ..rows.blocks import Array, Block, blas_for
@@ -41,10 +42,16 @@ from ..rows.survey import Survey, check_block, generator, survey
 from ..spectral.moments import DENSE_LIMIT
 from ..start.tuning import Tuning
 
-# %% ../../nbs/07_estimators/710_estimator.ipynb #99a9c41f
+# %% ../../nbs/07_estimators/710_estimator.ipynb #2610530b
 def is_within(value: Any, least: float, most: float) -> bool:
     """Whether an argument is a number in a closed range."""
     return isinstance(value, Real) and not isinstance(value, bool) and least <= float(value) <= most
+
+
+def check_offsets(recipe: Recipe | None, family: Family) -> None:
+    """Raise if a formula has an offset that the family cannot use."""
+    if recipe and recipe.sides[1].offsets and not isinstance(family, LogLink):
+        raise ValueError("offset(...) needs a model with a log link: Poisson, Gamma or Tweedie.")
 
 
 class _Fitting(BaseEstimator):  # type: ignore[misc]
@@ -133,8 +140,7 @@ class _Fitting(BaseEstimator):  # type: ignore[misc]
             ) as data,
             blas_for(data.source),
         ):
-            if data.design.recipe and data.design.recipe.sides[1].offsets and not isinstance(family, LogLink):
-                raise ValueError("offset(...) needs a model with a log link: Poisson, Gamma or Tweedie.")
+            check_offsets(data.design.recipe, family)
             intercept = bool(self.fit_intercept) and (data.design.recipe is None or data.design.recipe.intercept)
             found = survey(
                 data.source,

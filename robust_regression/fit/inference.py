@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['ALONE', 'RARE', 'FEWEST_CLUSTERS', 'coefficient_table', 'effects_of', 'wide_effects', 'Errors', 'standard_errors']
+__all__ = ['MOST_FEEDBACK', 'ALONE', 'RARE', 'FEWEST_CLUSTERS', 'edge_density', 'coefficient_table', 'effects_of', 'wide_effects',
+           'Errors', 'standard_errors']
 
 # %% ../../nbs/05_fit/550_inference.ipynb #62d97d5b
 import math
@@ -30,7 +31,15 @@ from ..spectral.moments import Frame, Vectors, gram, scale_rows, squared_norms, 
 from ..start.band import Misfit
 from ..start.sample import Sample
 
-# %% ../../nbs/05_fit/550_inference.ipynb #81407274
+# %% ../../nbs/05_fit/550_inference.ipynb #9e82870f
+MOST_FEEDBACK = 0.5  # Past this the estimate is mostly noise.
+
+
+def edge_density(losses: Array, cutoff: Array) -> Array:
+    """Each row's part in the density of the losses at the band's edge."""
+    return np.asarray((abs(losses / cutoff - 1) < 0.3) / (0.6 * cutoff))
+
+
 def _feedback(sample: Sample, point: Point, frame: Frame) -> Array:
     """The matrix A, in the frame of the Hessian."""
     band = point.weights.steps[0] if point.weights.steps else None
@@ -38,8 +47,7 @@ def _feedback(sample: Sample, point: Point, frame: Frame) -> Array:
         return np.zeros((frame.size, frame.size))
     prediction = sample.tile.predict(band.score.theta)
     cutoff = band.score.limits(sample.tile, prediction) * band.limits[sample.classes]
-    ratio = sample.loss.value(prediction, sample.tile.y) / cutoff
-    density = (abs(ratio - 1) < 0.3) * sample.tile.weight / (0.6 * cutoff * sample.size)
+    density = edge_density(sample.loss.value(prediction, sample.tile.y), cutoff) * sample.tile.weight / sample.size
     density *= Weights(point.weights.steps[1:])(sample.tile)  # A row that another step removed cannot cross.
     near = np.flatnonzero(density)
     V = Vectors(frame, Slope(sample.loss, band.score.theta)).of(sample.tile[near], density[near])
@@ -48,7 +56,7 @@ def _feedback(sample: Sample, point: Point, frame: Frame) -> Array:
         if len(near)
         else (np.zeros(frame.size), np.eye(frame.size))
     )
-    return np.asarray((vectors * np.minimum(values, 0.5)) @ vectors.T)
+    return np.asarray((vectors * np.minimum(values, MOST_FEEDBACK)) @ vectors.T)
 
 
 def coefficient_table(family: Family, units: Units, theta: Array, lasso: bool = False) -> Array:

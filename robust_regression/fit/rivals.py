@@ -6,9 +6,10 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['HIGH_STAKES', 'HIGH_CLASS_STAKES', 'WRONG_UNIT', 'LOOSE', 'traits', 'weighted_median', 'rival_doubts']
+__all__ = ['HIGH_STAKES', 'HIGH_CLASS_STAKES', 'WRONG_UNIT', 'LOOSE', 'traits', 'open_question', 'weighted_median',
+           'rival_doubts']
 
-# %% ../../nbs/05_fit/565_rivals.ipynb #138ae32e
+# %% ../../nbs/05_fit/565_rivals.ipynb #8f480a61
 import math
 from collections.abc import Sequence
 
@@ -27,6 +28,7 @@ from ..start.sample import Candidate, Sample
 from ..start.search import gain
 from ..start.start import Start
 from ..start.tails import clumps_of, tail_end
+from ..start.tuning import Tuning
 
 # %% ../../nbs/05_fit/565_rivals.ipynb #75f53314
 def traits(shift: Array, count: int, labels: Sequence[str]) -> str:
@@ -54,11 +56,22 @@ def _described(task: Task, sample: Sample, rows: Array, pull: Array, design: Des
     count = f"{'' if task.survey.complete else 'about '}{rows.mean() * task.rows.count:,.0f} rows ({rows.mean():.1%})"
     return f"{count}, {shared}" if shared == "scattered" else f"{count} with {shared}"
 
-# %% ../../nbs/05_fit/565_rivals.ipynb #1ac175fb
+# %% ../../nbs/05_fit/565_rivals.ipynb #758e13dc
 HIGH_STAKES = 1.15  # An error this many times the plain fit's is worth a warning.
 HIGH_CLASS_STAKES = 1.1  # A classifier's loss is mostly noise, so it moves less.
 WRONG_UNIT = 10.0  # And one this many times comes from a sentinel or a wrong unit, not from a curve.
 LOOSE = 2.0  # Residuals that spread over this many noise scales are no clump.
+
+
+def open_question(stakes: Stakes, losses: Array, gone: Array, tuning: Tuning) -> bool | None:
+    """None if a regression's removal is plain or matters little. Otherwise, whether the removed rows stand apart."""
+    if not HIGH_STAKES < stakes.if_honest < WRONG_UNIT or stakes.if_poison > tuning.gross or gone.sum() < 4:
+        return None
+    distances = np.sqrt(2 * losses)
+    centre = weighted_median(distances[gone], losses[gone])
+    if weighted_median(abs(distances[gone] - centre), losses[gone]) > LOOSE:
+        return bool(centre >= tuning.band * tail_end(distances / tuning.band, tuning.shell))
+    return True if stakes.if_honest - 1 > tuning.decisive * (stakes.if_poison - 1) else None
 
 
 def _may_be_honest(sample: Sample, start: Start, stakes: Stakes, gone: Array) -> bool:
@@ -69,19 +82,12 @@ def _may_be_honest(sample: Sample, start: Start, stakes: Stakes, gone: Array) ->
         if not fit.cuts and gone.mean() < 0.7 * sample.contamination:
             return stakes.if_poison > HIGH_CLASS_STAKES and lack_of_fit(sample, fit)[0] > sample.luck(fit) / 2
         return lack_of_fit(sample, fit)[0] > max(gain(sample, fit, start.plain) / 2, sample.luck(fit))
-    if not HIGH_STAKES < stakes.if_honest < WRONG_UNIT or stakes.if_poison > tuning.gross or gone.sum() < 4:
-        return False
-    distances = np.sqrt(2 * fit.losses / fit.spread)
-    centre = weighted_median(distances[gone], fit.losses[gone])
-    loose = weighted_median(abs(distances[gone] - centre), fit.losses[gone]) > LOOSE
-    if not (loose or stakes.if_honest - 1 > tuning.decisive * (stakes.if_poison - 1)):
+    apart = open_question(stakes, fit.losses / fit.spread, gone, tuning)
+    if apart is None:
         return False
     excess, error = lack_of_fit(sample, fit)
-    if excess >= tuning.gross * error:
-        return True
     # In a textbook table a clump, or a gap, is good evidence of poison.
-    joined = centre < tuning.band * tail_end(distances / tuning.band, tuning.shell)
-    return loose and joined and not clumps_of(sample, fit, fit.spread)
+    return excess >= tuning.gross * error or not (apart or clumps_of(sample, fit, fit.spread))
 
 
 def _total_rests_on_a_tail(sample: Sample, fit: Candidate, totals: Array | None, gone: Array) -> bool:
@@ -89,12 +95,14 @@ def _total_rests_on_a_tail(sample: Sample, fit: Candidate, totals: Array | None,
     if totals is None or totals[1] < HIGH_STAKES * totals[0] or fit.cuts or clumps_of(sample, fit, fit.spread):
         return False
     distances = np.sqrt(2 * fit.losses / sample.family.dispersion(fit.spread)) / sample.tuning.band
-    return weighted_median(distances[gone], sample.tile.target[gone]) < tail_end(distances, sample.tuning.shell)
+    return bool(weighted_median(distances[gone], sample.tile.target[gone]) < tail_end(distances, sample.tuning.shell))
 
 
 def weighted_median(values: Array, weights: Array) -> float:
     """The value with half of the weight on either side."""
-    return float(np.quantile(values, 0.5, weights=weights + 1e-300, method="inverted_cdf"))
+    order = np.argsort(values)
+    totals = np.cumsum(weights[order])
+    return float(values[order[np.searchsorted(totals, totals[-1] / 2)]])
 
 # %% ../../nbs/05_fit/565_rivals.ipynb #8ce8a4aa
 def rival_doubts(task: Task, sample: Sample, start: Start, point: Point, stakes: Stakes, design: Design) -> list[str]:

@@ -49,7 +49,7 @@ def evaluate_factor(factor: Factor, frame: pd.DataFrame, state: dict[str, Any]) 
         texts = [stray_word(frame[name]) for name in columns_of([factor], list(frame)) if frame[name].dtype == object]
         raise ValueError(next(filter(None, texts), f"Cannot work out {factor.expr!r}: {error}")) from None
 
-# %% ../../nbs/09_inputs/940_formula.ipynb #08f6ebce
+# %% ../../nbs/09_inputs/940_formula.ipynb #21ab730e
 def _never_seen(name: str, levels: Iterable[Any], drop: bool) -> None:
     message = f"{name!r} has a level that the fit never saw: {listing(map(plain_level, levels))}."
     if not drop:
@@ -156,7 +156,8 @@ class Recipe:
                 )
         return frame
 
-    def _target(self, left: Factor, frame: pd.DataFrame, classes: bool) -> Array:
+    def values_of(self, left: Factor, frame: pd.DataFrame, classes: bool) -> Array:
+        """The target or an offset, on every row."""
         if left.is_column:
             return labels(frame[left.expr]) if classes else numbers(frame[left.expr])
         complete = complete_rows(frame, columns_of([left], self.columns))
@@ -190,8 +191,8 @@ class Recipe:
         y, weight, exposure, cluster = extras_of(frame, classes)
         for offset in self.sides[1].offsets:
             with np.errstate(over="ignore"):
-                exposure = np.exp(self._target(offset, frame, False)) * (1.0 if exposure is None else exposure)
-        y = self._target(self.sides[0], frame, classes) if target and self.sides[0] else y
+                exposure = np.exp(self.values_of(offset, frame, False)) * (1.0 if exposure is None else exposure)
+        y = self.values_of(self.sides[0], frame, classes) if target and self.sides[0] else y
         return Block(X, y, weight, exposure, cluster)
 
 

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MAX_LEVELS', 'MAX_DENSE_LEVELS', 'MAX_COLUMNS', 'MAX_BASIS', 'WILD', 'learn']
+__all__ = ['MAX_LEVELS', 'MAX_DENSE_LEVELS', 'MAX_COLUMNS', 'MAX_BASIS', 'WILD', 'is_stateful', 'learn']
 
 # %% ../../nbs/09_inputs/950_learning.ipynb #df06be3b
 import ast
@@ -36,14 +36,15 @@ from ..rows.survey import draw_positions, generator
 MAX_LEVELS, MAX_DENSE_LEVELS, MAX_COLUMNS, MAX_BASIS = 250_000, 1000, 5000, 1000
 WILD = 20  # A value this many times the span of the middle four fifths beyond them sets no basis.
 
-# %% ../../nbs/09_inputs/950_learning.ipynb #c657af25
+# %% ../../nbs/09_inputs/950_learning.ipynb #28320881
 def _too_many(name: str) -> ValueError:
     return ValueError(
         f"{name!r} has more than {MAX_LEVELS:,} levels, which is the limit. It looks like an identifier: leave it out."
     )
 
 
-def _is_stateful(factor: Factor) -> bool:
+def is_stateful(factor: Factor) -> bool:
+    """Whether a factor learns something from the rows, such as a mean or knots."""
     return not factor.is_column and any(f"{name}(" in factor.expr for name in STATEFUL)
 
 
@@ -55,7 +56,7 @@ def _find_levels(
     for factor in recipe.sides[1].factors:
         lookup = factor.is_column
         if (lookup and (factor.expr in numeric or as_real(frame[factor.expr]) is not None)) or (
-            _is_stateful(factor) and not factor.expr.startswith("C(")
+            is_stateful(factor) and not factor.expr.startswith("C(")
         ):
             continue
         used = columns_of([factor], recipe.columns)
@@ -227,6 +228,6 @@ def learn(recipe: Recipe, reduce: Callable[..., Any], robust: bool = False, nume
     many = [factor for factor in side.factors if len(recipe.levels.get(factor.expr, ())) > MANY_LEVELS]
     recipe = replace(recipe, coded={factor.expr: 0 for factor in many if coded_column(factor, side, recipe.columns)})
     _check_width(recipe)
-    if any(map(_is_stateful, filter(None, [recipe.sides[0], *recipe.sides[1].factors]))):
+    if any(map(is_stateful, filter(None, [recipe.sides[0], *recipe.sides[1].factors]))):
         recipe = _learn_state(recipe, reduce, length, robust)
     return _named(recipe, example[0])

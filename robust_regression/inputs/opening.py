@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Options', 'open_input', 'as_rows']
+__all__ = ['frames_of', 'Options', 'open_input', 'as_rows']
 
 # %% ../../nbs/09_inputs/980_opening.ipynb #dab7e97b
 import warnings
@@ -144,7 +144,7 @@ def _assemble(names: list[Any], *columns: Array) -> pd.DataFrame:
     return pd.DataFrame(dict(zip(names, columns, strict=True)), copy=False)
 
 
-def _frames(table: Any, columns: list[Any], others: dict[str, Any], passes: Passes) -> tuple[Any, Any]:
+def frames_of(table: Any, columns: list[Any], others: dict[str, Any], passes: Passes) -> tuple[Any, Any]:
     """A frame or lazy frames of some columns and the extras, and the labels for results."""
     if isinstance(table, xr.Dataset):
         flat, grid = from_dataset(table, columns, list(others.values()))
@@ -255,7 +255,7 @@ def _from_table(table: Any, others: dict[str, Any], options: Options, passes: Pa
     columns, recipe = _choose(table, others, options.formula, options.design, options.target)
     named = {name: values for name, values in others.items() if isinstance(values, str)}
     others = {name: table[values] if isinstance(values, str) else values for name, values in others.items()}
-    frames, tags = _frames(
+    frames, tags = frames_of(
         table, list(table.columns) if options.whole and isinstance(table, dd.DataFrame) else columns, others, passes
     )
     lazy = isinstance(frames, Chunks)

@@ -6,12 +6,12 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['REAL', 'MAX_CLASSES', 'Target', 'take', 'sample_size', 'generator', 'draw_positions', 'row_magnitudes', 'Survey',
-           'RowError', 'check_block', 'check_values', 'survey']
+__all__ = ['REAL', 'MAX_CLASSES', 'Target', 'take', 'sample_size', 'generator', 'draw_positions', 'row_magnitudes',
+           'sorted_classes', 'Survey', 'RowError', 'check_block', 'check_values', 'survey']
 
-# %% ../../nbs/08_rows/850_survey.ipynb #97ec5a12
+# %% ../../nbs/08_rows/850_survey.ipynb #4206afeb
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -149,7 +149,7 @@ def draw_positions(length: int, size: int, rng: np.random.Generator) -> Array:
     """Sorted row numbers: all of them if the table is not much larger than `size`."""
     return np.arange(length) if length <= 1.5 * size else np.sort(rng.choice(length, size, replace=False))
 
-# %% ../../nbs/08_rows/850_survey.ipynb #073238e9
+# %% ../../nbs/08_rows/850_survey.ipynb #431b0f67
 def _nonzero_median(deviations: Matrix) -> Array:
     if sparse.issparse(deviations):
         columns = sparse.csc_array(deviations, copy=True)
@@ -184,13 +184,14 @@ def _centre_and_scale(X: Matrix, centred: bool) -> tuple[Array, Array]:
     return centre, _nonzero_median(deviations[ordinary]) if 0.5 <= ordinary.mean() < 1 else scale
 
 
-def _classes(labels: dict[Any, float]) -> Array:
+def sorted_classes(labels: Collection[Any]) -> Array:
+    """The labels in order, if they can be a classifier's."""
     if any(isinstance(label, float) and not label.is_integer() for label in labels) and len(labels) > 2:
         raise ValueError("Unknown label type: the target is continuous, and a classifier needs classes.")
     if len(labels) > MAX_CLASSES:
         raise ValueError(f"The target has more than {MAX_CLASSES} classes, which is the limit.")
     if len(labels) < 2:
-        raise ValueError(f"The target has only one class, {next(iter(labels))!r}; a classifier needs two.")
+        raise ValueError(f"The target has only one class, {next(iter(labels), None)!r}; a classifier needs two.")
     try:
         return np.array(sorted(labels))
     except TypeError:
@@ -245,7 +246,7 @@ def check_values(source: Source, names: Sequence[str] | None, drop: bool) -> int
     _raise_on_fault(found, names)
     return found.usable
 
-# %% ../../nbs/08_rows/850_survey.ipynb #d2ca4ca3
+# %% ../../nbs/08_rows/850_survey.ipynb #2fcf7072
 def _repeated(block: Block, most: float) -> Block:
     if block.weight is None or block.weight.sum() > most or (block.weight % 1).any():
         return block
@@ -285,7 +286,7 @@ def survey(
     positions = None if source.lengths is None else draw_positions(sum(source.lengths), size, rng)
     found = source.reduce(partial(_inspect, target, drop, positions), _Findings.join)
     _raise_on_fault(found, names)
-    classes = _classes(found.labels) if target.labels else None
+    classes = sorted_classes(found.labels) if target.labels else None
     shares = None if classes is None else np.array([found.labels[label] for label in classes.tolist()]) / found.weight
 
     def usable(block: Block) -> Block:

@@ -6,13 +6,16 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LEAST_VARIANCE', 'side_of', 'Misfit', 'Clumps', 'Position', 'Nearness', 'quantile', 'middle', 'noise_variance']
+__all__ = ['LEAST_VARIANCE', 'side_of', 'eased', 'band_cutoff', 'Misfit', 'Clumps', 'Position', 'Nearness', 'quantile', 'middle',
+           'noise_variance']
 
-# %% ../../nbs/04_start/420_band.ipynb #fd633618
+# %% ../../nbs/04_start/420_band.ipynb #74ffdbcc
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
+from scipy.special import ndtr, stdtrit
 
 from ..filtering.weights import class_of
 from ..losses import Loss
@@ -20,10 +23,20 @@ from ..rows.blocks import Array
 from ..rows.tiles import Tile
 from ..spectral.moments import Frame, scale_rows, squared_norms, weighted
 
-# %% ../../nbs/04_start/420_band.ipynb #76e5781d
+# %% ../../nbs/04_start/420_band.ipynb #4399c16a
 def side_of(loss: Loss, tile: Tile, prediction: Array, count: int, sided: bool) -> Array:
     """Each row's class or, if `sided`, 0 for a row above the fit and 1 for a row below it."""
     return (loss.slope(prediction, tile.y) >= 0).astype(np.intp) if sided else class_of(tile, count)
+
+
+def eased(losses: Array, variances: Array, cutoff: Array) -> Array:
+    """Squared losses, as if three standard errors of each prediction added to the band in quadrature."""
+    return np.asarray(losses / (1 + 4.5 * variances / cutoff))
+
+
+def band_cutoff(variance: Any, freedom: Any, band: float) -> Any:
+    """The loss at the edge of a band. Few rows give an unsure scale, and Student's t allows for that."""
+    return variance * stdtrit(np.maximum(freedom, 3), ndtr(band)) ** 2 / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,16 +67,13 @@ class Misfit:
 
     def _eased(self, tile: Tile, prediction: Array, cutoff: Array) -> Array:
         if getattr(self.loss, "constant_curvature", False):
-            # Three standard errors of the prediction add to the band in quadrature.
-            return np.asarray(
-                self.loss.value(prediction, tile.y) / (1 + 4.5 * self.uncertainty.squared_norms(tile.Z) / cutoff)
-            )
+            return eased(self.loss.value(prediction, tile.y), self.uncertainty.squared_norms(tile.Z), cutoff)
         slope = self.loss.slope(prediction, tile.y)
         away = np.sign(slope) if slope.ndim == 1 else slope / np.linalg.norm(slope, axis=1, keepdims=True)
         error = np.sqrt(self.uncertainty.squared_norms(scale_rows(tile.Z, away)))
-        eased = prediction - weighted(2 * error, away)
-        short = (self.loss.slope(eased, tile.y) * away).reshape(len(tile), -1).sum(axis=1) > 0
-        return np.where(short, self.loss.value(eased, tile.y), 0.0)
+        nearer = prediction - weighted(2 * error, away)
+        short = (self.loss.slope(nearer, tile.y) * away).reshape(len(tile), -1).sum(axis=1) > 0
+        return np.where(short, self.loss.value(nearer, tile.y), 0.0)
 
 # %% ../../nbs/04_start/420_band.ipynb #d9e8612f
 @dataclass(frozen=True, eq=False)
@@ -110,7 +120,7 @@ class Nearness:
     def __call__(self, tile: Tile) -> Array:
         return np.asarray(1 / (squared_norms(tile.Z @ self.basis - self.centre) + 1e-30))
 
-# %% ../../nbs/04_start/420_band.ipynb #20bc3c09
+# %% ../../nbs/04_start/420_band.ipynb #a9d6d401
 LEAST_VARIANCE = 1e-18  # In standard units. An exact fit still has rounding error.
 
 
@@ -126,18 +136,17 @@ def middle(columns: Array) -> Array:
     return np.asarray((ordered[..., len(columns) // 2] + ordered[..., (len(columns) - 1) // 2]) / 2)
 
 
-def noise_variance(losses: Array, share: float, band: float, freedom: float = 0.0) -> float:
-    """The variance of the residuals within `band` scales, from half deviances of which a share may be false."""
-    squares = np.sort(2 * losses)
-    sums, least = (
-        np.cumsum(squares),
-        min(len(squares), max(int((1 - share) * len(squares)), int(len(squares) + freedom) // 2 + 1)),
-    )
-    inside = special.gammainc(1.5, band**2 / 2) / special.gammainc(
-        0.5, band**2 / 2
-    )  # What the band leaves of a Gaussian's variance.
-    count, before, variance = least, 0, 0.0
-    while count > before:
-        variance = sums[count - 1] / (inside * max(count - freedom, 1))
-        before, count = count, int(np.searchsorted(squares, band**2 * variance, side="right"))
-    return max(float(variance), LEAST_VARIANCE)
+def noise_variance(losses: Array, share: float, band: float, freedom: Any = 0.0) -> Any:
+    """The variance of the residuals within `band` scales, from half deviances of which a share may be false.
+
+    Each row of `losses` may be a table of its own, padded with infinity.
+    """
+    squares, freedom = np.sort(2 * losses), np.asarray(freedom)[..., None]
+    size, counts = np.sum(squares < np.inf, axis=-1, keepdims=True), np.arange(1, squares.shape[-1] + 1)
+    least = np.minimum(size, np.maximum((1 - share) * size // 1, (size + freedom) // 2 + 1))
+    inside = special.gammainc(1.5, band**2 / 2) / special.gammainc(0.5, band**2 / 2)  # What it leaves of a Gaussian's.
+    variances = np.cumsum(squares, axis=-1) / (inside * np.maximum(counts - freedom, 1))
+    # Take in rows until the next is outside the band.
+    ends = counts >= least
+    ends[..., :-1] &= squares[..., 1:] > band**2 * variances[..., :-1]
+    return np.maximum(np.take_along_axis(variances, ends.argmax(axis=-1)[..., None], -1)[..., 0], LEAST_VARIANCE)

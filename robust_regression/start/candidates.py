@@ -53,28 +53,16 @@ def leverages_of(sample: Sample, fit: Candidate) -> Array:
     """Each row's leverage against those that a fit kept."""
     return squared_norms(sample.tile.Z @ basis_of(sample, fit))
 
-# %% ../../nbs/04_start/450_candidates.ipynb #21b16355
+# %% ../../nbs/04_start/450_candidates.ipynb #734813e1
 def is_small(sample: Sample) -> bool:
     """Whether exact fits to handfuls can search the sample, which has too few rows for their geometry to say much."""
     dense = sample.objective.constant_curvature and not sparse.issparse(sample.tile.Z)
     return dense and sample.size <= sample.tuning.small and sample.rows.width <= 20
 
 
-def handfuls(sample: Sample, first: Candidate, share: float) -> Candidate:
-    """The fit to the rows nearest to the best of many exact fits to random handfuls."""
-    rows = sample.rng.permutation(np.flatnonzero(sample.ordinary))[: sample.tuning.small]
-    Z, y = sample.tile.Z[rows], sample.tile.y[rows]
-    size, width = Z.shape
-    keep = min(size, max(math.ceil((1 - share) * size), (size + width + 1) // 2))
-    chosen = np.argsort(sample.rng.random((sample.tuning.handfuls, size)), axis=1)[:, :width]
-    for _ in range(3):
-        part = Z[chosen]
-        normal = part.mT @ part
-        normal += 1e-10 * np.eye(width) * (1 + normal)
-        squares = (np.linalg.solve(normal, part.mT @ y[chosen][..., None])[..., 0] @ Z.T - y) ** 2
-        best = np.argsort(np.sort(squares, axis=1)[:, :keep].sum(axis=1))[:10]
-        chosen = np.argsort(squares[best], axis=1)[:, :keep]
-    return sample.fit(np.isin(np.arange(sample.size), rows[chosen[0]]), first.theta, "handfuls")
+def handfuls(sample: Sample, first: Candidate, number: int) -> Candidate:
+    """The fit to the rows nearest the best handful: at the stated bound, or for `number` 1 and 2 at larger ones."""
+    return sample.fit(sample.nearest[number], first.theta, "handfuls")
 
 # %% ../../nbs/04_start/450_candidates.ipynb #12b33fdf
 def by_fast_regression(sample: Sample, first: Candidate) -> Candidate:

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['lack_of_fit', 'roughness', 'skew']
+__all__ = ['bends', 'bend_gain', 'lack_of_fit', 'roughness', 'skew']
 
 # %% ../../nbs/04_start/455_roughness.ipynb #6899717b
 import math
@@ -21,30 +21,37 @@ from .band import middle
 from .groups import basis_of, most_strained
 from .sample import Candidate, Sample
 
-# %% ../../nbs/04_start/455_roughness.ipynb #8a452c7d
-def _bends(sample: Sample, fit: Candidate) -> tuple[Array, Array]:
-    """Columns that bend where the features do, and the residuals' signs, on the rows that a fit kept."""
-    rows, leading = np.flatnonzero(fit.kept), sample.tuning.leading
-    Z = sample.tile.Z
-    Z = (Z @ basis_of(sample, fit)[:, :leading] if sparse.issparse(Z) or Z.shape[1] > leading else Z)[rows]
+# %% ../../nbs/04_start/455_roughness.ipynb #198f002d
+def bends(Z: Array) -> Array:
+    """The columns, and columns that bend where they do."""
     Z = Z - middle(Z)
     Z = np.clip(Z / (np.mean(abs(Z), axis=0) + 1e-300), -8, 8)
-    return np.hstack([np.ones((len(Z), 1)), Z, abs(Z)]), sample.family.signs(fit.prediction[rows], sample.tile.y[rows])
+    return np.hstack([np.ones((len(Z), 1)), Z, abs(Z)])
 
 
-def lack_of_fit(sample: Sample, fit: Candidate) -> tuple[float, float]:
+def _bends(sample: Sample, fit: Candidate) -> tuple[Array, Array]:
+    """Those columns, and the residuals' signs, on the rows that a fit kept."""
+    Z, rows, leading = sample.tile.Z, np.flatnonzero(fit.kept), sample.tuning.leading
+    Z = Z @ basis_of(sample, fit)[:, :leading] if sparse.issparse(Z) or Z.shape[1] > leading else Z
+    return bends(Z[rows]), sample.family.signs(fit.prediction[rows], sample.tile.y[rows])
+
+
+def bend_gain(columns: Array, signs: Array) -> tuple[float, float]:
     """The log-likelihood that bends would add to a fit beyond chance, and its standard error: a score test."""
-    columns, signs = _bends(sample, fit)
     Z = columns[:, 1 : columns.shape[1] // 2 + 1]
-    columns = np.hstack(
-        [columns, np.sign(Z - np.clip(Z, *np.sort(Z.T, axis=1)[:, [len(Z) // 10, -1 - len(Z) // 10]].T))]
-    )
-    scores = scale_rows(columns, signs[:, most_strained(sample, fit)])
+    low, high = np.sort(Z.T, axis=1)[:, [len(Z) // 10, -1 - len(Z) // 10]].T
+    scores = scale_rows(np.hstack([columns, 1.0 * (high < Z) - (low > Z)]), signs)
     moment, total = gram(scores), scores.sum(axis=0)
     # A ridge leaves the straight columns something to explain too, which is no bend.
     bent, straight = (whitening(moment[:k, :k]).whiten(total[:k]) for k in (len(total), Z.shape[1] + 1))
     freedom = max(len(bent) - len(straight), 1)
     return float(bent @ bent - straight @ straight - freedom) / 2, math.sqrt(freedom / 2)
+
+
+def lack_of_fit(sample: Sample, fit: Candidate) -> tuple[float, float]:
+    """That test, on the rows that a fit kept."""
+    columns, signs = _bends(sample, fit)
+    return bend_gain(columns, signs[:, most_strained(sample, fit)])
 
 
 def roughness(sample: Sample, core: Candidate) -> float:

@@ -8,12 +8,12 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Candidate', 'Sample']
 
-# %% ../../nbs/04_start/430_sample.ipynb #92243ea7
+# %% ../../nbs/04_start/430_sample.ipynb #44408d8c
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
 
 from ..families.base import Family
 from ..filtering.weights import Budget, Cut, Weights, class_of, widen
@@ -25,7 +25,8 @@ from ..solvers.erm import minimise
 from ..solvers.objective import Objective
 from ..spectral.curvature import Curvature
 from ..spectral.moments import DENSE_LIMIT, weighted
-from .band import LEAST_VARIANCE, Misfit, noise_variance, quantile
+from .band import LEAST_VARIANCE, Misfit, band_cutoff, noise_variance, quantile
+from .handfuls import nearest_rows
 from .tuning import Tuning
 
 # %% ../../nbs/04_start/430_sample.ipynb #f5ed6cb0
@@ -46,7 +47,7 @@ class Candidate:
     spread: float
     penalty: float  # What its coefficients cost, for each row.
 
-# %% ../../nbs/04_start/430_sample.ipynb #84b7090c
+# %% ../../nbs/04_start/430_sample.ipynb #e808e755
 class Sample:
     """The sample, with what is needed to fit parts of it."""
 
@@ -81,6 +82,18 @@ class Sample:
         self.magnitudes = np.maximum(row_magnitudes(self.tile.Z), targets)
         self.ordinary = self.magnitudes <= max(quantile(self.magnitudes, 1 - contamination), tuning.absurd)
 
+    @cached_property
+    def nearest(self) -> Array:
+        """For a small table, the rows nearest the best handful: at the stated bound, and at two large ones."""
+        rows, shares = np.flatnonzero(self.ordinary), [self.share, self.tuning.most / 2, self.tuning.most]
+        marks, y = np.zeros((3, self.size)), self.tile.y - self.tile.predict(np.zeros(self.rows.width))
+        marks[:, rows] = np.vstack(
+            nearest_rows(
+                self.tile.Z[None, rows], y[None, rows], np.array([len(rows)]), shares, self.tuning.handfuls, self.rng
+            )
+        )
+        return marks
+
     def fit(
         self, kept: Array, theta: Array, origin: str = "", weights: Weights | None = None, cuts: tuple[Cut, ...] = ()
     ) -> Candidate:
@@ -113,10 +126,9 @@ class Sample:
 
     def cutoffs(self, fit: Candidate) -> Array:
         """The largest loss of a row that agrees closely with a fit, for each class."""
-        # Few rows give an unsure scale, and Student's t allows for that.
-        scales = stdtrit(max(fit.kept.sum() - fit.freedom, 3), ndtr(self.tuning.band))
+        by_noise = band_cutoff(fit.variance, fit.kept.sum() - fit.freedom, self.tuning.band)
         shares = np.bincount(self.classes, self.tile.weight, self.family.classes) / self.size
-        return self.family.cutoffs(fit.variance * scales**2 / 2, self.tuning.unlikely * shares)
+        return self.family.cutoffs(by_noise, self.tuning.unlikely * shares)
 
     def misfit(self, fit: Candidate, cutoffs: Array) -> Misfit:
         """Each row's loss over its cutoff, allowing for the fit's own error."""

@@ -133,7 +133,7 @@ def without_crowds(sample: Sample, fit: Candidate) -> Candidate:
                 fit = without
     return fit
 
-# %% ../../nbs/04_start/460_search.ipynb #e539b344
+# %% ../../nbs/04_start/460_search.ipynb #a91d91f4
 class Search(NamedTuple):
     """The candidate that fits the undisputed rows best, all of them from the plain one on, and the fits declined."""
 
@@ -158,7 +158,7 @@ def search(sample: Sample) -> Search:
     if sample.size < 10 and not is_small(sample):
         return Search(best := sample.concentrate(first), [first, best], [])
     if is_small(sample) and uses("handfuls"):
-        return Search(best := sample.concentrate(handfuls(sample, first, sample.share)), [first, best], [])
+        return Search(best := sample.concentrate(handfuls(sample, first, 0)), [first, best], [])
     base = (
         without_crowds(sample, first)
         if uses("crowds") and sample.size > sample.tuning.small and not sample.wide

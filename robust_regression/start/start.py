@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['tight_bound', 'filtered', 'contradicting', 'Start', 'purity', 'unchosen', 'find_start']
 
-# %% ../../nbs/04_start/490_start.ipynb #6f9ce966
+# %% ../../nbs/04_start/490_start.ipynb #1ea48a79
 import math
 from dataclasses import dataclass, replace
 
@@ -27,7 +27,7 @@ from .choice import Allowance, choose, fallback, prefers_smaller_lies, readings_
 from .roughness import roughness, skew
 from .sample import Candidate, Sample
 from .search import gain, search
-from .tails import tail_end
+from .tails import far_rows
 
 # %% ../../nbs/04_start/490_start.ipynb #63ca6420
 def tight_bound(sample: Sample, fit: Candidate, count: float) -> float:
@@ -65,29 +65,22 @@ def filtered(sample: Sample, fit: Candidate, core: Candidate) -> tuple[Candidate
         found(sample.tile), fit.theta, fit.origin, Weights((*fit.weights.steps, *found.steps[1:])), fit.cuts
     ), reached
 
-# %% ../../nbs/04_start/490_start.ipynb #b49fafab
+# %% ../../nbs/04_start/490_start.ipynb #cb82d64f
 def contradicting(sample: Sample, fits: list[Candidate]) -> float:
     """The share of rows that stand far apart from the best half of the sample, whatever the stated bound."""
     tuning, halves = sample.tuning, [min(fits, key=lambda fit: fit.variance)]
     if is_small(sample):
-        halves += [handfuls(sample, fits[0], share) for share in (tuning.most / 2, tuning.most)]
+        halves += [handfuls(sample, fits[0], number) for number in (1, 2)]
     elif sample.objective.constant_curvature and sample.size >= 40 * fits[0].freedom:
         near = sample.magnitudes <= quantile(sample.magnitudes, 0.5)
         halves.append(trimmed(sample, sample.fit(near, fits[0].theta), tuning.most, sample.ordinary, 2))
     shares = []
     for half in halves:
         variance = sample.family.dispersion(noise_variance(half.losses, tuning.most, tuning.band, half.freedom))
-        scores = np.sqrt(2 * half.losses / variance)
-        # A heavy tail may reach the bad rows, so past some distance no gap is needed.
-        shares.append(
-            np.mean(
-                scores
-                > np.clip(tuning.band * tail_end(scores / tuning.band, tuning.shell), tuning.gross, tuning.gross**2)
-            )
-        )
+        shares.append(np.mean(far_rows(np.sqrt(2 * half.losses / variance), tuning)))
     return float(max(shares))
 
-# %% ../../nbs/04_start/490_start.ipynb #8cd34432
+# %% ../../nbs/04_start/490_start.ipynb #3dfea220
 @dataclass(frozen=True)
 class Start:
     """The chosen fit, and what the paper's algorithms and the certificate need to know besides."""
@@ -130,7 +123,9 @@ def find_start(sample: Sample) -> Start:
         readings_of(sample, fits, allowance) if tuning.uses("tails") and sample.sided and not is_small(sample) else []
     )
     fit, textbook = choose(sample, readings, allowance), not allowance.roughness
-    if tuning.uses("tight filter") and allowance.of(fit) < 1:
+    if is_small(sample):
+        textbook = False  # So few rows leave a tight filter nothing to see.
+    elif tuning.uses("tight filter") and allowance.of(fit) < 1:
         tighter, reached = filtered(sample, fit, core)
         if allowance.admits(fit, tighter):
             textbook &= tighter is fit and reached

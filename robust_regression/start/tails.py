@@ -6,10 +6,11 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['tail_end', 'scan_of', 'clumps_of', 'apart', 'with_tails']
+__all__ = ['tail_end', 'far_rows', 'scan_of', 'clumps_of', 'apart', 'with_tails']
 
-# %% ../../nbs/04_start/470_tails.ipynb #2122033b
+# %% ../../nbs/04_start/470_tails.ipynb #4831f971
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,23 +19,36 @@ from ..filtering.weights import Cut, Weights
 from ..rows.blocks import Array
 from .band import Clumps, side_of
 from .sample import Candidate, Sample
+from .tuning import Tuning
 
-# %% ../../nbs/04_start/470_tails.ipynb #2377d6bd
-def tail_end(distances: Array, gap: float) -> float:
-    """The end of the first gap, of this ratio, that begins beyond 1."""
-    outer = np.r_[1, np.sort(distances[distances > 1]), np.inf]
-    return float(outer[np.argmax(outer[1:] > gap * outer[:-1])] * gap)
+# %% ../../nbs/04_start/470_tails.ipynb #94d4407f
+def tail_end(distances: Array, gap: float) -> Any:
+    """The end of the first gap, of this ratio, that begins beyond 1. Each row of `distances` may be a tail."""
+    outer = np.ones((*distances.shape[:-1], distances.shape[-1] + 2))
+    outer[..., 1:-1], outer[..., -1] = np.sort(np.maximum(distances, 1)), np.inf
+    return (
+        np.take_along_axis(outer, np.argmax(outer[..., 1:] > gap * outer[..., :-1], axis=-1)[..., None], -1)[..., 0]
+        * gap
+    )
 
 
-def scan_of(sample: Sample) -> Scan:
-    """How to look for clumps in this sample."""
-    tuning = sample.tuning
-    return Scan(tuning.band, tuning.shell, tuning.evidence, tuning.least_clump * sample.contamination * sample.size)
+def far_rows(scores: Array, tuning: Tuning) -> Array:
+    """Mark the rows that plainly contradict a fit, given their distances from it."""
+    # A heavy tail may reach the bad rows, so past some distance no gap is needed.
+    limit = np.clip(tuning.band * tail_end(scores / tuning.band, tuning.shell), tuning.gross, tuning.gross**2)
+    return np.asarray(scores > limit[..., None])
+
+
+def scan_of(tuning: Tuning, lies: float) -> Scan:
+    """How to look for clumps, if this many rows may be false."""
+    return Scan(tuning.band, tuning.shell, tuning.evidence, tuning.least_clump * lies)
 
 
 def clumps_of(sample: Sample, fit: Candidate, variance: float) -> tuple[Cut, ...]:
     """The step that removes the clumps among a fit's residuals, if there are any."""
-    found = sample.family.clumps(fit.prediction, sample.tile.y, variance, scan_of(sample))
+    found = sample.family.clumps(
+        fit.prediction, sample.tile.y, variance, scan_of(sample.tuning, sample.contamination * sample.size)
+    )
     if not (most := max(map(len, found))) or not sample.tuning.uses("clumps"):
         return ()
     edges = np.array([[*ends, *[np.inf] * (most - len(ends))] for ends in found]) ** 2 * variance / 2
