@@ -22,7 +22,7 @@ from typing import Any, NoReturn
 
 from .errors import printable
 
-# %% ../nbs/11_commands/1140_cli.ipynb #bcf8925b
+# %% ../nbs/11_commands/1140_cli.ipynb #0e900bd5
 MODEL_NAMES = ("linear", "poisson", "gamma", "tweedie", "logistic", "svm")  # Listed, so that --help imports nothing.
 
 
@@ -109,7 +109,12 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--sample-weight", metavar="COLUMN")
     fit.add_argument("--weight-kind", choices=["sampling", "frequency", "precision"], default="sampling")
     fit.add_argument("--clusters", metavar="COLUMN", help="give errors that are clustered by this column")
-    fit.add_argument("--output", metavar="FILE", help="save the model as JSON")
+    many = fit.add_mutually_exclusive_group()
+    many.add_argument("--along", metavar="DIM", help="fit each cell of a grid along this dimension")
+    many.add_argument("--by", action="append", metavar="COLUMN", help="fit each group of rows; repeatable")
+    fit.add_argument(
+        "--output", metavar="FILE", help="save the model as JSON, or many fits as .zarr, .nc, .parquet or .csv"
+    )
     fit.add_argument("--weights", metavar="FILE", help="write each row's weight, as Parquet or CSV")
     fit.add_argument("--flagged", metavar="FILE", help="write the removed rows, as Parquet or CSV")
     fit.add_argument("--cleaned", metavar="FILE", help="write the table without the removed rows, as Parquet or CSV")

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['run_fit', 'run_predict']
 
-# %% ../nbs/11_commands/1130_commands.ipynb #b53d1124
+# %% ../nbs/11_commands/1130_commands.ipynb #125fdb0d
 import argparse
 import json
 import os
@@ -22,6 +22,7 @@ from typing import Any
 import numpy as np
 
 from .errors import listing
+from .estimators.many import fit_along, fit_groups
 from .estimators.models import MODELS, load
 from .families.poisson import LogLink
 from .files.atomic import check_destination, replacing
@@ -29,7 +30,7 @@ from .files.cells import MISSING
 from .files.copies import fetched
 from .files.keys import numbered, with_keys, with_variables
 from .files.reading import find_files, read_table
-from .files.writing import as_table, spread_features, write_table
+from .files.writing import as_table, spread_features, write_fits, write_table
 from .report.summary import coef_table
 
 # %% ../nbs/11_commands/1130_commands.ipynb #11636ba2
@@ -54,7 +55,7 @@ def _read(args: argparse.Namespace, text: list[str], missing: Sequence[str] = ()
     _check_keys(table, args.keep)
     return table
 
-# %% ../nbs/11_commands/1130_commands.ipynb #506ee81d
+# %% ../nbs/11_commands/1130_commands.ipynb #db2b9bc8
 def _for_target(table: Any, args: argparse.Namespace) -> Any:
     gridded = hasattr(table, "data_vars")
     names = list(table.data_vars if gridded else table.columns)
@@ -188,13 +189,42 @@ def _model(args: argparse.Namespace) -> Any:
         raise ValueError("--exposure needs --model poisson, gamma or tweedie.")
     return model
 
+# %% ../nbs/11_commands/1130_commands.ipynb #4fab877c
+def _run_many(model: Any, args: argparse.Namespace) -> str:
+    flag, single = (
+        "--along" if args.along else "--by",
+        "weights flagged cleaned json keep clusters sample_weight exposure",
+    )
+    if unsuited := [name for name in single.split() if getattr(args, name)]:
+        raise ValueError(f"--{unsuited[0].replace('_', '-')} does not go with {flag}.")
+    if not args.output:
+        raise ValueError(f"{flag} needs --output, for a Zarr, NetCDF, Parquet or CSV file of results.")
+    output, inputs = Path(args.output).resolve(), find_files(args.data)
+    if any(output == path.resolve() or path.resolve() in output.parents for path in inputs):
+        raise ValueError(f"{output} is part of the input, and will not be overwritten.")
+    table = _read(args, [])
+    if hasattr(table, "data_vars") != bool(args.along):
+        raise ValueError(f"--along is for Zarr and NetCDF, and --by for tables. This file has {listing(table, 20)}.")
+    if not args.formula:
+        names = list(table.data_vars if args.along else table.columns)
+        if absent := [name for name in [args.target, *args.ignore] if name not in names]:
+            raise ValueError(f"The table lacks {listing(absent)}. Its columns are {listing(names, 20)}.")
+        features = [name for name in names if name not in [args.target, *args.ignore, *(args.by or [])]]
+        model.set_params(formula=f"`{args.target}` ~ " + " + ".join(f"`{name}`" for name in features or [args.along]))
+    write_fits(
+        fit_along(model, table, args.along) if args.along else fit_groups(model, table, args.by), args.by, output
+    )
+    return ""
 
+# %% ../nbs/11_commands/1130_commands.ipynb #8d6584c9
 def run_fit(args: argparse.Namespace) -> str:
     """Fit a file, write what was asked for, and return the text to print."""
     model = _model(args)
     if args.ignore and args.formula:
         raise ValueError("--ignore goes with --target. In a formula, write `y ~ . - column`.")
     args.data = fetched(args.data)
+    if args.along or args.by:
+        return _run_many(model, args)
     _check_outputs([args.output, args.weights, args.flagged, args.cleaned], find_files(args.data))
     table, exposure = _read(args, []), {"exposure": args.exposure} if args.exposure else {}
     try:

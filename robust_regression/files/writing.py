@@ -6,23 +6,29 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['write_table', 'as_table', 'spread_features']
+__all__ = ['write_table', 'as_table', 'spread_features', 'write_fits']
 
-# %% ../../nbs/10_files/1060_writing.ipynb #b84a04ed
+# %% ../../nbs/10_files/1060_writing.ipynb #4856bb7e
 import bz2
 import gzip
 import lzma
 import os
+import tempfile
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import dask
 import dask.dataframe as dd
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import xarray as xr
+
+from .atomic import check_destination, replacing
+from .gridded import is_zarr
 
 # %% ../../nbs/10_files/1060_writing.ipynb #6783690a
 def _inert(cell: Any) -> Any:
@@ -86,3 +92,40 @@ def spread_features(data: xr.Dataset, dims: set[Any]) -> xr.Dataset:
                 {label: variable.isel({dim: place}, drop=True) for place, label in enumerate(labels)}
             )
     return data
+
+# %% ../../nbs/10_files/1060_writing.ipynb #1207bffe
+def _write_store(grid: xr.Dataset, path: Path) -> None:
+    if path.exists() and not is_zarr(path):
+        raise ValueError(f"Cannot write {path}: it exists, and is not a Zarr store.")
+    with tempfile.TemporaryDirectory(prefix=".writing-", dir=check_destination(path.with_name("_")).parent) as folder:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*Zarr V3 specification")  # For text of a fixed width.
+            grid.to_zarr(Path(folder, "new"), consolidated=False, align_chunks=True)
+        if path.exists():
+            os.replace(path, Path(folder, "old"))
+        os.replace(Path(folder, "new"), path)
+
+
+def write_fits(fits: Any, keys: list[str], path: str | os.PathLike[str]) -> None:
+    """Write what `fit_along` or `fit_groups` returned. A table has no room for `weight`."""
+    suffix, is_grid = Path(path).suffix.lower(), isinstance(fits, xr.Dataset)
+    if suffix in (".zarr", ".nc", ".nc4"):
+        if not is_grid:
+            fits = fits.compute().astype({"reason": object})
+            fits = fits.set_index([*keys, *(name for name in ("class", "term") if name in fits)]).to_xarray()
+            fits = fits.assign_coords({name: np.array(index.tolist()) for name, index in fits.indexes.items()})
+        if suffix == ".zarr":
+            return _write_store(fits.drop_encoding(), Path(path).resolve())
+    elif is_grid:
+        # The results are small beside the grid, and to flatten them lazily would fit each cell once a column.
+        fits = (
+            fits[[name for name in fits.data_vars if name != "weight"]]
+            .compute()
+            .to_dataframe(list(fits.coef.dims))
+            .reset_index()
+        )
+    with replacing(path) as temporary:
+        if isinstance(fits, xr.Dataset):
+            fits.drop_encoding().to_netcdf(temporary, engine="h5netcdf")
+        else:
+            write_table(fits, temporary)

@@ -8,8 +8,8 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Stack', 'Settled', 'fit_stack']
 
-# %% ../../nbs/05_fit/585_batch.ipynb #e23938dd
-from collections.abc import Callable
+# %% ../../nbs/05_fit/585_batch.ipynb #bf74b587
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -86,7 +86,7 @@ class Stack:
         """Each table's robust noise variance."""
         return np.asarray(noise_variance(fits.losses, share, self.tuning.band, self.freedom))
 
-# %% ../../nbs/05_fit/585_batch.ipynb #58a9adb2
+# %% ../../nbs/05_fit/585_batch.ipynb #693b58e3
 def _misfits(fits: _Fits, variance: Array, cutoff: Array) -> Array:
     scores = fits.losses / cutoff
     return np.where(
@@ -100,9 +100,11 @@ def _within_band(stack: Stack, fits: _Fits, step: int) -> tuple[Array, Array]:
     return _misfits(fits, variance, cutoff) <= 1, cutoff
 
 
-def _outside_clumps(stack: Stack, fits: _Fits, side: Array) -> Array:
+def _outside_clumps(stack: Stack, fits: _Fits, side: Array, reach: Array) -> Array:
+    """Mark the rows of one side that are in no clump. Those out of `reach` go anyway, and need no look."""
     distances, free = np.sqrt(2 * fits.losses / fits.spread[:, None]), side.copy()
-    for table in np.flatnonzero(np.sum(side & (distances > stack.tuning.band / stack.tuning.shell**0.5), axis=1) > 4):
+    outer = side & reach & (distances > stack.tuning.band / stack.tuning.shell**0.5)
+    for table in np.flatnonzero(outer.sum(axis=1) > 4):  # No clump is smaller.
         ends = residual_clumps(
             distances[table, side[table]], scan_of(stack.tuning, stack.contamination * stack.sizes[table])
         )
@@ -115,8 +117,15 @@ def _within_tails(stack: Stack, fits: _Fits, step: int) -> tuple[Array, Array]:
     gap = tuning.gap if not step and stack.sizes.min() > tuning.small else tuning.shell
     near = tuning.band**2 * fits.spread[:, None] / 2
     distances = np.sqrt(_misfits(fits, fits.spread, near))
-    free = [_outside_clumps(stack, fits, side & stack.present) for side in (above, ~above)]
-    cutoff = near * np.where(above, *(tail_end(np.where(side, distances, 0), gap)[:, None] for side in free)) ** 2
+
+    def tail_ends(sides: Iterable[Array]) -> Array:
+        upper, lower = (tail_end(np.where(side, distances, 0), gap)[:, None] for side in sides)
+        return np.where(above, upper, lower)
+
+    sides = above & stack.present, ~above & stack.present
+    reach = distances <= tail_ends(sides)
+    free = [_outside_clumps(stack, fits, side, reach) for side in sides]
+    cutoff = near * tail_ends(free) ** 2
     unclumped = free[0] | free[1]
     return unclumped & (_misfits(fits, fits.spread, cutoff) <= 1), np.where(unclumped, cutoff, np.inf)
 
