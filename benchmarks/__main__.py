@@ -12,7 +12,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import accuracy, corpus, rules, scale, solvers, speed
+from benchmarks import accuracy, corpus, rules, scale, search, solvers, speed
 
 PAGE = Path(__file__).parents[1] / "nbs" / "evidence.ipynb"
 SECTIONS = {
@@ -25,11 +25,12 @@ SECTIONS = {
             accuracy.clean,
             accuracy.classifiers,
             accuracy.coverage,
+            accuracy.lasso,
         ),
-        *(corpus.corpus, corpus.corpus_classes, rules.rules),
+        *(corpus.corpus, corpus.corpus_classes, rules.rules, search.adversary, search.stages),
         *(solvers.acceleration, solvers.breakdown, solvers.choice),
-        *(speed.speed, speed.memory),
-        *(scale.disk, scale.wide, scale.cluster),
+        *(speed.speed, speed.costs, speed.cells, speed.memory),
+        *(scale.disk, scale.wide, scale.grid, scale.widths, scale.cluster),
     )
 }
 

@@ -1,13 +1,15 @@
 """Error under attack, on clean rows and on real tables, and the coverage of intervals."""
 
+import time
 from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
 import numpy as np
 from scipy.special import softmax
+from sklearn.linear_model import LassoCV
 
-from benchmarks.peers import Fit, flat, regressions, with_ones
+from benchmarks.peers import Fit, flat, has_r, regressions, sparse_lts, with_ones
 from robust_regression import RobustLinearRegression, RobustLinearSVC, RobustLogisticRegression, RobustPoissonRegression
 from robust_regression.datasets import LABEL_ATTACKS, make_classification, make_regression, poison, poison_labels
 from robust_regression.rows.blocks import Array
@@ -72,6 +74,24 @@ def clean() -> Rows:
         yield {"noise": name} | {
             method: error / errors["least squares"] for method, error in errors.items() if method != "least squares"
         }
+
+
+def lasso() -> Rows:
+    """Tuned lassos on 200 x 300 tables in which six columns matter, with 8% of the rows in a far cluster."""
+    fits = {
+        "ours": lambda X, y: flat(RobustLinearRegression(alpha="cv", l1_ratio=1).fit(X, y)),
+        "LassoCV": lambda X, y: flat(LassoCV(max_iter=5000).fit(X, y)),
+    }
+    truth = np.r_[0, np.ones(6), np.zeros(294)]
+    for name, fit in (fits | ({"sparse LTS": sparse_lts} if has_r("robustHD") else {})).items():
+        errors, began = [], time.perf_counter()
+        for rng in np.random.default_rng(0).spawn(3):
+            X, bad = rng.normal(size=(200, 300)), np.arange(200) < 16
+            y = X @ truth[1:] + rng.normal(size=200)
+            spoilt = X + 5 * np.outer(bad, np.arange(300) >= 296), y + 20 * bad
+            errors.append([np.linalg.norm(fit(*table) - truth) for table in ((X, y), spoilt)])
+        clean, poisoned = np.mean(errors, axis=0).tolist()
+        yield {"method": name, "clean": clean, "poisoned": poisoned, "seconds": (time.perf_counter() - began) / 6}
 
 
 def _several(rng: np.random.Generator, n_rows: int, coef: Array) -> tuple[Array, Array]:

@@ -34,23 +34,32 @@ def with_ones(X: Array) -> Array:
     return np.column_stack([np.ones(len(X)), X])
 
 
-def lmrob(X: Array, y: Array, eps: float) -> Array:
-    """R's robustbase::lmrob, with its defaults."""
+def in_r(X: Array, y: Array, coefficients: str) -> Array:
+    """The value of an R expression, in which `table` has the target as V1."""
     with tempfile.TemporaryDirectory() as folder:
         np.savetxt(Path(folder, "table"), np.column_stack([y, X]))
-        program = "set.seed(1); cat(coef(robustbase::lmrob(V1 ~ ., read.table('table'), cov='none')))"
+        program = f"set.seed(1); table <- read.table('table'); cat({coefficients})"
         words = subprocess.run(
             ["Rscript", "-e", program], cwd=folder, capture_output=True, text=True, check=True
         ).stdout
     return np.array(words.replace("NA", "0").split(), float)
 
 
-def has_lmrob() -> bool:
-    """Whether R and robustbase are installed."""
-    return (
-        bool(shutil.which("Rscript"))
-        and not subprocess.run(["Rscript", "-e", "library(robustbase)"], capture_output=True).returncode
-    )
+def lmrob(X: Array, y: Array, eps: float) -> Array:
+    """R's robustbase::lmrob, with its defaults."""
+    return in_r(X, y, "coef(robustbase::lmrob(V1 ~ ., table, cov='none'))")
+
+
+def sparse_lts(X: Array, y: Array) -> Array:
+    """R's robustHD::sparseLTS, with its strength chosen from five by BIC."""
+    grid = "lambda=c(0.4, 0.2, 0.1, 0.05, 0.025), mode='fraction'"
+    return in_r(X, y, f"coef(robustHD::sparseLTS(as.matrix(table[-1]), table$V1, {grid}))")
+
+
+def has_r(package: str) -> bool:
+    """Whether R and one of its packages are installed."""
+    command = ["Rscript", "-e", f"library({package})"]
+    return bool(shutil.which("Rscript")) and not subprocess.run(command, capture_output=True).returncode
 
 
 def _outlying(vectors: Array) -> Array:
@@ -91,4 +100,4 @@ def regressions() -> dict[str, Fit]:
         "Sever": sever,
         "robust descent": robust_descent,
     }
-    return found | ({"lmrob": lmrob} if has_lmrob() else {})
+    return found | ({"lmrob": lmrob} if has_r("robustbase") else {})

@@ -10,6 +10,7 @@ from scipy.special import expit
 from benchmarks import corpus
 from benchmarks.accuracy import ATTACKS, Rows
 from benchmarks.peers import flat
+from benchmarks.search import COLUMNS, attacked, hardest
 from robust_regression import RobustLinearRegression, RobustLogisticRegression
 from robust_regression.datasets import make_regression, poison
 from robust_regression.rows.blocks import Array
@@ -33,14 +34,8 @@ def _attacks() -> Iterator[Problem]:
 
 
 def _hard() -> Iterator[Problem]:
-    """Few rows, a quarter of them bad; lies of many sizes; lies in many directions; and lies just inside the band."""
+    """Lies of many sizes, lies in many directions, and lies just inside the band."""
     for seed in range(6):
-        X, y, coef = make_regression(40, 3, random_state=seed)
-        yield (
-            RobustLinearRegression(0.35),
-            *poison(X, y, 0.25, "cluster", 8, 15, seed)[:2],
-            partial(_distance, np.r_[0, coef]),
-        )
         rng, (X, y, coef) = np.random.default_rng([seed, 2]), make_regression(2000, 15, random_state=seed)
         size, error, bad = rng.lognormal(size=200), partial(_distance, np.r_[0, coef]), np.arange(2000) < 200
         for moves, lies in (np.outer(size, np.eye(15)[0]), 3 * size), (9 * np.eye(15)[np.arange(200) % 15], 6):
@@ -74,14 +69,45 @@ def _labels() -> Iterator[Problem]:
         yield RobustLogisticRegression(), X, y, partial(_distance, truth)
 
 
+def _searched() -> Iterator[Problem]:
+    """The attacks that a search finds, against the whole start and against it without its two last defences."""
+    for without in (), ("tighter clump",), ("tight filter",):
+        model = RobustLinearRegression()
+        model._tuning = Tuning(without=frozenset(without))
+        for seed, knobs in enumerate(hardest(lambda X, y, eps, model=model: flat(model.fit(X, y)))):
+            yield RobustLinearRegression(), *attacked(knobs, seed), partial(_distance, np.zeros(COLUMNS + 1))
+
+
+def _few() -> Iterator[Problem]:
+    """Forty rows, a third of them in two groups that mask each other."""
+    for seed in range(30):
+        X, y, coef = make_regression(40, 3, random_state=seed)
+        X[:7, :2], y[7:13] = X[:7, :2] / 3 + [2, -2], y[7:13] - 9
+        y[:7] = X[:7] @ coef + 9
+        yield RobustLinearRegression(0.35), X, y, partial(_distance, np.r_[0, coef])
+
+
+def _far() -> Iterator[Problem]:
+    """Honest rows, of which a few lie far out where the response to a weak column levels off."""
+    for seed in range(8):
+        X, y, _ = make_regression(2000, 4, noise=0, random_state=seed)
+        rng, weak = np.random.default_rng([seed, 2]), np.random.default_rng(seed).normal(size=4000)
+        weak[::200] += 150
+        X = np.column_stack([np.tile(X, (2, 1)), weak])
+        y = np.tile(y, 2) + 0.25 * np.clip(weak, -5, 5) + rng.normal(size=4000) * np.exp(X[:, 0] / 3)
+        best = np.std(y - RobustLinearRegression(0).fit(X, y).predict(X))
+        yield RobustLinearRegression(), X, y, lambda fit, X=X, y=y, best=best: np.std(y - X @ fit[1:]) / best
+
+
 def _real(classes: bool) -> Iterator[Problem]:
-    for case in corpus.cases(classes)[:100]:
+    for case in corpus.cases(classes):
         yield RobustLogisticRegression(0.06) if classes else RobustLinearRegression(), case.X, case.y, case.harm
 
 
 def rules() -> Rows:
     """The mean error, or on real tables the mean harm, without each rule."""
-    kinds = {"attacks": _attacks(), "hard": _hard(), "tails": _tails(), "labels": _labels()}
+    kinds = {"attacks": _attacks(), "hard": _hard(), "searched": _searched(), "few": _few(), "tails": _tails()}
+    kinds |= {"labels": _labels(), "far": _far()}
     problems = {
         name: list(kind) for name, kind in (kinds | {"real": _real(False), "real classes": _real(True)}).items()
     }

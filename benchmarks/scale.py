@@ -16,11 +16,13 @@ import numpy as np
 import psutil
 import pyarrow as pa
 import pyarrow.csv
+import xarray as xr
 from distributed import Client
 
 from benchmarks.accuracy import Rows
 from benchmarks.peers import flat
-from robust_regression import RobustLinearRegression, read_table
+from benchmarks.speed import seconds
+from robust_regression import RobustLinearRegression, fit_along, read_table
 from robust_regression.rows.blocks import Array
 
 LIMIT = 10**9
@@ -63,7 +65,11 @@ def _limit_memory() -> None:
 
 def _fit_stored(path: Path) -> dict[str, Any]:
     start = time.perf_counter()
-    if path.suffix == ".zarr":
+    if path.name == "grid.zarr":
+        grid = xr.open_zarr(path, consolidated=False)
+        slopes = fit_along(RobustLinearRegression(formula="y ~ t"), grid, "t").coef.sel(term="t")
+        found = {"passes": 1, "error": float(np.sqrt(np.mean((slopes - 1) ** 2)))}
+    elif path.suffix == ".zarr":
         table = da.from_zarr(path)
         found = _measure(table[:, :-1], table[:, -1])
     else:
@@ -108,16 +114,46 @@ def wide() -> Rows:
         yield _confined("Zarr, 672,000 x 2,000", path)
 
 
+def grid() -> Rows:
+    """A trend for each cell of a Zarr grid. In every cell the last 6% of the values are wrong."""
+    t = np.linspace(-2, 2, 500)
+    values = da.random.default_rng(0).standard_normal((750_000, 500), chunks=(5000, -1)) + t + 40 * (t > 1.76)
+    with tempfile.TemporaryDirectory() as folder:
+        xr.Dataset({"y": (("cell", "t"), values)}, {"t": t}).to_zarr(
+            path := Path(folder, "grid.zarr"), consolidated=False
+        )
+        yield _confined("fit_along, 750,000 cells x 500", path)
+
+
+def _correlated(n_rows: int, width: int, block_id: tuple[int, int]) -> Array:
+    """Columns that share twenty factors. One target in 16 is wrong."""
+    rng, loadings = np.random.default_rng(block_id[0]), np.random.default_rng(10**6).standard_normal((20, width))
+    X = rng.standard_normal((n_rows, width), np.float32) + rng.standard_normal(
+        (n_rows, 20), np.float32
+    ) @ loadings.astype(np.float32)
+    y = X @ _truth(width) + rng.standard_normal(n_rows) + 50 * (np.arange(n_rows) % 16 == 0)
+    return np.column_stack([X, y.astype(np.float32)])
+
+
+def widths() -> Rows:
+    """Lazy tables of correlated columns, with six rows a column."""
+    for width in 1000, 3000, 10_000:
+        chunks = (1000,) * (6 * width // 1000), (width + 1,)
+        table = da.map_blocks(_correlated, 1000, width, chunks=chunks, meta=np.empty((0, 0), np.float32)).persist()
+        yield {"columns": width, **_measure(table[:, :-1], table[:, -1]), "least squares' error, if clean": 0.2**0.5}
+
+
 def cluster() -> Rows:
     """One worker against two, each with less memory than the table, and the cost of many tiny blocks."""
     options = {"threads_per_worker": 1, "memory_limit": "700MB", "host": "127.0.0.1", "dashboard_address": None}
-    for workers, blocks, n_rows in (1, 80, 100_000), (2, 80, 100_000), (2, 600, 40):
+    for workers, blocks, n_rows in (1, 80, 100_000), (2, 80, 100_000), (2, 10_000, 40):
         table = _table(blocks, n_rows, 30)
         with (
             dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}),
             Client(n_workers=workers, **options),
         ):
             RobustLinearRegression().fit(table[:40, :-1], table[:40, -1])
-            found = _measure(table[:, :-1], table[:, -1])
-        cost = 1e3 * found["seconds"] / (found["passes"] * blocks)
-        yield {"workers": workers, "blocks": blocks, "GB": table.nbytes / 1e9, **found, "ms a block and pass": cost}
+            found, bare = _measure(table[:, :-1], table[:, -1]), seconds(table.sum().compute, 1)
+        each = found["seconds"] / found["passes"]
+        costs = {"ms a block and pass": 1e3 * each / blocks, "a pass over a bare sum": each / bare}
+        yield {"workers": workers, "blocks": blocks, "GB": table.nbytes / 1e9, **found, **costs}

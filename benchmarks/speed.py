@@ -4,15 +4,27 @@ import time
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 from scipy import sparse
-from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.base import clone
+from sklearn.linear_model import GammaRegressor, Lasso, LassoCV, LogisticRegression, Ridge, TweedieRegressor
 
 from benchmarks.accuracy import Rows
 from benchmarks.peers import regressions
-from robust_regression import RobustLinearRegression, RobustLinearSVC, RobustLogisticRegression
+from robust_regression import (
+    RobustGammaRegression,
+    RobustLinearRegression,
+    RobustLinearSVC,
+    RobustLogisticRegression,
+    RobustTweedieRegression,
+    fit_along,
+)
 from robust_regression.datasets import make_classification, make_regression, poison, poison_labels
 
 
@@ -44,9 +56,11 @@ def speed() -> Rows:
     """Fits to tables with a tenth of the rows in a far cluster."""
     fits, model = regressions(), RobustLinearRegression()
     X, y, _ = poison(*make_regression(2_000_000, 50)[:2])
-    peers = {"least squares": partial(fits["least squares"], X, y, 0), "one X'X": partial(np.matmul, X.T, X)}
+    peers = _cholesky(X, y) | {"LinearRegression": partial(fits["least squares"], X, y, 0)}
     tenth = {"ours on a tenth of the rows": partial(RobustLinearRegression().fit, X[:200_000], y[:200_000])}
     yield from _race("2,000,000 x 50", model, X, y, peers | tenth)
+    X, y, _ = poison(*make_regression(100_000, 300)[:2])
+    yield from _race("100,000 x 300", model, X, y, _cholesky(X, y))
     for n_rows, n_columns, names in (200_000, 50, ["RLM", "lmrob"]), (1000, 10, ["least squares", "Huber"]):
         X, y, _ = poison(*make_regression(n_rows, n_columns)[:2])
         peers = {name: partial(fits[name], X, y, 0) for name in names if name in fits}
@@ -55,10 +69,92 @@ def speed() -> Rows:
     newton = {"plain logistic, Newton": partial(LogisticRegression(C=1e4, solver="newton-cholesky").fit, X, y)}
     yield from _race("logistic, 2,000,000 x 50", RobustLogisticRegression(), X, y, newton, 2)
     yield from _race("SVM, 2,000,000 x 50", RobustLinearSVC(), X, y, newton, 2)
-    for n_rows in 100_000, 400_000:
-        X, y = _sparse(n_rows)
-        ridge = {"plain Ridge": partial(Ridge(1e-4 * n_rows).fit, X, y)}
-        yield from _race(f"sparse, {n_rows:,} x 100,000", RobustLinearRegression(alpha=1e-4), X, y, ridge, 1)
+    X, y = _sparse(100_000)
+    ridge = {"plain Ridge": partial(Ridge(10.0).fit, X, y)}
+    yield from _race("sparse, 100,000 x 100,000", RobustLinearRegression(alpha=1e-4), X, y, ridge, 1)
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(20_000, 20))
+    y = np.argmax(X @ rng.normal(0, 0.5, (20, 30)) + rng.gumbel(size=(20_000, 30)), axis=1)
+    newton = {"plain logistic, Newton": partial(LogisticRegression(C=1e4, solver="newton-cholesky").fit, X, y)}
+    yield from _race("30 classes, 20,000 x 20", RobustLogisticRegression(0.02), X, y, newton, 1)
+    shops, few = RobustLinearRegression(formula="y ~ x + C(shop)"), _shops(50)
+    for count in 1000, 20_000, 100_000:
+        peer = {"ours with 50 levels": partial(shops.fit, few)}
+        yield from _race(f"400,000 rows, {count:,} levels", clone(shops), _shops(count), None, peer, 1)
+
+
+def _cholesky(X: Any, y: Any) -> dict[str, Callable[[], Any]]:
+    return {"Ridge, by Cholesky": partial(Ridge(1e-9, solver="cholesky").fit, X, y)}
+
+
+def _shops(count: int) -> pd.DataFrame:
+    rng = np.random.default_rng(0)
+    shop, x, bad = rng.integers(0, count, 400_000), rng.normal(size=400_000), np.arange(400_000) % 16 == 0
+    y = x + rng.normal(size=count)[shop] + rng.normal(size=400_000)
+    return pd.DataFrame({"shop": shop, "x": x + 9 * bad, "y": y})
+
+
+def costs() -> Rows:
+    """Gamma, Tweedie and lasso fits, plain and robust, beside the faster of scikit-learn and glum."""
+    rng, (X, y, coef) = np.random.default_rng(1), make_regression(500_000, 30)
+    mean, wide = np.exp(X @ coef / 6), rng.normal(size=(400, 600))
+    gamma, tweedie = mean * rng.gamma(2, 0.5, len(y)), rng.gamma(rng.poisson(np.sqrt(mean) / 2), 2 * np.sqrt(mean))
+    newton = {"alpha": 0, "solver": "newton-cholesky"}
+    cases = {
+        "Gamma, 500,000 x 30": (RobustGammaRegression(), GammaRegressor(**newton), {"family": "gamma"}, X, gamma),
+        "Tweedie, the same": (
+            RobustTweedieRegression(),
+            TweedieRegressor(power=1.5, **newton),
+            {"family": "tweedie (1.5)"},
+            X,
+            tweedie,
+        ),
+        "lasso, the same": (
+            RobustLinearRegression(alpha=0.1, l1_ratio=1),
+            Lasso(0.1),
+            {"alpha": 0.1, "l1_ratio": 1},
+            X,
+            y,
+        ),
+        "tuned lasso, the same": (RobustLinearRegression(alpha="cv", l1_ratio=1), LassoCV(), None, X, y),
+        "tuned lasso, 400 x 600": (
+            RobustLinearRegression(alpha="cv", l1_ratio=1),
+            LassoCV(),
+            None,
+            wide,
+            wide[:, :8].sum(axis=1) + y[:400] - X[:400] @ coef,
+        ),
+    }
+    for case, (ours, theirs, options, X, y) in cases.items():
+        peers = {"scikit-learn": theirs}
+        if options and find_spec("glum"):
+            peers["glum"] = import_module("glum").GeneralizedLinearRegressor(**options)
+        best, peer = min((seconds(partial(model.fit, X, y), 2), name) for name, model in peers.items())
+        times = {
+            name: seconds(partial(clone(ours).set_params(contamination=bound).fit, X, y), 2)
+            for name, bound in (("plain", 0), ("robust", 0.1))
+        }
+        yield {"case": case, "faster peer": peer, "peer's seconds": best} | {
+            name: time / best for name, time in times.items()
+        }
+
+
+def cells() -> Rows:
+    """A trend for each of 4,000 cells, in half of which the last 6% of the values are wrong."""
+    yield from map(_cells, (120, 480))
+
+
+def _cells(length: int) -> dict[str, float]:
+    rng, t, fits = np.random.default_rng(0), np.linspace(-2, 2, length), regressions()
+    values = rng.normal(size=(4000, 1)) * t + rng.normal(size=(4000, length))
+    values[::2, -length // 16 :] += 15
+    grid = xr.Dataset({"y": (("cell", "t"), values)}, {"t": t}).chunk(cell=1000)
+    ours = seconds(lambda: fit_along(RobustLinearRegression(formula="y ~ t"), grid, "t").compute(), 2)
+    row = {"length": length, "seconds": ours, "over polyfit": ours / seconds(grid.y.polyfit("t", 1).compute, 2)}
+    for name in "RLM", "ours":
+        loop = 40 * seconds(lambda fit=fits[name]: [fit(t[:, None], y, 0.1) for y in values[:100]], 1)
+        row[f"over a loop of {name}"] = ours / loop
+    return row
 
 
 def _sparse(n_rows: int) -> tuple[Any, Any]:

@@ -4,6 +4,8 @@ website:
       - index.ipynb
       - section: Tutorials
         contents: tutorials/*.ipynb
+      - section: Guides
+        contents: guides/*.ipynb
       - evidence.ipynb
       - limits.ipynb
       - reference.ipynb

@@ -22,7 +22,7 @@ from typing import Any, NoReturn
 
 from .errors import printable
 
-# %% ../nbs/11_commands/1140_cli.ipynb #0e900bd5
+# %% ../nbs/11_commands/1140_cli.ipynb #f8d36729
 MODEL_NAMES = ("linear", "poisson", "gamma", "tweedie", "logistic", "svm")  # Listed, so that --help imports nothing.
 
 
@@ -59,7 +59,7 @@ def _strength(text: str) -> float | str:
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor cv") from None
 
-
+# %% ../nbs/11_commands/1140_cli.ipynb #12eefc81
 def _add_data(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "data",
@@ -85,7 +85,7 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
         "--na", action="append", default=[], metavar="WORD", help="another spelling of missing; repeatable"
     )
 
-
+# %% ../nbs/11_commands/1140_cli.ipynb #1f30ff01
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="robust-regression", description="Fit tables of which a share of the rows may be adversarial."

@@ -55,7 +55,7 @@ def _read(args: argparse.Namespace, text: list[str], missing: Sequence[str] = ()
     _check_keys(table, args.keep)
     return table
 
-# %% ../nbs/11_commands/1130_commands.ipynb #db2b9bc8
+# %% ../nbs/11_commands/1130_commands.ipynb #721750ff
 def _for_target(table: Any, args: argparse.Namespace) -> Any:
     gridded = hasattr(table, "data_vars")
     names = list(table.data_vars if gridded else table.columns)
@@ -87,7 +87,7 @@ def _for_target(table: Any, args: argparse.Namespace) -> Any:
             )
     return table
 
-
+# %% ../nbs/11_commands/1130_commands.ipynb #0479bf12
 def _as_json(model: Any) -> str:
     result = model._result
     table = coef_table(result)
@@ -130,7 +130,7 @@ def _check_keys(table: Any, keys: list[str]) -> None:
             f"--keep names {listing(absent)}, which the table lacks. Its columns are {listing(names, 20)}."
         )
 
-
+# %% ../nbs/11_commands/1130_commands.ipynb #98619795
 def _row_outputs(model: Any, table: Any, args: argparse.Namespace) -> dict[str, Callable[[], Any]]:
     """How to make each table that `fit` can write."""
     if hasattr(table, "data_vars"):
@@ -177,7 +177,7 @@ def _row_outputs(model: Any, table: Any, args: argparse.Namespace) -> dict[str, 
         "cleaned": kept,
     }
 
-
+# %% ../nbs/11_commands/1130_commands.ipynb #d4fb9fce
 def _model(args: argparse.Namespace) -> Any:
     model = MODELS[args.model](formula=args.formula or "~ .")
     names = "contamination", "alpha", "standardize", "missing", "weight_kind", "l1_ratio", "power", "class_weight"

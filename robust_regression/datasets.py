@@ -9,7 +9,7 @@ from __future__ import annotations
 __all__ = ['REGRESSION_ATTACKS', 'LABEL_ATTACKS', 'load_flights', 'make_regression', 'make_classification', 'poison',
            'poison_labels']
 
-# %% ../nbs/11_commands/1110_datasets.ipynb #2a796a1f
+# %% ../nbs/11_commands/1110_datasets.ipynb #926a7acc
 from importlib import resources
 from typing import Any
 
@@ -21,7 +21,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from .rows.blocks import Array
 from .rows.survey import generator
 
-# %% ../nbs/11_commands/1110_datasets.ipynb #e179e39c
+# %% ../nbs/11_commands/1110_datasets.ipynb #170d01a0
 def load_flights() -> pd.DataFrame:
     """A sample of 10,000 flights from New York in 2013 (Bureau of Transportation Statistics, through nycflights13).
 
@@ -58,7 +58,7 @@ def make_regression(
     coef = 3 * rotation.sum(axis=0) / np.sqrt(n_columns)
     return X, X @ coef + noise * rng.standard_normal(n_rows), coef
 
-
+# %% ../nbs/11_commands/1110_datasets.ipynb #b0698bd6
 def make_classification(n_rows: int, n_columns: int, random_state: int = 0) -> tuple[Array, Array, Array]:
     """Gaussian rows, with labels 0 and 1 from a logistic model.
 
@@ -73,7 +73,7 @@ def make_classification(n_rows: int, n_columns: int, random_state: int = 0) -> t
     X, _, coef = make_regression(n_rows, n_columns, random_state=random_state)
     return X, (generator(random_state).random(n_rows) < expit(X @ coef)).astype(int), coef
 
-# %% ../nbs/11_commands/1110_datasets.ipynb #78d16af7
+# %% ../nbs/11_commands/1110_datasets.ipynb #b99beee2
 REGRESSION_ATTACKS = ("shift", "slope", "nudge", "cluster", "crowd", "mirror", "wild")
 LABEL_ATTACKS = ("flip", "confident", "cluster", "crowd")
 
@@ -112,7 +112,7 @@ class _Scene:
         y = pd.Series(self.y, target.index, name=target.name) if isinstance(target, pd.Series) else self.y
         return X, y, np.isin(np.arange(len(self.y)), self.rows)
 
-
+# %% ../nbs/11_commands/1110_datasets.ipynb #8eb5078f
 def poison(
     X: Any,
     y: Any,

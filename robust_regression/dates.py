@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['LAYOUTS', 'as_dates', 'stray_among_dates', 'date_readings']
 
-# %% ../nbs/08_rows/815_dates.ipynb #5c323aea
+# %% ../nbs/08_rows/815_dates.ipynb #d6e3b5f9
 from collections.abc import Iterable
 
 import pandas as pd

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['demo']
 
-# %% ../nbs/11_commands/1120_demo.ipynb #06d27f09
+# %% ../nbs/11_commands/1120_demo.ipynb #708c0fa9
 import numpy as np
 import pandas as pd
 

@@ -32,7 +32,7 @@ class Loss(Protocol):
     def curvature(self, prediction: Array, y: Array) -> Array:
         """Its second derivative in the prediction."""
 
-# %% ../nbs/01_families/110_losses.ipynb #90d4fbc0
+# %% ../nbs/01_families/110_losses.ipynb #aeb63641
 @dataclass(frozen=True)
 class SquaredLoss:
     """Least squares, `(prediction - y)**2 / 2`."""
@@ -70,7 +70,7 @@ class LogisticLoss:
         odds = np.exp(-abs(prediction))
         return np.asarray(odds / (1 + odds) ** 2)
 
-
+# %% ../nbs/01_families/110_losses.ipynb #902710ef
 @dataclass(frozen=True)
 class PoissonLoss:
     """Half the Poisson deviance of a count, given the log of its mean."""

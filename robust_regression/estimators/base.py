@@ -42,7 +42,7 @@ from ..rows.survey import Survey, check_block, generator, survey
 from ..spectral.moments import DENSE_LIMIT
 from ..start.tuning import Tuning
 
-# %% ../../nbs/07_estimators/710_estimator.ipynb #2610530b
+# %% ../../nbs/07_estimators/710_estimator.ipynb #62b45592
 def is_within(value: Any, least: float, most: float) -> bool:
     """Whether an argument is a number in a closed range."""
     return isinstance(value, Real) and not isinstance(value, bool) and least <= float(value) <= most
@@ -53,7 +53,7 @@ def check_offsets(recipe: Recipe | None, family: Family) -> None:
     if recipe and recipe.sides[1].offsets and not isinstance(family, LogLink):
         raise ValueError("offset(...) needs a model with a log link: Poisson, Gamma or Tweedie.")
 
-
+# %% ../../nbs/07_estimators/710_estimator.ipynb #5915aba4
 class _Fitting(BaseEstimator):  # type: ignore[misc]
     _name: ClassVar[str]  # In saved models and on the command line.
     _tuning = Tuning()  # The benchmark varies it.
@@ -222,7 +222,7 @@ class _Fitting(BaseEstimator):  # type: ignore[misc]
         tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.missing == "drop"
         return tags
 
-# %% ../../nbs/07_estimators/710_estimator.ipynb #77a10465
+# %% ../../nbs/07_estimators/710_estimator.ipynb #511bc9a1
 def _scores(
     coef: Array, intercept: Any, names: list[str] | None, drop: bool, link: Any, block: Block, start: int
 ) -> Array:
@@ -232,7 +232,7 @@ def _scores(
         scores = scores[:, 0] if scores.ndim == 2 and scores.shape[1] == 1 else scores
         return np.asarray(link(scores if block.exposure is None else scores + np.log(block.exposure)))
 
-
+# %% ../../nbs/07_estimators/710_estimator.ipynb #349217f8
 class RobustEstimator(_Fitting):
     """The base of the models. `RobustLinearRegression` describes the arguments and attributes."""
 

@@ -37,7 +37,7 @@ from ..rows.blocks import Array, Block, MemorySource
 from ..rows.survey import RowError, generator, sorted_classes, survey
 from ..rows.tiles import missing_rows
 
-# %% ../../nbs/07_estimators/745_many.ipynb #c6e499ae
+# %% ../../nbs/07_estimators/745_many.ipynb #950b27a9
 MOST_STACKED = 2000, 8  # Rows, and coefficients unless the table is small.
 
 
@@ -51,7 +51,7 @@ def _standardised(values: Array, sizes: Array, centred: bool) -> tuple[Array, Ar
     scale = np.where(scale < np.inf, scale, 1.0)
     return values / scale, centre[:, 0], scale[:, 0]
 
-
+# %% ../../nbs/07_estimators/745_many.ipynb #faca0d84
 @dataclass(frozen=True)
 class _Fitter:
     model: Any
@@ -152,7 +152,7 @@ class _Fitter:
         )
         found["removed"][number], found["weight"][rows] = max(1 - result.kept.sum(), 0), surveyed.rows.map(weight_of)
 
-
+# %% ../../nbs/07_estimators/745_many.ipynb #494fb809
 def _fitter(model: Any, table: Any, keys: list[Any]) -> _Fitter:
     if not isinstance(model, RobustEstimator) or model.formula is None:
         raise ValueError(
@@ -165,7 +165,7 @@ def _fitter(model: Any, table: Any, keys: list[Any]) -> _Fitter:
     seed = model.random_state if isinstance(model.random_state, Integral) else rng.integers(2**31)
     return _Fitter(model, recipe, classes, int(seed))
 
-# %% ../../nbs/07_estimators/745_many.ipynb #afe947ee
+# %% ../../nbs/07_estimators/745_many.ipynb #93eb6a1d
 def fit_along(model: Any, dataset: Any, dim: Hashable) -> Any:
     """Fit a model to each cell of a grid, along one dimension.
 
@@ -192,7 +192,7 @@ def fit_along(model: Any, dataset: Any, dim: Hashable) -> Any:
     fitter = _fitter(model, dataset := checked_grid(dataset, dim), [])
     return along(dataset, dim, fitter.recipe, fitter, fitter.axes)
 
-
+# %% ../../nbs/07_estimators/745_many.ipynb #b65012bd
 def fit_groups(model: Any, table: Any, by: Any) -> Any:
     """Fit a model to each group of a table.
 

@@ -31,11 +31,11 @@ from ..families.poisson import Poisson
 from ..families.tweedie import Gamma, Tweedie
 from ..rows.blocks import Array
 
-# %% ../../nbs/07_estimators/720_models.ipynb #2c40453d
+# %% ../../nbs/07_estimators/720_models.ipynb #de41a629
 class _Regressor(RegressorMixin, Reporting):  # type: ignore[misc]
     score = Reporting.score
 
-
+# %% ../../nbs/07_estimators/720_models.ipynb #49cd98c0
 class RobustLinearRegression(_Regressor):
     """Least squares for rows of which a share may be adversarial, features and target alike.
 
@@ -161,7 +161,7 @@ class _LogRegressor(_Regressor):
         tags.target_tags.positive_only = True
         return tags
 
-# %% ../../nbs/07_estimators/720_models.ipynb #9ef65433
+# %% ../../nbs/07_estimators/720_models.ipynb #a8cc4104
 class RobustPoissonRegression(_LogRegressor):
     """Poisson regression with a log link, for counts of which a share may be adversarial.
 
@@ -186,7 +186,7 @@ class RobustGammaRegression(_LogRegressor):
     def _family(self, classes: int = 1) -> Family:
         return Gamma()
 
-
+# %% ../../nbs/07_estimators/720_models.ipynb #bebdc9b3
 class RobustTweedieRegression(_LogRegressor):
     """Tweedie regression with a log link, for totals that are zero or positive, of which a share may be adversarial.
 
@@ -273,7 +273,7 @@ class _Classifier(ClassifierMixin, Reporting):  # type: ignore[misc]
         """
         return self._predict(X, None, "prediction")
 
-# %% ../../nbs/07_estimators/720_models.ipynb #a487c865
+# %% ../../nbs/07_estimators/720_models.ipynb #e1039a24
 class RobustLogisticRegression(_Classifier):
     """Logistic regression for rows of which a share may be adversarial, features and labels alike.
 
@@ -335,7 +335,7 @@ class RobustLogisticRegression(_Classifier):
         """
         return self._predict(X, _log_chances, "log_probability")
 
-
+# %% ../../nbs/07_estimators/720_models.ipynb #e0020433
 class RobustLinearSVC(_Classifier):
     """A linear support vector machine, with the hinge loss, for rows of which a share may be adversarial.
 

@@ -29,7 +29,7 @@ from ..rows.blocks import Source
 from ..rows.sharing import share_passes
 from ..rows.tiles import HeldRows, Rows
 
-# %% ../../nbs/07_estimators/730_path.ipynb #2af559ea
+# %% ../../nbs/07_estimators/730_path.ipynb #dfd3a7bb
 @dataclass(frozen=True)
 class ContaminationPath:
     """Fits at several bounds. Each table is indexed by the bound.
@@ -78,7 +78,7 @@ class ContaminationPath:
         right.legend(fontsize="small")
         return axes
 
-
+# %% ../../nbs/07_estimators/730_path.ipynb #e0f2166c
 def contamination_path(
     estimator: RobustEstimator,
     X: Any,

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['MOST_BYTES', 'write_model', 'opened_model']
 
-# %% ../../nbs/07_estimators/770_saving.ipynb #46bbe8a0
+# %% ../../nbs/07_estimators/770_saving.ipynb #e39fb980
 import json
 import os
 import re

@@ -192,7 +192,7 @@ def write_result(result: FitResult) -> Any:
     }
     return plain_data(content)
 
-# %% ../../nbs/07_estimators/750_schema.ipynb #914b185c
+# %% ../../nbs/07_estimators/750_schema.ipynb #869827ff
 def _read_design(features: Any) -> Design:
     saved, recipe = features["formula"], None
     if saved:
@@ -208,7 +208,7 @@ def _read_design(features: Any) -> Design:
         recipe.needs(target=True)  # Holds the formula to the allowed functions, before anything evaluates it.
     return Design(features["count"], features["names"], recipe, features["dimension"], dict(features["named"]))
 
-
+# %% ../../nbs/07_estimators/750_schema.ipynb #a53fc666
 def read_result(content: Any, family: Family) -> FitResult:
     """The fit that `write_result` described."""
     part, units, found, fit = partial(_read_part, family), content["units"], content["coefficients"], content["fit"]

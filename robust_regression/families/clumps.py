@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Scan', 'residual_clumps']
 
-# %% ../../nbs/01_families/115_clumps.ipynb #57b3455f
+# %% ../../nbs/01_families/115_clumps.ipynb #ba67fa90
 import math
 from collections.abc import Iterable
 from typing import NamedTuple

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['check_destination', 'replacing']
 
-# %% ../../nbs/10_files/1050_atomic.ipynb #95376d68
+# %% ../../nbs/10_files/1050_atomic.ipynb #7d375af9
 import os
 import shutil
 import tempfile

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['MISSING', 'MISSING_NUMBER', 'blanked', 'to_numbers', 'decimal_marks']
 
-# %% ../../nbs/10_files/1020_cells.ipynb #a9c6f8c6
+# %% ../../nbs/10_files/1020_cells.ipynb #2b3e0623
 from collections.abc import Sequence
 from typing import Any
 

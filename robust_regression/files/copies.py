@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['fetched', 'is_workbook', 'sheet_as_text']
 
-# %% ../../nbs/10_files/1037_copies.ipynb #4add3d2a
+# %% ../../nbs/10_files/1037_copies.ipynb #d79bbe48
 import csv
 import os
 import re

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['MAX_FILE_COLUMNS', 'open_bytes', 'as_text', 'Dialect', 'records', 'sniff']
 
-# %% ../../nbs/10_files/1010_dialect.ipynb #32ace7e4
+# %% ../../nbs/10_files/1010_dialect.ipynb #27ce67ee
 import bz2
 import codecs
 import csv
@@ -70,7 +70,7 @@ def as_text(data: bytes) -> str:
     except UnicodeDecodeError:
         return data.decode("cp1252", "replace")
 
-# %% ../../nbs/10_files/1010_dialect.ipynb #c46c01fd
+# %% ../../nbs/10_files/1010_dialect.ipynb #a666af4e
 MAX_FILE_COLUMNS = 5000
 
 
@@ -109,7 +109,7 @@ def _usual_width(rows: list[tuple[int, list[str]]]) -> tuple[int, float]:
     widths = Counter(len(row) for _, row in rows[len(rows) // 3 :]).most_common(1)
     return (widths[0][0], widths[0][1] / (len(rows) - len(rows) // 3)) if widths else (0, 0.0)
 
-
+# %% ../../nbs/10_files/1010_dialect.ipynb #f582beb4
 def _separator(text: str) -> str:
     rows = {sep: _rows(text, sep) for sep in "\t;|,"}
     found = {sep: _usual_width(each) for sep, each in rows.items()}
@@ -126,7 +126,7 @@ def _separator(text: str) -> str:
     width, share = _usual_width(_rows(text, " "))
     return even[0] if even else " " if width > 1 and share == 1 else ","
 
-# %% ../../nbs/10_files/1010_dialect.ipynb #20fe32a6
+# %% ../../nbs/10_files/1010_dialect.ipynb #52fcd365
 def _is_number(cell: str) -> bool:
     return re.fullmatch(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?", cell) is not None
 
@@ -159,7 +159,7 @@ def _header(path: Path, rows: list[tuple[int, list[str]]], search: bool) -> tupl
         return line, ["", *row] if len(row) == width - 1 and used == width else row
     raise ValueError(f"{path} has no header row. Give its place with skip_rows (--skip-rows).")
 
-
+# %% ../../nbs/10_files/1010_dialect.ipynb #7b775658
 def sniff(path: Path, sep: str | None = None, encoding: str | None = None, skip_rows: int | None = None) -> Dialect:
     """Find a file's encoding, separator and header."""
     with _unpacked(path) as stream:

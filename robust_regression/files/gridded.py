@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['is_zarr', 'read_gridded']
 
-# %% ../../nbs/10_files/1036_gridded.ipynb #f23fa5d4
+# %% ../../nbs/10_files/1036_gridded.ipynb #7d68c467
 import uuid
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ import xarray as xr
 
 from ..rows.blocks import Array
 
-# %% ../../nbs/10_files/1036_gridded.ipynb #a8bab526
+# %% ../../nbs/10_files/1036_gridded.ipynb #2e01bc3a
 def is_zarr(path: Path) -> bool:
     """Whether a folder is a Zarr store."""
     return any((path / name).exists() for name in ("zarr.json", ".zgroup", ".zarray"))
@@ -36,7 +36,7 @@ class _Named:
         except Exception as error:
             raise ValueError(f"Cannot read a chunk of {self.place}: {error}") from None
 
-
+# %% ../../nbs/10_files/1036_gridded.ipynb #a4a246b0
 def _opened(path: Path, kind: str) -> xr.Dataset:
     if (path / ".zarray").exists() or (
         kind == "Zarr" and not any(part.is_dir() and is_zarr(part) for part in path.iterdir())
@@ -70,7 +70,7 @@ def _opened(path: Path, kind: str) -> xr.Dataset:
             )
     return data
 
-
+# %% ../../nbs/10_files/1036_gridded.ipynb #d1df2615
 def read_gridded(files: list[Path], kind: str) -> Any:
     """One lazy Dataset, joined by its coordinates. The edges of cells, which CF marks as `bounds`, are left out."""
     parts = []

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['numbered', 'with_keys', 'with_variables']
 
-# %% ../../nbs/10_files/1065_keys.ipynb #1005ced2
+# %% ../../nbs/10_files/1065_keys.ipynb #fc6465a3
 from functools import partial
 from itertools import accumulate
 from typing import Any
@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-# %% ../../nbs/10_files/1065_keys.ipynb #ece051e0
+# %% ../../nbs/10_files/1065_keys.ipynb #4d8bcf65
 def _numbered(frame: pd.DataFrame, starts: list[int], partition_info: Any = None) -> pd.DataFrame:
     start = starts[partition_info["number"]] if partition_info else 0
     frame = (
@@ -63,7 +63,7 @@ def _on_cells(cells: pd.DataFrame, keys: xr.Dataset) -> pd.DataFrame:
     found = keys.sel(places).compute(scheduler="sync")
     return cells.assign(**{str(name): np.broadcast_to(found[name].to_numpy(), len(cells)) for name in keys.data_vars})
 
-
+# %% ../../nbs/10_files/1065_keys.ipynb #0c5737ce
 def with_variables(cells: Any, data: xr.Dataset, names: list[str]) -> Any:
     """A table of a grid's cells, with some of its variables or coordinates."""
     if not (names := [name for name in names if name not in cells.columns]):

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['PART_BYTES', 'read_parquet']
 
-# %% ../../nbs/10_files/1035_parquet.ipynb #d2c163e1
+# %% ../../nbs/10_files/1035_parquet.ipynb #9f7e38e4
 import os
 import re
 import uuid

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['find_files', 'read_table']
 
-# %% ../../nbs/10_files/1040_reading.ipynb #a11a829e
+# %% ../../nbs/10_files/1040_reading.ipynb #f3c39c86
 import codecs
 import glob
 import lzma
@@ -29,7 +29,7 @@ from .gridded import is_zarr, read_gridded
 from .parquet import read_parquet
 from .text import read_text
 
-# %% ../../nbs/10_files/1040_reading.ipynb #e9a19ba5
+# %% ../../nbs/10_files/1040_reading.ipynb #2455f9ce
 _DATA = {
     ".csv",
     ".tsv",
@@ -67,7 +67,7 @@ def find_files(path: str | os.PathLike[str]) -> list[Path]:
         raise FileNotFoundError(f"{text}: {'no data files in this folder' if found else 'no such file'}.")
     return sorted({file.absolute() for file in files}, key=lambda file: natural_sort_key(str(file)))
 
-
+# %% ../../nbs/10_files/1040_reading.ipynb #92f11817
 def _format(path: Path) -> str:
     if path.is_dir():
         return "Zarr"

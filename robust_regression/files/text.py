@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['PIECE_BYTES', 'read_text']
 
-# %% ../../nbs/10_files/1030_text.ipynb #3e5a4b86
+# %% ../../nbs/10_files/1030_text.ipynb #376e1a53
 import csv
 import re
 import unicodedata
@@ -32,7 +32,7 @@ from .cells import MISSING, MISSING_NUMBER, blanked, decimal_marks, to_numbers
 from .dialect import Dialect, as_text, open_bytes, records
 from ..rows.staging import Stage, fetch, open_stage, store
 
-# %% ../../nbs/10_files/1030_text.ipynb #f8dc4d4b
+# %% ../../nbs/10_files/1030_text.ipynb #b0c9ea7d
 PIECE_BYTES = 2**24
 
 
@@ -67,7 +67,7 @@ def _boundary(data: bytes, newline: bytes) -> int:
     # A quote that never closes is a mark for inches, not the start of a cell.
     return (last if quotes % 2 else end) + 1
 
-
+# %% ../../nbs/10_files/1030_text.ipynb #835ffc6e
 def _pieces(dialect: Dialect) -> Iterator[tuple[_Piece, bytes]]:
     offset, lines, rest = dialect.offset, dialect.lines, b""
     with open_bytes(dialect.path, dialect.encoding) as stream:
@@ -110,7 +110,7 @@ def _unquoted(data: bytes, sep: str) -> bytes:
     ends = rb"\r\n" + re.escape(sep.encode())
     return re.sub(rb'(?<![^%s])"(?:[^"]++|"")*+"(?![^%s])' % (ends, ends), b"", data)
 
-
+# %% ../../nbs/10_files/1030_text.ipynb #f62636bc
 def _cells(piece: _Piece, data: bytes, dropped: list[int]) -> dict[str, Any]:
     """The text of each column, without blank rows or repeats of the header."""
     header, data = piece.dialect.header, data.rstrip(b"\x1a\0")
@@ -198,7 +198,7 @@ class _Tally:
             "Mend it, list it in na_values (--na), or list the column in text (--text)."
         )
 
-# %% ../../nbs/10_files/1030_text.ipynb #e694d477
+# %% ../../nbs/10_files/1030_text.ipynb #8fe67399
 @dataclass
 class _Table:
     """Loads a piece: from the staged copy if that is at hand, and from the file if not."""
@@ -251,11 +251,11 @@ class _Table:
             {name: self._typed(name, cells[name], marks[name]) for name in names}, pd.RangeIndex(first, first + length)
         )
 
-
+# %% ../../nbs/10_files/1030_text.ipynb #9eedc751
 def _piece_of(number: int, table: _Table, columns: list[str] | None = None) -> pd.DataFrame:
     return table.load(number, columns)
 
-# %% ../../nbs/10_files/1030_text.ipynb #f03aab2c
+# %% ../../nbs/10_files/1030_text.ipynb #b30275aa
 def _scan(
     table: _Table, dialect: Dialect, tallies: dict[str, _Tally], decimal: str | None, text: Sequence[str]
 ) -> None:
@@ -285,7 +285,7 @@ def _scan(
             stacklevel=4,
         )
 
-
+# %% ../../nbs/10_files/1030_text.ipynb #0d1598b4
 def read_text(dialects: Sequence[Dialect], decimal: str | None, text: Sequence[str], na_values: Sequence[str]) -> Any:
     """Scan some files with the same columns, and return one lazy frame, indexed by row number."""
     first = dialects[0]

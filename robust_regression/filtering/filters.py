@@ -23,7 +23,7 @@ from ..rows.tiles import Rows, Tile
 from ..spectral.moments import SecondMoment, Vectors, squared_norms
 from ..spectral.power import rademacher_sketch, top_eigenvalue
 
-# %% ../../nbs/02_filtering/220_filters.ipynb #d0a159cc
+# %% ../../nbs/02_filtering/220_filters.ipynb #fcf3edf4
 @dataclass(frozen=True, eq=False)
 class Slope:
     """Each row's slope at `theta`, so that `Vectors(slope=Slope(loss, theta))` are the gradients.
@@ -63,7 +63,7 @@ class SketchScore:
         parts = np.split(self.directions, slope.shape[1])
         return squared_norms(sum(slope[:, [k]] * (tile.Z @ part) for k, part in enumerate(parts)))
 
-
+# %% ../../nbs/02_filtering/220_filters.ipynb #5da51da0
 @dataclass(frozen=True, eq=False)
 class Pull:
     """How hard each row pulls the coefficients along a direction. Only saved models of version 1 cut on it."""
@@ -76,7 +76,7 @@ class Pull:
         along = self.slope(tile) * replace(tile, offset=None).predict(self.direction)
         return np.asarray(np.maximum(-(along if along.ndim == 1 else along.sum(axis=1)), 0))
 
-# %% ../../nbs/02_filtering/220_filters.ipynb #2d6cb637
+# %% ../../nbs/02_filtering/220_filters.ipynb #a65abe06
 class Filtered(NamedTuple):
     """A filter's weights, the operator norm that they leave, and whether that is within its limit."""
 
@@ -84,7 +84,7 @@ class Filtered(NamedTuple):
     norm: float
     reached: bool
 
-
+# %% ../../nbs/02_filtering/220_filters.ipynb #60fce58c
 def fast_cov_filter(
     rows: Rows,
     bound: float,

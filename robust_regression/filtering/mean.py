@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['robust_mean']
 
-# %% ../../nbs/02_filtering/230_mean.ipynb #d6b04578
+# %% ../../nbs/02_filtering/230_mean.ipynb #11b6ecc5
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -26,7 +26,7 @@ from ..rows.survey import generator, survey
 from ..rows.tiles import Rows, Tile
 from ..spectral.moments import row_sum
 
-# %% ../../nbs/02_filtering/230_mean.ipynb #4fd3c802
+# %% ../../nbs/02_filtering/230_mean.ipynb #fad04e89
 def _weighted_sum(weights: Weights, tile: Tile) -> tuple[float, Array]:
     weight = tile.weight * weights(tile)
     return float(weight.sum()), row_sum(tile.Z, weight)
@@ -45,7 +45,7 @@ def _inner_spread(along: Array, contamination: float) -> Array:
     inner = np.sort(abs(along - np.median(along, axis=0)), axis=0)[: max(1, int(len(along) * (1 - contamination)))]
     return np.asarray(np.sqrt(np.mean(inner**2, axis=0)))
 
-
+# %% ../../nbs/02_filtering/230_mean.ipynb #d600fdd4
 def robust_mean(X: Any, contamination: float = 0.1, variance: float | None = None, random_state: int = 0) -> Array:
     """Estimate the mean of rows of which a share may be adversarial.
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Weights', 'Budget', 'class_of', 'Downweight', 'Cut', 'downweight', 'widen']
 
-# %% ../../nbs/02_filtering/210_weights.ipynb #04d48f8e
+# %% ../../nbs/02_filtering/210_weights.ipynb #26fbbbb5
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +18,7 @@ import numpy as np
 from ..rows.blocks import Array
 from ..rows.tiles import Rows, Tile
 
-# %% ../../nbs/02_filtering/210_weights.ipynb #2dab2393
+# %% ../../nbs/02_filtering/210_weights.ipynb #5bc1d70b
 @dataclass(frozen=True, eq=False)
 class Weights:
     """Row weights in [0, 1]: the product of some steps. Call it on a tile, or pass it to `Rows.map`.
@@ -65,7 +65,7 @@ class Budget:
         """Whether these kept shares, one a class, are enough."""
         return bool(kept.sum() >= self.total - 1e-12 and (kept >= self.floors - 1e-12).all())
 
-
+# %% ../../nbs/02_filtering/210_weights.ipynb #9192ea45
 def class_of(tile: Tile, classes: int) -> Array:
     """Each row's class number. With one class, the target is not looked at."""
     return tile.y.astype(np.intp, copy=False) if classes > 1 else np.zeros(len(tile), np.intp)
@@ -127,7 +127,7 @@ def _histogram(weights: Weights, score: Callable[[Tile], Array], classes: int, c
     bins = np.floor(_BINS_PER_OCTAVE * np.log2(np.maximum(scores, 1e-250))).astype(np.intp)
     return _Histogram(bins * classes + class_of(tile, classes)[alive], mass, mass * scores, scores).merged()
 
-# %% ../../nbs/02_filtering/210_weights.ipynb #32f76635
+# %% ../../nbs/02_filtering/210_weights.ipynb #78c86e81
 def _crossing(reached: Callable[[float], bool]) -> tuple[float, float]:
     """Bracket the exponent at which `reached` turns true."""
     low, high = -20.0, 600.0
@@ -136,7 +136,7 @@ def _crossing(reached: Callable[[float], bool]) -> tuple[float, float]:
         low, high = (low, middle) if reached(np.exp(middle)) else (middle, high)
     return float(np.exp(low)), float(np.exp(high))
 
-
+# %% ../../nbs/02_filtering/210_weights.ipynb #e3969b9e
 def downweight(
     rows: Rows,
     score: Callable[[Tile], Array],

@@ -28,7 +28,7 @@ from ..start.roughness import bend_gain, bends
 from ..start.tails import far_rows, scan_of, tail_end
 from ..start.tuning import Tuning
 
-# %% ../../nbs/05_fit/585_batch.ipynb #baf5a903
+# %% ../../nbs/05_fit/585_batch.ipynb #b92d28de
 class _Fits(NamedTuple):
     """Least squares on each table's kept rows. `reach` is a row's leverage, whether or not it was kept."""
 
@@ -41,7 +41,7 @@ class _Fits(NamedTuple):
     spread: Array
     regular: Array
 
-
+# %% ../../nbs/05_fit/585_batch.ipynb #4097e8fe
 @dataclass(frozen=True)
 class Stack:
     """Tables in standard units, each with its `sizes` rows first and zeros after them."""
@@ -86,7 +86,7 @@ class Stack:
         """Each table's robust noise variance."""
         return np.asarray(noise_variance(fits.losses, share, self.tuning.band, self.freedom))
 
-# %% ../../nbs/05_fit/585_batch.ipynb #693b58e3
+# %% ../../nbs/05_fit/585_batch.ipynb #9f5eb5b0
 def _misfits(fits: _Fits, variance: Array, cutoff: Array) -> Array:
     scores = fits.losses / cutoff
     return np.where(
@@ -120,7 +120,7 @@ def _within_tails(stack: Stack, fits: _Fits, step: int) -> tuple[Array, Array]:
 
     def tail_ends(sides: Iterable[Array]) -> Array:
         upper, lower = (tail_end(np.where(side, distances, 0), gap)[:, None] for side in sides)
-        return np.where(above, upper, lower)
+        return np.asarray(np.where(above, upper, lower))
 
     sides = above & stack.present, ~above & stack.present
     reach = distances <= tail_ends(sides)
@@ -129,7 +129,7 @@ def _within_tails(stack: Stack, fits: _Fits, step: int) -> tuple[Array, Array]:
     unclumped = free[0] | free[1]
     return unclumped & (_misfits(fits, fits.spread, cutoff) <= 1), np.where(unclumped, cutoff, np.inf)
 
-
+# %% ../../nbs/05_fit/585_batch.ipynb #b38d2dd8
 def _refitted(
     stack: Stack, fits: _Fits, rule: Callable[[Stack, _Fits, int], tuple[Array, Array]]
 ) -> tuple[_Fits, Array]:

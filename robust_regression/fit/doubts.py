@@ -23,7 +23,7 @@ from ..spectral.moments import squared_norms, whitening
 from ..start.sample import Sample
 from ..start.start import Start
 
-# %% ../../nbs/05_fit/570_doubts.ipynb #62ffd631
+# %% ../../nbs/05_fit/570_doubts.ipynb #778388f4
 def _separable(task: Task, point: Point) -> bool:
     """Whether the loss keeps falling, ever more slowly, as the coefficients grow."""
     objective, tile = point.objective, task.survey.sample.tile
@@ -50,7 +50,7 @@ def _too_alike(point: Point, tile: Tile) -> bool:
         and point.objective.constant_curvature
     )
 
-
+# %% ../../nbs/05_fit/570_doubts.ipynb #7603bd91
 def doubts_of(task: Task, sample: Sample, point: Point, verdict: str) -> list[str]:
     """The reasons to doubt a fit."""
     doubts, eps, tile = [verdict] if verdict and task.contamination else [], task.contamination, sample.tile
@@ -87,7 +87,7 @@ def doubts_of(task: Task, sample: Sample, point: Point, verdict: str) -> list[st
             doubts.append("Some kept values are over 1e30 times their column's scale, and were clipped to that.")
     return doubts
 
-
+# %% ../../nbs/05_fit/570_doubts.ipynb #e96d44b9
 def verdict_of(sample: Sample, start: Start, reached: bool, passed: bool) -> str:
     """Why the certificate fails, or nothing if it passes."""
     eps = sample.contamination

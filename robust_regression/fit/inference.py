@@ -31,7 +31,7 @@ from ..spectral.moments import Frame, Vectors, gram, scale_rows, squared_norms, 
 from ..start.band import Misfit
 from ..start.sample import Sample
 
-# %% ../../nbs/05_fit/550_inference.ipynb #9e82870f
+# %% ../../nbs/05_fit/550_inference.ipynb #723e13cf
 MOST_FEEDBACK = 0.5  # Past this the estimate is mostly noise.
 
 
@@ -71,7 +71,7 @@ def effects_of(family: Family, units: Units, directions: Array) -> Array:
     origin = replace(units, y_centre=0.0)
     return np.array([coefficient_table(family, origin, direction).ravel() for direction in directions.T]).T
 
-
+# %% ../../nbs/05_fit/550_inference.ipynb #03e47d68
 def wide_effects(units: Units, width: int) -> tuple[Array, Matrix]:
     """With an absorbed factor: what `theta` adds to each entry of the table, and what each level's effect adds."""
     levels, size = cast(Levels, units.levels), len(units.scale) + 1

@@ -30,7 +30,7 @@ from ..start.start import Start
 from ..start.tails import clumps_of, tail_end
 from ..start.tuning import Tuning
 
-# %% ../../nbs/05_fit/565_rivals.ipynb #75f53314
+# %% ../../nbs/05_fit/565_rivals.ipynb #aed9168a
 def traits(shift: Array, count: int, labels: Sequence[str]) -> str:
     """Name the columns in which some rows stand out, given their shifts in standard deviations."""
     typical = abs(shift) > max(0.9, 4 / math.sqrt(count))
@@ -40,7 +40,7 @@ def traits(shift: Array, count: int, labels: Sequence[str]) -> str:
         or "scattered"
     )
 
-
+# %% ../../nbs/05_fit/565_rivals.ipynb #d8cb0823
 def _described(task: Task, sample: Sample, rows: Array, pull: Array, design: Design) -> str:
     first, Z, rest = int(task.rows.units.intercept), sample.tile.Z, 1.0 * ~rows / max((~rows).sum(), 1)
     mean = row_sum(Z, rest)
@@ -56,7 +56,7 @@ def _described(task: Task, sample: Sample, rows: Array, pull: Array, design: Des
     count = f"{'' if task.survey.complete else 'about '}{rows.mean() * task.rows.count:,.0f} rows ({rows.mean():.1%})"
     return f"{count}, {shared}" if shared == "scattered" else f"{count} with {shared}"
 
-# %% ../../nbs/05_fit/565_rivals.ipynb #758e13dc
+# %% ../../nbs/05_fit/565_rivals.ipynb #56e78085
 HIGH_STAKES = 1.15  # An error this many times the plain fit's is worth a warning.
 HIGH_CLASS_STAKES = 1.1  # A classifier's loss is mostly noise, so it moves less.
 WRONG_UNIT = 10.0  # And one this many times comes from a sentinel or a wrong unit, not from a curve.
@@ -73,7 +73,7 @@ def open_question(stakes: Stakes, losses: Array, gone: Array, tuning: Tuning) ->
         return bool(centre >= tuning.band * tail_end(distances / tuning.band, tuning.shell))
     return True if stakes.if_honest - 1 > tuning.decisive * (stakes.if_poison - 1) else None
 
-
+# %% ../../nbs/05_fit/565_rivals.ipynb #4659a349
 def _may_be_honest(sample: Sample, start: Start, stakes: Stakes, gone: Array) -> bool:
     fit, tuning = start.fit, sample.tuning
     if not sample.sided:

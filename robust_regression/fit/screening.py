@@ -24,7 +24,7 @@ from ..spectral.moments import DENSE_LIMIT, Frame, SecondMoment, Vectors, weight
 from ..spectral.power import top_eigenvalue
 from ..start.start import Start
 
-# %% ../../nbs/05_fit/520_screening.ipynb #66641124
+# %% ../../nbs/05_fit/520_screening.ipynb #fc01fe5f
 ROW_BOUND = 25.0  # The rows' second moment may be this many times the sample's.
 UNSEEN_LEVEL = 0.01  # Added to the sample's second moment, so that a level which it lacks does not look far.
 
@@ -48,7 +48,7 @@ def _within_budget(task: Task, point: Point) -> tuple[Point, bool]:
     assert isinstance(band, Cut)
     return point.reweighted(Weights((widen(task.rows, band.score, task.budget),))), False
 
-
+# %% ../../nbs/05_fit/520_screening.ipynb #f035c0da
 def screen(task: Task, start: Start, point: Point) -> tuple[Point, bool]:
     """Hold the start's weights to the budget on all rows, and filter the rows themselves."""
     # For least squares the rows' second moment is the Hessian. Otherwise it shares the Hessian's pass.

@@ -6,9 +6,9 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['class_floors', 'Task']
+__all__ = ['class_floors', 'Task', 'sample_of']
 
-# %% ../../nbs/05_fit/510_task.ipynb #6e16d455
+# %% ../../nbs/05_fit/510_task.ipynb #0fd32cd8
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,22 +16,23 @@ from typing import Any
 import numpy as np
 
 from ..families.base import Family
+from ..families.gaussian import Gaussian
 from ..filtering.filters import least_weight
 from ..filtering.weights import Budget
 from ..losses import Loss
-from ..rows.blocks import Array
-from ..rows.survey import Survey
+from ..rows.blocks import Array, Block, MemorySource
+from ..rows.survey import Survey, survey
 from ..rows.tiles import Rows
 from ..solvers.objective import Objective
 from ..start.sample import Sample
 from ..start.tuning import Tuning
 
-# %% ../../nbs/05_fit/510_task.ipynb #a883037e
+# %% ../../nbs/05_fit/510_task.ipynb #c17c7de1
 def class_floors(shares: Array, contamination: float) -> Array:
     """The least weight that each class keeps, as a share of all rows."""
     return np.where(shares > contamination, shares / 3, shares / 2)
 
-
+# %% ../../nbs/05_fit/510_task.ipynb #e7010411
 @dataclass(frozen=True)
 class Task:
     """What to fit, and to which rows."""
@@ -102,3 +103,11 @@ class Task:
                 None if drawn is None else self.tuning.spare * class_floors(drawn, self.contamination),
             )
         return Sample(rows, objective, family, self.contamination, budget, self.tuning, self.rng, self.survey.complete)
+
+# %% ../../nbs/05_fit/510_task.ipynb #65edd368
+def sample_of(X: Array, y: Array, family: Family | None = None, contamination: float = 0.1) -> Sample:
+    """The sample of some arrays, with no penalty and a fixed seed."""
+    rng, family = np.random.default_rng(0), family or Gaussian()
+    return Task(
+        survey(MemorySource(Block(X, y)), rng, family.target), family, contamination, 0.0, False, "filter", rng
+    ).sample()

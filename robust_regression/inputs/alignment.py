@@ -71,7 +71,7 @@ def check_extents(features: Extent, others: dict[str, Extent]) -> None:
         if own.labels is not None and own.labels == features.labels and own.order != features.order:
             raise reordered(name)
 
-# %% ../../nbs/09_inputs/915_alignment.ipynb #11f47189
+# %% ../../nbs/09_inputs/915_alignment.ipynb #c6b2f0f0
 def _known(value: Any) -> list[Extent] | None:
     if not dask.is_dask_collection(value):
         return [extent(value)]
@@ -106,7 +106,7 @@ def _recut(pieces: list[Any], own: list[int], wanted: list[int]) -> list[Any]:
             result.append(dask.delayed(_glue(spans, pieces[0]), traverse=False))
     return result
 
-
+# %% ../../nbs/09_inputs/915_alignment.ipynb #0d2030a0
 def line_up(X: Any, others: dict[str, Any], passes: Passes) -> tuple[list[tuple[Any, ...]], list[int]]:
     """Cut vectors at the same rows as lazy features. Returns the pieces of each part, and the parts' lengths."""
     values = [X, *others.values()]

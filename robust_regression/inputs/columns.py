@@ -18,7 +18,7 @@ import pandas as pd
 
 from ..rows.blocks import Array
 
-# %% ../../nbs/09_inputs/905_columns.ipynb #2bc78942
+# %% ../../nbs/09_inputs/905_columns.ipynb #e5c3404f
 def is_number(dtype: Any) -> bool:
     """Whether a column of this type holds real numbers or Booleans."""
     return bool(pd.api.types.is_numeric_dtype(dtype) or pd.api.types.is_bool_dtype(dtype)) and dtype.kind != "c"
@@ -43,7 +43,7 @@ def _calendar_days(moment: Any) -> float:
         / datetime.timedelta(1)
     )
 
-
+# %% ../../nbs/09_inputs/905_columns.ipynb #52fc559e
 def as_real(column: pd.Series) -> Array | None:
     """A column of numbers, dates, times or decimals as floats. None for any other."""
     if is_number(column.dtype):

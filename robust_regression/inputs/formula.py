@@ -49,14 +49,14 @@ def evaluate_factor(factor: Factor, frame: pd.DataFrame, state: dict[str, Any]) 
         texts = [stray_word(frame[name]) for name in columns_of([factor], list(frame)) if frame[name].dtype == object]
         raise ValueError(next(filter(None, texts), f"Cannot work out {factor.expr!r}: {error}")) from None
 
-# %% ../../nbs/09_inputs/940_formula.ipynb #21ab730e
+# %% ../../nbs/09_inputs/940_formula.ipynb #e47b3f66
 def _never_seen(name: str, levels: Iterable[Any], drop: bool) -> None:
     message = f"{name!r} has a level that the fit never saw: {listing(map(plain_level, levels))}."
     if not drop:
         raise ValueError(f'{message} With missing="drop", such rows get no prediction.')
     warnings.warn(f"{message} Those rows count as missing.", RobustFitWarning, stacklevel=3)
 
-
+# %% ../../nbs/09_inputs/940_formula.ipynb #071ab70c
 @dataclass(frozen=True)
 class Recipe:
     """A formula with what it learnt. `columns` are those of the table that it was fitted to."""
@@ -195,7 +195,7 @@ class Recipe:
         y = self.values_of(self.sides[0], frame, classes) if target and self.sides[0] else y
         return Block(X, y, weight, exposure, cluster)
 
-
+# %% ../../nbs/09_inputs/940_formula.ipynb #bb20a472
 def recipe_for(text: str, columns: list[str], keys: Sequence[str] = ()) -> Recipe:
     """A formula before it has learnt anything. A dot leaves out `keys`, and what the target is made from."""
     left = parse(text, columns)[0]

@@ -17,7 +17,7 @@ from typing import cast
 from ..errors import listing
 from .terms import Factor, Side, evaluate, split_formula
 
-# %% ../../nbs/09_inputs/930_grammar.ipynb #27359257
+# %% ../../nbs/09_inputs/930_grammar.ipynb #317c0ed4
 BASES = frozenset({"poly", "bs", "cr", "cs", "cc"})
 STATEFUL = BASES | {"center", "scale", "standardize"}
 _CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly", "SAS")
@@ -59,7 +59,7 @@ def _is_test(node: ast.AST) -> bool:
         return _is_test(node.left) and _is_test(node.right)
     return _is_test(node.operand) if isinstance(node, ast.UnaryOp) else isinstance(node, ast.Compare)
 
-
+# %% ../../nbs/09_inputs/930_grammar.ipynb #1c8dc761
 def _columns_in(node: ast.AST, columns: Sequence[str]) -> list[str]:
     """The columns that an expression reads. Raises on anything that is not allowed."""
     name = ast.unparse(node.func if isinstance(node, ast.Call) else node)
@@ -84,7 +84,7 @@ def _columns_in(node: ast.AST, columns: Sequence[str]) -> list[str]:
         raise ValueError(f"Write {name!r} in the formula as a plain number.")
     return found
 
-# %% ../../nbs/09_inputs/930_grammar.ipynb #f6d5a3f5
+# %% ../../nbs/09_inputs/930_grammar.ipynb #6bd1e8c4
 def columns_of(factors: Sequence[Factor], columns: Sequence[str]) -> list[str]:
     """The columns that some factors read."""
     found: list[str] = []
@@ -120,7 +120,7 @@ def learnt_moments(key: str) -> tuple[bool, bool]:
     )
     return centre, scale
 
-
+# %% ../../nbs/09_inputs/930_grammar.ipynb #ad4756b6
 def parse(text: str, columns: Sequence[str], hidden: Sequence[str] = ()) -> tuple[Factor | None, Side]:
     """Parse and check a formula against a table's columns. A dot leaves out the `hidden` ones."""
     if not isinstance(text, str):

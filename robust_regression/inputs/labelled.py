@@ -69,7 +69,7 @@ def _grid(data: xr.DataArray | xr.Dataset, dims: Sequence[Hashable]) -> Grid:
     outside = [name for name, coord in data.coords.items() if not set(coord.dims) <= set(dims)]
     return Grid({dim: data.sizes[dim] for dim in dims}, data.drop_vars(outside).coords.copy())
 
-# %% ../../nbs/09_inputs/960_labelled.ipynb #af5e080e
+# %% ../../nbs/09_inputs/960_labelled.ipynb #783fecec
 def cell_bounds(data: xr.Dataset) -> list[Hashable]:
     """The variables that the CF conventions mark as the edges of cells, which are no features."""
     marked = [
@@ -101,7 +101,7 @@ def from_data_array(X: xr.DataArray, feature: Hashable, wanted: list[str] | None
     grid = _grid(X, [dim for dim in X.dims if dim != feature])
     return grid.flatten(X, "X", feature), names and [str(name) for name in names], grid
 
-
+# %% ../../nbs/09_inputs/960_labelled.ipynb #30c3d4a5
 def from_dataset(data: xr.Dataset, names: Sequence[Hashable], others: Sequence[Any]) -> tuple[dict[Any, Any], Grid]:
     """Flatten some variables of a Dataset, on the grid that they and the `others` span."""
     arrays = [*(data[name] for name in names), *(other for other in others if isinstance(other, xr.DataArray))]

@@ -86,7 +86,7 @@ def _in_order(ranks: dict[Any, int]) -> list[Any]:
     ranked = len(set(ranks.values())) == len(ranks)
     return sorted(ranks, key=lambda level: (ranks[level] if ranked else 0, isinstance(level, str), level))
 
-# %% ../../nbs/09_inputs/950_learning.ipynb #901fa8c1
+# %% ../../nbs/09_inputs/950_learning.ipynb #478ebfef
 def _witnesses(columns: list[str], positions: Array, frame: pd.DataFrame, start: int) -> tuple[list[Any], list[Any]]:
     complete = complete_rows(frame, columns)
     chosen = complete[np.isin(complete.index + start, positions)]
@@ -111,7 +111,7 @@ def _tame(sample: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
     reach = (WILD * (high - low)).where(high > low, np.inf)
     return sample[(real.ge(low - reach) & real.le(high + reach)).all(axis=1)]
 
-
+# %% ../../nbs/09_inputs/950_learning.ipynb #637633b4
 def _learn_state(recipe: Recipe, reduce: Callable[..., Any], length: int, robust: bool) -> Recipe:
     columns, positions = recipe.needs(target=True), draw_positions(length, 100_000, generator(0))
     chosen, ends = reduce(partial(_witnesses, columns, positions), add)
@@ -155,7 +155,7 @@ def _first_pass(recipe: Recipe, numeric: set[str], frame: pd.DataFrame, start: i
         frame[needed].count().to_numpy(),
     )
 
-
+# %% ../../nbs/09_inputs/950_learning.ipynb #158ae111
 def _join_first(a: tuple[Any, list[Any], Array], b: tuple[Any, list[Any], Array]) -> tuple[Any, list[Any], Array]:
     return _join_levels(a[0], b[0]), (a[1] + b[1])[:1], a[2] + b[2]
 
@@ -192,7 +192,7 @@ def _check_width(recipe: Recipe) -> None:
                 f"{MAX_BASIS}."
             )
 
-
+# %% ../../nbs/09_inputs/950_learning.ipynb #91668380
 def _named(recipe: Recipe, example: pd.DataFrame) -> Recipe:
     """The recipe with its columns' names, in formulaic's order whether or not they are coded."""
     names, coded, terms = recipe.matrix(example)[1][int(recipe.intercept) :], dict[str, int](), recipe.sides[1].terms

@@ -38,7 +38,7 @@ from ..rows.progress import Passes
 from ..rows.survey import check_values
 from ..rows.tiles import Rows, Units
 
-# %% ../../nbs/09_inputs/980_opening.ipynb #c66f111a
+# %% ../../nbs/09_inputs/980_opening.ipynb #518e26d9
 def _unmasked(values: Any) -> Any:
     if not isinstance(values, np.ma.MaskedArray):
         return values
@@ -82,7 +82,7 @@ def _column(name: str, values: Any) -> Any:
         raise ValueError(f"{name} should be a 1d array, with one value a row, but its shape is {values.shape}.")
     return values
 
-
+# %% ../../nbs/09_inputs/980_opening.ipynb #4bd7e396
 def _vector(name: str, classes: bool, values: Any) -> Array:
     values = _unmasked(values)
     if values.dtype.kind == "c":
@@ -111,7 +111,7 @@ def _out_of_step(others: dict[str, Any]) -> ValueError:
         "Their rows cannot be paired by position: pass one Dask frame, and the names of its columns."
     )
 
-
+# %% ../../nbs/09_inputs/980_opening.ipynb #1aa6c7c4
 def _from_arrays(X: Any, others: dict[str, Any], classes: bool, passes: Passes) -> MemorySource | DaskSource:
     if not isinstance(X, da.Array):
         return MemorySource(_block(list(others), classes, X, *computed(others.values())), passes)
@@ -131,7 +131,7 @@ def _from_arrays(X: Any, others: dict[str, Any], classes: bool, passes: Passes) 
     chunks = Chunks(partial(_block, list(others), classes), pieces, lengths, passes, X)
     return DaskSource(chunks, X.shape[1], is_sparse=sparse.issparse(X._meta))
 
-# %% ../../nbs/09_inputs/980_opening.ipynb #83deb062
+# %% ../../nbs/09_inputs/980_opening.ipynb #bc89a8a1
 def _attach(names: list[str], frame: pd.DataFrame, *vectors: Any) -> pd.DataFrame:
     for name, values in zip(names, vectors, strict=True):
         if len(values) != len(frame):
@@ -176,7 +176,7 @@ def frames_of(table: Any, columns: list[Any], others: dict[str, Any], passes: Pa
         raise _out_of_step(others)
     return Chunks(partial(_attach, list(others)), *line_up(table[columns], others, passes), passes, table), None
 
-
+# %% ../../nbs/09_inputs/980_opening.ipynb #de2e2d7d
 def _on_grid(grid: Grid, others: dict[str, Any]) -> dict[str, Any]:
     def flat(name: str, values: Any) -> Any:
         if isinstance(values, xr.DataArray):
@@ -188,7 +188,7 @@ def _on_grid(grid: Grid, others: dict[str, Any]) -> dict[str, Any]:
 
     return {name: _column(name, flat(name, values)) for name, values in others.items()}
 
-# %% ../../nbs/09_inputs/980_opening.ipynb #88dd5b95
+# %% ../../nbs/09_inputs/980_opening.ipynb #2e44a4a0
 def _choose(
     table: Any, others: dict[str, Any], formula: str | None, design: Design | None, target: bool
 ) -> tuple[list[Any], Recipe | None]:
@@ -231,7 +231,7 @@ class Options(NamedTuple):
     intercept: bool = True
     whole: bool = False  # A lazy frame's parts keep all their columns.
 
-
+# %% ../../nbs/09_inputs/980_opening.ipynb #f0c3e04a
 def _learnt(recipe: Recipe | None, frames: Any, columns: list[Any], table: Any, options: Options) -> Recipe | None:
     """A formula with its levels. A table with categories and no formula gets one that lists its columns."""
     reduce: Any = frames.reduce if isinstance(frames, Chunks) else lambda kernel, combine: kernel(frames, 0)
@@ -250,7 +250,7 @@ def _learnt(recipe: Recipe | None, frames: Any, columns: list[Any], table: Any, 
 def _categories(names: list[str], frame: pd.DataFrame, start: int) -> set[str]:
     return {name for name in names if is_category(frame[name])}
 
-
+# %% ../../nbs/09_inputs/980_opening.ipynb #9afa6592
 def _from_table(table: Any, others: dict[str, Any], options: Options, passes: Passes) -> Input:
     columns, recipe = _choose(table, others, options.formula, options.design, options.target)
     named = {name: values for name, values in others.items() if isinstance(values, str)}
@@ -283,7 +283,7 @@ def _from_table(table: Any, others: dict[str, Any], options: Options, passes: Pa
         tags,
     )
 
-# %% ../../nbs/09_inputs/980_opening.ipynb #fff91062
+# %% ../../nbs/09_inputs/980_opening.ipynb #458392de
 @contextmanager
 def open_input(
     X: Any,
@@ -322,7 +322,7 @@ def open_input(
         if isinstance(data.source, DaskSource):
             data.source.chunks.close()
 
-
+# %% ../../nbs/09_inputs/980_opening.ipynb #070760e9
 def as_rows(X: Any, y: Any = None, *, intercept: bool = False) -> Rows:
     """Check a table and wrap it, in its own units, for the paper's functions.
 

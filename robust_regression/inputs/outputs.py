@@ -26,7 +26,7 @@ from ..rows.chunks import DaskSource, end_to_end
 from ..rows.lazy import da, dd, xr
 from ..rows.survey import RowError
 
-# %% ../../nbs/09_inputs/970_outputs.ipynb #98a9b08d
+# %% ../../nbs/09_inputs/970_outputs.ipynb #46a2280b
 @dataclass(frozen=True)
 class Design:
     """The features of a fit: how many, their names, their formula and their xarray dimension.
@@ -70,7 +70,7 @@ def _unplaced(kernel: Callable[[Any, int], T], part: Any, start: int) -> T:
 def _indexed_part(kernel: Callable[[Any, int], Array], name: str, classes: Array | None, part: pd.DataFrame) -> Any:
     return _indexed(on_partition(kernel, part), part.index, name, classes)
 
-
+# %% ../../nbs/09_inputs/970_outputs.ipynb #dc085638
 def _relabel(grid: Grid | None, index: pd.Index | None, found: pd.DataFrame, start: int = 0) -> pd.DataFrame:
     if index is not None:
         return found.set_axis(index[found.index.to_numpy() - start])
@@ -89,7 +89,7 @@ def _selected(
 def _in_list(kernel: Callable[[Block, int], pd.DataFrame], block: Block, start: int) -> list[pd.DataFrame]:
     return [kernel(block, start)]
 
-
+# %% ../../nbs/09_inputs/970_outputs.ipynb #5725b837
 @dataclass(frozen=True)
 class Input:
     """An opened input. `tags` label its rows: a pandas index, a Dask frame, a grid, or nothing."""

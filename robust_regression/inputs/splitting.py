@@ -153,7 +153,7 @@ def along(dataset: Any, dim: Hashable, recipe: Recipe, fitter: Fitter, axes: dic
         own | {name: dataset[name] for name in dataset.indexes if name in result.dims and name not in axes}
     )
 
-# %% ../../nbs/09_inputs/985_splitting.ipynb #2d395889
+# %% ../../nbs/09_inputs/985_splitting.ipynb #c1bf9029
 PLACE = "<place>"
 
 
@@ -196,7 +196,7 @@ def by_groups(table: Any, by: list[Any], recipe: Recipe, fitter: Fitter, axes: d
         kernel, meta=kernel(table._meta), enforce_metadata=False
     )
 
-
+# %% ../../nbs/09_inputs/985_splitting.ipynb #4d56e991
 def checked_grid(dataset: Any, dim: Hashable) -> Any:
     """A Dataset that has this dimension."""
     if isinstance(dataset, xr.DataArray) and dataset.name is not None:

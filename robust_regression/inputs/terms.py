@@ -29,7 +29,7 @@ from scipy import special
 
 from ..rows.blocks import Array
 
-# %% ../../nbs/09_inputs/920_terms.ipynb #842e40f4
+# %% ../../nbs/09_inputs/920_terms.ipynb #b23401cf
 class Factor(NamedTuple):
     """An expression of a formula, which may be just a column's name."""
 
@@ -84,7 +84,7 @@ def _count(node: Any, columns: int) -> float:
     products = {".": columns, ":": math.prod(counts), "*": math.prod(count + 1 for count in counts) - 1}
     return float(products.get(symbol, sum(counts)))
 
-
+# %% ../../nbs/09_inputs/920_terms.ipynb #d7c0c6d4
 def split_formula(text: str, columns: Sequence[str]) -> tuple[Side, Side]:
     """The two sides of a formula, in which a dot stands for the `columns`. Nothing is evaluated."""
     context = {"__formulaic_variables_available__": list(columns)}

@@ -79,7 +79,7 @@ def draw(result: FitResult, source: Source, most: int = 5000) -> tuple[Drawn, Dr
     flagged, kept = source.reduce(partial(_draw, result, most))
     return flagged, kept
 
-# %% ../../nbs/06_report/620_flagged.ipynb #6677c000
+# %% ../../nbs/06_report/620_flagged.ipynb #01c32311
 @dataclass(frozen=True)
 class _Groups:
     columns: Array
@@ -115,7 +115,7 @@ def _split(points: Array, depth: int = 3) -> list[Array]:
 def _name(points: Array, labels: list[str]) -> str:
     return traits(3 * np.sinh(np.median(points[:, :-1], axis=0) / 3), len(points), labels)
 
-
+# %% ../../nbs/06_report/620_flagged.ipynb #51465435
 def _find_groups(result: FitResult, flagged: Drawn, kept: Drawn) -> _Groups:
     gone, rest = result.units.tile(flagged.block), result.units.tile((kept if kept.total else flagged).block)
     first, count = int(result.units.intercept), max(len(rest), 1)

@@ -100,7 +100,7 @@ def _constraints(design: Design, names: list[str], hypothesis: str) -> tuple[Arr
             f"The terms and coefficients are {listing(sorted(known, key=lambda name: '[' in name), 20)}."
         ) from None
 
-# %% ../../nbs/06_report/612_hypotheses.ipynb #ca6736eb
+# %% ../../nbs/06_report/612_hypotheses.ipynb #5a9abfef
 @dataclass(frozen=True)
 class WaldTest:
     """The result of `wald_test`.
@@ -136,7 +136,7 @@ def _step_down(gaps: Array, covariance: Array, freedom: Array, most: float) -> W
         raise ValueError("The hypothesis constrains no coefficient that has an error.")
     return WaldTest(float(statistic), len(scores), float(special.chdtrc(len(scores), sum(scores))))
 
-
+# %% ../../nbs/06_report/612_hypotheses.ipynb #324fefdb
 def wald_test(result: FitResult, hypothesis: str) -> WaldTest:
     """Test a term or some linear constraints. With several classes, they must hold for every class."""
     covariance, vectors = covariance_of(result, "wald_test"), len(result.table)

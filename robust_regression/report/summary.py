@@ -58,7 +58,7 @@ def coef_table(result: FitResult, level: float = 0.95) -> pd.DataFrame:
     table.attrs["note"] = note
     return table
 
-# %% ../../nbs/06_report/610_summary.ipynb #2dff44b4
+# %% ../../nbs/06_report/610_summary.ipynb #e750fd51
 @dataclass(frozen=True, repr=False)
 class Summary:
     """A report that prints as text, and shows as HTML in Jupyter.
@@ -99,7 +99,7 @@ class Summary:
         body = f"<b>{html.escape(self.title)}</b><ul>{facts}</ul>{table}{notes}"
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
-
+# %% ../../nbs/06_report/610_summary.ipynb #772211e1
 def _stakes(result: FitResult) -> str:
     stakes, totals = result.stakes, result.totals
     if np.isnan(stakes.if_honest):
@@ -112,7 +112,7 @@ def _stakes(result: FitResult) -> str:
         f"If they are not, the plain fit's is {stakes.if_poison:,.2f} times this one's.{total}"
     )
 
-
+# %% ../../nbs/06_report/610_summary.ipynb #08b7aaa5
 def _facts(result: FitResult) -> dict[str, str]:
     rows, lost, found = result.rows, np.maximum(result.shares - result.kept, 0), result.certificate
     facts = {
@@ -155,7 +155,7 @@ def _facts(result: FitResult) -> dict[str, str]:
         facts["Error bound"] = "None. One needs a passed least squares fit with no penalty, and a small contamination."
     return facts | {"Stakes": _stakes(result)}
 
-
+# %% ../../nbs/06_report/610_summary.ipynb #f46a4161
 def summarise(result: FitResult, title: str) -> Summary:
     """Write the summary of a fit."""
     table, notes = coef_table(result), [f"Warning: {doubt}" for doubt in result.doubts]

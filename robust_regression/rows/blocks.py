@@ -90,7 +90,7 @@ class Source(Protocol):
     def map(self, kernel: Callable[[Block, int], Array], like: Array) -> Any:
         """Join `kernel(block, first_row)` over all blocks. `like` has the result's type and trailing shape."""
 
-# %% ../../nbs/08_rows/830_blocks.ipynb #b2b079c0
+# %% ../../nbs/08_rows/830_blocks.ipynb #4ae12d07
 _controller = cache(ThreadpoolController)
 
 
@@ -118,7 +118,7 @@ def cut(part: Any, start: int, stop: int) -> Any:
     """Some consecutive rows of a block or a data frame."""
     return getattr(part, "iloc", part)[start:stop]
 
-
+# %% ../../nbs/08_rows/830_blocks.ipynb #a6e5325d
 class MemorySource:
     """A block, or a data frame that `convert` turns into `n_columns`, read in slices on threads.
 

@@ -29,7 +29,7 @@ from .lazy import da, dd
 from .progress import Passes
 from .staging import Stage, check_workers, fetch, open_stage, store
 
-# %% ../../nbs/08_rows/870_chunks.ipynb #eeedaccb
+# %% ../../nbs/08_rows/870_chunks.ipynb #56cfec5b
 def _fingerprint(values: Any) -> int:
     """A sum of the values' bits, which does not depend on their order."""
     values = values.data if sparse.issparse(values) else values
@@ -77,7 +77,7 @@ def _visit(job: Any, number: int, start: int, staged: bool, *pieces: Any) -> tup
     stored = fresh and store(folder / str(number), part)
     return kernel(part, start), [(len(part), _checksum(part, not shuffled), stored)]
 
-
+# %% ../../nbs/08_rows/870_chunks.ipynb #3eaaf059
 def _join(job: Any, *results: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
     combine = job()[2]
     return reduce(lambda a, b: (combine(a[0], b[0]), a[1] + b[1]), results)
@@ -103,7 +103,7 @@ class _Sealed:
     def __call__(self) -> Any:
         return self.content
 
-# %% ../../nbs/08_rows/870_chunks.ipynb #cffad940
+# %% ../../nbs/08_rows/870_chunks.ipynb #aee03cb9
 def made_by(collection: Any, *words: str) -> bool:
     """Whether a step of a Dask array or frame has one of these words in its name."""
     steps = (
@@ -118,7 +118,7 @@ def is_shuffled(collection: Any) -> bool:
         return False
     return any(re.search("Shuffle|P2P", type(step).__name__) for step in collection.expr.optimize(fuse=False).walk())
 
-
+# %% ../../nbs/08_rows/870_chunks.ipynb #f7a132ad
 class Chunks:
     """Lazy parts of a table. Part i is `make(*pieces[i])`, where the pieces are `Delayed` parts of `origin`."""
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['working_on']
 
-# %% ../../nbs/08_rows/890_scheduler.ipynb #1e0d14e6
+# %% ../../nbs/08_rows/890_scheduler.ipynb #9841bfba
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 

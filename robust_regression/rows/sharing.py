@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['share_passes']
 
-# %% ../../nbs/08_rows/880_sharing.ipynb #79b951e9
+# %% ../../nbs/08_rows/880_sharing.ipynb #3b92ded8
 import queue
 import threading
 from collections.abc import Callable, Sequence
@@ -18,7 +18,7 @@ from typing import Any
 
 from .blocks import Array, Block, Source, T, add
 
-# %% ../../nbs/08_rows/880_sharing.ipynb #9bcc3ea4
+# %% ../../nbs/08_rows/880_sharing.ipynb #ca047653
 class _StandIn:
     def __init__(self, source: Source, requests: queue.SimpleQueue[Any]) -> None:
         self.source, self.requests = source, requests
@@ -41,7 +41,7 @@ def _run_all(kernels: Sequence[Any], block: Block, start: int) -> list[Any]:
 def _combine_all(combines: Sequence[Any], first: list[Any], second: list[Any]) -> list[Any]:
     return [combine(a, b) for combine, a, b in zip(combines, first, second, strict=True)]
 
-
+# %% ../../nbs/08_rows/880_sharing.ipynb #fdabfaa7
 def share_passes(source: Source, jobs: Sequence[Callable[[Source], T]]) -> list[T]:
     """Run each job on the source, in as many passes as the longest one needs."""
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['RESERVE', 'on_cluster', 'check_workers', 'sweep', 'Stage', 'open_stage', 'store', 'fetch']
 
-# %% ../../nbs/08_rows/860_staging.ipynb #4f1d1bed
+# %% ../../nbs/08_rows/860_staging.ipynb #88776ff5
 import os
 import pickle
 import shutil
@@ -27,7 +27,7 @@ import psutil
 
 from ..errors import listing
 
-# %% ../../nbs/08_rows/860_staging.ipynb #1e96e00d
+# %% ../../nbs/08_rows/860_staging.ipynb #5dacf73d
 def on_cluster() -> bool:
     """Whether Dask is sending its work to a `distributed` Client."""
     if "distributed" not in sys.modules:
@@ -66,7 +66,7 @@ def _remove(folder: Path, owner: int) -> None:
     if os.getpid() == owner:
         shutil.rmtree(folder, ignore_errors=True)
 
-
+# %% ../../nbs/08_rows/860_staging.ipynb #01175fb0
 class Stage:
     """A private folder that is removed on `close`, on garbage collection or at exit."""
 

@@ -81,7 +81,7 @@ def _magnitude(X: Matrix) -> float:
     pieces = (values[first : first + step] for first in range(0, len(values), step))
     return float(np.max([0.0, *(abs(float(end)) for part in pieces if part.size for end in (part.min(), part.max()))]))
 
-# %% ../../nbs/08_rows/850_survey.ipynb #cbf3c507
+# %% ../../nbs/08_rows/850_survey.ipynb #b37deeec
 @dataclass
 class _Findings:
     length: int
@@ -128,7 +128,7 @@ def _inspect(target: Target, drop: bool, positions: Array | None, block: Block, 
     counts = int(np.count_nonzero(weight)), int(missing.sum()), float(weight.sum())
     return _Findings(len(block), fault, *counts, np.inf if np.isnan(magnitude) else magnitude, labels, sample)
 
-
+# %% ../../nbs/08_rows/850_survey.ipynb #c5b4328a
 def sample_size(width: int, is_sparse: bool) -> int:
     """A hundred rows a column while that is cheap, and at least twenty or 5,000, within about 64 MB."""
     most = 20_000 if is_sparse else max(500, 8_000_000 // max(width, 1))
@@ -246,7 +246,7 @@ def check_values(source: Source, names: Sequence[str] | None, drop: bool) -> int
     _raise_on_fault(found, names)
     return found.usable
 
-# %% ../../nbs/08_rows/850_survey.ipynb #2fcf7072
+# %% ../../nbs/08_rows/850_survey.ipynb #57b60fae
 def _repeated(block: Block, most: float) -> Block:
     if block.weight is None or block.weight.sum() > most or (block.weight % 1).any():
         return block
@@ -269,7 +269,7 @@ def _units(
         units = replace(units, y_centre=float(np.median(rates) + np.log(positive.mean())), logged=True)
     return units
 
-
+# %% ../../nbs/08_rows/850_survey.ipynb #85d5e0df
 def survey(
     source: Source,
     rng: np.random.Generator,

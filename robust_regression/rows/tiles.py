@@ -71,7 +71,7 @@ def missing_rows(block: Block) -> Array:
         missing = np.isnan(block.X).any(axis=1)
     return np.asarray(reduce(np.logical_or, (pd.isna(part) for part in block.vectors if part is not None), missing))
 
-# %% ../../nbs/08_rows/840_tiles.ipynb #8422d30f
+# %% ../../nbs/08_rows/840_tiles.ipynb #d62b2b37
 LARGEST = 1e30
 
 
@@ -163,13 +163,13 @@ class Units:
         constant = vectors[:, 0] if self.intercept else 0.0
         return constant + self.y_centre - coef @ self.centre, coef
 
-
+# %% ../../nbs/08_rows/840_tiles.ipynb #b8aa57b5
 def _tame(values: Array) -> Array:
     np.clip(values, -LARGEST, LARGEST, out=values)
     values[np.isnan(values)] = 0.0
     return values
 
-# %% ../../nbs/08_rows/840_tiles.ipynb #6d8d1e69
+# %% ../../nbs/08_rows/840_tiles.ipynb #059e1942
 def _tiles(units: Units, block: Block, start: int) -> Iterator[Tile]:
     step = (
         rows_holding(block.X, 2**19)
@@ -206,7 +206,7 @@ class Remembered:
             self.known[rows] = True
         return self.values[rows]
 
-
+# %% ../../nbs/08_rows/840_tiles.ipynb #4fc0dc4a
 class Rows:
     """A table as the algorithms see it. Make one with `as_rows`.
 
@@ -245,7 +245,7 @@ class Rows:
         """A kernel of one number a row, for many passes. In memory its values are worked out once."""
         return Remembered(kernel, len(self.source.part)) if isinstance(self.source, MemorySource) else kernel
 
-
+# %% ../../nbs/08_rows/840_tiles.ipynb #67c5714d
 @dataclass(frozen=True, eq=False)
 class Fixed:
     """A kernel for held rows that lists its value on each."""

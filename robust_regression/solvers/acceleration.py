@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['project', 'half_radius_accel', 'robust_accel', 'settle']
 
-# %% ../../nbs/03_solvers/360_acceleration.ipynb #a6bda120
+# %% ../../nbs/03_solvers/360_acceleration.ipynb #d9a36cbf
 import math
 import warnings
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from sklearn.exceptions import ConvergenceWarning
 from ..rows.blocks import Array
 from .oracles import GradientOracle
 
-# %% ../../nbs/03_solvers/360_acceleration.ipynb #b9d6024c
+# %% ../../nbs/03_solvers/360_acceleration.ipynb #b657b4ef
 def project(point: Array, centre: Array, radius: float) -> Array:
     """The nearest point of a ball."""
     distance = float(np.linalg.norm(point - centre))
@@ -58,7 +58,7 @@ def half_radius_accel(
         total += step
     return point
 
-
+# %% ../../nbs/03_solvers/360_acceleration.ipynb #de2f111e
 def robust_accel(
     oracle: GradientOracle, point: Array, radius: float, smoothness: float, convexity: float, accuracy: float
 ) -> Array:

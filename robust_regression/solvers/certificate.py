@@ -50,7 +50,7 @@ class Certificate:
     passed: bool
     error_bound: float = math.inf
 
-# %% ../../nbs/03_solvers/340_certificate.ipynb #1792d4a3
+# %% ../../nbs/03_solvers/340_certificate.ipynb #17598e12
 def gradient_spread(point: Point, frame: Frame | None, rng: np.random.Generator, limit: float = math.inf) -> float:
     """The operator norm of the second moment of the gradients, in a frame. Far under `limit`, a rough one will do."""
     vectors = Vectors(frame, Slope(point.objective.loss, point.theta))
@@ -91,7 +91,7 @@ def certify_point(point: Point, constants: Constants) -> Certificate:
     bound = error_bound(point, constants, norm, spread / constants.convexity) if passed else math.inf
     return Certificate(norm, spread, norm_limit, spread_limit, passed, bound)
 
-
+# %% ../../nbs/03_solvers/340_certificate.ipynb #85c38021
 def certify(objective: Objective, theta: Array, weights: Weights, constants: Constants) -> Certificate:
     """Measure the identifiability quantities of a fit.
 

@@ -44,7 +44,7 @@ def _null_part(point: Point) -> Array:
     unseen = np.where(diagonal > 1e-280, 0.0, point.theta)
     return unseen if null is None else unseen + null @ (null.T @ (diagonal * point.theta))
 
-# %% ../../nbs/03_solvers/320_erm.ipynb #0f19b019
+# %% ../../nbs/03_solvers/320_erm.ipynb #2ddbd46f
 class Descent(NamedTuple):
     """Where a solver stopped, after how many steps, and whether that is the minimum."""
 
@@ -71,7 +71,7 @@ def _step(point: Point, accuracy: float, tolerance: float, least: float) -> tupl
     end = lasso_minimum(curvature, point.smooth_gradient, theta, lasso, enough)
     return theta - end, float((theta - end) @ point.smooth_gradient + lasso @ (abs(theta) - abs(end)))
 
-
+# %% ../../nbs/03_solvers/320_erm.ipynb #4ea4f773
 def minimise(point: Point, tolerance: float = 1e-7) -> Descent:
     """Newton's method, until a step promises less than `tolerance` times the objective."""
     # An exact fit takes a quadratic to zero at once, while other losses may only creep towards it.

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['approx_moreau_minimizer', 'envelope_oracle', 'lipschitz_accel']
 
-# %% ../../nbs/03_solvers/370_moreau.ipynb #b93809e9
+# %% ../../nbs/03_solvers/370_moreau.ipynb #0408b83a
 import math
 
 import numpy as np
@@ -17,7 +17,7 @@ from ..rows.blocks import Array
 from .acceleration import project, robust_accel
 from .oracles import GradientOracle
 
-# %% ../../nbs/03_solvers/370_moreau.ipynb #9ea2f460
+# %% ../../nbs/03_solvers/370_moreau.ipynb #267be9b7
 def approx_moreau_minimizer(
     oracle: GradientOracle, centre: Array, smoothing: float, lipschitz: float, contamination: float
 ) -> Array:
@@ -47,7 +47,7 @@ def approx_moreau_minimizer(
         point = project(point - share * smoothing * gradient, centre, 2 * lipschitz * smoothing)
     return point
 
-
+# %% ../../nbs/03_solvers/370_moreau.ipynb #723c39ec
 def envelope_oracle(oracle: GradientOracle, smoothing: float, lipschitz: float, contamination: float) -> GradientOracle:
     """Turn a radiusless oracle for a function into one for its Moreau envelope.
 
@@ -67,7 +67,7 @@ def envelope_oracle(oracle: GradientOracle, smoothing: float, lipschitz: float, 
 
     return envelope
 
-
+# %% ../../nbs/03_solvers/370_moreau.ipynb #508a5869
 def lipschitz_accel(
     oracle: GradientOracle,
     point: Array,

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['GradientOracle', 'NoisyGradientOracle', 'boost']
 
-# %% ../../nbs/03_solvers/350_oracles.ipynb #7871d25f
+# %% ../../nbs/03_solvers/350_oracles.ipynb #0dcf7eaa
 import math
 from collections.abc import Callable, Sequence
 from typing import TypeAlias

@@ -9,7 +9,7 @@ from __future__ import annotations
 __all__ = ['Minimiser', 'Constants', 'filter_gradients', 'Estimate', 'phase', 'last_phases', 'phases', 'half_radius_regression',
            'last_phase', 'fast_regression']
 
-# %% ../../nbs/03_solvers/330_regression.ipynb #5ecb2b75
+# %% ../../nbs/03_solvers/330_regression.ipynb #01e29d49
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -27,7 +27,7 @@ from .erm import ErmOracle, minimise, newton
 from .objective import Objective, Point
 from ..spectral.moments import Frame, Vectors, squared_norms
 
-# %% ../../nbs/03_solvers/330_regression.ipynb #cea4c8d0
+# %% ../../nbs/03_solvers/330_regression.ipynb #e205bc6a
 @dataclass(frozen=True)
 class Constants:
     """What the paper assumes about the clean rows.
@@ -82,7 +82,7 @@ class Constants:
         """The second moment of clean gradients at a prediction error of `radius`; 3 is a Gaussian's kurtosis."""
         return self.smoothness * (self.noise**2 + 3 * radius**2)
 
-
+# %% ../../nbs/03_solvers/330_regression.ipynb #0da898f1
 def filter_gradients(point: Point, bound: float, constants: Constants) -> tuple[Point, Filtered]:
     """Run FastCovFilter on the gradients at a point. Also returns that point under the new weights."""
 
@@ -104,7 +104,7 @@ def filter_gradients(point: Point, bound: float, constants: Constants) -> tuple[
     )
     return point, filtered
 
-# %% ../../nbs/03_solvers/330_regression.ipynb #7f0afa9c
+# %% ../../nbs/03_solvers/330_regression.ipynb #acad737e
 class Estimate(NamedTuple):
     """Coefficients, the weights behind them, and whether every filter met its bound within the budget."""
 
@@ -144,7 +144,7 @@ def last_phases(point: Point, radius: float, constants: Constants, erm: Minimise
     """LastPhase, from a point."""
     return phase(point, radius, constants, erm, constants.noise**2 * max(constants.contamination, 1e-6) / 100)
 
-
+# %% ../../nbs/03_solvers/330_regression.ipynb #9874fa94
 def phases(point: Point, radius: float, constants: Constants, erm: Minimiser) -> tuple[Point, bool]:
     """Halve the radius down to the noise, then finish."""
     reached = True
@@ -169,7 +169,7 @@ def _run(
     point, reached = algorithm(point, radius, constants, by_oracle)
     return Estimate(point.theta.copy(), point.weights, reached)
 
-
+# %% ../../nbs/03_solvers/330_regression.ipynb #45a32ec8
 def half_radius_regression(
     objective: Objective,
     theta: Array,
@@ -198,7 +198,7 @@ def half_radius_regression(
     """
     return _run(_halving, objective.at(theta, weights or Weights()), radius, constants, erm)
 
-
+# %% ../../nbs/03_solvers/330_regression.ipynb #c60232d0
 def last_phase(
     objective: Objective,
     theta: Array,

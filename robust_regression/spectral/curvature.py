@@ -25,14 +25,14 @@ from sklearn.utils.extmath import randomized_svd
 from ..rows.blocks import Array, Matrix
 from .moments import Frame, scale_columns, squared_norms, whitening
 
-# %% ../../nbs/01_families/180_curvature.ipynb #54bb5ba1
+# %% ../../nbs/01_families/180_curvature.ipynb #4545c6a0
 def embedded(frame: Frame, chosen: Array) -> Frame:
     """A frame of the chosen coefficients, as one of them all."""
     root = np.zeros((len(chosen), frame.size))
     root[chosen] = frame.root
     return Frame(root)
 
-
+# %% ../../nbs/01_families/180_curvature.ipynb #c821f8d9
 @dataclass(frozen=True, eq=False)
 class DenseCurvature:
     """A Hessian held as a matrix. `data` is the part that comes from the rows."""

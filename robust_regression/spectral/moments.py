@@ -118,7 +118,7 @@ def whitening(matrix: Array) -> Frame:
     vectors[live] = unit[live, None] * found
     return Frame(vectors[:, seen] / np.sqrt(values[seen]), None if len(unit) == seen.sum() else vectors[:, ~seen])
 
-# %% ../../nbs/01_families/160_moments.ipynb #849e4cfd
+# %% ../../nbs/01_families/160_moments.ipynb #7287701b
 @dataclass(frozen=True)
 class Vectors:
     """One vector a row: the row itself, or the row times a slope.
@@ -156,7 +156,7 @@ def _thin(
     root = (np.sqrt(weight) * (1.0 if slope is None else slope(tile))).reshape(-1, *by.shape[1:] and (1,))
     return float(weight.sum()), gram(tile.Z, root * (root * (tile.Z @ by)))
 
-
+# %% ../../nbs/01_families/160_moments.ipynb #1901cd4e
 class SecondMoment:
     """The weighted mean of `v @ v.T`, as an operator for `@`.
 

@@ -16,7 +16,7 @@ import numpy as np
 from ..rows.blocks import Array
 from .moments import SecondMoment
 
-# %% ../../nbs/01_families/170_power.ipynb #8472c489
+# %% ../../nbs/01_families/170_power.ipynb #83965cf4
 def power_iteration(
     moment: SecondMoment | Array, failure: float = 0.01, random_state: int | np.random.Generator = 0
 ) -> tuple[float, Array]:
@@ -54,7 +54,7 @@ def _best_in_span(basis: Array, images: Array) -> tuple[float, Array]:
     values, vectors = np.linalg.eigh(axes.T @ (basis @ images.T) @ axes)
     return max(float(values[-1]), 0.0), (axes @ vectors[:, -1]) @ basis
 
-
+# %% ../../nbs/01_families/170_power.ipynb #2851c680
 def _power(moment: SecondMoment | Array, failure: float, rng: np.random.Generator, limit: float) -> tuple[float, Array]:
     size = moment.size if isinstance(moment, SecondMoment) else len(moment)
     reach = math.log(1.65 * math.sqrt(size) / failure**0.25)

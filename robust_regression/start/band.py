@@ -23,7 +23,7 @@ from ..rows.blocks import Array
 from ..rows.tiles import Tile
 from ..spectral.moments import Frame, scale_rows, squared_norms, weighted
 
-# %% ../../nbs/04_start/420_band.ipynb #4399c16a
+# %% ../../nbs/04_start/420_band.ipynb #75819aac
 def side_of(loss: Loss, tile: Tile, prediction: Array, count: int, sided: bool) -> Array:
     """Each row's class or, if `sided`, 0 for a row above the fit and 1 for a row below it."""
     return (loss.slope(prediction, tile.y) >= 0).astype(np.intp) if sided else class_of(tile, count)
@@ -38,7 +38,7 @@ def band_cutoff(variance: Any, freedom: Any, band: float) -> Any:
     """The loss at the edge of a band. Few rows give an unsure scale, and Student's t allows for that."""
     return variance * stdtrit(np.maximum(freedom, 3), ndtr(band)) ** 2 / 2
 
-
+# %% ../../nbs/04_start/420_band.ipynb #c99a6a24
 @dataclass(frozen=True, eq=False)
 class Misfit:
     """A row's loss over the most that it is allowed. `uncertainty` measures a prediction's variance.

@@ -21,7 +21,7 @@ from .band import middle
 from .groups import basis_of, most_strained
 from .sample import Candidate, Sample
 
-# %% ../../nbs/04_start/455_roughness.ipynb #198f002d
+# %% ../../nbs/04_start/455_roughness.ipynb #1f8b4d0d
 def bends(Z: Array) -> Array:
     """The columns, and columns that bend where they do."""
     Z = Z - middle(Z)
@@ -53,7 +53,7 @@ def lack_of_fit(sample: Sample, fit: Candidate) -> tuple[float, float]:
     columns, signs = _bends(sample, fit)
     return bend_gain(columns, signs[:, most_strained(sample, fit)])
 
-
+# %% ../../nbs/04_start/455_roughness.ipynb #68aacfb8
 def roughness(sample: Sample, core: Candidate) -> float:
     """How far the features predict the signs and sizes of a fit's own residuals, beyond chance."""
     if sample.size < 2 * sample.rows.width:

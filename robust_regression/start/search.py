@@ -66,7 +66,7 @@ def looks_planted(sample: Sample, fit: Candidate, cut: Cut) -> bool:
     excess, error = lack_of_fit(sample, fit)
     return excess < tuning.chance * error
 
-# %% ../../nbs/04_start/460_search.ipynb #973dc9d7
+# %% ../../nbs/04_start/460_search.ipynb #ab154cca
 def surest_ends(sample: Sample, fit: Candidate, share: float) -> list[tuple[Cut, float]]:
     """For two classes, cuts of the rows that a fit is surest of, at each end, once it no longer leans on them."""
     found = []
@@ -114,7 +114,7 @@ def without_group(sample: Sample, fit: Candidate, spared: list[Candidate]) -> Ca
             return back if sample.shift(without, back) < sample.shift(without, fit) / 4 else without
     return None
 
-
+# %% ../../nbs/04_start/460_search.ipynb #f4b4039a
 def without_crowds(sample: Sample, fit: Candidate) -> Candidate:
     """A crowd speaks with one voice, so the other rows decide whether it belongs."""
     for cut in crowds(sample, fit):
@@ -133,7 +133,7 @@ def without_crowds(sample: Sample, fit: Candidate) -> Candidate:
                 fit = without
     return fit
 
-# %% ../../nbs/04_start/460_search.ipynb #a91d91f4
+# %% ../../nbs/04_start/460_search.ipynb #441b434a
 class Search(NamedTuple):
     """The candidate that fits the undisputed rows best, all of them from the plain one on, and the fits declined."""
 
@@ -151,7 +151,7 @@ def without_groups(sample: Sample, fit: Candidate, spared: list[Candidate]) -> l
         fits.append(found)
     return fits
 
-
+# %% ../../nbs/04_start/460_search.ipynb #ea7c9d97
 def search(sample: Sample) -> Search:
     """Make the candidates, and find the core."""
     first, uses, spared = plain(sample), sample.tuning.uses, list[Candidate]()

@@ -29,7 +29,7 @@ from .sample import Candidate, Sample
 from .search import gain, search
 from .tails import far_rows
 
-# %% ../../nbs/04_start/490_start.ipynb #63ca6420
+# %% ../../nbs/04_start/490_start.ipynb #b018f422
 def tight_bound(sample: Sample, fit: Candidate, count: float) -> float:
     """The most that sampling gives the gradients' spread on `count` rows, if the model were right."""
     slope = sample.loss.slope(fit.prediction, sample.tile.y).reshape(sample.size, -1)
@@ -37,7 +37,7 @@ def tight_bound(sample: Sample, fit: Candidate, count: float) -> float:
     kurtosis = max(float(np.mean(sizes**2) / (np.mean(sizes) ** 2 + 1e-300)), 3.0)
     return sample.pearson(fit) * (1 + math.sqrt(kurtosis * fit.freedom / count)) ** 2
 
-
+# %% ../../nbs/04_start/490_start.ipynb #d542ca73
 def filtered(sample: Sample, fit: Candidate, core: Candidate) -> tuple[Candidate, bool]:
     """Filter the gradients at a fit tightly. Also says whether that met its bound."""
     frame, bound = fit.curvature.frame, tight_bound(sample, fit, sample.size)
@@ -80,7 +80,7 @@ def contradicting(sample: Sample, fits: list[Candidate]) -> float:
         shares.append(np.mean(far_rows(np.sqrt(2 * half.losses / variance), tuning)))
     return float(max(shares))
 
-# %% ../../nbs/04_start/490_start.ipynb #3dfea220
+# %% ../../nbs/04_start/490_start.ipynb #bfc2028d
 @dataclass(frozen=True)
 class Start:
     """The chosen fit, and what the paper's algorithms and the certificate need to know besides."""
@@ -105,7 +105,7 @@ def unchosen(sample: Sample, allowance: Allowance, fit: Candidate) -> Candidate:
     """The reference for a fit outside the allowance: itself only if it fits its rows as well as the core does."""
     return fit if fit.spread <= allowance.core.spread else fallback(sample, allowance)
 
-
+# %% ../../nbs/04_start/490_start.ipynb #b1b625c5
 def find_start(sample: Sample) -> Start:
     """Run the start."""
     if not sample.contamination:

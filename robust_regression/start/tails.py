@@ -21,7 +21,7 @@ from .band import Clumps, side_of
 from .sample import Candidate, Sample
 from .tuning import Tuning
 
-# %% ../../nbs/04_start/470_tails.ipynb #94d4407f
+# %% ../../nbs/04_start/470_tails.ipynb #e141250b
 def tail_end(distances: Array, gap: float) -> Any:
     """The end of the first gap, of this ratio, that begins beyond 1. Each row of `distances` may be a tail."""
     outer = np.ones((*distances.shape[:-1], distances.shape[-1] + 2))
@@ -31,7 +31,7 @@ def tail_end(distances: Array, gap: float) -> Any:
         * gap
     )
 
-
+# %% ../../nbs/04_start/470_tails.ipynb #326fce29
 def far_rows(scores: Array, tuning: Tuning) -> Array:
     """Mark the rows that plainly contradict a fit, given their distances from it."""
     # A heavy tail may reach the bad rows, so past some distance no gap is needed.

@@ -1,0 +1,98 @@
+"""An adversary who searches, and what each stage of a fit does against ours."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.optimize import differential_evolution
+
+from benchmarks.accuracy import ATTACKS, Rows
+from benchmarks.peers import Fit, regressions
+from robust_regression import RobustLinearRegression
+from robust_regression.datasets import make_regression, poison
+from robust_regression.fit.inference import coefficient_table
+from robust_regression.fit.screening import screen
+from robust_regression.fit.solving import run_solver
+from robust_regression.rows.blocks import Array
+from robust_regression.solvers.erm import minimise
+from robust_regression.start.candidates import by_fast_regression
+from robust_regression.start.start import find_start
+from robust_regression.start.tuning import Tuning
+
+SHARE, ROWS, COLUMNS = 0.1, 5000, 15
+
+
+def attacked(knobs: Array, seed: int) -> tuple[Array, Array]:
+    """Pure noise, in which two groups replace a tenth of the rows. Each of the eleven knobs is from 0 to 1."""
+    rng, count = np.random.default_rng([seed, 3]), int(SHARE * ROWS)
+    X, y = rng.normal(size=(ROWS, COLUMNS)), rng.normal(size=ROWS)
+    opposing, split, mirrored, *groups = knobs
+    # The rows replaced may be those that would pull hardest the other way.
+    rows = rng.permutation(np.argsort(X[:, 0] * y)[:count] if opposing > 0.3 else count)
+    for own, (place, lie, spread, scatter) in zip(
+        np.split(rows, [int(split * count)]), np.reshape(groups, (2, 4)), strict=True
+    ):
+        side = rng.choice([-1, 1], len(own)) if mirrored > 0.5 else 1
+        X[own, 0], X[own, 1:] = side * (30**place + 0.1 * X[own, 0]), 1.3 * spread * X[own, 1:]
+        y[own] = side * 20**lie + 4 * scatter**2 * rng.normal(size=len(own))
+    return X, y
+
+
+def hardest(fit: Fit) -> list[Array]:
+    """The knobs of the five worst attacks that about 260 tries find."""
+    seeds = iter(range(10**6))
+    found = differential_evolution(
+        lambda knobs: -np.linalg.norm(fit(*attacked(knobs, next(seeds)), SHARE)),
+        [(0, 1)] * 11,
+        popsize=3,
+        maxiter=7,
+        polish=False,
+        rng=0,
+    )
+    return list(found.population[np.argsort(found.population_energies)[:5]])
+
+
+def adversary() -> Rows:
+    """Each method under a search of its own, measured again on five new tables."""
+    for name, fit in regressions().items():
+        if name in ("ours", "lmrob", "Sever", "Huber"):
+            errors = [
+                [np.linalg.norm(fit(*attacked(knobs, -seed + 10**7), SHARE)) for seed in range(5)]
+                for knobs in hardest(fit)
+            ]
+            yield {"method": name, "error": float(np.mean(errors, axis=1).max())}
+    yield {"method": "no method can beat", "error": math.tan(math.pi * SHARE)}
+
+
+def _stages(X: Array, y: Array) -> Iterator[tuple[str, Array]]:
+    model: Any = RobustLinearRegression()
+    with model._surveyed(X, y) as (_, survey, rng):
+        task = model._task(survey, SHARE, rng)
+        start = find_start(sample := task.sample())
+        point, _ = screen(task, start, task.objective(task.rows, sample.loss).at(start.fit.theta, start.fit.weights))
+        model._tuning = Tuning(without=frozenset({"tight filter"}))
+        fits = {
+            "the plain fit, on the sample": start.plain,
+            "FastRegression alone, on the sample": by_fast_regression(sample, start.plain),
+            "the start's core": start.core,
+            "the start's choice": start.fit,
+            "FastCovFilter and ERM, on all rows": minimise(point).point,
+            "HalfRadiusLinReg and LastPhase": run_solver(model._task(survey, SHARE, rng), sample, start, point)[
+                0
+            ].point,
+            "the tight phase": run_solver(task, sample, start, point)[0].point,
+        }
+    for name, fit in fits.items():
+        yield name, coefficient_table(task.family, task.rows.units, fit.theta)[0]
+
+
+def stages() -> Rows:
+    """The error after each stage, on 60,000 rows."""
+    errors: dict[str, list[float]] = {}
+    for seed, attack in enumerate(ATTACKS):
+        X, y, coef = make_regression(60_000, COLUMNS, random_state=seed)
+        for name, fit in _stages(*poison(X, y, SHARE, *attack, random_state=seed)[:2]):
+            errors.setdefault(name, []).append(float(np.linalg.norm(fit - np.r_[0, coef])))
+    for name, found in errors.items():
+        yield {"after": name, "median": float(np.median(found)), "mean": float(np.mean(found)), "worst": max(found)}
