@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['LONG_TABLE', 'constants_of', 'radius_of', 'Solution', 'run_solver']
 
-# %% ../../nbs/05_fit/530_solving.ipynb #a6033bb4
+# %% ../../nbs/05_fit/530_solving.ipynb #7345f77a
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -20,7 +20,6 @@ from .task import Task
 from ..rows.blocks import Array
 from ..rows.tiles import Fixed
 from ..solvers.acceleration import robust_accel, settle
-from ..solvers.certificate import gradient_spread
 from ..solvers.erm import minimise
 from ..solvers.moreau import lipschitz_accel
 from ..solvers.objective import Objective, Point
@@ -32,7 +31,7 @@ from ..start.band import LEAST_VARIANCE
 from ..start.sample import Sample
 from ..start.start import Start, tight_bound
 
-# %% ../../nbs/05_fit/530_solving.ipynb #fda758bf
+# %% ../../nbs/05_fit/530_solving.ipynb #252b3e5d
 def constants_of(task: Task, sample: Sample, start: Start, point: Point, frame: Frame) -> Constants:
     """The paper's constants, from the rows of the sample that the start's reference kept."""
     reference, smooth = start.reference, point.objective.loss == sample.loss
@@ -43,7 +42,7 @@ def constants_of(task: Task, sample: Sample, start: Start, point: Point, frame: 
     if not task.survey.complete:
         # Rows outside the sample also bear the error of the fit to it.
         variance /= (1 - reference.freedom / sample.size) ** (not point.dense)
-    spread = gradient_spread(trusted, frame, task.rng) / variance
+    spread = trusted.spread(frame, task.rng, math.inf) / variance
     convexity = task.family.smooth.dispersion(variance) / variance
     smoothness = max(spread, convexity)
     kurtosis = _kurtosis(sample, reference.kept, frame) if point.objective.constant_curvature and point.dense else 3.0

@@ -6,21 +6,19 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Certificate', 'gradient_spread', 'error_bound', 'certify_point', 'certify']
+__all__ = ['Certificate', 'error_bound', 'certify_point', 'certify']
 
-# %% ../../nbs/03_solvers/340_certificate.ipynb #8532a49f
+# %% ../../nbs/03_solvers/340_certificate.ipynb #2f266f29
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..filtering.filters import Slope
 from ..filtering.weights import Weights
 from ..rows.blocks import Array
 from .objective import Objective, Point
 from .regression import Constants
-from ..spectral.moments import Frame, SecondMoment, Vectors, whitening
-from ..spectral.power import top_eigenvalue
+from ..spectral.moments import whitening
 
 # %% ../../nbs/03_solvers/340_certificate.ipynb #87e4f5fc
 @dataclass(frozen=True)
@@ -50,15 +48,7 @@ class Certificate:
     passed: bool
     error_bound: float = math.inf
 
-# %% ../../nbs/03_solvers/340_certificate.ipynb #17598e12
-def gradient_spread(point: Point, frame: Frame | None, rng: np.random.Generator, limit: float = math.inf) -> float:
-    """The operator norm of the second moment of the gradients, in a frame. Far under `limit`, a rough one will do."""
-    vectors = Vectors(frame, Slope(point.objective.loss, point.theta))
-    return top_eigenvalue(
-        SecondMoment(point.objective.rows, vectors, point.weight_of, point.dense, point.moment), rng, limit
-    )
-
-
+# %% ../../nbs/03_solvers/340_certificate.ipynb #a08e7f89
 def error_bound(point: Point, constants: Constants, norm: float, spread: float) -> float:
     """The bound above, in noise scales, from the gradients' norm and spread."""
     kept, eps, count = float(point.kept.sum()), constants.contamination, point.objective.rows.count
@@ -85,7 +75,7 @@ def certify_point(point: Point, constants: Constants) -> Certificate:
     norm = float(np.linalg.norm(gradient)) / math.sqrt(variance * constants.convexity)
     norm_limit = math.sqrt(constants.kappa * max(eps, 0.01))
     spread_limit = float(2 * constants.gradient_bound(constants.final_radius) / variance)
-    spread = gradient_spread(point, constants.frame, constants.rng, spread_limit * variance) / variance
+    spread = point.spread(constants.frame, constants.rng, spread_limit * variance) / variance
     within = constants.budget is None or bool(point.kept.sum() >= constants.budget.total - 1e-9)
     passed = bool(norm <= norm_limit and spread <= spread_limit and within)
     bound = error_bound(point, constants, norm, spread / constants.convexity) if passed else math.inf

@@ -44,7 +44,7 @@ def _null_part(point: Point) -> Array:
     unseen = np.where(diagonal > 1e-280, 0.0, point.theta)
     return unseen if null is None else unseen + null @ (null.T @ (diagonal * point.theta))
 
-# %% ../../nbs/03_solvers/320_erm.ipynb #2ddbd46f
+# %% ../../nbs/03_solvers/320_erm.ipynb #63d2a227
 class Descent(NamedTuple):
     """Where a solver stopped, after how many steps, and whether that is the minimum."""
 
@@ -64,25 +64,34 @@ def _step(point: Point, accuracy: float, tolerance: float, least: float) -> tupl
     """Newton's step, and how fast the objective falls along it."""
     curvature, theta, lasso = point.curvature, point.theta, point.lasso
     if not lasso.any():
-        step = curvature.solve(point.gradient, accuracy)
+        # Conjugate gradients need not go past this, and so take no step from a point that they have already reached.
+        enough = math.sqrt(0.01 * tolerance * max(point.value, least))
+        size = 0.0 if point.dense else float(np.linalg.norm(curvature.frame.whiten(point.gradient)))
+        if 0 < size <= enough:
+            return 0 * theta, 0.0
+        step = curvature.solve(point.gradient, max(accuracy, enough / (2 * size or 1)))
         return step, float(step @ point.gradient)
     # Steps on a formed matrix cost no pass, so they go further.
     enough = tolerance ** (1.5 if point.dense else 1) * max(point.value, least)
     end = lasso_minimum(curvature, point.smooth_gradient, theta, lasso, enough)
     return theta - end, float((theta - end) @ point.smooth_gradient + lasso @ (abs(theta) - abs(end)))
 
-# %% ../../nbs/03_solvers/320_erm.ipynb #4ea4f773
+# %% ../../nbs/03_solvers/320_erm.ipynb #701ab93c
 def minimise(point: Point, tolerance: float = 1e-7) -> Descent:
     """Newton's method, until a step promises less than `tolerance` times the objective."""
     # An exact fit takes a quadratic to zero at once, while other losses may only creep towards it.
-    accuracy, least = (math.sqrt(tolerance), 1e-18) if point.objective.constant_curvature else (0.1, 1e-3)
+    accuracy, least = (1e-9, 1e-18) if point.objective.constant_curvature else (0.1, 1e-3)
     for steps in range(MOST_NEWTON_STEPS):
         step, decrement = _step(point, accuracy, tolerance, least)
         null, scale = 0 * step if point.lasso.any() else _null_part(point), max(point.value, least)
         if decrement <= tolerance**2 * scale and abs(null).max() <= 1e-12 * abs(point.theta).max():
             return Descent(point, steps, True)
         # One step solves least squares, unless it starts so far off that rounding matters.
-        if decrement <= (1.9998 if point.objective.constant_curvature and point.dense else tolerance) * scale:
+        if (
+            decrement
+            <= (1.9998 if point.objective.constant_curvature and (point.dense or not point.lasso.any()) else tolerance)
+            * scale
+        ):
             end = point.moved(point.theta - step - null, near=True)
             # The curvature also vanishes along a direction that separates the classes, and that one matters.
             if (

@@ -8,7 +8,8 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['Observer', 'hessian_sum', 'outer_sum', 'least_subgradient', 'column_moments', 'Objective', 'Point']
 
-# %% ../../nbs/03_solvers/310_objective.ipynb #61245a44
+# %% ../../nbs/03_solvers/310_objective.ipynb #07719b0f
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -17,12 +18,24 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from ..filtering.filters import Slope
 from ..filtering.weights import Weights, class_of
 from ..losses import Loss, curvature_diagonal, curvature_times
 from ..rows.blocks import Array, Matrix, snapshot
 from ..rows.tiles import HeldRows, Rows, Tile
 from ..spectral.curvature import Curvature, DenseCurvature, ImplicitCurvature, Leading
-from ..spectral.moments import DENSE_LIMIT, gram, row_sum, scale_rows, weighted, weighted_gram
+from robust_regression.spectral.moments import (
+    DENSE_LIMIT,
+    Frame,
+    SecondMoment,
+    Vectors,
+    gram,
+    row_sum,
+    scale_rows,
+    weighted,
+    weighted_gram,
+)
+from ..spectral.power import top_eigenvalue
 
 # %% ../../nbs/03_solvers/310_objective.ipynb #f6baf56a
 def hessian_sum(Z: Matrix, weight: Array, curvature: Array, dense: bool) -> Array:
@@ -182,7 +195,7 @@ class Objective:
         """The objective at `theta`."""
         return self.at(theta, weights).value
 
-# %% ../../nbs/03_solvers/310_objective.ipynb #36c92e85
+# %% ../../nbs/03_solvers/310_objective.ipynb #93f92907
 @dataclass(frozen=True, eq=False)
 class Point:
     """An objective at fixed coefficients and weights. `penalty` is the ridge on each coefficient."""
@@ -250,6 +263,18 @@ class Point:
         data = total / self._mass
         self._known["curvature"] = DenseCurvature(data, self.penalty) if self.dense else self._implicit(data)
         return ridden
+
+    def spread(self, frame: Frame | None, rng: np.random.Generator, limit: float) -> float:
+        """The operator norm of the gradients' second moment, in a frame. Under half of `limit`, a rough one will do."""
+        # A point is asked by each phase in turn, and for a wide table each answer costs passes.
+        measured, found = self._known.get("spread", (None, math.inf))
+        if measured is not frame or 2 * found >= limit:
+            vectors = Vectors(frame, Slope(self.objective.loss, self.theta))
+            found = top_eigenvalue(
+                SecondMoment(self.objective.rows, vectors, self.weight_of, self.dense, self.moment), rng, limit
+            )
+            self._known["spread"] = frame, found
+        return float(found)
 
     def _implicit(self, diagonal: Array) -> ImplicitCurvature:
         rows, mass, curvature = self.objective.rows, self._mass, self._kernels.curvature

@@ -82,7 +82,7 @@ class Constants:
         """The second moment of clean gradients at a prediction error of `radius`; 3 is a Gaussian's kurtosis."""
         return self.smoothness * (self.noise**2 + 3 * radius**2)
 
-# %% ../../nbs/03_solvers/330_regression.ipynb #0da898f1
+# %% ../../nbs/03_solvers/330_regression.ipynb #4ae77cc6
 def filter_gradients(point: Point, bound: float, constants: Constants) -> tuple[Point, Filtered]:
     """Run FastCovFilter on the gradients at a point. Also returns that point under the new weights."""
 
@@ -91,6 +91,8 @@ def filter_gradients(point: Point, bound: float, constants: Constants) -> tuple[
         point = point.reweighted(weights)
         return point.moment
 
+    if (norm := point.spread(constants.frame, constants.rng, constants.slack * bound)) <= constants.slack * bound:
+        return point, Filtered(point.weights, norm, True)
     rows, vectors = point.objective.rows, Vectors(constants.frame, Slope(point.objective.loss, point.theta))
     filtered = fast_cov_filter(
         rows,

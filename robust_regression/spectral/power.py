@@ -54,7 +54,7 @@ def _best_in_span(basis: Array, images: Array) -> tuple[float, Array]:
     values, vectors = np.linalg.eigh(axes.T @ (basis @ images.T) @ axes)
     return max(float(values[-1]), 0.0), (axes @ vectors[:, -1]) @ basis
 
-# %% ../../nbs/01_families/170_power.ipynb #2851c680
+# %% ../../nbs/01_families/170_power.ipynb #fd2a0b11
 def _power(moment: SecondMoment | Array, failure: float, rng: np.random.Generator, limit: float) -> tuple[float, Array]:
     size = moment.size if isinstance(moment, SecondMoment) else len(moment)
     reach = math.log(1.65 * math.sqrt(size) / failure**0.25)
@@ -69,7 +69,7 @@ def _power(moment: SecondMoment | Array, failure: float, rng: np.random.Generato
         # The same bound says how far short a few steps can fall.
         short = (reach / (2 * step - 1)) ** 2
         if used == size or (
-            limit and short < 0.7 and _best_in_span(basis[:used], images[:used])[0] < (1 - short) * limit
+            limit and short <= 0.5 and _best_in_span(basis[:used], images[:used])[0] < (1 - short) * limit
         ):
             break
         block = block[:, : size - used]
