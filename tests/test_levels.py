@@ -116,7 +116,12 @@ def test_poison_goes_and_the_model_survives_saving(rng, tmp_path, lie):
 
 @pytest.mark.parametrize(
     ("model", "target"),
-    [(Linear(0, 0.01), "y"), (RobustLinearSVC(0, 0.01), "label"), (RobustLogisticRegression(0, 0.01), "w")],
+    [
+        (Linear(0, 0.01), "y"),
+        (Linear(0, fit_intercept=False), "y"),
+        (RobustLinearSVC(0, 0.01), "label"),
+        (RobustLogisticRegression(0, 0.01), "w"),
+    ],
 )
 def test_a_penalty_or_several_classes_keep_the_columns_but_sparse(rng, dense, model, target):
     table = shops(rng, 3000).assign(town=rng.integers(0, 210, 3000))

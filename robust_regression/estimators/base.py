@@ -53,7 +53,7 @@ def check_offsets(recipe: Recipe | None, family: Family) -> None:
     if recipe and recipe.sides[1].offsets and not isinstance(family, LogLink):
         raise ValueError("offset(...) needs a model with a log link: Poisson, Gamma or Tweedie.")
 
-# %% ../../nbs/07_estimators/710_estimator.ipynb #5915aba4
+# %% ../../nbs/07_estimators/710_estimator.ipynb #7dd87124
 class _Fitting(BaseEstimator):  # type: ignore[misc]
     _name: ClassVar[str]  # In saved models and on the command line.
     _tuning = Tuning()  # The benchmark varies it.
@@ -161,7 +161,7 @@ class _Fitting(BaseEstimator):  # type: ignore[misc]
 
     def _absorbed(self, design: Design) -> Levels | None:
         """The factor with most levels, if the fit can do without its columns."""
-        spans = design.recipe.spans if design.recipe else []
+        spans = design.recipe.spans if design.recipe and self.fit_intercept else []
         if (
             not spans
             or self.alpha

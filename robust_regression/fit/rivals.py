@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['HIGH_STAKES', 'HIGH_CLASS_STAKES', 'WRONG_UNIT', 'LOOSE', 'traits', 'open_question', 'weighted_median',
+__all__ = ['HIGH_STAKES', 'HIGH_CLASS_STAKES', 'WRONG_UNIT', 'LOOSE', 'traits', 'weighted_median', 'open_question',
            'rival_doubts']
 
 # %% ../../nbs/05_fit/565_rivals.ipynb #8f480a61
@@ -56,11 +56,18 @@ def _described(task: Task, sample: Sample, rows: Array, pull: Array, design: Des
     count = f"{'' if task.survey.complete else 'about '}{rows.mean() * task.rows.count:,.0f} rows ({rows.mean():.1%})"
     return f"{count}, {shared}" if shared == "scattered" else f"{count} with {shared}"
 
-# %% ../../nbs/05_fit/565_rivals.ipynb #56e78085
+# %% ../../nbs/05_fit/565_rivals.ipynb #b8ccf11e
 HIGH_STAKES = 1.15  # An error this many times the plain fit's is worth a warning.
 HIGH_CLASS_STAKES = 1.1  # A classifier's loss is mostly noise, so it moves less.
 WRONG_UNIT = 10.0  # And one this many times comes from a sentinel or a wrong unit, not from a curve.
 LOOSE = 2.0  # Residuals that spread over this many noise scales are no clump.
+
+
+def weighted_median(values: Array, weights: Array) -> float:
+    """The value with half of the weight on either side."""
+    order = np.argsort(values)
+    totals = np.cumsum(weights[order])
+    return float(values[order[np.searchsorted(totals, totals[-1] / 2)]])
 
 
 def open_question(stakes: Stakes, losses: Array, gone: Array, tuning: Tuning) -> bool | None:
@@ -73,7 +80,7 @@ def open_question(stakes: Stakes, losses: Array, gone: Array, tuning: Tuning) ->
         return bool(centre >= tuning.band * tail_end(distances / tuning.band, tuning.shell))
     return True if stakes.if_honest - 1 > tuning.decisive * (stakes.if_poison - 1) else None
 
-# %% ../../nbs/05_fit/565_rivals.ipynb #4659a349
+# %% ../../nbs/05_fit/565_rivals.ipynb #7bd3db31
 def _may_be_honest(sample: Sample, start: Start, stakes: Stakes, gone: Array) -> bool:
     fit, tuning = start.fit, sample.tuning
     if not sample.sided:
@@ -96,13 +103,6 @@ def _total_rests_on_a_tail(sample: Sample, fit: Candidate, totals: Array | None,
         return False
     distances = np.sqrt(2 * fit.losses / sample.family.dispersion(fit.spread)) / sample.tuning.band
     return bool(weighted_median(distances[gone], sample.tile.target[gone]) < tail_end(distances, sample.tuning.shell))
-
-
-def weighted_median(values: Array, weights: Array) -> float:
-    """The value with half of the weight on either side."""
-    order = np.argsort(values)
-    totals = np.cumsum(weights[order])
-    return float(values[order[np.searchsorted(totals, totals[-1] / 2)]])
 
 # %% ../../nbs/05_fit/565_rivals.ipynb #8ce8a4aa
 def rival_doubts(task: Task, sample: Sample, start: Start, point: Point, stakes: Stakes, design: Design) -> list[str]:

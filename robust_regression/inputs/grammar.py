@@ -59,7 +59,7 @@ def _is_test(node: ast.AST) -> bool:
         return _is_test(node.left) and _is_test(node.right)
     return _is_test(node.operand) if isinstance(node, ast.UnaryOp) else isinstance(node, ast.Compare)
 
-# %% ../../nbs/09_inputs/930_grammar.ipynb #1c8dc761
+# %% ../../nbs/09_inputs/930_grammar.ipynb #a9033a87
 def _columns_in(node: ast.AST, columns: Sequence[str]) -> list[str]:
     """The columns that an expression reads. Raises on anything that is not allowed."""
     name = ast.unparse(node.func if isinstance(node, ast.Call) else node)
@@ -75,6 +75,8 @@ def _columns_in(node: ast.AST, columns: Sequence[str]) -> list[str]:
         return [column for part in (*node.args, *node.keywords) for column in _columns_in(part, columns)]
     if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert) and not _is_test(node.operand):
         raise ValueError(f"Write {name!r} in the formula as a comparison, such as (u == 0).")
+    if isinstance(node, ast.Call) and name == "offset":
+        raise ValueError("offset(...) must be a term of its own, on the right of the formula.")
     if not isinstance(node, _SYNTAX):
         raise ValueError(f"{name!r} is not allowed in a formula. Allowed: arithmetic and {', '.join(sorted(ALLOWED))}.")
     found = [column for part in ast.iter_child_nodes(node) for column in _columns_in(part, columns)]

@@ -196,9 +196,9 @@ def by_groups(table: Any, by: list[Any], recipe: Recipe, fitter: Fitter, axes: d
         kernel, meta=kernel(table._meta), enforce_metadata=False
     )
 
-# %% ../../nbs/09_inputs/985_splitting.ipynb #4d56e991
+# %% ../../nbs/09_inputs/985_splitting.ipynb #654a9cd8
 def checked_grid(dataset: Any, dim: Hashable) -> Any:
-    """A Dataset that has this dimension."""
+    """A Dataset that has this dimension. If that has no coordinate, it counts from 0."""
     if isinstance(dataset, xr.DataArray) and dataset.name is not None:
         dataset = dataset.to_dataset()
     if not isinstance(dataset, xr.Dataset):
@@ -209,7 +209,7 @@ def checked_grid(dataset: Any, dim: Hashable) -> Any:
         raise ValueError(
             f"The data has no values along a dimension {dim!r}. Its dimensions are {listing(dataset.sizes, 20)}."
         )
-    return dataset
+    return dataset if dim in dataset.variables else dataset.assign_coords({dim: np.arange(dataset.sizes[dim])})
 
 
 def checked_table(table: Any, by: list[Any]) -> Any:

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Allowance', 'ratio', 'prefers_smaller_lies', 'with_far_groups', 'readings_of', 'displaces', 'fallback', 'choose']
+__all__ = ['ratio', 'Allowance', 'prefers_smaller_lies', 'with_far_groups', 'readings_of', 'displaces', 'fallback', 'choose']
 
 # %% ../../nbs/04_start/480_choice.ipynb #0935b486
 import math
@@ -21,6 +21,11 @@ from .groups import harmful_groups
 from .roughness import roughness
 from .sample import Candidate, Sample
 from .tails import with_tails
+
+# %% ../../nbs/04_start/480_choice.ipynb #50b87b1b
+def ratio(first: Candidate, second: Candidate, rows: Array) -> float:
+    """The objective of one fit over that of another, on some rows. With many columns, lies show only in the penalty."""
+    return float((rows @ (first.losses + first.penalty) + 1e-300) / (rows @ (second.losses + second.penalty) + 1e-300))
 
 # %% ../../nbs/04_start/480_choice.ipynb #0ca50f64
 @dataclass(frozen=True)
@@ -71,12 +76,7 @@ class Allowance:
         most, shift = self.of(reading, base), partial(self.sample.shift, base or self.core, reading, shared=True)
         return shift(centred=True) <= most**2 and shift() <= (most + self.sample.tuning.per_skew * self.skew) ** 2
 
-# %% ../../nbs/04_start/480_choice.ipynb #8e4c8fd8
-def ratio(first: Candidate, second: Candidate, rows: Array) -> float:
-    """The objective of one fit over that of another, on some rows. With many columns, lies show only in the penalty."""
-    return float((rows @ (first.losses + first.penalty) + 1e-300) / (rows @ (second.losses + second.penalty) + 1e-300))
-
-
+# %% ../../nbs/04_start/480_choice.ipynb #1bf800b3
 def prefers_smaller_lies(sample: Sample, strict: Candidate, lenient: Candidate) -> bool:
     """Whether dropping the rows that only `lenient` keeps gains the others little, and takes far larger lies."""
     tuning, lies = sample.tuning, math.sqrt(ratio(strict, lenient, np.maximum(strict.kept, lenient.kept)))
