@@ -67,7 +67,7 @@ def _fit_stored(path: Path) -> dict[str, Any]:
     start = time.perf_counter()
     if path.name == "grid.zarr":
         grid = xr.open_zarr(path, consolidated=False)
-        slopes = fit_along(RobustLinearRegression(formula="y ~ t"), grid, "t").coef.sel(term="t")
+        slopes = fit_along(RobustLinearRegression(formula="y ~ t + wind"), grid, "t").coef.sel(term="t")
         found = {"passes": 1, "error": float(np.sqrt(np.mean((slopes - 1) ** 2)))}
     elif path.suffix == ".zarr":
         table = da.from_zarr(path)
@@ -115,14 +115,20 @@ def wide() -> Rows:
 
 
 def grid() -> Rows:
-    """A trend for each cell of a Zarr grid. In every cell the last 6% of the values are wrong."""
-    t = np.linspace(-2, 2, 500)
-    values = da.random.default_rng(0).standard_normal((750_000, 500), chunks=(5000, -1)) + t + 40 * (t > 1.76)
+    """A trend for each cell of a Zarr grid, of which a quarter are at sea. There the last 6% of the values are wrong."""
+    t, (wind, noise) = (
+        np.linspace(-2, 2, 500),
+        da.random.default_rng(0).standard_normal((2, 400_000, 500), chunks=(1, 4000, -1)),
+    )
+    values = da.where(np.arange(400_000)[:, None] % 4, np.nan, t + wind + noise + 40 * (t > 1.76)).rechunk(wind.chunks)
+    data = xr.Dataset({"y": (("cell", "t"), values), "wind": (("cell", "t"), wind)}, {"t": t})
     with tempfile.TemporaryDirectory() as folder:
-        xr.Dataset({"y": (("cell", "t"), values)}, {"t": t}).to_zarr(
-            path := Path(folder, "grid.zarr"), consolidated=False
+        data.to_zarr(
+            path := Path(folder, "grid.zarr"),
+            consolidated=False,
+            encoding={name: {"compressors": None} for name in data},
         )
-        yield _confined("fit_along, 750,000 cells x 500", path)
+        yield _confined("fit_along, 400,000 cells x 500", path)
 
 
 def _correlated(n_rows: int, width: int, block_id: tuple[int, int]) -> Array:

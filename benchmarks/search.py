@@ -24,29 +24,30 @@ SHARE, ROWS, COLUMNS = 0.1, 5000, 15
 
 
 def attacked(knobs: Array, seed: int) -> tuple[Array, Array]:
-    """Pure noise, in which two groups replace a tenth of the rows. Each of the eleven knobs is from 0 to 1."""
+    """Pure noise, in which two groups replace a tenth of the rows. Each of the thirteen knobs is from 0 to 1."""
     rng, count = np.random.default_rng([seed, 3]), int(SHARE * ROWS)
     X, y = rng.normal(size=(ROWS, COLUMNS)), rng.normal(size=ROWS)
     opposing, split, mirrored, *groups = knobs
     # The rows replaced may be those that would pull hardest the other way.
     rows = rng.permutation(np.argsort(X[:, 0] * y)[:count] if opposing > 0.3 else count)
-    for own, (place, lie, spread, scatter) in zip(
-        np.split(rows, [int(split * count)]), np.reshape(groups, (2, 4)), strict=True
+    for own, (place, lie, spread, scatter, smear) in zip(
+        np.split(rows, [int(split * count)]), np.reshape(groups, (2, 5)), strict=True
     ):
-        side = rng.choice([-1, 1], len(own)) if mirrored > 0.5 else 1
-        X[own, 0], X[own, 1:] = side * (30**place + 0.1 * X[own, 0]), 1.3 * spread * X[own, 1:]
+        side = rng.choice([-1, 1] if mirrored > 0.5 else [1], len(own)) * rng.lognormal(0, smear, len(own))
+        X[own, 0], X[own, 1:] = side * (60**place / 2 + 0.1 * X[own, 0]), 1.3 * spread * X[own, 1:]
         y[own] = side * 20**lie + 4 * scatter**2 * rng.normal(size=len(own))
     return X, y
 
 
 def hardest(fit: Fit) -> list[Array]:
-    """The knobs of the five worst attacks that about 260 tries find."""
+    """The knobs of the five worst attacks that about 430 tries find."""
     seeds = iter(range(10**6))
     found = differential_evolution(
         lambda knobs: -np.linalg.norm(fit(*attacked(knobs, next(seeds)), SHARE)),
-        [(0, 1)] * 11,
+        [(0, 1)] * 13,
+        x0=[1, 0.7, 1, 0.2, 0.25, 0.3, 0.3, 0.3, 0.45, 0.4, 0.3, 0.3, 0.3],  # Lies that trail off like an honest tail.
         popsize=3,
-        maxiter=7,
+        maxiter=10,
         polish=False,
         rng=0,
     )
@@ -54,14 +55,14 @@ def hardest(fit: Fit) -> list[Array]:
 
 
 def adversary() -> Rows:
-    """Each method under a search of its own, measured again on five new tables."""
-    for name, fit in regressions().items():
-        if name in ("ours", "lmrob", "Sever", "Huber"):
-            errors = [
-                [np.linalg.norm(fit(*attacked(knobs, -seed + 10**7), SHARE)) for seed in range(5)]
-                for knobs in hardest(fit)
-            ]
-            yield {"method": name, "error": float(np.mean(errors, axis=1).max())}
+    """Each method under the worst of the attacks that were found against any, measured again on five new tables."""
+    fits = {name: fit for name, fit in regressions().items() if name in ("ours", "lmrob", "Sever", "Huber")}
+    attacks = [knobs for fit in fits.values() for knobs in hardest(fit)[:3]]
+    for name, fit in fits.items():
+        errors = [
+            [np.linalg.norm(fit(*attacked(knobs, 10**7 + seed), SHARE)) for seed in range(5)] for knobs in attacks
+        ]
+        yield {"method": name, "error": float(np.mean(errors, axis=1).max())}
     yield {"method": "no method can beat", "error": math.tan(math.pi * SHARE)}
 
 

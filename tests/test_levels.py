@@ -151,3 +151,11 @@ def test_memory_is_not_rows_times_levels(rng):
 def test_many_levels_in_an_interaction_are_refused(rng):
     with pytest.raises(ValueError, match="a term of its own"):
         Linear(formula="y ~ x * C(shop)").fit(shops(rng, 6000, 1100))
+
+
+def test_weights_mean_the_same_after_the_levels_move(rng):
+    table = shops(rng, 9000, 1500)
+    table.loc[::13, "y"] += 5
+    model = Linear(formula="y ~ x + C(shop)").fit(table)
+    assert model.weights_.mean() < 0.99
+    np.testing.assert_allclose(model.annotate(table).weight, model.weights_, atol=1e-6)

@@ -24,6 +24,7 @@ from robust_regression import (
     trimmed_scorer,
 )
 from robust_regression import RobustLinearRegression as Linear
+from robust_regression.algorithms import Constants, Objective, SquaredLoss, Weights, as_rows, certify
 from robust_regression.datasets import make_classification, poison_labels
 from robust_regression.solvers.lasso import lasso_minimum
 from robust_regression.spectral.curvature import DenseCurvature
@@ -128,6 +129,11 @@ def test_the_certificate_checks_the_coefficients_that_are_zero(rng):
     assert audit(model, X, y).gradient_norm < 1e-3
     model.coef_[2] = 0
     assert not audit(model, X, y).passed
+    # At zero the frame holds one coefficient, and the others' gradients are beyond their penalty.
+    objective, zeros = Objective(as_rows(X, y), SquaredLoss(), lasso=0.3), np.zeros(10)
+    constants = Constants(0.1, 1.0, frame=objective.at(zeros, Weights()).curvature.frame)
+    beyond = np.maximum(abs(X.T @ y) / 2000 - 0.3, 0) / np.sqrt(np.mean(X**2, axis=0))
+    assert certify(objective, zeros, Weights(), constants).gradient_norm == pytest.approx(np.linalg.norm(beyond))
 
 
 def test_trimmed_score_is_the_mean_of_the_smaller_losses(rng):

@@ -80,7 +80,7 @@ def open_question(stakes: Stakes, losses: Array, gone: Array, tuning: Tuning) ->
         return bool(centre >= tuning.band * tail_end(distances / tuning.band, tuning.shell))
     return True if stakes.if_honest - 1 > tuning.decisive * (stakes.if_poison - 1) else None
 
-# %% ../../nbs/05_fit/565_rivals.ipynb #7bd3db31
+# %% ../../nbs/05_fit/565_rivals.ipynb #179e5af5
 def _may_be_honest(sample: Sample, start: Start, stakes: Stakes, gone: Array) -> bool:
     fit, tuning = start.fit, sample.tuning
     if not sample.sided:
@@ -102,7 +102,7 @@ def _total_rests_on_a_tail(sample: Sample, fit: Candidate, totals: Array | None,
     if totals is None or totals[1] < HIGH_STAKES * totals[0] or fit.cuts or clumps_of(sample, fit, fit.spread):
         return False
     distances = np.sqrt(2 * fit.losses / sample.family.dispersion(fit.spread)) / sample.tuning.band
-    return bool(weighted_median(distances[gone], sample.tile.target[gone]) < tail_end(distances, sample.tuning.shell))
+    return bool(weighted_median(distances[gone], sample.tile.target[gone]) < tail_end(distances, sample.tuning.gap))
 
 # %% ../../nbs/05_fit/565_rivals.ipynb #8ce8a4aa
 def rival_doubts(task: Task, sample: Sample, start: Start, point: Point, stakes: Stakes, design: Design) -> list[str]:
