@@ -30,7 +30,7 @@ SECTIONS = {
         *(corpus.corpus, corpus.corpus_classes, rules.rules, search.adversary, search.stages),
         *(solvers.acceleration, solvers.breakdown, solvers.choice),
         *(speed.speed, speed.costs, speed.cells, speed.memory),
-        *(scale.disk, scale.wide, scale.grid, scale.widths, scale.cluster),
+        *(scale.disk, scale.grid, scale.widths, scale.cluster),
     )
 }
 

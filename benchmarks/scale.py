@@ -107,15 +107,8 @@ def disk() -> Rows:
         yield _confined("CSV, 3,400,000 x 30", path)
 
 
-def wide() -> Rows:
-    """Zarr with 2,000 columns, near the most for which a square matrix is formed."""
-    with tempfile.TemporaryDirectory() as folder:
-        _table(420, 1600, 2000).to_zarr(path := Path(folder, "table.zarr"))
-        yield _confined("Zarr, 672,000 x 2,000", path)
-
-
 def grid() -> Rows:
-    """A trend for each cell of a Zarr grid, of which a quarter are at sea. There the last 6% of the values are wrong."""
+    """A trend for each cell of a Zarr grid, with values in a quarter of them, of which the last 6% are wrong."""
     t, (wind, noise) = (
         np.linspace(-2, 2, 500),
         da.random.default_rng(0).standard_normal((2, 400_000, 500), chunks=(1, 4000, -1)),
