@@ -34,8 +34,14 @@ def _attacks() -> Iterator[Problem]:
 
 
 def _hard() -> Iterator[Problem]:
-    """Lies of many sizes, lies in many directions, and lies just inside the band."""
+    """Wild rows under a large bound, lies of many sizes, lies in many directions, and lies just inside the band."""
     for seed in range(6):
+        X, y, coef = make_regression(3000, 15, random_state=seed)
+        yield (
+            RobustLinearRegression(0.3),
+            *poison(X, y, 0.1, "wild", random_state=seed)[:2],
+            partial(_distance, np.r_[0, coef]),
+        )
         rng, (X, y, coef) = np.random.default_rng([seed, 2]), make_regression(2000, 15, random_state=seed)
         size, error, bad = rng.lognormal(size=200), partial(_distance, np.r_[0, coef]), np.arange(2000) < 200
         for moves, lies in (np.outer(size, np.eye(15)[0]), 3 * size), (9 * np.eye(15)[np.arange(200) % 15], 6):

@@ -2126,6 +2126,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                 'robust_regression/start/search.py'),
                                                 'robust_regression.start.search.without_crowds': ( '04_start/search.html#without_crowds',
                                                                                                    'robust_regression/start/search.py'),
+                                                'robust_regression.start.search.without_dominant': ( '04_start/search.html#without_dominant',
+                                                                                                     'robust_regression/start/search.py'),
                                                 'robust_regression.start.search.without_group': ( '04_start/search.html#without_group',
                                                                                                   'robust_regression/start/search.py'),
                                                 'robust_regression.start.search.without_groups': ( '04_start/search.html#without_groups',

@@ -223,3 +223,12 @@ def test_bad_data_is_named(change, words):
 def test_bad_arguments_are_named(name, value):
     with pytest.raises(ValueError, match=name):
         Model(**{name: value}).fit(*make_regression(50, 3)[:2])
+
+
+@pytest.mark.parametrize(
+    ("rows", "share", "bound", "kappa"), [(3000, 0.1, 0.3, 1), (9000, 0.3, 0.3, 1), (9000, 0.1, 0.1, 1e4)]
+)
+def test_wild_rows_that_agree_by_chance_do_not_pin_the_fit(rows, share, bound, kappa):
+    X, y, coef = make_regression(rows, 15, kappa, random_state=3)
+    model = Model(bound).fit(*poison(X, y, share, "wild", random_state=3)[:2])
+    assert np.std(model.predict(X) - X @ coef) < 0.5

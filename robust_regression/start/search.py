@@ -7,16 +7,18 @@ from __future__ import annotations
 
 # %% auto #0
 __all__ = ['advantage', 'gain', 'looks_planted', 'surest_ends', 'without_group', 'without_crowds', 'Search', 'without_groups',
-           'search']
+           'without_dominant', 'search']
 
-# %% ../../nbs/04_start/460_search.ipynb #2c52171a
+# %% ../../nbs/04_start/460_search.ipynb #4d93e25a
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple, cast
 
 import numpy as np
 
+from ..filtering.filters import SketchScore
 from ..filtering.weights import Cut, Weights
+from ..spectral.curvature import DenseCurvature
 from .band import Position, middle, quantile
 from robust_regression.start.candidates import (
     by_fast_regression,
@@ -27,7 +29,7 @@ from robust_regression.start.candidates import (
     plain,
     trimmed,
 )
-from .groups import crowds, harmful_groups
+from .groups import basis_of, crowds, harmful_groups
 from .roughness import lack_of_fit
 from .sample import Candidate, Sample
 
@@ -151,7 +153,21 @@ def without_groups(sample: Sample, fit: Candidate, spared: list[Candidate]) -> l
         fits.append(found)
     return fits
 
-# %% ../../nbs/04_start/460_search.ipynb #ea7c9d97
+# %% ../../nbs/04_start/460_search.ipynb #9a09cee4
+def without_dominant(sample: Sample, seed: Candidate, polished: Candidate) -> list[Candidate]:
+    """The seed polished without the rows whose leverage is over 1, if such rows led its first polish astray."""
+    dense = sample.sided and isinstance(seed.curvature, DenseCurvature)
+    if not (dense and sample.tuning.uses("dominant rows")) or sample.shift(seed, polished) < sample.tuning.little:
+        return []
+    cuts = (*seed.cuts, Cut(SketchScore(None, basis_of(sample, seed)), np.ones(1)))
+    allowed = Weights(cuts)(sample.tile)
+    return (
+        [sample.concentrate(replace(seed, cuts=cuts))]
+        if (polished.kept > allowed).any() and sample.affords(allowed)
+        else []
+    )
+
+
 def search(sample: Sample) -> Search:
     """Make the candidates, and find the core."""
     first, uses, spared = plain(sample), sample.tuning.uses, list[Candidate]()
@@ -176,6 +192,7 @@ def search(sample: Sample) -> Search:
     for seed in seeds:
         if all(sample.shift(fit, seed) > sample.tuning.alike / 4 for fit in fits):
             fits.append(sample.concentrate(replace(seed, cuts=base.cuts)))
+            fits += without_dominant(sample, replace(seed, cuts=base.cuts), fits[-1])
     best = reduce(lambda best, fit: fit if advantage(sample, fit, best) > 0 else best, fits)
     best, *_ = found = without_groups(sample, best, spared)[::-1]
     fits += found

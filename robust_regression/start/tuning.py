@@ -11,9 +11,10 @@ __all__ = ['RULES', 'Tuning']
 # %% ../../nbs/04_start/410_tuning.ipynb #77b71c8a
 from dataclasses import dataclass
 
-# %% ../../nbs/04_start/410_tuning.ipynb #eb732896
+# %% ../../nbs/04_start/410_tuning.ipynb #a7556d27
 RULES = (
     "inner rows",
+    "dominant rows",
     "FastRegression",
     "handfuls",
     "crowds",
