@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['FOLDS', 'STEP', 'WORSE', 'NEGLIGIBLE', 'LONG', 'best_strength', 'chosen_strength']
+__all__ = ['FOLDS', 'STEP', 'WORSE', 'TIE', 'NEGLIGIBLE', 'LONG', 'best_strength', 'chosen_strength']
 
 # %% ../../nbs/05_fit/515_strength.ipynb #0fda8eb7
 import copy
@@ -29,10 +29,11 @@ from ..spectral.moments import DENSE_LIMIT, row_sum, weighted, whitening
 from ..start.band import LEAST_VARIANCE, quantile
 from ..start.start import find_start
 
-# %% ../../nbs/05_fit/515_strength.ipynb #fd9cd468
+# %% ../../nbs/05_fit/515_strength.ipynb #45d9ac22
 FOLDS = 5
 STEP = 0.75  # From one lasso strength to the next. A ridge takes its square.
 WORSE = 1.1  # A held-out loss this many times the best ends the path.
+TIE = 6.0  # Lassos whose scores differ by this many rows' loss are tied, and the sparser wins.
 NEGLIGIBLE = 0.03  # So does a penalty of this share of the sampling error.
 
 
@@ -66,7 +67,9 @@ def best_strength(unit: Point, kept: Array, folds: Array, count: float, trim: fl
         ):
             break
         alpha *= STEP if lasso.any() else STEP**2
-    return min(scores, key=scores.__getitem__)
+    return max(
+        alpha for alpha, score in scores.items() if score <= min(scores.values()) * (1 + TIE * lasso.any() / count)
+    )
 
 # %% ../../nbs/05_fit/515_strength.ipynb #04cbbbbc
 def _fold_sums(loss: Loss, theta: Array, weights: Weights, tile: Tile) -> tuple[Any, ...]:
