@@ -33,8 +33,8 @@ def _attacks() -> Iterator[Problem]:
         )
 
 
-def _hard() -> Iterator[Problem]:
-    """Wild rows under a large bound, lies of many sizes, lies in many directions, and lies just inside the band."""
+def _wild() -> Iterator[Problem]:
+    """Rows multiplied by up to a million, under a large bound."""
     for seed in range(6):
         X, y, coef = make_regression(3000, 15, random_state=seed)
         yield (
@@ -42,6 +42,11 @@ def _hard() -> Iterator[Problem]:
             *poison(X, y, 0.1, "wild", random_state=seed)[:2],
             partial(_distance, np.r_[0, coef]),
         )
+
+
+def _hard() -> Iterator[Problem]:
+    """Lies of many sizes, lies in many directions, and lies just inside the band."""
+    for seed in range(6):
         rng, (X, y, coef) = np.random.default_rng([seed, 2]), make_regression(2000, 15, random_state=seed)
         size, error, bad = rng.lognormal(size=200), partial(_distance, np.r_[0, coef]), np.arange(2000) < 200
         for moves, lies in (np.outer(size, np.eye(15)[0]), 3 * size), (9 * np.eye(15)[np.arange(200) % 15], 6):
@@ -113,7 +118,7 @@ def _real(classes: bool) -> Iterator[Problem]:
 def rules() -> Rows:
     """The mean error, or on real tables the mean harm, without each rule."""
     kinds = {"attacks": _attacks(), "hard": _hard(), "searched": _searched(), "few": _few(), "tails": _tails()}
-    kinds |= {"labels": _labels(), "far": _far()}
+    kinds |= {"labels": _labels(), "wild": _wild(), "far": _far()}
     problems = {
         name: list(kind) for name, kind in (kinds | {"real": _real(False), "real classes": _real(True)}).items()
     }

@@ -68,7 +68,7 @@ def _fit_stored(path: Path) -> dict[str, Any]:
     if path.name == "grid.zarr":
         grid = xr.open_zarr(path, consolidated=False)
         slopes = fit_along(RobustLinearRegression(formula="y ~ t + wind"), grid, "t").coef.sel(term="t")
-        found = {"passes": 1, "error": float(np.sqrt(np.mean((slopes - 1) ** 2)))}
+        found = {"error": float(np.sqrt(np.mean((slopes - 1) ** 2)))}
     elif path.suffix == ".zarr":
         table = da.from_zarr(path)
         found = _measure(table[:, :-1], table[:, -1])
