@@ -13,11 +13,7 @@ import importlib
 import sys
 from typing import Any
 
-# %% ../../nbs/08_rows/805_lazy.ipynb #fcab7ae4
-class _Absent:
-    """The class of nothing."""
-
-
+# %% ../../nbs/08_rows/805_lazy.ipynb #d3193d0b
 class _Library:
     def __init__(self, name: str, *classes: str) -> None:
         self._name, self._classes = name, classes
@@ -26,7 +22,11 @@ class _Library:
         if attribute.startswith("_"):
             raise AttributeError(attribute)
         if attribute in self._classes and self._name not in sys.modules:
-            return _Absent
+            # A class with no instances. To call it is to use the library.
+            return type(attribute, (), {"__new__": lambda _, *given, **named: self._load(attribute)(*given, **named)})
+        return self._load(attribute)
+
+    def _load(self, attribute: str) -> Any:
         return getattr(importlib.import_module(self._name), attribute)
 
 
