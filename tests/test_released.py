@@ -1,4 +1,4 @@
-"""What commit 2bdbe66 released keeps working. The files in `data/released` were written by that commit."""
+"""What was released keeps working. Commit 2bdbe66 wrote `data/released`, and 6c771dc wrote `data/version-2`."""
 
 import gzip
 import importlib
@@ -15,7 +15,11 @@ from robust_regression.cli import _parser
 
 DATA = Path(__file__).parent / "data" / "released"
 NAMES = json.loads((DATA / "names.json").read_text())
-MODELS = json.loads(gzip.decompress((DATA / "answers.json.gz").read_bytes()))
+MODELS = {
+    name: record | {"folder": folder}
+    for folder in (DATA, DATA.with_name("version-2"))
+    for name, record in json.loads(gzip.decompress((folder / "answers.json.gz").read_bytes())).items()
+}
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -44,12 +48,16 @@ def test_every_released_flag_is_still_there():
 @pytest.mark.parametrize("saved_again", [False, True])
 @pytest.mark.parametrize("name", MODELS)
 def test_a_released_model_gives_its_answers(name, saved_again, tmp_path):
-    model, then = load(DATA / f"{name}.json"), MODELS[name]["answers"]
+    folder, then = MODELS[name]["folder"], MODELS[name]["answers"]
+    model, table = load(folder / f"{name}.json"), pd.read_csv(folder / "table.csv.gz")
     if saved_again:
         model.save(tmp_path / "model.json")
         model = load(tmp_path / "model.json")
-    now = released.answers(model, pd.read_csv(DATA / "table.csv.gz"), MODELS[name]["case"])
+    now = released.answers(model, table, MODELS[name]["case"])
     pd.testing.assert_series_equal(pd.Series(now["predictions"]), pd.Series(then["predictions"]), rtol=1e-9)
     for part in "coefficients", "flagged":
         pd.testing.assert_frame_equal(pd.DataFrame(now[part]), pd.DataFrame(then[part]), rtol=1e-7)
     assert then["facts"].items() <= now["facts"].items()
+    if "intervals" in MODELS[name]:
+        bounds = model.predict_interval(table[::100]).reset_index(drop=True)
+        pd.testing.assert_frame_equal(bounds, pd.DataFrame(MODELS[name]["intervals"]), rtol=1e-7)
