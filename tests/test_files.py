@@ -105,7 +105,7 @@ def test_an_option_settles_what_is_unclear(content, words, options, value):
         ("1,2,3\n4,5,6\n", "column names"),
         ("a,a\n1,2\n", "more than one"),
         ("a,b\n" + "1,2\n" * 20 + "1,2,3\n", "line 22: 3 cells"),
-        (gzip.compress(b"a,b\n1,2\n" * 99)[:-9], "Cannot read"),
+        (gzip.compress(b"a,b\n1,2\n" * 99, mtime=0)[:-9], "Cannot read"),
         (b"PAR1 cut short", "as Parquet"),
         (",".join(f"c{i}" for i in range(5001)) + "\n" + "1," * 5000 + "1\n", "limit is 5000"),
         ("a,b\n" + "x,2\n" * 20 + '"x,2\ny,3\nz,4\n', "quote"),
