@@ -72,6 +72,15 @@ def test_very_many_clusters_share_buckets_without_bias(rng):
     assert np.sum(found.sums**2) == pytest.approx(np.sum(np.bincount(ids, values[:, 0]) ** 2), rel=0.015)
 
 
+def test_a_count_of_clusters_that_share_buckets_is_a_floor_even_after_saving(rng, tmp_path):
+    X = rng.normal(size=(200_000, 1))
+    model = Linear(0).fit(X, rng.normal(size=200_000), clusters=np.arange(200_000))
+    model.save(tmp_path / "model.json")
+    fact = model.summary().facts["Clusters"]
+    assert load(tmp_path / "model.json").summary().facts["Clusters"] == fact
+    assert 100_000 < int(fact.removeprefix("at least ").replace(",", "")) <= 2**17 and fact.startswith("at least")
+
+
 def test_a_formula_may_use_the_column_of_clusters_but_a_dot_does_not(rng):
     table = panel(rng, firms=12)[["y", "a", "firm"]]
     assert list(Linear(formula="y ~ .").fit(table, clusters="firm").feature_names_in_) == ["a"]

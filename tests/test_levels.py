@@ -19,6 +19,7 @@ from robust_regression import (
     load,
 )
 from robust_regression import RobustLinearRegression as Linear
+from robust_regression.fit import inference
 
 pytestmark = pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
 
@@ -159,3 +160,11 @@ def test_weights_mean_the_same_after_the_levels_move(rng):
     model = Linear(formula="y ~ x + C(shop)").fit(table)
     assert model.weights_.mean() < 0.99
     np.testing.assert_allclose(model.annotate(table).weight, model.weights_, atol=1e-6)
+
+
+def test_the_errors_of_a_fit_with_levels_are_measured_once(rng, monkeypatch):
+    table, passes = shops(rng, 20_000), []
+    sandwich = inference._sandwich
+    monkeypatch.setattr(inference, "_sandwich", lambda *arguments: (passes.append(1), sandwich(*arguments))[1])
+    Linear(formula="y ~ x + C(shop)").fit(table)
+    assert len(passes) == 1

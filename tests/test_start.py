@@ -18,6 +18,7 @@ from robust_regression.rows.survey import survey
 from robust_regression.start import candidates, groups, search
 from robust_regression.start.band import noise_variance
 from robust_regression.start.roughness import lack_of_fit, roughness
+from robust_regression.start.sample import concentrate
 from robust_regression.start.start import find_start
 from robust_regression.start.tails import tail_end, with_tails
 from robust_regression.start.tuning import Tuning
@@ -26,7 +27,7 @@ from robust_regression.start.tuning import Tuning
 def sample_of(X, y, contamination=0.1, family=None, without=()):
     rng, family = np.random.default_rng(0), family or Gaussian()
     found = survey(MemorySource(Block(X, y)), rng, family.target)
-    return Task(found, family, contamination, 0.0, False, "filter", rng, Tuning(frozenset(without))).sample()
+    return Task(found, family, contamination, 0.0, False, "filter", rng, Tuning(without=frozenset(without))).sample()
 
 
 def miss(sample, fit, coef):
@@ -65,7 +66,7 @@ def test_the_harm_of_a_group_is_what_the_others_gain_by_a_refit():
     sample = sample_of(X, y)
     everyone = candidates.plain(sample)
     gained = np.sum((everyone.losses - sample.fit(~bad, everyone.theta).losses)[~bad]) / everyone.variance
-    assert groups.harms(groups.view(sample, everyone), bad[None], chance=0)[0][0] == pytest.approx(gained, rel=0.01)
+    assert groups.harms(groups.whitened(sample, everyone), bad[None], chance=0)[0][0] == pytest.approx(gained, rel=0.01)
 
 
 @pytest.mark.parametrize("attack", ["cluster", "mirror"])
@@ -94,8 +95,8 @@ def test_the_papers_candidate_needs_no_noise_scale():
 def test_the_vote_prefers_the_truth_to_a_fit_that_more_rows_agree_with():
     X, y, bad = poison(*make_regression(3000, 5)[:2], 0.1, "crowd", 10, 6)
     sample = sample_of(X, y)
-    bent = sample.concentrate(candidates.plain(sample))
-    right = sample.concentrate(sample.fit(~bad, bent.theta))
+    bent = concentrate(sample, candidates.plain(sample))
+    right = concentrate(sample, sample.fit(~bad, bent.theta))
     assert bent.kept.sum() > right.kept.sum() and search.advantage(sample, right, bent) > 20
 
 
@@ -104,7 +105,7 @@ def test_roughness_tells_a_textbook_table_from_a_curved_or_fanning_one(rng):
     found = []
     for y in noise, noise + X[:, 0] ** 2 / 2, noise * np.exp(X[:, 1] / 2):
         sample = sample_of(X, y)
-        found.append(roughness(sample, sample.concentrate(candidates.plain(sample))))
+        found.append(roughness(sample, concentrate(sample, candidates.plain(sample))))
     assert found[0] == 0 and min(found[1:]) > 0.15
 
 
@@ -120,7 +121,7 @@ def test_tails_come_back_and_a_clump_inside_them_does_not(rng):
     X, y = rng.normal(size=(4000, 2)), rng.lognormal(0, 0.8, 4000)
     y[:200] = rng.normal(8, 0.2, 200)
     sample = sample_of(X, y)
-    core = sample.concentrate(candidates.plain(sample))
+    core = concentrate(sample, candidates.plain(sample))
     reading = with_tails(sample, core, 3.0)
     assert core.kept[200:].mean() < 0.95 and reading.kept[200:].mean() > 0.98 and not reading.kept[:200].any()
 

@@ -23,6 +23,7 @@ from .base import RobustEstimator, check_offsets
 from ..families.gaussian import Gaussian
 from ..fit.batch import Stack, fit_stack
 from ..fit.pipeline import fit_task
+from ..inputs.converting import convert
 from ..inputs.formula import Recipe
 from ..inputs.outputs import Design
 from robust_regression.inputs.splitting import (
@@ -36,20 +37,6 @@ from robust_regression.inputs.splitting import (
 from ..rows.blocks import Array, Block, MemorySource
 from ..rows.survey import RowError, generator, sorted_classes, survey
 from ..rows.tiles import missing_rows
-
-# %% ../../nbs/07_estimators/745_many.ipynb #950b27a9
-MOST_STACKED = 2000, 8  # Rows, and coefficients unless the table is small.
-
-
-def _standardised(values: Array, sizes: Array, centred: bool) -> tuple[Array, Array, Array]:
-    """Columns of padded tables in robust units, with their centres and scales."""
-    present, middles = (np.arange(values.shape[1]) < sizes[:, None])[..., None], ((sizes - 1) // 2)[:, None, None]
-    centre = np.take_along_axis(np.sort(np.where(present, values, np.inf), axis=1), middles, 1) * centred
-    values = np.where(present, values - centre, 0)
-    deviations = np.sort(np.where(values, abs(values), np.inf), axis=1)
-    scale = np.take_along_axis(deviations, np.maximum(np.count_nonzero(values, axis=1, keepdims=True) - 1, 0) // 2, 1)
-    scale = np.where(scale < np.inf, scale, 1.0)
-    return values / scale, centre[:, 0], scale[:, 0]
 
 # %% ../../nbs/07_estimators/745_many.ipynb #faca0d84
 @dataclass(frozen=True)
@@ -76,81 +63,98 @@ class _Fitter:
         if not len(frame):
             return found
         with np.errstate(all="ignore"):
-            block, part = self.recipe.convert(True, bool(self.classes), frame), np.repeat(np.arange(count), lengths)
+            block, part = convert(self.recipe, True, bool(self.classes), frame), np.repeat(np.arange(count), lengths)
             rows = np.flatnonzero(~missing_rows(block))
             sizes = found["rows"] = np.bincount(part[rows], minlength=count)
             firsts = np.cumsum(sizes) - sizes
             found["reason"][sizes <= (2 if self.model.alpha else shape[-1])] = "too short"
             found["reason"][sizes == 0] = "empty"
             left = found["reason"] == ""
-            for parts in self._stacks(block, np.flatnonzero(left), sizes):
+            for parts in _stacks(self, np.flatnonzero(left), sizes):
                 places = rows[np.minimum(firsts[parts, None] + np.arange(sizes[parts].max()), len(rows) - 1)]
-                left[self._together(found, block, parts, places)] = False
+                left[_together(self, found, block, parts, places)] = False
         for number in np.flatnonzero(left).tolist():
-            self._alone(found, number, block, rows[firsts[number] : firsts[number] + sizes[number]])
+            _alone(self, found, number, block, rows[firsts[number] : firsts[number] + sizes[number]])
         return found
 
-    def _stacks(self, block: Block, parts: Array, sizes: Array) -> Iterator[Array]:
-        """Parts of like lengths that can be solved together."""
-        model, width, small = self.model, len(self.axes["term"]), self.model._tuning.small
-        if model._family() != Gaussian() or model.alpha or model.solver == "accelerated" or width > 20:
-            return
-        parts = parts[sizes[parts] <= (MOST_STACKED[0] if width <= MOST_STACKED[1] else small)]
-        kinds = np.ceil(np.log2(sizes[parts] / small))
-        for kind in np.unique(kinds):
-            alike = parts[kinds == kind]
-            each = 2**20 // (sizes[alike].max() * min(8 * 2**width, model._tuning.handfuls)) + 1
-            yield from np.array_split(alike, math.ceil(len(alike) / each))
+# %% ../../nbs/07_estimators/745_many.ipynb #20cffb05
+MOST_STACKED = 2000, 8  # Rows, and coefficients unless the table is small.
 
-    def _together(self, found: dict[str, Array], block: Block, parts: Array, places: Array) -> Array:
-        """Fit some parts as a stack, and return those that it settled."""
-        sizes, first = found["rows"][parts], int(self.intercept)
-        values = np.dstack([block.X[places], cast("Array", block.y)[places]]).astype(float)
-        values, centre, scale = _standardised(values, sizes, self.intercept)
-        tame = (abs(values) < self.model._tuning.absurd).all(axis=(1, 2))
-        values[~tame] = 0
-        ones = np.repeat((np.arange(places.shape[1]) < sizes[:, None])[..., None], first, axis=2)
-        stack = Stack(
-            np.dstack([ones, values[..., :-1]]), values[..., -1], sizes, self.model.contamination, self.model._tuning
-        )
-        fits = fit_stack(stack, generator(self.seed))
-        effects = np.eye(stack.Z.shape[2]) * np.column_stack([np.ones((len(parts), first)), 1 / scale[:, :-1]])[:, None]
-        effects[:, :first, first:] = -(centre / scale)[:, None, :-1]
-        coef = (effects @ fits.theta[..., None])[..., 0] * scale[:, -1:]
-        coef[:, :first] += centre[:, -1:]
-        errors = np.sqrt(np.sum(effects @ fits.covariance * effects, axis=2)) * scale[:, -1:]
-        done = fits.done & tame & np.isfinite(errors).all(axis=1)
-        columns = {"coef": coef, "se": errors, "passed": fits.passed, "removed": 1 - fits.kept.sum(axis=1) / sizes}
-        for name, column in (columns | {"doubts": ~fits.passed & (stack.contamination > 0)}).items():
-            found[name][parts[done]] = column[done]
-        found["weight"][places[done][fits.kept[done]]] = 1
-        return np.asarray(parts[done])
 
-    def _alone(self, found: dict[str, Array], number: int, block: Block, rows: Array) -> None:
-        own, rng, first = block[rows], generator(self.seed), 1 - self.intercept
-        if self.classes and len(pd.unique(own.y)) < len(self.classes):
-            found["reason"][number] = "missing class"
-            return
-        try:
-            surveyed = survey(MemorySource(own), rng, self.model._family().target, self.intercept)
-            result, weight_of = fit_task(
-                self.model._task(surveyed, self.model.contamination, rng), Design(own.X.shape[1])
-            )
-        except (ValueError, np.linalg.LinAlgError) as error:
-            found["reason"][number] = "bad value" if isinstance(error, RowError) else "failed"
-            return
-        errors = np.full(result.table.shape, np.nan) if result.errors.values is None else result.errors.values.copy()
-        unfixed = np.isnan(errors) & (result.errors.values is not None)
-        # A constant column cannot be told from the intercept, unless it is zero.
-        unfixed[:, 0] |= self.intercept & (unfixed[:, 1:] & (result.units.centre != 0)).any(axis=1)
-        for name, values in ("coef", result.table), ("se", errors):
-            found[name][number] = np.where(unfixed, np.nan, values)[:, first:].reshape(found[name].shape[1:])
-        found["reason"][number] = "singular" if unfixed[:, first:].any() else ""
-        found["passed"][number], found["doubts"][number] = (
-            result.certificate.passed and not found["reason"][number],
-            len(result.doubts),
+def _stacks(fitter: _Fitter, parts: Array, sizes: Array) -> Iterator[Array]:
+    """Parts of like lengths that can be solved together."""
+    model, width, small = fitter.model, len(fitter.axes["term"]), fitter.model._tuning.small
+    if model._family() != Gaussian() or model.alpha or model.solver == "accelerated" or width > model._tuning.narrow:
+        return
+    parts = parts[sizes[parts] <= (MOST_STACKED[0] if width <= MOST_STACKED[1] else small)]
+    kinds = np.ceil(np.log2(sizes[parts] / small))
+    for kind in np.unique(kinds):
+        alike = parts[kinds == kind]
+        each = 2**20 // (sizes[alike].max() * min(8 * 2**width, model._tuning.handfuls)) + 1
+        yield from np.array_split(alike, math.ceil(len(alike) / each))
+
+
+def _standardised(values: Array, sizes: Array, centred: bool) -> tuple[Array, Array, Array]:
+    """Columns of padded tables in robust units, with their centres and scales."""
+    present, middles = (np.arange(values.shape[1]) < sizes[:, None])[..., None], ((sizes - 1) // 2)[:, None, None]
+    centre = np.take_along_axis(np.sort(np.where(present, values, np.inf), axis=1), middles, 1) * centred
+    values = np.where(present, values - centre, 0)
+    deviations = np.sort(np.where(values, abs(values), np.inf), axis=1)
+    scale = np.take_along_axis(deviations, np.maximum(np.count_nonzero(values, axis=1, keepdims=True) - 1, 0) // 2, 1)
+    scale = np.where(scale < np.inf, scale, 1.0)
+    return values / scale, centre[:, 0], scale[:, 0]
+
+# %% ../../nbs/07_estimators/745_many.ipynb #3adb8527
+def _together(fitter: _Fitter, found: dict[str, Array], block: Block, parts: Array, places: Array) -> Array:
+    """Fit some parts as a stack, and return those that it settled."""
+    sizes, first = found["rows"][parts], int(fitter.intercept)
+    values = np.dstack([block.X[places], cast("Array", block.y)[places]]).astype(float)
+    values, centre, scale = _standardised(values, sizes, fitter.intercept)
+    tame = (abs(values) < fitter.model._tuning.absurd).all(axis=(1, 2))
+    values[~tame] = 0
+    ones = np.repeat((np.arange(places.shape[1]) < sizes[:, None])[..., None], first, axis=2)
+    stack = Stack(
+        np.dstack([ones, values[..., :-1]]), values[..., -1], sizes, fitter.model.contamination, fitter.model._tuning
+    )
+    fits = fit_stack(stack, generator(fitter.seed))
+    effects = np.eye(stack.Z.shape[2]) * np.column_stack([np.ones((len(parts), first)), 1 / scale[:, :-1]])[:, None]
+    effects[:, :first, first:] = -(centre / scale)[:, None, :-1]
+    coef = (effects @ fits.theta[..., None])[..., 0] * scale[:, -1:]
+    coef[:, :first] += centre[:, -1:]
+    errors = np.sqrt(np.sum(effects @ fits.covariance * effects, axis=2)) * scale[:, -1:]
+    done = fits.done & tame & np.isfinite(errors).all(axis=1)
+    columns = {"coef": coef, "se": errors, "passed": fits.passed, "removed": 1 - fits.kept.sum(axis=1) / sizes}
+    for name, column in (columns | {"doubts": ~fits.passed & (stack.contamination > 0)}).items():
+        found[name][parts[done]] = column[done]
+    found["weight"][places[done][fits.kept[done]]] = 1
+    return np.asarray(parts[done])
+
+# %% ../../nbs/07_estimators/745_many.ipynb #632e175c
+def _alone(fitter: _Fitter, found: dict[str, Array], number: int, block: Block, rows: Array) -> None:
+    own, rng, first = block[rows], generator(fitter.seed), 1 - fitter.intercept
+    if fitter.classes and len(pd.unique(own.y)) < len(fitter.classes):
+        found["reason"][number] = "missing class"
+        return
+    try:
+        surveyed = survey(MemorySource(own), rng, fitter.model._family().target, fitter.intercept)
+        result, weight_of = fit_task(
+            fitter.model._task(surveyed, fitter.model.contamination, rng), Design(own.X.shape[1])
         )
-        found["removed"][number], found["weight"][rows] = max(1 - result.kept.sum(), 0), surveyed.rows.map(weight_of)
+    except (ValueError, np.linalg.LinAlgError) as error:
+        found["reason"][number] = "bad value" if isinstance(error, RowError) else "failed"
+        return
+    errors = np.full(result.table.shape, np.nan) if result.errors.values is None else result.errors.values.copy()
+    unfixed = np.isnan(errors) & (result.errors.values is not None)
+    # A constant column cannot be told from the intercept, unless it is zero.
+    unfixed[:, 0] |= fitter.intercept & (unfixed[:, 1:] & (result.units.centre != 0)).any(axis=1)
+    for name, values in ("coef", result.table), ("se", errors):
+        found[name][number] = np.where(unfixed, np.nan, values)[:, first:].reshape(found[name].shape[1:])
+    found["reason"][number] = "singular" if unfixed[:, first:].any() else ""
+    found["passed"][number], found["doubts"][number] = (
+        result.certificate.passed and not found["reason"][number],
+        len(result.doubts),
+    )
+    found["removed"][number], found["weight"][rows] = max(1 - result.kept.sum(), 0), surveyed.rows.map(weight_of)
 
 # %% ../../nbs/07_estimators/745_many.ipynb #494fb809
 def _fitter(model: Any, table: Any, keys: list[Any]) -> _Fitter:

@@ -20,7 +20,7 @@ from scipy.special import log_softmax
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .base import is_within
+from .arguments import is_within
 from .reporting import Reporting
 from .saving import opened_model
 from .schema import read_result

@@ -86,6 +86,18 @@ class _Inference(RobustEstimator):
         """
         return wald_test(self._checked(), hypothesis)
 
+    def summary(self) -> Summary:
+        """The coefficients beside the plain fit's, what was removed, and the certificate.
+
+        Returns
+        -------
+        Summary
+            Text when printed, and HTML in Jupyter.
+        """
+        return summarise(self._checked(), type(self).__name__)
+
+# %% ../../nbs/07_estimators/715_reporting.ipynb #d218d354
+class _Predicting(_Inference):
     def predict_interval(
         self, X: Any, level: float = 0.95, kind: str = "prediction", *, exposure: Any = None, sample_weight: Any = None
     ) -> Any:
@@ -114,20 +126,8 @@ class _Inference(RobustEstimator):
         with self._reopened(X, exposure=exposure, weight=self._precisions(X, sample_weight, needed=False)) as data:
             return intervals(self._checked(), data, level, kind, self.missing == "drop")
 
-    def summary(self) -> Summary:
-        """The coefficients beside the plain fit's, what was removed, and the certificate.
-
-        Returns
-        -------
-        Summary
-            Text when printed, and HTML in Jupyter.
-        """
-        return summarise(self._checked(), type(self).__name__)
-
-# %% ../../nbs/07_estimators/715_reporting.ipynb #d1e7715f
-class Reporting(_Inference):
-    """Tables, pictures and saving."""
-
+# %% ../../nbs/07_estimators/715_reporting.ipynb #b6e983eb
+class _RowByRow(_Predicting):
     def flagged(self, X: Any, y: Any = None, *, exposure: Any = None, sample_weight: Any = None) -> Any:
         """The rows that keep less than half of their weight.
 
@@ -164,6 +164,10 @@ class Reporting(_Inference):
         with self._reopened(X, y, exposure, target=True, weight=self._precisions(X, sample_weight), whole=True) as data:
             kernel = partial(row_notes, self._checked(), self._kernel(self._link()))
             return beside(X, data, kernel, kernel(Block(np.empty((0, self.n_features_in_))), 0))
+
+# %% ../../nbs/07_estimators/715_reporting.ipynb #d1e7715f
+class Reporting(_RowByRow):
+    """Tables, pictures and saving."""
 
     def _score(self, X: Any, y: Any, sample_weight: Any, exposure: Any = None) -> float:
         with self._reopened(X, y, exposure, target=True, weight=sample_weight) as data:

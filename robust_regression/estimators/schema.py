@@ -10,6 +10,7 @@ __all__ = ['VERSION', 'STEPS', 'SCORES', 'plain_data', 'tagged', 'untagged', 'wr
 
 # %% ../../nbs/07_estimators/750_schema.ipynb #f367f1a4
 import math
+from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
 from typing import Any, cast
@@ -128,9 +129,8 @@ def untagged(value: Any) -> Any:
     return {"tuple": tuple, "mapping": dict}[value["type"]](untagged(value["values"]))
 
 # %% ../../nbs/07_estimators/750_schema.ipynb #fc43d2bc
-def write_result(result: FitResult) -> Any:
-    """The keys that describe a fit."""
-    design, recipe, units = result.design, result.design.recipe, result.units
+def _write_design(design: Design) -> Any:
+    recipe = design.recipe
     formula = recipe and {
         "text": recipe.text,
         "columns": recipe.columns,
@@ -139,15 +139,21 @@ def write_result(result: FitResult) -> Any:
         "levels": tagged(recipe.levels),
         "transforms": tagged(recipe.state),
     }
+    return {
+        "count": design.n_columns,
+        "names": design.names,
+        "dimension": design.dimension,
+        "named": design.named,
+        "formula": formula,
+    }
+
+# %% ../../nbs/07_estimators/750_schema.ipynb #8c72df66
+def write_result(result: FitResult) -> Any:
+    """The keys that describe a fit."""
+    units = result.units
     content = {
         "classes": None if units.classes is None else tagged(units.classes.tolist()),
-        "features": {
-            "count": design.n_columns,
-            "names": design.names,
-            "dimension": design.dimension,
-            "named": design.named,
-            "formula": formula,
-        },
+        "features": _write_design(result.design),
         "units": {
             "centre": units.centre,
             "scale": units.scale,
@@ -164,7 +170,7 @@ def write_result(result: FitResult) -> Any:
             "errors_note": result.errors.note,
             "freedom": result.errors.freedom,
             "covariance": result.errors.covariance,
-            "clusters": result.errors.clusters,
+            "clusters": result.errors.clusters * (-1 if result.errors.shared else 1),
             "plain": result.plain,
             "plain_rows": result.plain_rows,
         },
@@ -208,39 +214,42 @@ def _read_design(features: Any) -> Design:
         recipe.needs(target=True)  # Holds the formula to the allowed functions, before anything evaluates it.
     return Design(features["count"], features["names"], recipe, features["dimension"], dict(features["named"]))
 
+
+def _read_units(content: Any, family: Family) -> Units:
+    part, units = partial(_read_part, family), content["units"]
+    return Units(
+        part(units["centre"]),
+        part(units["scale"]),
+        bool(units["intercept"]),
+        float(units["target_centre"]),
+        float(units["target_scale"]),
+        None if content["classes"] is None else np.array(untagged(content["classes"])),
+        float(units["mean_weight"]),
+        precise=family.target.precise if units["weight_kind"] == "precision" else None,
+        logged=family.target.logged,
+        levels=part(content["absorbed"]),
+    )
+
+
+def _read_errors(found: Any, part: Callable[[Any], Any]) -> Errors:
+    values, freedom, covariance = (part(found[key]) for key in ("errors", "freedom", "covariance"))
+    return Errors(values, found["errors_note"], freedom, covariance, abs(int(found["clusters"])), found["clusters"] < 0)
+
 # %% ../../nbs/07_estimators/750_schema.ipynb #a53fc666
 def read_result(content: Any, family: Family) -> FitResult:
     """The fit that `write_result` described."""
     part, units, found, fit = partial(_read_part, family), content["units"], content["coefficients"], content["fit"]
     stakes, number = content["stakes"], cast("Any", float)
-    classes = None if content["classes"] is None else np.array(untagged(content["classes"]))
     result = FitResult(
         design=_read_design(content["features"]),
-        units=Units(
-            part(units["centre"]),
-            part(units["scale"]),
-            bool(units["intercept"]),
-            float(units["target_centre"]),
-            float(units["target_scale"]),
-            classes,
-            float(units["mean_weight"]),
-            precise=family.target.precise if units["weight_kind"] == "precision" else None,
-            logged=family.target.logged,
-            levels=part(content["absorbed"]),
-        ),
+        units=_read_units(content, family),
         family=family,
         theta=part(found["standard"]),
         weights=Weights(tuple(map(part, content["filter"]))),
         geometry=part(content["leverage"]),
         influence=part(content["influence"]),
         table=part(found["values"]),
-        errors=Errors(
-            part(found["errors"]),
-            found["errors_note"],
-            part(found["freedom"]),
-            part(found["covariance"]),
-            int(found["clusters"]),
-        ),
+        errors=_read_errors(found, part),
         scatter=part(content["scatter"]),
         explained=float(fit["explained"]),
         weight_kind=units["weight_kind"],
@@ -269,7 +278,7 @@ def read_result(content: Any, family: Family) -> FitResult:
 # %% ../../nbs/07_estimators/750_schema.ipynb #c0f94dd3
 def _check(result: FitResult) -> None:
     design, shape = result.design, (result.family.vectors, result.design.n_columns + 1)
-    errors, _, freedom, covariance, _ = result.errors
+    errors, _, freedom, covariance, *_ = result.errors
     if any(table is not None and table.shape != shape for table in (result.table, errors, freedom, result.plain)) or (
         covariance is not None and covariance.shape != (len(result.theta),) * 2
     ):

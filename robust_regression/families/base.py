@@ -25,18 +25,15 @@ from ..rows.tiles import Units
 
 # %% ../../nbs/01_families/120_family.ipynb #92fdccc6
 @dataclass(frozen=True)
-class Family:
-    """A model's behaviour. `classes` is 1 for a regression."""
+class _Model:
+    """What the solvers ask. `classes` is 1 for a regression."""
 
     classes: int = 1
 
     target: ClassVar[Target] = Target()
     solvers: ClassVar[tuple[str, ...]] = ("auto", "filter", "accelerated")
-    no_errors: ClassVar[str] = ""  # Why standard errors are not defined, if they are not.
     usual_passes: ClassVar[int] = 8
     damping: ClassVar[float] = 0.0  # Added to each row's curvature, if the loss is mostly flat.
-    tails: ClassVar[bool] = True  # Whether residuals have an upper and a lower tail, of a shape to be learnt.
-    relative: ClassVar[bool] = False  # Whether a change in the prediction is a share of the mean.
     lipschitz: ClassVar[bool] = False  # Whether the slope is bounded, so that an oracle needs no radius.
     tolerance: ClassVar[float] = 1e-7  # Of Newton's method.
     sharpness: ClassVar[float] = 1.0  # The smooth family's predictions over ours.
@@ -47,18 +44,9 @@ class Family:
         raise NotImplementedError
 
     @property
-    def smooth(self) -> Family:
-        """The family that the start fits."""
-        return self
-
-    @property
     def vectors(self) -> int:
         """How many vectors of coefficients there are."""
         return self.classes if self.classes > 2 else 1
-
-    def adapted(self, survey: Survey, contamination: float) -> Family:
-        """The family, with whatever it needs to know of a table before the fit."""
-        return self
 
     def loss_unit(self, units: Units) -> float:
         """What a loss of 1 in standard units is in the user's, over the square of a prediction's unit."""
@@ -75,6 +63,14 @@ class Family:
     def residual(self, prediction: Array, y: Array) -> Array:
         """How far each row is from its prediction."""
         return y - self.mean(prediction)
+
+# %% ../../nbs/01_families/120_family.ipynb #d1591ec2
+@dataclass(frozen=True)
+class _Judge(_Model):
+    """What the start asks."""
+
+    tails: ClassVar[bool] = True  # Whether residuals have an upper and a lower tail, of a shape to be learnt.
+    relative: ClassVar[bool] = False  # Whether a change in the prediction is a share of the mean.
 
     def dispersion(self, estimate: float) -> float:
         """The noise's variance, over what the loss takes it to be, given an estimate from the rows."""
@@ -98,15 +94,31 @@ class Family:
         """Residuals that have one distribution on every row, if the model is right."""
         return np.asarray(-np.sign(self.loss.slope(prediction, y)) * np.sqrt(self.loss.value(prediction, y)))
 
-    def normal_scores(self, prediction: Array, y: Array) -> Array:
-        """Residuals that are about standard normal, if the model is right."""
-        residual = self.centred(prediction, y)
-        return np.asarray(residual / math.sqrt(residual @ residual / max(len(y), 1) + 1e-300))
-
     def signs(self, prediction: Array, y: Array) -> Array:
         """Columns of bounded scores that the features could not predict, if the model were right."""
         residual = self.centred(prediction, y)
         return np.column_stack([np.sign(part - np.median(part)) for part in (residual, abs(residual))])
+
+# %% ../../nbs/01_families/120_family.ipynb #a2cd07b9
+@dataclass(frozen=True)
+class Family(_Judge):
+    """A model's behaviour."""
+
+    no_errors: ClassVar[str] = ""  # Why standard errors are not defined, if they are not.
+
+    @property
+    def smooth(self) -> Family:
+        """The family that the start fits."""
+        return self
+
+    def adapted(self, survey: Survey, contamination: float) -> Family:
+        """The family, with whatever it needs to know of a table before the fit."""
+        return self
+
+    def normal_scores(self, prediction: Array, y: Array) -> Array:
+        """Residuals that are about standard normal, if the model is right."""
+        residual = self.centred(prediction, y)
+        return np.asarray(residual / math.sqrt(residual @ residual / max(len(y), 1) + 1e-300))
 
     def totals(self, prediction: Array, y: Array, weight: Array) -> Array | None:
         """The fitted total and the observed one, where a total means something."""

@@ -24,7 +24,7 @@ from ..rows.survey import Target
 
 # %% ../../nbs/01_families/150_classifiers.ipynb #195e1281
 @dataclass(frozen=True)
-class Logistic(Family):
+class _Chances(Family):
     """Two classes, with the log-odds as the prediction."""
 
     classes: int = 2
@@ -47,6 +47,28 @@ class Logistic(Family):
         """The label less its probability."""
         return -self.loss.slope(prediction, y)
 
+    def variance(self, mean: Array) -> Array:
+        """A coin's."""
+        return np.asarray(mean * (1 - mean))
+
+    def estimand(self, prediction: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
+        """The log-odds of the second class."""
+        return prediction, np.ones(len(prediction)), expit
+
+    def quantile(self, share: float, mean: Array, variance: Array, standard: float) -> Array:
+        """0 or 1, for whether a new row has the class."""
+        return np.asarray(1.0 * (share > 1 - mean))
+
+    def normal_scores(self, prediction: Array, y: Array) -> Array:
+        """Quantile residuals, as normal scores."""
+        chances, own = self.mean(prediction), (np.arange(len(y)), y.astype(int))
+        return as_normal(chances.cumsum(axis=1)[own] - evenly(len(y)) * chances[own])
+
+# %% ../../nbs/01_families/150_classifiers.ipynb #f455bcf5
+@dataclass(frozen=True)
+class Logistic(_Chances):
+    """Logistic regression for two classes."""
+
     def dispersion(self, estimate: float) -> float:
         """1: a probability fixes its own variance."""
         return 1.0
@@ -65,23 +87,6 @@ class Logistic(Family):
         label = int(np.argmax(shares := (found - expected) / (group.sum() - expected + 1)))
         typical = np.median(chances[group & (y == label), label]) if found[label] else 1.0
         return float(shares[label]), float(np.mean(chances[~group, label] < typical))
-
-    def variance(self, mean: Array) -> Array:
-        """A coin's."""
-        return np.asarray(mean * (1 - mean))
-
-    def estimand(self, prediction: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
-        """The log-odds of the second class."""
-        return prediction, np.ones(len(prediction)), expit
-
-    def quantile(self, share: float, mean: Array, variance: Array, standard: float) -> Array:
-        """0 or 1, for whether a new row has the class."""
-        return np.asarray(1.0 * (share > 1 - mean))
-
-    def normal_scores(self, prediction: Array, y: Array) -> Array:
-        """Quantile residuals, as normal scores."""
-        chances, own = self.mean(prediction), (np.arange(len(y)), y.astype(int))
-        return as_normal(chances.cumsum(axis=1)[own] - evenly(len(y)) * chances[own])
 
     def signs(self, prediction: Array, y: Array) -> Array:
         """The residuals, scaled to a mean square of 1."""

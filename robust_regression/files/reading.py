@@ -30,22 +30,8 @@ from .parquet import read_parquet
 from .text import read_text
 
 # %% ../../nbs/10_files/1040_reading.ipynb #2455f9ce
-_DATA = {
-    ".csv",
-    ".tsv",
-    ".tab",
-    ".parquet",
-    ".pq",
-    ".parq",
-    ".nc",
-    ".nc4",
-    ".gz",
-    ".bz2",
-    ".xz",
-    ".zst",
-    ".zip",
-    ".xlsx",
-}
+_SUFFIXES = "csv tsv tab parquet pq parq nc nc4 gz bz2 xz zst zip xlsx"
+_DATA = {f".{suffix}" for suffix in _SUFFIXES.split()}
 
 
 def find_files(path: str | os.PathLike[str]) -> list[Path]:
@@ -68,6 +54,9 @@ def find_files(path: str | os.PathLike[str]) -> list[Path]:
     return sorted({file.absolute() for file in files}, key=lambda file: natural_sort_key(str(file)))
 
 # %% ../../nbs/10_files/1040_reading.ipynb #92f11817
+_UNREADABLE = EOFError, OSError, UnicodeError, KeyError, zlib.error, lzma.LZMAError, zipfile.BadZipFile
+
+
 def _format(path: Path) -> str:
     if path.is_dir():
         return "Zarr"
@@ -75,13 +64,9 @@ def _format(path: Path) -> str:
         raise ValueError(f"{path} is a pipe or a device. A fit reads its table several times, so save it to a file.")
     with path.open("rb") as file:
         magic = file.read(4)
-    return (
-        "Parquet"
-        if magic == b"PAR1" or (len(magic) < 4 and path.suffix.lower() in (".parquet", ".pq", ".parq"))
-        else "NetCDF"
-        if magic in (b"\x89HDF", b"CDF\x01", b"CDF\x02")
-        else "text"
-    )
+    if magic == b"PAR1" or (len(magic) < 4 and path.suffix.lower() in (".parquet", ".pq", ".parq")):
+        return "Parquet"
+    return "NetCDF" if magic in (b"\x89HDF", b"CDF\x01", b"CDF\x02") else "text"
 
 # %% ../../nbs/10_files/1040_reading.ipynb #7fa59bad
 def read_table(
@@ -145,14 +130,5 @@ def read_table(
             for file in files
         ]
         return read_text([replace(each, drop=bad_lines == "drop") for each in dialects], decimal, text, na_values)
-    except (
-        EOFError,
-        OSError,
-        UnicodeError,
-        KeyError,
-        zlib.error,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-        pa.ArrowException,
-    ) as error:
+    except (*_UNREADABLE, pa.ArrowException) as error:
         raise ValueError(f"Cannot read {os.fspath(path)} as text: {error}") from None

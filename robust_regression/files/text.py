@@ -177,20 +177,16 @@ class _Tally:
             )
         if len(words):
             self.stray = self.stray or (piece, words[0].as_py(), first_row + pc.index(raw, words[0]).as_py())
-            self.truths = self.truths and {word.strip().lower() for word in pc.unique(words)[:9].to_pylist()} <= {
-                "true",
-                "false",
-            }
+            spellings = {word.strip().lower() for word in pc.unique(words)[:9].to_pylist()}
+            self.truths = self.truths and spellings <= {"true", "false"}
 
     def fault(self, name: str) -> str | None:
         few = self.words <= max(0.1 * (self.words + self.numbers), self.numbers > 1)
         if not (found := self.not_a_date or (self.stray if few else None)):
             return None
         piece, word, row = found
-        reader, place = (
-            records(as_text(piece.read()), piece.dialect.sep),
-            piece.dialect.header.index(name) if name in piece.dialect.header else 0,
-        )
+        reader, header = records(as_text(piece.read()), piece.dialect.sep), piece.dialect.header
+        place = header.index(name) if name in header else 0
         line = next((reader.line_num for cells in reader if cells[place:] and cells[place].strip() == word.strip()), 0)
         return (
             f"{piece.dialect.path}, line {piece.lines + line} (row {row + 1} of the data): "
@@ -285,6 +281,31 @@ def _scan(
             stacklevel=4,
         )
 
+# %% ../../nbs/10_files/1030_text.ipynb #49904194
+def _settle(table: _Table, name: str, tally: _Tally) -> None:
+    """Give a column its type, or the fault that using it will raise."""
+    table.types[name], listed = "int64" if tally.whole else "float64", name in table.text
+    dates = bool(not listed and tally.words and not tally.numbers and tally.layouts)
+    if dates and tally.ambiguous:
+        warnings.warn(
+            f"Column {name!r} is read as text, because its dates could have the day or the month first. Write "
+            "them as 2024-12-31 for a trend.",
+            stacklevel=4,
+        )
+    if dates and not tally.ambiguous:
+        table.types[name], table.layouts[name] = "datetime64[us]", tally.layouts[0]
+    elif tally.codes and not (tally.fractions or tally.words):
+        table.types[name] = "string[pyarrow]"
+    elif not listed and (fault := tally.fault(name)):
+        table.faults.setdefault(name, fault)
+    elif listed or tally.words:
+        table.types[name] = "boolean" if tally.truths and not tally.numbers and not listed else "string[pyarrow]"
+        if not listed and tally.stray and tally.numbers > tally.words / 4:
+            warnings.warn(
+                f"Column {name!r} is read as text, because it mixes numbers with words such as {tally.stray[1]!r}.",
+                stacklevel=4,
+            )
+
 # %% ../../nbs/10_files/1030_text.ipynb #0d1598b4
 def read_text(dialects: Sequence[Dialect], decimal: str | None, text: Sequence[str], na_values: Sequence[str]) -> Any:
     """Scan some files with the same columns, and return one lazy frame, indexed by row number."""
@@ -305,31 +326,8 @@ def read_text(dialects: Sequence[Dialect], decimal: str | None, text: Sequence[s
             table.stage.close()
         raise
     for name, tally in tallies.items():
-        if name.startswith("Unnamed: ") and not tally.numbers + tally.words:
-            continue
-        table.types[name] = "int64" if tally.whole else "float64"
-        dates = bool(name not in text and tally.words and not tally.numbers and tally.layouts)
-        if dates and tally.ambiguous:
-            warnings.warn(
-                f"Column {name!r} is read as text, because its dates could have the day or the month first. Write "
-                "them as 2024-12-31 for a trend.",
-                stacklevel=3,
-            )
-        if dates and not tally.ambiguous:
-            table.types[name], table.layouts[name] = "datetime64[us]", tally.layouts[0]
-        elif tally.codes and not (tally.fractions or tally.words):
-            table.types[name] = "string[pyarrow]"
-        elif name not in text and (fault := tally.fault(name)):
-            table.faults.setdefault(name, fault)
-        elif name in text or tally.words:
-            table.types[name] = (
-                "boolean" if tally.truths and not tally.numbers and name not in text else "string[pyarrow]"
-            )
-            if name not in text and tally.stray and tally.numbers > tally.words / 4:
-                warnings.warn(
-                    f"Column {name!r} is read as text, because it mixes numbers with words such as {tally.stray[1]!r}.",
-                    stacklevel=3,
-                )
+        if not name.startswith("Unnamed: ") or tally.numbers + tally.words:
+            _settle(table, name, tally)
     meta = pd.DataFrame({name: pd.Series(dtype=dtype) for name, dtype in table.types.items()})
     edges = [0, *accumulate(length for *_, length in table.pieces)]
     return dd.from_map(

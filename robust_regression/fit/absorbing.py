@@ -20,11 +20,10 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from ..filtering.weights import Weights
-from .census import census_of, explained
+from .census import census_of
 from .inference import ALONE, Errors, standard_errors, wide_effects
-from .pipeline import fit_task
+from .pipeline import decide, measured
 from .result import FitResult
-from .scatter import scatter_of
 from .task import Task
 from ..inputs.outputs import Design
 from ..losses import Loss
@@ -145,19 +144,16 @@ def _own_sums(loss: Loss, theta: Array, weights: Weights, masses: Array, copies:
 
 
 def _with_variances(task: Task, point: Point, levels: Levels) -> Levels:
-    masses, copies = (
-        cast("Array", levels.masses),
-        task.rows.units.mean_weight * (task.survey.weight_kind == "frequency"),
-    )
+    masses = cast("Array", levels.masses)
+    copies = task.rows.units.mean_weight * (task.survey.weight_kind == "frequency")
     meat, squares = _summed(task, partial(_own_sums, task.family.loss, point.theta, point.weights, masses, copies))
-    count = point.kept.sum() * task.observations
-    left = max(count - len(point.theta) - task.absorbed, 1)
+    count, left = task.kept_rows(point), task.residual_freedom(point)
     alone, masses = squares > 0.95, np.maximum(masses, 1e-100)
-    variances = np.where(alone, task.family.dispersion(2 * point.loss * count / left) / masses, meat / masses**2)
+    variances = np.where(alone, task.family.dispersion(task.residual_variance(point)) / masses, meat / masses**2)
     freedom = np.where(alone, left, np.maximum(1 / np.maximum(squares, 1 / count) - 1, 1))
     return replace(levels, variances=variances + cast("Array", levels.variances), freedom=freedom)
 
-
+# %% ../../nbs/05_fit/595_absorbing.ipynb #8edc3afb
 def _wide_table(units: Units, theta: Array, width: int) -> Array:
     table = wide_effects(units, width)[0] @ theta * units.y_scale
     levels = cast("Levels", units.levels)
@@ -185,34 +181,26 @@ def _wide_errors(task: Task, errors: Errors, width: int) -> Errors:
 # %% ../../nbs/05_fit/595_absorbing.ipynb #38f48987
 def fit_absorbed(task: Task, design: Design) -> tuple[FitResult, Callable[[Tile], Array]]:
     """Fit a task whose survey absorbed a factor. Also returns a kernel for the weights of the survey's rows."""
-    survey, unplaced = task.survey, cast("Levels", task.rows.units.levels)
+    unplaced = cast("Levels", task.rows.units.levels)
     task = placed(task)
     first, names = cast("Levels", task.rows.units.levels), np.array(design.labels, object)
-    found, _ = fit_task(task, Design(task.rows.width - 1, list(names[first.others(len(names))])))
+    found, *_ = decide(task, Design(task.rows.width - 1, list(names[first.others(len(names))])))
     levels, theta = exactly(task, found.theta, found.weights)
     plain = exactly(task, found.theta, Weights()) if task.family.target.standardised else None
     task, weights = _moved(task, levels), _carried(found.weights, first, levels)
     census = census_of(task, weights(task.survey.sample.tile))
     point = task.objective(task.rows, task.family.loss, observer=census).at(theta, weights)
-    frame = point.curvature.frame
+    _ = point.curvature  # The errors need it, and its pass gives the value.
     task = _moved(task, _with_variances(task, point, levels))
-    units, count, totals = task.rows.units, point.kept.sum() * task.observations, point.observed[3]
-    noise = task.family.noise(2 * point.loss * count / max(count - frame.size - task.absorbed, 1))
+    units, errors = task.rows.units, _wide_errors(task, standard_errors(task, task.sample(), point), len(names))
     result = replace(
         found,
         design=design,
         units=units,
         theta=theta,
         weights=weights,
-        influence=frame.scaled((point.kept.sum() * task.rows.count) ** -0.5),
         table=_wide_table(units, theta, len(names)),
-        errors=_wide_errors(task, standard_errors(task, task.sample(), point), len(names)),
-        scatter=scatter_of(task, point),
-        explained=explained(task, point),
         plain=plain and _wide_table(replace(units, levels=plain[0]), plain[1], len(names)),
         plain_rows=task.rows.count if plain else 0,
-        noise=noise and noise * units.noise_unit,
-        passes=survey.rows.passes.count,
-        totals=None if totals is None else totals * units.mean_weight * units.y_unit,
     )
-    return result, _carried(found.weights, first, unplaced)
+    return measured(result, task, point, errors, None), _carried(found.weights, first, unplaced)

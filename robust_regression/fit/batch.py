@@ -60,7 +60,7 @@ class Stack:
     @property
     def share(self) -> float:
         """The share to trim."""
-        return min(self.tuning.spare * self.contamination, 0.49)
+        return self.tuning.trimmed(self.contamination)
 
     @cached_property
     def freedom(self) -> Array:
@@ -153,9 +153,9 @@ def _shift(core: _Fits, other: _Fits, centred: bool) -> Array:
 def _allowance(stack: Stack, core: _Fits, other: _Fits) -> Array:
     """The square of what chance and unseen lies explain. A rough or skewed table has more."""
     tuning, variance = stack.tuning, stack.variance(core, stack.share)
-    luck = (tuning.luck + tuning.luck_per_column * stack.freedom) * np.minimum(other.spread / variance, 3)
+    chance = tuning.chance_gain(stack.freedom) * np.minimum(other.spread / variance, 3)
     returned = np.minimum(np.sum(other.kept & ~core.kept, axis=1) / stack.sizes, stack.contamination)
-    return np.asarray(variance * (2 * luck / stack.sizes + (tuning.unseen * returned) ** 2))
+    return np.asarray(variance * (2 * chance / stack.sizes + (tuning.unseen * returned) ** 2))
 
 
 def _is_plain(stack: Stack, core: _Fits, fits: _Fits) -> Array:
@@ -215,7 +215,7 @@ class Settled(NamedTuple):
 def fit_stack(stack: Stack, rng: np.random.Generator) -> Settled:
     """Fit the tables, which must be all small or all not."""
     tuning, eps = stack.tuning, stack.contamination
-    shares = [stack.share, tuning.most / 2, tuning.most]
+    shares = tuning.handful_shares(eps)
     core, *halves = map(stack.fit, nearest_rows(stack.Z, stack.y, stack.sizes, shares, tuning.handfuls, rng))
     if eps:
         core, _ = _refitted(stack, core, _within_band)
@@ -223,6 +223,6 @@ def fit_stack(stack: Stack, rng: np.random.Generator) -> Settled:
     else:
         core = fits = stack.fit(stack.present)
         cutoff = np.full(stack.y.shape, np.inf)
-    passed = _contradicting(stack, [core, *halves]) <= (tuning.spare * eps + 1 / stack.sizes if eps else 0.01)
+    passed = _contradicting(stack, [core, *halves]) <= (tuning.most_lies(eps, stack.sizes) if eps else 0.01)
     done = _is_plain(stack, core, fits) & (passed | (stack.sizes <= tuning.small) | (not eps))
     return Settled(done, fits.theta, _covariances(stack, fits, cutoff), fits.kept, passed)

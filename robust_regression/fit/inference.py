@@ -20,7 +20,7 @@ from scipy import sparse
 from ..families.base import Family
 from ..filtering.filters import Slope
 from ..filtering.weights import Cut, Weights, class_of
-from .clusters import cluster_sums
+from .clusters import ClusterSums, cluster_sums
 from .task import Task
 from ..losses import Loss
 from ..rows.blocks import Array, Matrix
@@ -130,19 +130,15 @@ class _Meat:
 RARE = 100  # Fewer rows than this in a level need their own leverages.
 
 
-def _sandwich(task: Task, point: Point, effects: Array) -> tuple[Array, Array, int]:
-    """The covariance in the Hessian's frame, the rows or clusters that count for each effect, and the clusters."""
+def _sandwich(task: Task, point: Point, effects: Array) -> tuple[Array, Array, ClusterSums | None]:
+    """The covariance in the Hessian's frame, the rows or clusters that count for each effect, and any clusters."""
     survey, frame, mass = task.survey, point.curvature.frame, point.kept.sum() * task.rows.count
     tile, units, levels = survey.sample.tile, task.rows.units, point.observed[0][:, 1]
     single = np.ones(1) if units.class_weight is None else units.class_weight
     unequal = survey.weight_kind in ("sampling", "frequency") or units.class_weight is not None or bool(units.levels)
     exact = survey.complete or unequal or tile.cluster is not None or bool(((levels > 0) & (levels < RARE)).any())
-    count = point.kept.sum() * task.observations
-    left = count - frame.size - task.absorbed
-    dispersion, masses = (
-        task.family.dispersion(2 * point.loss * count / left),
-        units.levels.masses if units.levels else None,
-    )
+    dispersion = task.family.dispersion(task.residual_variance(point))
+    masses = units.levels.masses if units.levels else None
     root = frame.root / math.sqrt(mass)
     copies = single / units.mean_weight if survey.weight_kind == "frequency" else None
     kernel = _Meat(
@@ -152,15 +148,16 @@ def _sandwich(task: Task, point: Point, effects: Array) -> tuple[Array, Array, i
     if not exact:
         times = task.rows.count / len(part)
         meat = times * meat + frame.whiten(frame.whiten(cast("Array", point.moment)).T)
-        return meat / mass, times * (total**2 + 1e-200) / (squares + 1e-300), 0
+        return meat / mass, times * (total**2 + 1e-200) / (squares + 1e-300), None
     if tile.cluster is None:
-        return meat / mass, total**2 / (squares + 1e-300), 0
+        return meat / mass, total**2 / (squares + 1e-300), None
     if (clusters := len(meat.keys)) < 2:
         raise ValueError("The kept rows are all in one cluster, and clustered errors need at least two.")
     sums, parts = np.hsplit(meat.sums, [frame.size])
-    correction = clusters / (clusters - 1) * (count - 1) / left  # As in Stata and statsmodels.
+    # As in Stata and statsmodels.
+    correction = clusters / (clusters - 1) * (task.kept_rows(point) - 1) / task.residual_freedom(point)
     counting = parts.sum(axis=0) ** 2 / (squared_norms(parts.T) + 1e-300)
-    return correction * gram(sums) / mass, counting, -clusters if meat.shared else clusters
+    return correction * gram(sums) / mass, counting, meat
 
 # %% ../../nbs/05_fit/550_inference.ipynb #6a39cca7
 def _unfixed(task: Task, point: Point, size: Array) -> dict[str, Array]:
@@ -181,7 +178,7 @@ def _unfixed(task: Task, point: Point, size: Array) -> dict[str, Array]:
 class Errors(NamedTuple):
     """Standard errors laid out like `coefficient_table`, and why any are not defined.
 
-    `freedom` is laid out alike, `covariance` is that of `theta`, and `clusters` is negative if it is only a floor.
+    `freedom` is laid out alike, `covariance` is that of `theta`, and `clusters` is a floor if they `shared` buckets.
     """
 
     values: Array | None
@@ -189,6 +186,7 @@ class Errors(NamedTuple):
     freedom: Array | None = None
     covariance: Array | None = None
     clusters: int = 0
+    shared: bool = False
 
 
 def _no_errors(task: Task, point: Point) -> str:
@@ -201,7 +199,7 @@ def _no_errors(task: Task, point: Point) -> str:
         )
     if point.moment is None:
         return "Standard errors are not defined here: they need a matrix of over 2,048 x 2,048."
-    if point.kept.sum() * task.observations < point.curvature.frame.size + task.absorbed + 1:
+    if task.kept_rows(point) < point.curvature.frame.size + task.absorbed + 1:
         return "Standard errors are not defined: there are no more kept rows than coefficients."
     return "" if point.curvature.frame.size else "Standard errors are not defined: every column is zero."
 
@@ -222,7 +220,7 @@ def standard_errors(task: Task, sample: Sample, point: Point) -> Errors:
     covariance = bread @ meat @ bread
     covariance += (task.rows.count / sample.size - 1) * feedback @ covariance @ feedback
     errors = size * np.sqrt(np.maximum(np.sum((effects @ covariance) * effects, axis=1), 0))
-    freedom = np.clip(counting - 1, 1, max(point.kept.sum() * task.observations - frame.size - task.absorbed, 1))
+    freedom = np.clip(counting - 1, 1, task.residual_freedom(point))
     causes, notes = _unfixed(task, point, size), []
     for cause, entries in causes.items():
         errors[entries] = np.nan
@@ -234,4 +232,5 @@ def standard_errors(task: Task, sample: Sample, point: Point) -> Errors:
     covariance = frame.root @ covariance @ frame.root.T
     if units.levels:
         covariance[0], covariance[:, 0] = 0, 0  # The levels' own variances stand for the intercept's.
-    return Errors(errors.reshape(shape), " ".join(notes), freedom.reshape(shape), covariance, clusters)
+    count, shared = (len(clusters.keys), clusters.shared) if clusters else (0, False)
+    return Errors(errors.reshape(shape), " ".join(notes), freedom.reshape(shape), covariance, count, shared)

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Run', 'solve', 'judge', 'fit_task']
+__all__ = ['Run', 'solve', 'judge', 'decide', 'measured', 'fit_task']
 
 # %% ../../nbs/05_fit/590_pipeline.ipynb #9507dde4
 import math
@@ -20,7 +20,7 @@ import numpy as np
 from .balance import balanced
 from .census import census_of, emptied_columns, explained
 from .doubts import doubts_of, verdict_of
-from .inference import coefficient_table, standard_errors
+from .inference import Errors, coefficient_table, standard_errors
 from .result import FitResult
 from .rivals import rival_doubts
 from .scatter import scatter_of
@@ -35,6 +35,7 @@ from ..solvers.certificate import Certificate, certify_point
 from ..solvers.objective import Point
 from ..spectral.curvature import leading_directions
 from ..spectral.moments import DENSE_LIMIT
+from ..start.measures import strays
 from ..start.sample import Sample
 from ..start.start import Start, find_start
 
@@ -55,7 +56,7 @@ def solve(task: Task) -> Run:
     start = find_start(sample)
     passes.phase = "filter"
     wide = len(start.fit.theta) > DENSE_LIMIT
-    rank = min(2 * task.tuning.leading, max(3_000_000 // task.rows.width, 8))
+    rank = task.tuning.directions(task.rows.width, 2)
     leading = leading_directions(sample.tile.Z[start.fit.kept > 0], rank, task.rng) if wide else None
     point = task.objective(task.rows, sample.loss, observer=census_of(task, start.fit.kept), leading=leading).at(
         start.fit.theta, start.fit.weights
@@ -66,7 +67,7 @@ def solve(task: Task) -> Run:
     passes.phase = "certify"
     return Run(sample, start, solutions, reached and all(solution.reached for solution in solutions))
 
-
+# %% ../../nbs/05_fit/590_pipeline.ipynb #8658d6ef
 def _borne_out(run: Run, point: Point, certificate: Certificate) -> bool:
     """Whether the reference's rows agree with a regression. A fit's own weights cannot say: it is their minimiser."""
     sample, reference = run.sample, run.start.reference
@@ -74,7 +75,7 @@ def _borne_out(run: Run, point: Point, certificate: Certificate) -> bool:
     return (
         not sample.sided
         or sample.wide
-        or sample.strays(reference, point.theta) <= certificate.norm_limit + run.start.allowance + chance
+        or strays(sample, reference, point.theta) <= certificate.norm_limit + run.start.allowance + chance
     )
 
 
@@ -87,20 +88,18 @@ def judge(run: Run, points: list[Point]) -> tuple[Certificate, str]:
     verdict = verdict_of(run.sample, run.start, run.reached, worst.passed and _borne_out(run, points[0], worst))
     return replace(worst, passed=False, error_bound=math.inf) if verdict else worst, verdict
 
-# %% ../../nbs/05_fit/590_pipeline.ipynb #e3055816
-def fit_task(task: Task, design: Design) -> tuple[FitResult, Callable[[Tile], Array]]:
-    """Fit a task. Also returns a kernel for the weights of its rows, which may already know them."""
+# %% ../../nbs/05_fit/590_pipeline.ipynb #98bb7348
+def decide(task: Task, design: Design) -> tuple[FitResult, Run, Task, Point]:
+    """The kept rows, the coefficients and the verdict. Also the run, and the task and point under any class weights."""
     survey, family, units = task.survey, task.family, task.survey.rows.units
     sample, start, solutions, _ = run = solve(task)
     filtered = [solution.point for solution in solutions]
     certificate, verdict = judge(run, filtered)
     (final, points), point = balanced(task, filtered), filtered[-1]
-    theta, kept = np.concatenate([each.theta for each in points]), point.kept.sum() * task.rows.count
+    theta = np.concatenate([each.theta for each in points])
     plain, plain_rows = plain_fit(final, points)
-    stakes, count = stakes_of(final, start, points, plain), point.kept.sum() * task.observations
-    noise, totals = family.noise(2 * point.loss * count / max(count - start.fit.freedom, 1)), point.observed[3]
+    stakes = stakes_of(final, start, points, plain)
     table = partial(coefficient_table, family, units, lasso=bool(point.lasso.any()))
-    errors = standard_errors(final, sample, points[-1])
     result = FitResult(
         design=design,
         units=units,
@@ -108,11 +107,7 @@ def fit_task(task: Task, design: Design) -> tuple[FitResult, Callable[[Tile], Ar
         theta=theta,
         weights=point.weights,
         geometry=row_frame(task, start.fit.kept, (1e-6 if point.dense else 1) / sample.size),
-        influence=point.curvature.frame.scaled(kept**-0.5) if point.dense and not family.no_errors else None,
         table=table(theta),
-        errors=errors,
-        scatter=scatter_of(task, point),
-        explained=explained(task, point),
         weight_kind=survey.weight_kind,
         plain=None if plain is None else table(plain),
         plain_rows=plain_rows,
@@ -122,13 +117,34 @@ def fit_task(task: Task, design: Design) -> tuple[FitResult, Callable[[Tile], Ar
         missing=survey.missing,
         shares=np.ones(1) if survey.shares is None else survey.shares,
         kept=point.kept,
-        noise=noise and noise * units.noise_unit,
-        passes=survey.rows.passes.count,
         iterations=max(sum(solution.steps for solution in solutions), 1),
         certificate=certificate,
         stakes=stakes,
-        totals=None if totals is None else totals * units.mean_weight * units.y_unit,
         emptied=emptied_columns(point, design),
         doubts=doubts_of(task, sample, point, verdict) + rival_doubts(task, sample, start, point, stakes, design),
     )
-    return result, point.weights if survey.complete else point.weight_of
+    return result, run, final, points[-1]
+
+# %% ../../nbs/05_fit/590_pipeline.ipynb #7c2c8858
+def measured(result: FitResult, task: Task, point: Point, errors: Errors, coefficients: float | None) -> FitResult:
+    """A result with its errors, and with what its last point says of the kept rows' noise."""
+    units, totals, formed = task.rows.units, point.observed[3], point.dense and not task.family.no_errors
+    noise = task.family.noise(task.residual_variance(point, coefficients))
+    return replace(
+        result,
+        errors=errors,
+        influence=point.curvature.frame.scaled((point.kept.sum() * task.rows.count) ** -0.5) if formed else None,
+        scatter=scatter_of(task, point),
+        explained=explained(task, point),
+        noise=noise and noise * units.noise_unit,
+        totals=None if totals is None else totals * units.mean_weight * units.y_unit,
+        passes=task.survey.rows.passes.count,
+    )
+
+
+def fit_task(task: Task, design: Design) -> tuple[FitResult, Callable[[Tile], Array]]:
+    """Fit a task. Also returns a kernel for the weights of its rows, which may already know them."""
+    result, run, final, last = decide(task, design)
+    point = run.solutions[-1].point
+    result = measured(result, task, point, standard_errors(final, run.sample, last), run.start.fit.freedom)
+    return result, point.weights if task.survey.complete else point.weight_of

@@ -9,7 +9,8 @@ from __future__ import annotations
 __all__ = ['FitResult']
 
 # %% ../../nbs/05_fit/580_result.ipynb #95f424ce
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 
 from ..families.base import Family
 from ..filtering.weights import Weights
@@ -33,11 +34,7 @@ class FitResult:
     theta: Array
     weights: Weights
     geometry: Frame  # Whitens the kept rows, which gives leverages.
-    influence: Frame | None  # Whitens the sum of their Hessians, which gives each row's pull on its own prediction.
     table: Array
-    errors: Errors
-    scatter: Scatter | None
-    explained: float
     weight_kind: str  # Empty if there were no weights.
     plain: Array | None
     plain_rows: int
@@ -47,14 +44,20 @@ class FitResult:
     missing: int
     shares: Array  # Each class's share of the rows.
     kept: Array  # The same, for the weight that it kept.
-    noise: float | None
-    passes: int
     iterations: int
     certificate: Certificate
     stakes: Stakes
-    totals: Array | None  # The fitted total and the observed one.
     emptied: list[tuple[str, float]]
     doubts: list[str]
+
+    # These are measured once the kept rows and the coefficients are final.
+    errors: Errors = field(default_factory=lambda: Errors(None, ""))
+    influence: Frame | None = None  # Whitens the sum of the kept rows' Hessians: each row's pull on its own prediction.
+    scatter: Scatter | None = None
+    explained: float = math.nan
+    noise: float | None = None
+    totals: Array | None = None  # The fitted total and the observed one.
+    passes: int = 0
 
     @property
     def labels(self) -> list[str]:

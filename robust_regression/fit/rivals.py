@@ -23,6 +23,7 @@ from ..rows.blocks import Array
 from ..solvers.objective import Point
 from ..spectral.moments import row_sum
 from ..start.choice import ratio
+from ..start.measures import chance_gain
 from ..start.roughness import lack_of_fit
 from ..start.sample import Candidate, Sample
 from ..start.search import gain
@@ -87,8 +88,8 @@ def _may_be_honest(sample: Sample, start: Start, stakes: Stakes, gone: Array) ->
         if stakes.if_honest <= HIGH_CLASS_STAKES:
             return False
         if not fit.cuts and gone.mean() < 0.7 * sample.contamination:
-            return stakes.if_poison > HIGH_CLASS_STAKES and lack_of_fit(sample, fit)[0] > sample.luck(fit) / 2
-        return lack_of_fit(sample, fit)[0] > max(gain(sample, fit, start.plain) / 2, sample.luck(fit))
+            return stakes.if_poison > HIGH_CLASS_STAKES and lack_of_fit(sample, fit)[0] > chance_gain(sample, fit) / 2
+        return lack_of_fit(sample, fit)[0] > max(gain(sample, fit, start.plain) / 2, chance_gain(sample, fit))
     apart = open_question(stakes, fit.losses / fit.spread, gone, tuning)
     if apart is None:
         return False
@@ -104,36 +105,41 @@ def _total_rests_on_a_tail(sample: Sample, fit: Candidate, totals: Array | None,
     distances = np.sqrt(2 * fit.losses / sample.family.dispersion(fit.spread)) / sample.tuning.band
     return bool(weighted_median(distances[gone], sample.tile.target[gone]) < tail_end(distances, sample.tuning.gap))
 
-# %% ../../nbs/05_fit/565_rivals.ipynb #8ce8a4aa
+# %% ../../nbs/05_fit/565_rivals.ipynb #8fff6840
+def _about_removed(sample: Sample, start: Start, point: Point, stakes: Stakes, gone: Array) -> str:
+    """The doubt about the removed rows, if any, with a place for their description."""
+    y, totals = sample.tile.target, point.observed[3]
+    if not gone.all() and np.ptp(y[~gone]) == 0 < np.ptp(y):
+        return (
+            "The target has one value in all but {}, and those were removed, so the fit is flat. "
+            "If they are honest, set contamination=0, or model whether the target differs."
+        )
+    if _may_be_honest(sample, start, stakes, gone):
+        return (
+            "The fit removed {}. They may be a curve or a subgroup that the model lacks. "
+            f"If so, its error is {stakes.if_honest:.2f} times the plain fit's. "
+            "Look at flagged(), and try a log, a spline or an interaction, or set contamination=0 if you trust them."
+        )
+    if _total_rests_on_a_tail(sample, start.fit, totals, gone):
+        return (
+            "The fit removed {}. They may be an honest long tail, and without them "
+            f"the fitted total is {totals[0] / totals[1]:.0%} of the observed one. "
+            "Look at flagged(), and set contamination=0 if you trust them."
+        )
+    return ""
+
+
 def rival_doubts(task: Task, sample: Sample, start: Start, point: Point, stakes: Stakes, design: Design) -> list[str]:
     """A warning for each other reading of the table that is credible."""
-    doubts, gone, y = [], point.weights(sample.tile) < 0.5, sample.tile.target
-    if gone.any() and not gone.all() and np.ptp(y[~gone]) == 0 < np.ptp(y):
-        doubts.append(
-            f"The target has one value in all but {_described(task, sample, gone, start.fit.losses, design)}, and "
-            "those were removed, "
-            "so the fit is flat. If they are honest, set contamination=0, or model whether the target differs."
-        )
-    elif gone.any() and _may_be_honest(sample, start, stakes, gone):
-        doubts.append(
-            f"The fit removed {_described(task, sample, gone, start.fit.losses, design)}. They may be a curve or a "
-            "subgroup "
-            f"that the model lacks. If so, its error is {stakes.if_honest:.2f} times the plain fit's. Look at "
-            "flagged(), "
-            "and try a log, a spline or an interaction, or set contamination=0 if you trust them."
-        )
-    elif gone.any() and _total_rests_on_a_tail(sample, start.fit, totals := point.observed[3], gone):
-        doubts.append(
-            f"The fit removed {_described(task, sample, gone, start.fit.losses, design)}. They may be an honest long "
-            f"tail, and without them the fitted total is {totals[0] / totals[1]:.0%} of the observed one. Look at "
-            "flagged(), and set contamination=0 if you trust them."
-        )
+    doubts, gone = [], point.weights(sample.tile) < 0.5
+    if gone.any() and (doubt := _about_removed(sample, start, point, stakes, gone)):
+        doubts.append(doubt.format(_described(task, sample, gone, start.fit.losses, design)))
     if start.rival is not None and (disputed := (start.rival.kept == 0) & ~gone).any():
         cost = math.sqrt(ratio(start.fit, start.rival, start.rival.kept * start.fit.kept))
         doubts.append(
-            f"The fit kept {_described(task, sample, disputed, start.rival.losses, design)}, which disagree with the "
-            "rest "
-            f"and may be honest or planted. If they are planted, its error on the others is {cost:.2f} times what it "
-            "could be. Check those rows: drop them if they are wrong, and otherwise give them a term of their own."
+            f"The fit kept {_described(task, sample, disputed, start.rival.losses, design)}, "
+            "which disagree with the rest and may be honest or planted. "
+            f"If they are planted, its error on the others is {cost:.2f} times what it could be. "
+            "Check those rows: drop them if they are wrong, and otherwise give them a term of their own."
         )
     return doubts

@@ -75,8 +75,7 @@ def scatter_of(task: Task, point: Point) -> Scatter | None:
     kept |= family.loss.value(prediction, tile.y) < 3.5**2 * point.loss
     tile, prediction = tile[kept], prediction[kept]
     variance = family.variance(family.mean(np.clip(prediction, -100, 100))) / with_precision(tile.y)[1]
-    count = point.kept.sum() * task.observations
-    freedom = max(count - point.curvature.frame.size - task.absorbed, 1)
+    count, freedom = task.kept_rows(point), task.residual_freedom(point)
     residuals = family.residual(prediction, tile.y) * np.sqrt(count / freedom / variance)
     trend = np.zeros(rows.width) if rows.units.precise else _trend(tile.Z, abs(residuals))
     logs = tile.Z @ trend

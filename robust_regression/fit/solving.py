@@ -28,6 +28,7 @@ from ..solvers.regression import Constants, last_phases, phases
 from ..spectral.curvature import Curvature
 from ..spectral.moments import DENSE_LIMIT, Frame
 from ..start.band import LEAST_VARIANCE
+from ..start.measures import shift
 from ..start.sample import Sample
 from ..start.start import Start, tight_bound
 
@@ -59,7 +60,7 @@ def _kurtosis(sample: Sample, kept: Array, frame: Frame) -> float:
 
 def radius_of(sample: Sample, start: Start, constants: Constants) -> float:
     """How far the start may be from the truth: as far as from the core, plus the core's own error."""
-    apart = sample.shift(start.core, start.fit) * start.core.variance
+    apart = shift(sample, start.core, start.fit) * start.core.variance
     return math.sqrt(apart) + constants.final_radius + constants.noise * math.sqrt(start.fit.freedom / sample.size)
 
 # %% ../../nbs/05_fit/530_solving.ipynb #c9dc64d6
@@ -118,28 +119,18 @@ def _by_oracle(task: Task, point: Point, curvature: Curvature, constants: Consta
     spread = math.sqrt(constants.gradient_bound(0.0))
     # Stop well inside the sampling error.
     tolerance = 0.03 * spread * math.sqrt(min(len(point.theta) / objective.rows.count, 1.0))
+    share = max(task.contamination, 0.2) / max(smoothness / 3, 1.0)  # It sets the envelope's inner steps.
 
-    def accelerate(at: Array, radius: float, convexity: float) -> Array:
-        if task.solver == "accelerated":
-            return robust_accel(ask, at, radius, smoothness, convexity, radius / 3)
-        return lipschitz_accel(
-            ask,
-            at,
-            radius,
-            1.0,
-            2 * spread,
-            convexity,
-            max(task.contamination, 0.2) / max(smoothness / 3, 1.0),
-            radius / 3,
-        )
+    def on_loss(at: Array, radius: float, convexity: float) -> Array:
+        return robust_accel(ask, at, radius, smoothness, convexity, radius / 3)
 
-    found = settle(
-        ask,
-        accelerate,
-        frame.size,
-        smoothness if task.solver == "accelerated" else 1.0,
-        tolerance * (1 if task.solver == "accelerated" else 5),
-    )
+    def on_envelope(at: Array, radius: float, convexity: float) -> Array:
+        return lipschitz_accel(ask, at, radius, 1.0, 2 * spread, convexity, share, radius / 3)
+
+    if task.solver == "accelerated":
+        found = settle(ask, on_loss, frame.size, smoothness, tolerance)
+    else:
+        found = settle(ask, on_envelope, frame.size, 1.0, 5 * tolerance)
     oracle(found, 0.0)
     end = point.moved(oracle.theta(found), near=True).reweighted(oracle.latest.weights)
     return Solution(end, constants, oracle.latest.reached, oracle.calls)

@@ -23,7 +23,7 @@ from ..losses import Loss
 from ..rows.blocks import Array, Block, MemorySource
 from ..rows.survey import Survey, survey
 from ..rows.tiles import Rows
-from ..solvers.objective import Objective
+from ..solvers.objective import Objective, Point
 from ..start.sample import Sample
 from ..start.tuning import Tuning
 
@@ -34,8 +34,8 @@ def class_floors(shares: Array, contamination: float) -> Array:
 
 # %% ../../nbs/05_fit/510_task.ipynb #e7010411
 @dataclass(frozen=True)
-class Task:
-    """What to fit, and to which rows."""
+class _Request:
+    """An estimator's arguments, beside its table."""
 
     survey: Survey
     family: Family
@@ -67,9 +67,26 @@ class Task:
     def budget(self) -> Budget:
         """The weight that the whole table must keep."""
         shares = self.survey.shares
-        return Budget(
-            least_weight(self.contamination), None if shares is None else class_floors(shares, self.contamination)
-        )
+        floors = None if shares is None else class_floors(shares, self.contamination)
+        return Budget(least_weight(self.contamination), floors)
+
+    def kept_rows(self, point: Point) -> float:
+        """How many rows a point's weights stand for."""
+        return float(point.kept.sum() * self.observations)
+
+    def residual_freedom(self, point: Point, coefficients: float | None = None) -> float:
+        """The kept rows less the coefficients, which by default are all that the data can fix. At least 1."""
+        used = point.curvature.frame.size if coefficients is None else coefficients
+        return max(self.kept_rows(point) - used - self.absorbed, 1)
+
+    def residual_variance(self, point: Point, coefficients: float | None = None) -> float:
+        """The kept rows' deviance, over those degrees of freedom."""
+        return 2 * point.loss * self.kept_rows(point) / self.residual_freedom(point, coefficients)
+
+# %% ../../nbs/05_fit/510_task.ipynb #8adc56c9
+@dataclass(frozen=True)
+class Task(_Request):
+    """What to fit, and to which rows."""
 
     def objective(self, rows: Rows, loss: Loss, **options: Any) -> Objective:
         """The objective on some rows, with the penalty in standard units."""
@@ -79,30 +96,27 @@ class Task:
         ridge, lasso = alpha * (1 - self.l1_ratio) / scales**2, alpha * self.l1_ratio / scales / units.y_scale
         return Objective(rows, loss, ridge, self.standardize, self.family.damping, lasso=lasso, **options)
 
+    def _sample_budget(self) -> Budget:
+        rows, shares = self.survey.sample, self.survey.shares
+        if self.survey.complete:
+            return self.budget
+        total = self.budget.total + min(3 * math.sqrt(2 * self.contamination / rows.count), self.contamination / 2)
+        if shares is None:
+            return Budget(total)
+        drawn = np.bincount(rows.tile.y, rows.tile.weight, len(shares)) / rows.count
+        return Budget(total, self.tuning.spare * class_floors(drawn, self.contamination))
+
     def sample(self) -> Sample:
-        """The sample, with a slightly stricter budget so that the true one holds on all rows."""
-        rows, shares, budget, family = self.survey.sample, self.survey.shares, self.budget, self.family.smooth
-        objective = self.objective(rows, family.loss)
+        """The sample, as the start sees it."""
+        rows, family, complete = self.survey.sample, self.family.smooth, self.survey.complete
+        own = self.objective(rows, family.loss)
         # A light ridge keeps a candidate finite when its rows are separable or too few.
-        short = rows.count < 4 * rows.width and not self.survey.complete
-        light = (
-            rows.width / 10 if short else 0.0 if objective.constant_curvature else self.tuning.light_ridge
-        ) / rows.count
-        objective = Objective(
-            rows,
-            family.loss,
-            np.maximum(objective.ridge / self.family.sharpness**2, light),
-            self.standardize,
-            lasso=objective.lasso,
-        )
-        if not self.survey.complete:
-            spare = min(3 * math.sqrt(2 * self.contamination / rows.count), self.contamination / 2)
-            drawn = None if shares is None else np.bincount(rows.tile.y, rows.tile.weight, len(shares)) / rows.count
-            budget = Budget(
-                budget.total + spare,
-                None if drawn is None else self.tuning.spare * class_floors(drawn, self.contamination),
-            )
-        return Sample(rows, objective, family, self.contamination, budget, self.tuning, self.rng, self.survey.complete)
+        short = rows.count < 4 * rows.width and not complete
+        light = rows.width / 10 if short else 0.0 if own.constant_curvature else self.tuning.light_ridge
+        ridge = np.maximum(own.ridge / self.family.sharpness**2, light / rows.count)
+        objective = Objective(rows, family.loss, ridge, self.standardize, lasso=own.lasso)
+        budget = self._sample_budget()
+        return Sample(rows, objective, family, self.contamination, budget, self.tuning, self.rng, complete)
 
 # %% ../../nbs/05_fit/510_task.ipynb #65edd368
 def sample_of(X: Array, y: Array, family: Family | None = None, contamination: float = 0.1) -> Sample:

@@ -26,7 +26,8 @@ import pandas as pd
 from ..errors import listing
 from .codes import MANY_LEVELS, coded_column
 from .columns import as_real, stray_word
-from .formula import Recipe, complete_rows, evaluate_factor, plain_level
+from .converting import complete_rows, dense_matrix, evaluate_factor
+from .formula import Recipe, plain_level
 from .grammar import ALLOWED, STATEFUL, columns_of, learnt_moments, width_of
 from .terms import Factor, as_categories, evaluate, state_alias
 from ..rows.blocks import Array, add
@@ -195,14 +196,18 @@ def _check_width(recipe: Recipe) -> None:
 # %% ../../nbs/09_inputs/950_learning.ipynb #91668380
 def _named(recipe: Recipe, example: pd.DataFrame) -> Recipe:
     """The recipe with its columns' names, in formulaic's order whether or not they are coded."""
-    names, coded, terms = recipe.matrix(example)[1][int(recipe.intercept) :], dict[str, int](), recipe.sides[1].terms
+    names, coded, terms = (
+        dense_matrix(recipe, example)[1][int(recipe.intercept) :],
+        dict[str, int](),
+        recipe.sides[1].terms,
+    )
     dense, added = [not (term and term[0].expr in recipe.coded) for term in terms], 0
     for number in (number for number, kept in enumerate(dense) if not kept):
         before, name = (
             recipe.sides[1].only([kept and i < number for i, kept in enumerate(dense)]),
             terms[number][0].expr,
         )
-        coded[name] = first = len(recipe.matrix(example, before)[1]) - 1 + added
+        coded[name] = first = len(dense_matrix(recipe, example, before)[1]) - 1 + added
         names[first:first] = [f"{name}[T.{level}]" for level in recipe.levels[name][1:]]
         added += len(recipe.levels[name]) - 1
     if not names:

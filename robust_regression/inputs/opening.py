@@ -26,6 +26,7 @@ from sklearn.utils import check_array
 from ..errors import listing
 from .alignment import Extent, check_extents, computed, extent, line_up, unequal
 from .columns import is_category, is_number
+from .converting import convert
 from .formula import Recipe, recipe_for
 from .frames import EXTRAS, extra, foreign_frame, frame_to_block
 from .labelled import Grid, cell_bounds, feature_dimension, from_data_array, from_dataset
@@ -266,16 +267,16 @@ def _from_table(table: Any, others: dict[str, Any], options: Options, passes: Pa
             frames.close()
         raise
     names = recipe.names if recipe else columns
-    convert = (
-        partial(recipe.convert, options.target, options.classes, drop=options.drop)
+    to_block = (
+        partial(convert, recipe, options.target, options.classes, drop=options.drop)
         if recipe
         else partial(frame_to_block, columns, options.classes)
     )
     stored = recipe.stored if recipe else 0
     source = (
-        DaskSource(frames, len(names), convert, bool(stored), stored)
+        DaskSource(frames, len(names), to_block, bool(stored), stored)
         if lazy
-        else MemorySource(frames, passes, convert, len(names), stored)
+        else MemorySource(frames, passes, to_block, len(names), stored)
     )
     return Input(
         source,

@@ -24,6 +24,7 @@ import pandas as pd
 
 from ..errors import listing
 from .columns import as_real
+from .converting import values_of
 from .formula import Recipe, plain_level, recipe_for
 from .frames import foreign_frame
 from .grammar import columns_of
@@ -76,7 +77,7 @@ def distinct_labels(table: Any, recipe: Recipe) -> list[Any]:
 
 
 def _labels(recipe: Recipe, frame: pd.DataFrame, start: int) -> list[Any]:
-    found = pd.Series(recipe.values_of(cast(Factor, recipe.sides[0]), frame, classes=True)).dropna()
+    found = pd.Series(values_of(recipe, cast(Factor, recipe.sides[0]), frame, classes=True)).dropna()
     return list(map(plain_level, found.unique()[: MAX_CLASSES + 1]))
 
 # %% ../../nbs/09_inputs/985_splitting.ipynb #2c377b32
@@ -125,9 +126,8 @@ def along(dataset: Any, dim: Hashable, recipe: Recipe, fitter: Fitter, axes: dic
     """Fit each cell of a grid, lazily if it is lazy. `axes` label the coefficients."""
     names, empty = recipe.needs(target=True), fitter(pd.DataFrame(columns=recipe.needs(target=True)), np.zeros(0, int))
     arrays = [_whole_series(dataset[name].reset_coords(drop=True), dim) for name in names]
-    if not (spans := [dim in array.dims for array in arrays])[
-        names.index(columns_of([cast(Factor, recipe.sides[0])], names)[0])
-    ]:
+    spans, target = [dim in array.dims for array in arrays], columns_of([cast(Factor, recipe.sides[0])], names)[0]
+    if not spans[names.index(target)]:
         raise ValueError(f"The target does not vary along {dim!r}.")
     if taken := [name for name in [*empty, *axes] if any(name in array.dims for array in arrays)]:
         raise ValueError(f"The results use the name {listing(taken)}, so rename that dimension first.")

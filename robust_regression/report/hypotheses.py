@@ -152,7 +152,7 @@ def wald_test(result: FitResult, hypothesis: str) -> WaldTest:
     size = abs(scaled).max(axis=1, initial=1e-300)
     scaled /= size[:, None]
     own = np.where(scaled != 0, freedom[used], np.inf).min(axis=1, initial=np.inf)
-    most = abs(result.errors.clusters) - 1 if result.errors.clusters else result.kept.sum() * result.rows - len(errors)
+    most = result.errors.clusters - 1 if result.errors.clusters else result.kept.sum() * result.rows - len(errors)
     return _step_down(
         gaps / size,
         scaled @ _correlations(result, covariance, np.flatnonzero(used)) @ scaled.T,

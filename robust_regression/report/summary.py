@@ -133,7 +133,7 @@ def _facts(result: FitResult) -> dict[str, str]:
         facts["Robust R2"] = f"{result.explained:.4f}, the share of the kept rows' {measure} that the fit explains"
         facts["Robust R2"] += ", within levels" * bool(result.units.levels and result.units.classes is None)
     if clusters := result.errors.clusters:
-        facts["Clusters"] = f"{clusters:,}" if clusters > 0 else f"at least {-clusters:,}"
+        facts["Clusters"] = f"at least {clusters:,}" if result.errors.shared else f"{clusters:,}"
     if result.weight_kind:
         facts["Weights"] = result.weight_kind
     if result.alpha:

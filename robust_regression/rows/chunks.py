@@ -119,7 +119,7 @@ def is_shuffled(collection: Any) -> bool:
     return any(re.search("Shuffle|P2P", type(step).__name__) for step in collection.expr.optimize(fuse=False).walk())
 
 # %% ../../nbs/08_rows/870_chunks.ipynb #f7a132ad
-class Chunks:
+class _LazyParts:
     """Lazy parts of a table. Part i is `make(*pieces[i])`, where the pieces are `Delayed` parts of `origin`."""
 
     def __init__(
@@ -136,13 +136,36 @@ class Chunks:
         self.make, self.pieces = make, [[piece.key for piece in part] for part in listed]
         self.graph = gathered(piece for part in listed for piece in part)
         self.lengths, self.passes = lengths, passes
-        self._staged: list[bool] | None = None
-        self._stage: Stage | None = None
         self._checksums: list[Any] = [None] * len(self.pieces)
 
     def starts(self) -> list[int]:
         """Each part's first row, or zeros while the lengths are unknown."""
         return [0] * len(self.pieces) if self.lengths is None else [0, *accumulate(self.lengths[:-1])]
+
+    def _mapped(self, kernel: Callable[[Any, int], Any], dimensions: int = 1) -> tuple[HighLevelGraph, list[Any]]:
+        """`kernel(part, first_row)` for each part. It reads the source, and so outlives the stage."""
+        layer, rest = Layer("rows", _Sealed((self.make, kernel, self.shuffled))), (0,) * (dimensions - 1)
+        parts = enumerate(zip(self.pieces, self.starts(), self._checksums, strict=True))
+        keys = [layer.add((i, *rest), _apply, (i, start, checksum), pieces) for i, (pieces, start, checksum) in parts]
+        return layer.on(self.graph), keys
+
+    def array(self, kernel: Callable[[Any, int], Array], like: Array) -> Any:
+        """Join `kernel(part, first_row)` over all parts, as a lazy array."""
+        graph, keys = self._mapped(kernel, like.ndim)
+        chunks = tuple(self.lengths or [np.nan] * len(keys)), *((size,) for size in like.shape[1:])
+        return da.Array(graph, keys[0][0], chunks, meta=like)
+
+    def frame(self, kernel: Callable[[Any, int], pd.DataFrame], like: pd.DataFrame) -> Any:
+        """The same, as a lazy data frame."""
+        graph, keys = self._mapped(kernel)
+        return dd.from_graph(dict(graph), like, (None,) * (len(keys) + 1), keys, "rows")
+
+# %% ../../nbs/08_rows/870_chunks.ipynb #808bd6d3
+class Chunks(_LazyParts):
+    """Lazy parts that can be read in passes."""
+
+    _staged: list[bool] | None = None
+    _stage: Stage | None = None
 
     def reduce(self, kernel: Callable[[Any, int], T], combine: Callable[[T, T], T] = add, fan_in: int = 8) -> T:
         """Combine `kernel(part, first_row)` over all parts, in row order."""
@@ -181,24 +204,6 @@ class Chunks:
                     "seed any random step, or write the table to disk first."
                 )
             self._checksums[number] = before or now
-
-    def _mapped(self, kernel: Callable[[Any, int], Any], dimensions: int = 1) -> tuple[HighLevelGraph, list[Any]]:
-        """`kernel(part, first_row)` for each part. It reads the source, and so outlives the stage."""
-        layer, rest = Layer("rows", _Sealed((self.make, kernel, self.shuffled))), (0,) * (dimensions - 1)
-        parts = enumerate(zip(self.pieces, self.starts(), self._checksums, strict=True))
-        keys = [layer.add((i, *rest), _apply, (i, start, checksum), pieces) for i, (pieces, start, checksum) in parts]
-        return layer.on(self.graph), keys
-
-    def array(self, kernel: Callable[[Any, int], Array], like: Array) -> Any:
-        """Join `kernel(part, first_row)` over all parts, as a lazy array."""
-        graph, keys = self._mapped(kernel, like.ndim)
-        chunks = tuple(self.lengths or [np.nan] * len(keys)), *((size,) for size in like.shape[1:])
-        return da.Array(graph, keys[0][0], chunks, meta=like)
-
-    def frame(self, kernel: Callable[[Any, int], pd.DataFrame], like: pd.DataFrame) -> Any:
-        """The same, as a lazy data frame."""
-        graph, keys = self._mapped(kernel)
-        return dd.from_graph(dict(graph), like, (None,) * (len(keys) + 1), keys, "rows")
 
     def close(self) -> None:
         """Remove the staged copies."""

@@ -71,10 +71,49 @@ def missing_rows(block: Block) -> Array:
         missing = np.isnan(block.X).any(axis=1)
     return np.asarray(reduce(np.logical_or, (pd.isna(part) for part in block.vectors if part is not None), missing))
 
-# %% ../../nbs/08_rows/840_tiles.ipynb #d62b2b37
+# %% ../../nbs/08_rows/840_tiles.ipynb #89e49558
 LARGEST = 1e30
 
 
+def _tame(values: Array) -> Array:
+    np.clip(values, -LARGEST, LARGEST, out=values)
+    values[np.isnan(values)] = 0.0
+    return values
+
+
+def _sparse_features(units: Units, X: Matrix) -> Matrix:
+    data = X.data * (1 / units.scale)[X.indices]
+    data, indices, ends = _tame(data) if units.guarded else data, X.indices, X.indptr
+    if units.intercept:
+        data, indices = np.insert(data, ends[:-1], 1.0), np.insert(indices + 1, ends[:-1], 0)
+        ends = ends + np.arange(len(ends), dtype=ends.dtype)
+    return sparse.csr_array((data, indices, ends), shape=(X.shape[0], X.shape[1] + units.intercept))
+
+
+def _features(units: Units, X: Matrix) -> Matrix:
+    if sparse.issparse(X):
+        return _sparse_features(units, X)
+    Z, first = np.empty((len(X), X.shape[1] + units.intercept)), np.zeros(int(units.intercept))
+    Z[:, : len(first)], Z[:, len(first) :] = 1.0, X
+    # NumPy is slow on short rows, so several are treated as one.
+    run = 1024 // (len(units.scale) + 1) + 1
+    centre, factor = np.tile(np.append(first, units.centre), run), np.tile(np.append(first + 1, 1 / units.scale), run)
+    for part in Z[: len(Z) // run * run].reshape(-1, len(centre)), Z[len(Z) // run * run :]:
+        part -= centre[: part.shape[1]]
+        part *= factor[: part.shape[1]]
+    return _tame(Z) if units.guarded else Z
+
+
+def _target(units: Units, block: Block) -> Array:
+    if block.y is None:
+        return np.zeros(len(block))
+    if units.classes is None:
+        return _tame((np.asarray(block.y, float) - units.y_centre * (not units.logged)) / units.y_unit)
+    if block.y.dtype.kind in "biuf" and units.classes.dtype.kind in "biuf":
+        return np.searchsorted(units.classes[:-1], block.y)
+    return np.asarray(np.maximum(pd.Index(units.classes).get_indexer(block.y), 0))
+
+# %% ../../nbs/08_rows/840_tiles.ipynb #d62b2b37
 @dataclass(frozen=True)
 class Units:
     """The map from the user's units to standard units. `guarded` turns on the handling of NaN and huge values.
@@ -106,37 +145,6 @@ class Units:
         """What a noise scale of 1 is in the user's units, for a row of weight 1."""
         return self.y_scale * math.sqrt(self.mean_weight if self.precise else 1)
 
-    def _features(self, X: Matrix) -> Matrix:
-        if sparse.issparse(X):
-            data = X.data * (1 / self.scale)[X.indices]
-            data, indices, ends = _tame(data) if self.guarded else data, X.indices, X.indptr
-            if self.intercept:
-                data, indices = np.insert(data, ends[:-1], 1.0), np.insert(indices + 1, ends[:-1], 0)
-                ends = ends + np.arange(len(ends), dtype=ends.dtype)
-            return sparse.csr_array((data, indices, ends), shape=(X.shape[0], X.shape[1] + self.intercept))
-        Z = np.empty((len(X), X.shape[1] + self.intercept))
-        Z[:, : int(self.intercept)], Z[:, int(self.intercept) :] = 1.0, X
-        centre, factor, run = self._runs
-        # NumPy is slow on short rows, so several are treated as one.
-        for part in Z[: len(Z) // run * run].reshape(-1, len(centre)), Z[len(Z) // run * run :]:
-            part -= centre[: part.shape[1]]
-            part *= factor[: part.shape[1]]
-        return _tame(Z) if self.guarded else Z
-
-    @property
-    def _runs(self) -> tuple[Array, Array, int]:
-        first, run = np.zeros(int(self.intercept)), 1024 // (len(self.scale) + 1) + 1
-        return np.tile(np.append(first, self.centre), run), np.tile(np.append(first + 1, 1 / self.scale), run), run
-
-    def _target(self, block: Block) -> Array:
-        if block.y is None:
-            return np.zeros(len(block))
-        if self.classes is None:
-            return _tame((np.asarray(block.y, float) - self.y_centre * (not self.logged)) / self.y_unit)
-        if block.y.dtype.kind in "biuf" and self.classes.dtype.kind in "biuf":
-            return np.searchsorted(self.classes[:-1], block.y)
-        return np.asarray(np.maximum(pd.Index(self.classes).get_indexer(block.y), 0))
-
     def tile(self, block: Block, start: int = 0) -> Tile:
         """Standardise a block. Class labels become their positions in `classes`."""
         weight = np.ones(len(block)) if block.weight is None else np.asarray(block.weight, float) / self.mean_weight
@@ -145,7 +153,7 @@ class Units:
         with np.errstate(over="ignore", divide="ignore"):
             offset = None if block.exposure is None else _tame(np.log(np.asarray(block.exposure, float)))
             X, level = self.levels.split(block.X) if self.levels else (block.X, None)
-            tile = Tile(self._features(X), self._target(block), weight, offset, start, block.cluster, level)
+            tile = Tile(_features(self, X), _target(self, block), weight, offset, start, block.cluster, level)
         if self.class_weight is not None:
             weight *= self.class_weight[tile.y]
         if self.precise and block.weight is not None:
@@ -162,12 +170,6 @@ class Units:
         coef = vectors[:, int(self.intercept) :] / self.scale
         constant = vectors[:, 0] if self.intercept else 0.0
         return constant + self.y_centre - coef @ self.centre, coef
-
-# %% ../../nbs/08_rows/840_tiles.ipynb #b8aa57b5
-def _tame(values: Array) -> Array:
-    np.clip(values, -LARGEST, LARGEST, out=values)
-    values[np.isnan(values)] = 0.0
-    return values
 
 # %% ../../nbs/08_rows/840_tiles.ipynb #059e1942
 def _tiles(units: Units, block: Block, start: int) -> Iterator[Tile]:

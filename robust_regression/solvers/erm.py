@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['ErmOracle', 'MOST_NEWTON_STEPS', 'Descent', 'minimise', 'newton']
+__all__ = ['ErmOracle', 'MOST_NEWTON_STEPS', 'ONE_STEP', 'Descent', 'minimise', 'newton']
 
 # %% ../../nbs/03_solvers/320_erm.ipynb #a2aec8a2
 import math
@@ -76,32 +76,31 @@ def _step(point: Point, accuracy: float, tolerance: float, least: float) -> tupl
     end = lasso_minimum(curvature, point.smooth_gradient, theta, lasso, enough)
     return theta - end, float((theta - end) @ point.smooth_gradient + lasso @ (abs(theta) - abs(end)))
 
-# %% ../../nbs/03_solvers/320_erm.ipynb #701ab93c
+# %% ../../nbs/03_solvers/320_erm.ipynb #f4db43ec
+ONE_STEP = 1.9998  # A larger decrement, over the objective, leaves under a ten-thousandth of it.
+
+
+def _last_step(point: Point, step: Array, null: Array, slack: float) -> Point:
+    end = point.moved(point.theta - step - null, near=True)
+    # The curvature also vanishes along a direction that separates the classes, and that one matters.
+    harmless = not null.any() or point.objective.constant_curvature or end.value <= point.value + slack
+    return end if harmless else point
+
+
 def minimise(point: Point, tolerance: float = 1e-7) -> Descent:
     """Newton's method, until a step promises less than `tolerance` times the objective."""
+    quadratic, lasso = point.objective.constant_curvature, point.lasso.any()
     # An exact fit takes a quadratic to zero at once, while other losses may only creep towards it.
-    accuracy, least = (1e-9, 1e-18) if point.objective.constant_curvature else (0.1, 1e-3)
+    accuracy, least = (1e-9, 1e-18) if quadratic else (0.1, 1e-3)
+    last = ONE_STEP if quadratic and (point.dense or not lasso) else tolerance
     for steps in range(MOST_NEWTON_STEPS):
         step, decrement = _step(point, accuracy, tolerance, least)
-        null, scale = 0 * step if point.lasso.any() else _null_part(point), max(point.value, least)
+        null, scale = 0 * step if lasso else _null_part(point), max(point.value, least)
         if decrement <= tolerance**2 * scale and abs(null).max() <= 1e-12 * abs(point.theta).max():
             return Descent(point, steps, True)
-        # One step solves least squares, unless it starts so far off that rounding matters.
-        if (
-            decrement
-            <= (1.9998 if point.objective.constant_curvature and (point.dense or not point.lasso.any()) else tolerance)
-            * scale
-        ):
-            end = point.moved(point.theta - step - null, near=True)
-            # The curvature also vanishes along a direction that separates the classes, and that one matters.
-            if (
-                null.any()
-                and not point.objective.constant_curvature
-                and not end.value <= point.value + tolerance * scale
-            ):
-                end = point
-            return Descent(end, steps + 1, True)
-        if (after := _line_search(point, step + null * point.objective.constant_curvature, decrement)) is None:
+        if decrement <= last * scale:
+            return Descent(_last_step(point, step, null, tolerance * scale), steps + 1, True)
+        if (after := _line_search(point, step + null * quadratic, decrement)) is None:
             # No shorter step helps, so rounding error is all that is left.
             return Descent(point, steps, True)
         point = after

@@ -197,8 +197,8 @@ class Objective:
 
 # %% ../../nbs/03_solvers/310_objective.ipynb #93f92907
 @dataclass(frozen=True, eq=False)
-class Point:
-    """An objective at fixed coefficients and weights. `penalty` is the ridge on each coefficient."""
+class _Sums:
+    """The sums over the rows at fixed coefficients and weights. `penalty` is the ridge on each coefficient."""
 
     objective: Objective
     theta: Array
@@ -207,26 +207,6 @@ class Point:
     lasso: Array
     weight_of: Callable[[Tile], Array]
     _known: dict[str, Any] = field(default_factory=dict, repr=False)
-
-    def moved(self, theta: Array, near: bool = False) -> Point:
-        """The same weights at other coefficients. If they are `near`, the curvature is taken to be the same."""
-        same = (near or self.objective.constant_curvature) and "curvature" in self._known
-        return replace(self, theta=snapshot(theta), _known={"curvature": self._known["curvature"]} if same else {})
-
-    def penalised(self, ridge: Array, lasso: Array) -> Point:
-        """The same coefficients and weights under another penalty."""
-        known = {name: value for name, value in self._known.items() if name != "active"}
-        known |= {"curvature": replace(known["curvature"], penalty=ridge)} if "curvature" in known else {}
-        return replace(self, penalty=ridge, lasso=lasso, _known=known)
-
-    @property
-    def has_penalty(self) -> bool:
-        """Whether there is a ridge or a lasso."""
-        return bool(self.penalty.any() or self.lasso.any())
-
-    def reweighted(self, weights: Weights) -> Point:
-        """The same coefficients under other weights."""
-        return self if weights == self.weights else self.objective.at(self.theta, weights)
 
     @property
     def dense(self) -> bool:
@@ -247,47 +227,6 @@ class Point:
         return self._known[name]
 
     @property
-    def curvature(self) -> Curvature:
-        """The Hessian. Ask for it first, and its pass gives the value and gradient too."""
-        if "curvature" not in self._known:
-            self.with_curvature(None)
-        if self.lasso.any() and "active" not in self._known:
-            free = (self.theta != 0) | (self.lasso == 0) | (np.arange(len(self.theta)) % self.objective.rows.width == 0)
-            self._known["active"] = replace(self._known["curvature"], free=free)
-        curvature: Curvature = self._known.get("active", self._known["curvature"])
-        return curvature
-
-    def with_curvature(self, rider: Callable[[Array, Tile], Any] | None) -> Any:
-        """Make the pass that forms the Hessian, and return the sum of `rider(weight, tile)` over it."""
-        self._known["sums"], total, ridden = self.objective.rows.reduce(partial(self._kernels.with_hessian, rider))
-        data = total / self._mass
-        self._known["curvature"] = DenseCurvature(data, self.penalty) if self.dense else self._implicit(data)
-        return ridden
-
-    def spread(self, frame: Frame | None, rng: np.random.Generator, limit: float) -> float:
-        """The operator norm of the gradients' second moment, in a frame. Under half of `limit`, a rough one will do."""
-        # A point is asked by each phase in turn, and for a wide table each answer costs passes.
-        measured, found = self._known.get("spread", (None, math.inf))
-        if measured is not frame or 2 * found >= limit:
-            vectors = Vectors(frame, Slope(self.objective.loss, self.theta))
-            found = top_eigenvalue(
-                SecondMoment(self.objective.rows, vectors, self.weight_of, self.dense, self.moment), rng, limit
-            )
-            self._known["spread"] = frame, found
-        return float(found)
-
-    def _implicit(self, diagonal: Array) -> ImplicitCurvature:
-        rows, mass, curvature = self.objective.rows, self._mass, self._kernels.curvature
-        products = _Products(self.weight_of, rows.fix(curvature) if len(self.theta) == rows.width else curvature)
-        return ImplicitCurvature(
-            diagonal,
-            self.penalty,
-            lambda vector: rows.reduce(partial(products.times, vector)) / mass,
-            self.objective.leading,
-            partial(_formed, rows, products, mass),
-        )
-
-    @property
     def _mass(self) -> float:
         return float(self._ask("sums")[0].sum()) or 1.0
 
@@ -300,6 +239,26 @@ class Point:
     def loss(self) -> float:
         """The mean loss, without the penalty."""
         return float(self._ask("sums")[1]) / self._mass
+
+    @property
+    def moment(self) -> Array | None:
+        """The second moment of the rows' gradients, unless the table is wide."""
+        return self._ask("moment") / self._mass if self.dense else None
+
+    @property
+    def observed(self) -> Any:
+        """The sum of the objective's observer."""
+        return self._ask("observed")
+
+# %% ../../nbs/03_solvers/310_objective.ipynb #311dea83
+@dataclass(frozen=True, eq=False)
+class _Derivatives(_Sums):
+    """The objective and its gradient."""
+
+    @property
+    def has_penalty(self) -> bool:
+        """Whether there is a ridge or a lasso."""
+        return bool(self.penalty.any() or self.lasso.any())
 
     @property
     def value(self) -> float:
@@ -322,12 +281,68 @@ class Point:
         smooth = self.smooth_gradient
         return least_subgradient(smooth, self.theta, self.lasso) if self.lasso.any() else smooth
 
-    @property
-    def moment(self) -> Array | None:
-        """The second moment of the rows' gradients, unless the table is wide."""
-        return self._ask("moment") / self._mass if self.dense else None
+# %% ../../nbs/03_solvers/310_objective.ipynb #2cc5dcf0
+@dataclass(frozen=True, eq=False)
+class _Curved(_Derivatives):
+    """And its Hessian."""
 
     @property
-    def observed(self) -> Any:
-        """The sum of the objective's observer."""
-        return self._ask("observed")
+    def curvature(self) -> Curvature:
+        """The Hessian. Ask for it first, and its pass gives the value and gradient too."""
+        if "curvature" not in self._known:
+            self.with_curvature(None)
+        if self.lasso.any() and "active" not in self._known:
+            free = (self.theta != 0) | (self.lasso == 0) | (np.arange(len(self.theta)) % self.objective.rows.width == 0)
+            self._known["active"] = replace(self._known["curvature"], free=free)
+        curvature: Curvature = self._known.get("active", self._known["curvature"])
+        return curvature
+
+    def with_curvature(self, rider: Callable[[Array, Tile], Any] | None) -> Any:
+        """Make the pass that forms the Hessian, and return the sum of `rider(weight, tile)` over it."""
+        self._known["sums"], total, ridden = self.objective.rows.reduce(partial(self._kernels.with_hessian, rider))
+        data = total / self._mass
+        self._known["curvature"] = DenseCurvature(data, self.penalty) if self.dense else self._implicit(data)
+        return ridden
+
+    def _implicit(self, diagonal: Array) -> ImplicitCurvature:
+        rows, mass, curvature = self.objective.rows, self._mass, self._kernels.curvature
+        products = _Products(self.weight_of, rows.fix(curvature) if len(self.theta) == rows.width else curvature)
+        return ImplicitCurvature(
+            diagonal,
+            self.penalty,
+            lambda vector: rows.reduce(partial(products.times, vector)) / mass,
+            self.objective.leading,
+            partial(_formed, rows, products, mass),
+        )
+
+# %% ../../nbs/03_solvers/310_objective.ipynb #37e88671
+@dataclass(frozen=True, eq=False)
+class Point(_Curved):
+    """An objective at fixed coefficients and weights."""
+
+    def moved(self, theta: Array, near: bool = False) -> Point:
+        """The same weights at other coefficients. If they are `near`, the curvature is taken to be the same."""
+        same = (near or self.objective.constant_curvature) and "curvature" in self._known
+        return replace(self, theta=snapshot(theta), _known={"curvature": self._known["curvature"]} if same else {})
+
+    def penalised(self, ridge: Array, lasso: Array) -> Point:
+        """The same coefficients and weights under another penalty."""
+        known = {name: value for name, value in self._known.items() if name != "active"}
+        known |= {"curvature": replace(known["curvature"], penalty=ridge)} if "curvature" in known else {}
+        return replace(self, penalty=ridge, lasso=lasso, _known=known)
+
+    def reweighted(self, weights: Weights) -> Point:
+        """The same coefficients under other weights."""
+        return self if weights == self.weights else self.objective.at(self.theta, weights)
+
+    def spread(self, frame: Frame | None, rng: np.random.Generator, limit: float) -> float:
+        """The operator norm of the gradients' second moment, in a frame. Under half of `limit`, a rough one will do."""
+        # A point is asked by each phase in turn, and for a wide table each answer costs passes.
+        measured, found = self._known.get("spread", (None, math.inf))
+        if measured is not frame or 2 * found >= limit:
+            vectors = Vectors(frame, Slope(self.objective.loss, self.theta))
+            found = top_eigenvalue(
+                SecondMoment(self.objective.rows, vectors, self.weight_of, self.dense, self.moment), rng, limit
+            )
+            self._known["spread"] = frame, found
+        return float(found)

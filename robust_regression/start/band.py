@@ -88,10 +88,8 @@ class Clumps:
 
     def __call__(self, tile: Tile) -> Array:
         prediction = tile.predict(self.theta)
-        losses, side = (
-            self.loss.value(prediction, tile.y),
-            side_of(self.loss, tile, prediction, len(self.edges), self.sided),
-        )
+        losses = self.loss.value(prediction, tile.y)
+        side = side_of(self.loss, tile, prediction, len(self.edges), self.sided)
         return np.asarray(sum(losses >= edge[side] for edge in self.edges.T) % 2, float)
 
 # %% ../../nbs/04_start/420_band.ipynb #98271439

@@ -57,7 +57,7 @@ def leverages_of(sample: Sample, fit: Candidate) -> Array:
 def is_small(sample: Sample) -> bool:
     """Whether exact fits to handfuls can search the sample, which has too few rows for their geometry to say much."""
     dense = sample.objective.constant_curvature and not sparse.issparse(sample.tile.Z)
-    return dense and sample.size <= sample.tuning.small and sample.rows.width <= 20
+    return dense and sample.size <= sample.tuning.small and sample.rows.width <= sample.tuning.narrow
 
 
 def handfuls(sample: Sample, first: Candidate, number: int) -> Candidate:

@@ -18,8 +18,9 @@ import numpy as np
 from ..filtering.weights import Weights
 from ..rows.blocks import Array
 from .groups import harmful_groups
+from .measures import chance_gain, pearson, shift, unspent
 from .roughness import roughness
-from .sample import Candidate, Sample
+from .sample import Candidate, Sample, cutoffs_of
 from .tails import with_tails
 
 # %% ../../nbs/04_start/480_choice.ipynb #50b87b1b
@@ -41,7 +42,7 @@ class Allowance:
     @cached_property
     def roughness(self) -> float:
         """The roughness that the adversary's remaining share could not have faked."""
-        return math.sqrt(max(self.measured**2 - (self.sample.tuning.faked * self.sample.unspent(self.core)) ** 2, 0))
+        return math.sqrt(max(self.measured**2 - (self.sample.tuning.faked * unspent(self.sample, self.core)) ** 2, 0))
 
     @cached_property
     def doubtful(self) -> bool:
@@ -55,26 +56,28 @@ class Allowance:
         """What chance, lies too small to see, and the table's own misfit explain."""
         sample, tuning, base = self.sample, self.sample.tuning, base or self.core
         spread = sample.family.dispersion(reading.spread)
-        tails = min(spread / self.core.variance, 3) * min(sample.pearson(reading) / spread, 3)
+        tails = min(spread / self.core.variance, 3) * min(pearson(sample, reading) / spread, 3)
         returned = min(float(np.maximum(reading.kept - base.kept, 0).mean()), sample.contamination)
         # Skew moves the mean, and by unequal amounts if the noise fans out. Poison can hardly fake both.
         rough = max(tuning.per_roughness * self.roughness, tuning.per_skew**2 * self.odd_skew * self.measured)
         if (lies := math.sqrt(ratio(base, reading, sample.ordinary))) > tuning.smaller_lies**2 and self.doubtful:
             # With so much at stake even doubtful roughness counts, for about the error that no method can avoid.
             rough = max(rough, min(lies, tuning.gross) * sample.contamination)
-        return math.hypot(math.sqrt(2 * sample.luck(base) * tails / sample.size), tuning.unseen * returned, rough)
+        return math.hypot(
+            math.sqrt(2 * chance_gain(sample, base) * tails / sample.size), tuning.unseen * returned, rough
+        )
 
     def is_hopeless(self, fit: Candidate) -> bool:
         """Whether a fit is too far from a textbook core for any polish to be worth the time."""
         return (
             not self.roughness
-            and self.sample.shift(self.core, fit, centred=True, shared=True) > (2 * self.of(fit)) ** 2
+            and shift(self.sample, self.core, fit, centred=True, shared=True) > (2 * self.of(fit)) ** 2
         )
 
     def admits(self, reading: Candidate, base: Candidate | None = None) -> bool:
         """Whether the slopes move within the allowance. Skewed noise may move the intercept further."""
-        most, shift = self.of(reading, base), partial(self.sample.shift, base or self.core, reading, shared=True)
-        return shift(centred=True) <= most**2 and shift() <= (most + self.sample.tuning.per_skew * self.skew) ** 2
+        most, moved = self.of(reading, base), partial(shift, self.sample, base or self.core, reading, shared=True)
+        return moved(centred=True) <= most**2 and moved() <= (most + self.sample.tuning.per_skew * self.skew) ** 2
 
 # %% ../../nbs/04_start/480_choice.ipynb #1bf800b3
 def prefers_smaller_lies(sample: Sample, strict: Candidate, lenient: Candidate) -> bool:
@@ -115,7 +118,7 @@ def with_far_groups(sample: Sample, reading: Candidate, allowance: Allowance) ->
 def _contradicts(sample: Sample, fit: Candidate) -> bool:
     """Whether a third of the rows that a log-link fit cut by their place lie outside its band."""
     cut = Weights(fit.cuts)(sample.tile) == 0
-    return bool(sample.family.relative and cut.any() and np.mean(fit.losses[cut] > sample.cutoffs(fit)[0]) > 1 / 3)
+    return bool(sample.family.relative and cut.any() and np.mean(fit.losses[cut] > cutoffs_of(sample, fit)[0]) > 1 / 3)
 
 
 def readings_of(sample: Sample, fits: list[Candidate], allowance: Allowance) -> list[Candidate]:
@@ -125,7 +128,7 @@ def readings_of(sample: Sample, fits: list[Candidate], allowance: Allowance) -> 
         groups = harmful_groups(sample, fits[0], sample.contamination, tuning.rivals)
         fits = fits + [sample.fit(cut(sample.tile), fits[0].theta, "groups") for cut, _ in groups]
     for fit in [allowance.core, *fits]:
-        if all(sample.shift(fit, seed) > tuning.alike for seed in seeds) and not allowance.is_hopeless(fit):
+        if all(shift(sample, fit, seed) > tuning.alike for seed in seeds) and not allowance.is_hopeless(fit):
             seeds.append(fit)
     readings = [reading for seed in seeds if allowance.admits(reading := with_tails(sample, seed, tuning.gap))]
     if _contradicts(sample, core := allowance.core):
@@ -141,9 +144,8 @@ def displaces(sample: Sample, strict: Candidate, lenient: Candidate) -> bool:
     if prefers_smaller_lies(sample, strict, lenient):
         return False
     disputed = [one.losses[one.kept < other.kept] for one, other in ((strict, lenient), (lenient, strict))]
-    if min(
-        map(len, disputed)
-    ) > 2 * sample.tuning.least_clump * sample.contamination * sample.size and sample.tuning.uses("tighter clump"):
+    least = 2 * sample.tuning.least_clump * sample.contamination * sample.size
+    if min(map(len, disputed)) > least and sample.tuning.uses("tighter clump"):
         # Each calls false some rows that the other keeps. Honest rows would not agree so closely among themselves.
         ours, theirs = (np.std(np.sqrt(losses)) for losses in disputed)
         return bool(ours < theirs)

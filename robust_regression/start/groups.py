@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['View', 'basis_of', 'view', 'directions', 'ends', 'harms', 'harmful_groups', 'most_strained', 'crowds']
+__all__ = ['Whitened', 'basis_of', 'whitened', 'directions', 'ends', 'harms', 'harmful_groups', 'most_strained', 'crowds']
 
 # %% ../../nbs/04_start/440_groups.ipynb #cd88c5c4
 import math
@@ -28,10 +28,11 @@ from robust_regression.spectral.moments import (
     whitening,
 )
 from .band import Nearness, Position, quantile
+from .measures import chance_gain, derivatives
 from .sample import Candidate, Sample
 
 # %% ../../nbs/04_start/440_groups.ipynb #5370f5a3
-class View(NamedTuple):
+class Whitened(NamedTuple):
     """The kept rows times a `basis` that whitens them, with their slopes and curvatures in units of the noise."""
 
     rows: Array
@@ -50,20 +51,20 @@ def basis_of(sample: Sample, fit: Candidate, vector: int = 0) -> Array:
         own = slice(vector * width, (vector + 1) * width)
         frame = fit.curvature.frame if sample.family.vectors == 1 else fit.curvature.frame_of(own)
         return frame.root / math.sqrt(weight.sum())
-    tile, (slope, curvature) = sample.tile[rows], (weight * part[rows, vector] for part in sample.derivatives(fit))
+    tile, (slope, curvature) = sample.tile[rows], (weight * part[rows, vector] for part in derivatives(sample, fit))
     emphasis = curvature / sample.tuning.leading + slope**2 / fit.variance
     U = tile.Z @ (basis := _leading(sample, tile, fit.curvature.diagonal[:width], penalty, emphasis))
     root = whitening(gram(U, weighted(curvature, U)) + gram(basis, weighted(weight.sum() * penalty, basis))).root
     return np.asarray(basis @ root)
 
 
-def view(sample: Sample, fit: Candidate, vector: int = 0) -> View:
+def whitened(sample: Sample, fit: Candidate, vector: int = 0) -> Whitened:
     """The kept rows in that basis, in single precision."""
     rows, basis = np.flatnonzero(fit.kept), basis_of(sample, fit, vector)
-    slope, curvature = (sample.tile.weight[rows] * part[rows, vector] for part in sample.derivatives(fit))
+    slope, curvature = (sample.tile.weight[rows] * part[rows, vector] for part in derivatives(sample, fit))
     parts = (sample.tile.Z @ basis)[rows], slope / math.sqrt(fit.variance), curvature
     U, slope, curvature = (np.clip(part, -1e4, 1e4, out=part).astype(np.float32) for part in parts)
-    return View(rows, basis, U, slope, curvature, not isinstance(fit.curvature, DenseCurvature))
+    return Whitened(rows, basis, U, slope, curvature, not isinstance(fit.curvature, DenseCurvature))
 
 
 def _leading(sample: Sample, tile: Tile, diagonal: Array, penalty: Array, emphasis: Array) -> Array:
@@ -74,7 +75,7 @@ def _leading(sample: Sample, tile: Tile, diagonal: Array, penalty: Array, emphas
     scaled = scale_columns(
         scale_rows(tile.Z, np.sqrt(emphasis * np.minimum(1, quantile(lengths, 0.8) / lengths))), root
     )
-    rank = min(sample.tuning.leading, max(3_000_000 // len(root), 8), len(tile))
+    rank = min(sample.tuning.directions(len(root)), len(tile))
     return np.asarray(root[:, None] * top_directions(scaled, rank, sample.rng)[1].T)
 
 # %% ../../nbs/04_start/440_groups.ipynb #898a0806
@@ -82,7 +83,7 @@ def _unit(directions: Array) -> Array:
     return np.asarray(directions / (np.linalg.norm(directions, axis=0) + 1e-30))
 
 
-def directions(sample: Sample, seen: View, fitted: Array) -> Array:
+def directions(sample: Sample, seen: Whitened, fitted: Array) -> Array:
     """Directions along which a group may lie, one a column."""
     U, slope, curvature, eps, tuning = seen.U, seen.slope, seen.curvature, sample.contamination, sample.tuning
     leverage = squared_norms(U) + np.float32(1e-30)
@@ -119,7 +120,7 @@ def ends(positions: Array, sizes: list[int]) -> Array:
 
 # %% ../../nbs/04_start/440_groups.ipynb #2306e1c4
 @np.errstate(over="ignore", invalid="ignore")
-def harms(seen: View, groups: Array, chance: float) -> tuple[Array, Array, Array]:
+def harms(seen: Whitened, groups: Array, chance: float) -> tuple[Array, Array, Array]:
     """Each group's harm less some times what chance gives, its total leverage, and the change in the fit without it."""
     U, member = seen.U, np.asarray(groups, seen.U.dtype)
     leverage, curved = squared_norms(U), weighted(seen.curvature, U)
@@ -139,7 +140,7 @@ def harms(seen: View, groups: Array, chance: float) -> tuple[Array, Array, Array
     return np.nan_to_num(net, posinf=0.0), member @ (leverage * seen.curvature), change
 
 # %% ../../nbs/04_start/440_groups.ipynb #ec4ff683
-def _cut(sample: Sample, seen: View, axes: Array, groups: Array, number: int) -> Cut:
+def _cut(sample: Sample, seen: Whitened, axes: Array, groups: Array, number: int) -> Cut:
     side = number // len(axes) % 3
     direction = seen.basis @ axes[number % len(axes)] * (-1 if side == 1 else 1)
     position = Position(direction, quantile((sample.tile.Z @ direction)[seen.rows], 0.5), side == 2)
@@ -151,7 +152,7 @@ def _cut(sample: Sample, seen: View, axes: Array, groups: Array, number: int) ->
 def harmful_groups(sample: Sample, fit: Candidate, share: float, count: int = 1) -> list[tuple[Cut, float]]:
     """Cuts that remove the most harmful groups found, each of up to this share of the rows, with their harms."""
     vector = most_strained(sample, fit)
-    seen, tuning = view(sample, fit, vector), sample.tuning
+    seen, tuning = whitened(sample, fit, vector), sample.tuning
     sizes = [max(1, min(int(size * share * sample.size), (len(seen.U) - 1) // 2)) for size in tuning.sizes]
     axes = directions(sample, seen, fit.prediction.reshape(sample.size, -1)[seen.rows, vector]).T
     for tried in [sizes[-1:], sizes, sizes][: 3 if tuning.uses("refinement") else 2]:
@@ -162,7 +163,7 @@ def harmful_groups(sample: Sample, fit: Candidate, share: float, count: int = 1)
             for first in range(0, len(groups), 48)
         ]
         net, leverage, change = map(np.concatenate, zip(*batches, strict=True))
-        if net.max() < sample.luck(fit) / tuning.decisive and len(tried) > 1:
+        if net.max() < chance_gain(sample, fit) / tuning.decisive and len(tried) > 1:
             break
         # The change in the fit points at the group better than the direction that found it.
         best = _distinct(groups, net, count) if count > 1 else np.argsort(-net)[: 12 if seen.narrowed else 4]
@@ -187,13 +188,17 @@ def most_strained(sample: Sample, fit: Candidate) -> int:
     if (vectors := sample.family.vectors) == 1:
         return 0
     size = fit.kept * squared_norms(sample.tile.Z)
-    slope, curvature = sample.derivatives(fit)
+    slope, curvature = derivatives(sample, fit)
     return int(np.argmax(size @ slope**2 / (size @ curvature + 1 / vectors)))
 
 # %% ../../nbs/04_start/440_groups.ipynb #504c560e
 def crowds(sample: Sample, fit: Candidate) -> list[Cut]:
     """Cuts that remove the most harmful of the tight crowds."""
-    seen, tuning, most = view(sample, fit, most_strained(sample, fit)), sample.tuning, int(sample.share * sample.size)
+    seen, tuning, most = (
+        whitened(sample, fit, most_strained(sample, fit)),
+        sample.tuning,
+        int(sample.share * sample.size),
+    )
     # A few random coordinates keep distances well enough.
     mixing = (
         sample.rng.standard_normal((seen.U.shape[1], tuning.leading // 2))

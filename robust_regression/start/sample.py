@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Candidate', 'Sample']
+__all__ = ['Candidate', 'effective_coefficients', 'Sample', 'cutoffs_of', 'misfit_of', 'banded', 'concentrate']
 
 # %% ../../nbs/04_start/430_sample.ipynb #44408d8c
 import math
@@ -17,14 +17,13 @@ import numpy as np
 
 from ..families.base import Family
 from ..filtering.weights import Budget, Cut, Weights, class_of, widen
-from ..losses import curvature_diagonal, curvature_times
 from ..rows.blocks import Array
 from ..rows.survey import row_magnitudes
 from ..rows.tiles import Fixed, HeldRows
 from ..solvers.erm import minimise
 from ..solvers.objective import Objective
 from ..spectral.curvature import Curvature
-from ..spectral.moments import DENSE_LIMIT, weighted
+from ..spectral.moments import DENSE_LIMIT
 from .band import LEAST_VARIANCE, Misfit, band_cutoff, noise_variance, quantile
 from .handfuls import nearest_rows
 from .tuning import Tuning
@@ -48,8 +47,8 @@ class Candidate:
     penalty: float  # What its coefficients cost, for each row.
 
 # %% ../../nbs/04_start/430_sample.ipynb #e808e755
-class Sample:
-    """The sample, with what is needed to fit parts of it."""
+class _Setting:
+    """The sampled rows, and what is assumed of them."""
 
     def __init__(
         self,
@@ -62,37 +61,29 @@ class Sample:
         rng: np.random.Generator,
         complete: bool = True,
     ) -> None:
-        self.rows, self.tile, self.objective, self.loss, self.family = (
-            rows,
-            rows.tile,
-            objective,
-            objective.loss,
-            family,
-        )
-        self.contamination, self.budget, self.tuning, self.rng = contamination, budget, tuning, rng
-        self.size, self.share = len(rows.tile), min(tuning.spare * contamination, 0.49)
-        # The most rows that could be the adversary's, allowing for chance.
-        self.most_lies = tuning.spare * contamination + (
-            1 / self.size if complete else tuning.chance * math.sqrt(contamination / self.size)
-        )
-        self.wide = rows.width > DENSE_LIMIT
-        self.sided = family.tails
+        self.rows, self.tile, self.objective, self.loss = rows, rows.tile, objective, objective.loss
+        self.family, self.contamination, self.budget, self.tuning, self.rng = family, contamination, budget, tuning, rng
+        self.size, self.share = len(rows.tile), tuning.trimmed(contamination)
+        self.most_lies = tuning.most_lies(contamination, self.size, complete)
+        self.wide, self.sided = rows.width > DENSE_LIMIT, family.tails
         self.classes = class_of(self.tile, family.classes)
         targets = abs(self.tile.target - self.tile.predict(np.zeros(rows.width))) * family.target.standardised
         self.magnitudes = np.maximum(row_magnitudes(self.tile.Z), targets)
         self.ordinary = self.magnitudes <= max(quantile(self.magnitudes, 1 - contamination), tuning.absurd)
 
-    @cached_property
-    def nearest(self) -> Array:
-        """For a small table, the rows nearest the best handful: at the stated bound, and at two large ones."""
-        rows, shares = np.flatnonzero(self.ordinary), [self.share, self.tuning.most / 2, self.tuning.most]
-        marks, y = np.zeros((3, self.size)), self.tile.y - self.tile.predict(np.zeros(self.rows.width))
-        marks[:, rows] = np.vstack(
-            nearest_rows(
-                self.tile.Z[None, rows], y[None, rows], np.array([len(rows)]), shares, self.tuning.handfuls, self.rng
-            )
-        )
-        return marks
+    def affords(self, kept: Array) -> bool:
+        """Whether these weights keep to the budget."""
+        return self.budget.holds(np.bincount(self.classes, kept * self.tile.weight, self.family.classes) / self.size)
+
+# %% ../../nbs/04_start/430_sample.ipynb #5bd2ca9f
+def effective_coefficients(curvature: Curvature) -> float:
+    """A fit's degrees of freedom, from the diagonal of its Hessian."""
+    shrinkage = curvature.diagonal / (curvature.diagonal + curvature.penalty + 1e-300)
+    return min(float((shrinkage if curvature.free is None else shrinkage[curvature.free]).sum()), curvature.frame.size)
+
+# %% ../../nbs/04_start/430_sample.ipynb #1cef548c
+class Sample(_Setting):
+    """The sample, with what is needed to fit parts of it."""
 
     def fit(
         self, kept: Array, theta: Array, origin: str = "", weights: Weights | None = None, cuts: tuple[Cut, ...] = ()
@@ -103,109 +94,58 @@ class Sample:
         point = minimise(self.objective.at(theta, fixed), self.tuning.settled).point
         prediction, curvature = self.tile.predict(point.theta), point.curvature
         losses = self.loss.value(prediction, self.tile.y)
-        shrinkage = curvature.diagonal / (curvature.diagonal + curvature.penalty + 1e-300)
-        shrinkage = shrinkage if curvature.free is None else shrinkage[curvature.free]
-        freedom = min(float(shrinkage.sum()), curvature.frame.size, self.size / 2)
+        freedom = min(effective_coefficients(curvature), self.size / 2)
         variance = self.family.dispersion(noise_variance(losses, self.share, self.tuning.band, freedom))
         mass = kept * self.tile.weight
         spread = max(2 * float(mass @ losses) / max(mass.sum() - freedom, 1), LEAST_VARIANCE)
+        theta, weights, penalty = point.theta, weights or fixed, point.penalty_value
         return Candidate(
-            point.theta,
-            weights or fixed,
-            kept,
-            cuts,
-            curvature,
-            prediction,
-            losses,
-            variance,
-            freedom,
-            origin,
-            spread,
-            point.penalty_value,
+            theta, weights, kept, cuts, curvature, prediction, losses, variance, freedom, origin, spread, penalty
         )
 
-    def cutoffs(self, fit: Candidate) -> Array:
-        """The largest loss of a row that agrees closely with a fit, for each class."""
-        by_noise = band_cutoff(fit.variance, fit.kept.sum() - fit.freedom, self.tuning.band)
-        shares = np.bincount(self.classes, self.tile.weight, self.family.classes) / self.size
-        return self.family.cutoffs(by_noise, self.tuning.unlikely * shares)
+    @cached_property
+    def nearest(self) -> Array:
+        """For a small table, the rows nearest the best handful: at the stated bound, and at two large ones."""
+        rows, marks, tuning = np.flatnonzero(self.ordinary), np.zeros((3, self.size)), self.tuning
+        Z, y = self.tile.Z[None, rows], (self.tile.y - self.tile.predict(np.zeros(self.rows.width)))[None, rows]
+        shares = tuning.handful_shares(self.contamination)
+        marks[:, rows] = np.vstack(nearest_rows(Z, y, np.array([len(rows)]), shares, tuning.handfuls, self.rng))
+        return marks
 
-    def misfit(self, fit: Candidate, cutoffs: Array) -> Misfit:
-        """Each row's loss over its cutoff, allowing for the fit's own error."""
-        count = max(float(fit.kept.sum()), 1.0)
-        uncertainty = fit.curvature.full_frame(1e-6 / count).scaled(math.sqrt(fit.variance / count))
-        return Misfit(self.loss, fit.theta, uncertainty, cutoffs, self.sided and len(cutoffs) == 2)
+# %% ../../nbs/04_start/430_sample.ipynb #b8393b32
+def cutoffs_of(sample: Sample, fit: Candidate) -> Array:
+    """The largest loss of a row that agrees closely with a fit, for each class."""
+    by_noise = band_cutoff(fit.variance, fit.kept.sum() - fit.freedom, sample.tuning.band)
+    shares = np.bincount(sample.classes, sample.tile.weight, sample.family.classes) / sample.size
+    return sample.family.cutoffs(by_noise, sample.tuning.unlikely * shares)
 
-    def affords(self, kept: Array) -> bool:
-        """Whether these weights keep to the budget."""
-        return self.budget.holds(np.bincount(self.classes, kept * self.tile.weight, self.family.classes) / self.size)
 
-    def banded(self, misfit: Misfit, cuts: tuple[Cut, ...]) -> tuple[Weights, Array]:
-        """The band and the cuts, with each row's weight. The band is widened if the budget needs it."""
-        others, band = Weights(cuts)(self.tile), Cut(misfit, np.ones(self.family.classes))
-        scores = Fixed(misfit(self.tile))
-        kept = others * (scores.values <= 1)
-        if not self.affords(kept):
-            band = replace(widen(self.rows, scores, self.budget, Weights((Fixed(others),))), score=misfit)
-            kept = others * (scores.values <= band.limits[self.classes])
-        return Weights((band, *cuts)), kept
+def misfit_of(sample: Sample, fit: Candidate, cutoffs: Array) -> Misfit:
+    """Each row's loss over its cutoff, allowing for the fit's own error."""
+    count = max(float(fit.kept.sum()), 1.0)
+    uncertainty = fit.curvature.full_frame(1e-6 / count).scaled(math.sqrt(fit.variance / count))
+    return Misfit(sample.loss, fit.theta, uncertainty, cutoffs, sample.sided and len(cutoffs) == 2)
 
-    def concentrate(self, fit: Candidate) -> Candidate:
-        """Refit on the rows that agree, until they hardly change."""
-        for _ in range(self.tuning.refits):
-            weights, kept = self.banded(self.misfit(fit, self.cutoffs(fit)), fit.cuts)
-            if np.count_nonzero(kept * self.ordinary != fit.kept) <= self.tuning.settled * self.size or not kept.any():
-                return replace(fit, weights=weights)
-            fit = self.fit(kept, fit.theta, fit.origin, weights, fit.cuts)
-        return fit
 
-    def unspent(self, fit: Candidate) -> float:
-        """The share that the adversary has left, after the rows that plainly contradict a fit."""
-        spent = np.mean(fit.losses > (self.tuning.gross / self.tuning.band) ** 2 * self.cutoffs(fit)[self.classes])
-        return float(
-            np.clip(
-                self.tuning.spare**2 * (self.contamination - spent),
-                self.tuning.least_clump * self.contamination,
-                self.contamination,
-            )
-        )
+def banded(sample: Sample, misfit: Misfit, cuts: tuple[Cut, ...]) -> tuple[Weights, Array]:
+    """The band and the cuts, with each row's weight. The band is widened if the budget needs it."""
+    others, band = Weights(cuts)(sample.tile), Cut(misfit, np.ones(sample.family.classes))
+    scores = Fixed(misfit(sample.tile))
+    kept = others * (scores.values <= 1)
+    if not sample.affords(kept):
+        band = replace(widen(sample.rows, scores, sample.budget, Weights((Fixed(others),))), score=misfit)
+        kept = others * (scores.values <= band.limits[sample.classes])
+    return Weights((band, *cuts)), kept
 
-    def luck(self, fit: Candidate) -> float:
-        """The gain in log-likelihood that a search of honest rows finds by chance."""
-        luck = self.tuning.luck + self.tuning.luck_per_column * min(fit.freedom, self.tuning.leading)
-        if self.sided or not fit.curvature.penalty.any():
-            return luck
-        # A strong ridge makes a classifier's losses, and so its luck, smaller.
-        slope, curvature = (part[fit.kept > 0] for part in self.derivatives(fit))
-        return luck * min(float(np.sum(slope**2) / (curvature.sum() + 1e-300)), 1)
-
-    def pearson(self, fit: Candidate) -> float:
-        """The dispersion of a fit's gradients. With a skewed target it is above the deviance's."""
-        if self.objective.constant_curvature:
-            return fit.spread
-        slope, curvature = self.derivatives(fit)
-        return self.family.dispersion(
-            max(fit.spread, float(np.sum(fit.kept @ slope**2) / np.sum(fit.kept @ curvature + 1e-300)))
-        )
-
-    def derivatives(self, fit: Candidate) -> tuple[Array, Array]:
-        """Each row's slope and curvature, with a column for each vector of coefficients."""
-        at = fit.prediction, self.tile.y
-        return self.loss.slope(*at).reshape(self.size, -1), curvature_diagonal(self.loss.curvature(*at)).reshape(
-            self.size, -1
-        )
-
-    def strays(self, fit: Candidate, theta: Array) -> float:
-        """How far some coefficients' predictions are from a fit's, on its rows and in its noise scales."""
-        variance = self.family.dispersion(fit.spread)
-        return math.sqrt(self.shift(replace(fit, variance=variance), replace(fit, prediction=self.tile.predict(theta))))
-
-    def shift(self, fit: Candidate, other: Candidate, centred: bool = False, shared: bool = False) -> float:
-        """The mean squared change in the predictions of the rows that `fit` kept, in units of its noise."""
-        change, kept = other.prediction - fit.prediction, fit.kept * other.kept if shared else fit.kept
-        weight, curvature = self.tile.weight * kept, self.loss.curvature(fit.prediction, self.tile.y)
-        if centred:
-            mass = weighted(weight, curvature_diagonal(curvature))
-            change = change - np.sum(mass * change, axis=0) / (mass.sum(axis=0) + 1e-300)
-        total = np.sum(weight @ (change * curvature_times(curvature, change)))
-        return max(float(total), 0.0) / (max(kept.sum(), 1) * fit.variance)
+# %% ../../nbs/04_start/430_sample.ipynb #026753a3
+def concentrate(sample: Sample, fit: Candidate) -> Candidate:
+    """Refit on the rows that agree, until they hardly change."""
+    for _ in range(sample.tuning.refits):
+        weights, kept = banded(sample, misfit_of(sample, fit, cutoffs_of(sample, fit)), fit.cuts)
+        if (
+            np.count_nonzero(kept * sample.ordinary != fit.kept) <= sample.tuning.settled * sample.size
+            or not kept.any()
+        ):
+            return replace(fit, weights=weights)
+        fit = sample.fit(kept, fit.theta, fit.origin, weights, fit.cuts)
+    return fit

@@ -30,8 +30,9 @@ from robust_regression.start.candidates import (
     trimmed,
 )
 from .groups import basis_of, crowds, harmful_groups
+from .measures import chance_gain, shift, unspent
 from .roughness import lack_of_fit
-from .sample import Candidate, Sample
+from .sample import Candidate, Sample, concentrate, cutoffs_of
 
 # %% ../../nbs/04_start/460_search.ipynb #227ff0c3
 def advantage(sample: Sample, new: Candidate, old: Candidate) -> float:
@@ -41,7 +42,7 @@ def advantage(sample: Sample, new: Candidate, old: Candidate) -> float:
     reach = quantile(distance, max(1 - sample.tuning.voters * sample.contamination, 0.5))
     say = (reach / np.maximum(distance, reach)) ** 4 * sample.tile.weight
     sharper = min(new, old, key=lambda fit: fit.variance)
-    cap = sample.cutoffs(sharper)[sample.classes]
+    cap = cutoffs_of(sample, sharper)[sample.classes]
     saved = (old.penalty - new.penalty) * sample.sided
     return float(say @ (np.minimum(old.losses, cap) - np.minimum(new.losses, cap) + saved)) / sharper.variance
 
@@ -85,24 +86,20 @@ def surest_ends(sample: Sample, fit: Candidate, share: float) -> list[tuple[Cut,
     return found
 
 
-def _refit_luck(sample: Sample, fit: Candidate, cut: Cut) -> float:
+def _refit_gain(sample: Sample, fit: Candidate, cut: Cut) -> float:
     """What the other rows may gain from any refit that leaves out as much information as this cut does."""
     information = fit.kept * sample.loss.curvature(fit.prediction, sample.tile.y)
-    return (
-        sample.tuning.chance
-        * fit.freedom
-        / 2
-        * float(1 - information @ cut(sample.tile) / (information.sum() + 1e-300))
-    )
+    lost = float(1 - information @ cut(sample.tile) / (information.sum() + 1e-300))
+    return sample.tuning.chance * fit.freedom / 2 * lost
 
 
 def without_group(sample: Sample, fit: Candidate, spared: list[Candidate]) -> Candidate | None:
     """The fit without the most harmful group that looks planted. The fits without real subgroups go in `spared`."""
-    left, luck = sample.unspent(fit), sample.luck(fit)
-    # Luck comes from trying many groups, so the two that need no search have less of it.
-    tries = [(cut, harm, luck / 2 + _refit_luck(sample, fit, cut)) for cut, harm in surest_ends(sample, fit, left)]
+    left, chance = unspent(sample, fit), chance_gain(sample, fit)
+    # Chance gains come from trying many groups, so the two that need no search have less of them.
+    tries = [(cut, harm, chance / 2 + _refit_gain(sample, fit, cut)) for cut, harm in surest_ends(sample, fit, left)]
     tries += [
-        (*found, luck) for found in harmful_groups(sample, fit, left, 1 if sample.sided else sample.tuning.rivals)
+        (*found, chance) for found in harmful_groups(sample, fit, left, 1 if sample.sided else sample.tuning.rivals)
     ]
     for cut, harm, enough in sorted(tries, key=lambda each: -each[1]):
         cuts = (*fit.cuts, cut)
@@ -111,9 +108,9 @@ def without_group(sample: Sample, fit: Candidate, spared: list[Candidate]) -> Ca
         without = sample.fit(fit.kept * cut(sample.tile), fit.theta, "groups", cuts=cuts)
         if not looks_planted(sample, without, cut):
             spared.append(without)
-        elif gain(sample, without := sample.concentrate(without), fit) > enough:
-            back = sample.concentrate(replace(without, cuts=()))
-            return back if sample.shift(without, back) < sample.shift(without, fit) / 4 else without
+        elif gain(sample, without := concentrate(sample, without), fit) > enough:
+            back = concentrate(sample, replace(without, cuts=()))
+            return back if shift(sample, without, back) < shift(sample, without, fit) / 4 else without
     return None
 
 # %% ../../nbs/04_start/460_search.ipynb #f4b4039a
@@ -127,10 +124,10 @@ def without_crowds(sample: Sample, fit: Candidate) -> Candidate:
             pure
             and sample.affords(without.kept)
             and 1 - without.kept.mean() <= sample.most_lies
-            and gain(sample, without, fit) > sample.luck(fit)
+            and gain(sample, without, fit) > chance_gain(sample, fit)
         ):
             # Other poison can make any dense place look harmful, but only a false crowd disagrees with the rest.
-            polished = sample.concentrate(without)
+            polished = concentrate(sample, without)
             if not sample.sided or 2 * np.median(polished.losses[members]) > sample.tuning.evidence * polished.variance:
                 fit = without
     return fit
@@ -157,12 +154,12 @@ def without_groups(sample: Sample, fit: Candidate, spared: list[Candidate]) -> l
 def without_dominant(sample: Sample, seed: Candidate, polished: Candidate) -> list[Candidate]:
     """The seed polished without the rows whose leverage is over 1, if such rows led its first polish astray."""
     dense = sample.sided and isinstance(seed.curvature, DenseCurvature)
-    if not (dense and sample.tuning.uses("dominant rows")) or sample.shift(seed, polished) < sample.tuning.little:
+    if not (dense and sample.tuning.uses("dominant rows")) or shift(sample, seed, polished) < sample.tuning.little:
         return []
     cuts = (*seed.cuts, Cut(SketchScore(None, basis_of(sample, seed)), np.ones(1)))
     allowed = Weights(cuts)(sample.tile)
     return (
-        [sample.concentrate(replace(seed, cuts=cuts))]
+        [concentrate(sample, replace(seed, cuts=cuts))]
         if (polished.kept > allowed).any() and sample.affords(allowed)
         else []
     )
@@ -172,9 +169,9 @@ def search(sample: Sample) -> Search:
     """Make the candidates, and find the core."""
     first, uses, spared = plain(sample), sample.tuning.uses, list[Candidate]()
     if sample.size < 10 and not is_small(sample):
-        return Search(best := sample.concentrate(first), [first, best], [])
+        return Search(best := concentrate(sample, first), [first, best], [])
     if is_small(sample) and uses("handfuls"):
-        return Search(best := sample.concentrate(handfuls(sample, first, 0)), [first, best], [])
+        return Search(best := concentrate(sample, handfuls(sample, first, 0)), [first, best], [])
     base = (
         without_crowds(sample, first)
         if uses("crowds") and sample.size > sample.tuning.small and not sample.wide
@@ -188,15 +185,15 @@ def search(sample: Sample) -> Search:
         if uses("inner rows")
     ]
     seeds += [by_fast_regression(sample, first)] if uses("FastRegression") and affordable else []
-    fits = [sample.concentrate(base)]
+    fits = [concentrate(sample, base)]
     for seed in seeds:
-        if all(sample.shift(fit, seed) > sample.tuning.alike / 4 for fit in fits):
-            fits.append(sample.concentrate(replace(seed, cuts=base.cuts)))
+        if all(shift(sample, fit, seed) > sample.tuning.alike / 4 for fit in fits):
+            fits.append(concentrate(sample, replace(seed, cuts=base.cuts)))
             fits += without_dominant(sample, replace(seed, cuts=base.cuts), fits[-1])
     best = reduce(lambda best, fit: fit if advantage(sample, fit, best) > 0 else best, fits)
     best, *_ = found = without_groups(sample, best, spared)[::-1]
     fits += found
     if uses("trimming") and sample.sided and not best.cuts:
-        fits.append(sample.concentrate(trimmed(sample, best, sample.share, best.kept > 0, 4)))
+        fits.append(concentrate(sample, trimmed(sample, best, sample.share, best.kept > 0, 4)))
         best = fits[-1] if advantage(sample, fits[-1], best) > 0 else best
     return Search(best, [first, *fits], spared)

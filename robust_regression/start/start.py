@@ -11,6 +11,7 @@ __all__ = ['tight_bound', 'filtered', 'contradicting', 'Start', 'purity', 'uncho
 # %% ../../nbs/04_start/490_start.ipynb #1ea48a79
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from ..spectral.power import top_eigenvalue
 from .band import noise_variance, quantile
 from .candidates import handfuls, is_small, plain, trimmed
 from .choice import Allowance, choose, fallback, prefers_smaller_lies, readings_of
+from .measures import chance_gain, pearson
 from .roughness import roughness, skew
 from .sample import Candidate, Sample
 from .search import gain, search
@@ -35,7 +37,7 @@ def tight_bound(sample: Sample, fit: Candidate, count: float) -> float:
     slope = sample.loss.slope(fit.prediction, sample.tile.y).reshape(sample.size, -1)
     sizes = (squared_norms(slope) * sample.tile.weight**2)[fit.kept > 0]
     kurtosis = max(float(np.mean(sizes**2) / (np.mean(sizes) ** 2 + 1e-300)), 3.0)
-    return sample.pearson(fit) * (1 + math.sqrt(kurtosis * fit.freedom / count)) ** 2
+    return pearson(sample, fit) * (1 + math.sqrt(kurtosis * fit.freedom / count)) ** 2
 
 # %% ../../nbs/04_start/490_start.ipynb #d542ca73
 def filtered(sample: Sample, fit: Candidate, core: Candidate) -> tuple[Candidate, bool]:
@@ -49,21 +51,12 @@ def filtered(sample: Sample, fit: Candidate, core: Candidate) -> tuple[Candidate
             SecondMoment(sample.rows, expected, Fixed(core.kept), False), sample.rng
         )
     weights, vectors = Weights((Fixed(fit.weights(sample.tile)),)), Vectors(frame, Slope(sample.loss, fit.theta))
-    found, _, reached = fast_cov_filter(
-        sample.rows,
-        bound,
-        vectors,
-        weights,
-        factor=sample.tuning.tight,
-        budget=sample.budget,
-        rounds=sample.tuning.rounds,
-        random_state=sample.rng,
-    )
+    options: Any = {"factor": sample.tuning.tight, "rounds": sample.tuning.rounds, "random_state": sample.rng}
+    found, _, reached = fast_cov_filter(sample.rows, bound, vectors, weights, budget=sample.budget, **options)
     if found is weights:
         return fit, reached
-    return sample.fit(
-        found(sample.tile), fit.theta, fit.origin, Weights((*fit.weights.steps, *found.steps[1:])), fit.cuts
-    ), reached
+    steps = Weights((*fit.weights.steps, *found.steps[1:]))
+    return sample.fit(found(sample.tile), fit.theta, fit.origin, steps, fit.cuts), reached
 
 # %% ../../nbs/04_start/490_start.ipynb #cb82d64f
 def contradicting(sample: Sample, fits: list[Candidate]) -> float:
@@ -93,7 +86,6 @@ class Start:
     allowance: float
     textbook: bool
     contradicting: float
-    roughness: float
 
 
 def purity(sample: Sample, fit: Candidate) -> float:
@@ -110,7 +102,7 @@ def find_start(sample: Sample) -> Start:
     """Run the start."""
     if not sample.contamination:
         fit = replace(plain(sample), weights=Weights())
-        return Start(fit, fit, fit, None, fit, math.inf, False, contradicting(sample, [fit]), 0.0)
+        return Start(fit, fit, fit, None, fit, math.inf, False, contradicting(sample, [fit]))
     core, fits, spared = search(sample)
     tuning = sample.tuning
     allowance = Allowance(
@@ -136,17 +128,9 @@ def find_start(sample: Sample) -> Start:
     rivals += [
         other
         for other in spared
-        if gain(sample, other, fit) > tuning.decisive * sample.luck(fit) and purity(sample, other) > tuning.purity
+        if gain(sample, other, fit) > tuning.decisive * chance_gain(sample, fit)
+        and purity(sample, other) > tuning.purity
     ]
     reference = fit if allowance.admits(fit) else unchosen(sample, allowance, fit)
-    return Start(
-        fit,
-        core,
-        fits[0],
-        rivals[-1] if rivals else None,
-        reference,
-        allowance.of(reference),
-        textbook,
-        contradicting(sample, fits),
-        allowance.roughness,
-    )
+    rival, against = rivals[-1] if rivals else None, contradicting(sample, fits)
+    return Start(fit, core, fits[0], rival, reference, allowance.of(reference), textbook, against)

@@ -18,7 +18,7 @@ from ..families.clumps import Scan
 from ..filtering.weights import Cut, Weights
 from ..rows.blocks import Array
 from .band import Clumps, side_of
-from .sample import Candidate, Sample
+from .sample import Candidate, Sample, banded, misfit_of
 from .tuning import Tuning
 
 # %% ../../nbs/04_start/470_tails.ipynb #e141250b
@@ -26,10 +26,8 @@ def tail_end(distances: Array, gap: float) -> Any:
     """The end of the first gap, of this ratio, that begins beyond 1. Each row of `distances` may be a tail."""
     outer = np.ones((*distances.shape[:-1], distances.shape[-1] + 2))
     outer[..., 1:-1], outer[..., -1] = np.sort(np.maximum(distances, 1)), np.inf
-    return (
-        np.take_along_axis(outer, np.argmax(outer[..., 1:] > gap * outer[..., :-1], axis=-1)[..., None], -1)[..., 0]
-        * gap
-    )
+    first = np.argmax(outer[..., 1:] > gap * outer[..., :-1], axis=-1)
+    return np.take_along_axis(outer, first[..., None], -1)[..., 0] * gap
 
 # %% ../../nbs/04_start/470_tails.ipynb #326fce29
 def far_rows(scores: Array, tuning: Tuning) -> Array:
@@ -60,12 +58,10 @@ def apart(sample: Sample, fit: Candidate, gap: float, cuts: tuple[Cut, ...]) -> 
     fit, sides = replace(fit, variance=sample.family.dispersion(fit.spread)), max(sample.family.classes, 2)
     steps = (*cuts, *clumps_of(sample, fit, fit.variance))
     free, near = Weights(steps)(sample.tile) > 0, sample.tuning.band**2 * fit.variance / 2
-    ratios, side = (
-        sample.misfit(fit, np.full(sides, near))(sample.tile),
-        side_of(sample.loss, sample.tile, fit.prediction, sides, sample.sided),
-    )
+    ratios = misfit_of(sample, fit, np.full(sides, near))(sample.tile)
+    side = side_of(sample.loss, sample.tile, fit.prediction, sides, sample.sided)
     cutoffs = np.array([near * tail_end(np.sqrt(ratios[free & (side == each)]), gap) ** 2 for each in range(sides)])
-    return sample.banded(sample.misfit(fit, cutoffs), steps if sample.affords(free) else cuts)
+    return banded(sample, misfit_of(sample, fit, cutoffs), steps if sample.affords(free) else cuts)
 
 
 def with_tails(sample: Sample, fit: Candidate, gap: float, cuts: tuple[Cut, ...] = ()) -> Candidate:

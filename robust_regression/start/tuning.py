@@ -9,7 +9,11 @@ from __future__ import annotations
 __all__ = ['RULES', 'Tuning']
 
 # %% ../../nbs/04_start/410_tuning.ipynb #77b71c8a
+import math
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 # %% ../../nbs/04_start/410_tuning.ipynb #a7556d27
 RULES = (
@@ -35,12 +39,10 @@ RULES = (
     "tight filter",
 )
 
-
+# %% ../../nbs/04_start/410_tuning.ipynb #ebbe6c86
 @dataclass(frozen=True)
-class Tuning:
+class _Numbers:
     """Every tuned constant of the start. Distances are in noise scales."""
-
-    without: frozenset[str] = frozenset()
 
     # Polishing
     absurd: float = 1e6  # A standardised value this large would cost a fit its precision.
@@ -53,6 +55,7 @@ class Tuning:
 
     # Candidates
     small: int = 150  # Fewer rows have no geometry to search, and exact fits to handfuls are cheap.
+    narrow: int = 20  # With more coefficients, hardly any handful is clean.
     handfuls: int = 400  # Enough for a clean one among six columns with a third of the rows bad.
     leading: int = 64  # The directions kept of a wide table.
     anchors: int = 30  # Rows tried as directions. One is likely to be in any group of a tenth.
@@ -63,13 +66,13 @@ class Tuning:
     voters: float = 2.0  # Either of two fits may lean on poison, so twice the bound has little say between them.
 
     # Evidence
-    luck: float = 8.0  # The log-likelihood that a search gains from honest rows,
-    luck_per_column: float = 0.3  # and what each column adds to that.
+    search_gain: float = 8.0  # The log-likelihood that a search gains from honest rows,
+    search_gain_per_column: float = 0.3  # and what each column adds to that.
     evidence: float = 2.0  # Standard errors, where a false alarm costs little,
     chance: float = 3.0  # and where it costs honest rows.
     purity: float = 0.6  # Planted labels nearly fill their region. A real subgroup is mixed.
     surest: float = 0.05  # They do their harm in this share of the rows that the fit is surest of.
-    decisive: float = 8.0  # A spared group that gains this many times luck is worth a warning.
+    decisive: float = 8.0  # A spared group that gains this many times that of a search is worth a warning.
 
     # Tails
     shell: float = 1.35  # The ratio of distances over which a tail is counted, and the least gap.
@@ -89,6 +92,33 @@ class Tuning:
     preposterous: float = 50.0  # but not this many, which is a sentinel or a wrong unit.
     tight: float = 1.15  # The tight filter's slack. The paper's 2 leaves too much bias.
 
+# %% ../../nbs/04_start/410_tuning.ipynb #cbcba43e
+@dataclass(frozen=True)
+class Tuning(_Numbers):
+    """The start's constants, and the rules that it does `without`."""
+
+    without: frozenset[str] = frozenset()
+
     def uses(self, rule: str) -> bool:
         """Whether a rule is switched on."""
         return rule not in self.without
+
+    def trimmed(self, contamination: float) -> float:
+        """The share of rows that a trimmed fit leaves out."""
+        return min(self.spare * contamination, 0.49)
+
+    def handful_shares(self, contamination: float) -> list[float]:
+        """The shares for which handfuls are tried: the stated one, and two large ones in case that is too small."""
+        return [self.trimmed(contamination), self.most / 2, self.most]
+
+    def most_lies(self, contamination: float, size: Any, complete: bool = True) -> Any:
+        """The largest share of some rows that could be the adversary's. A sample may hold more by chance."""
+        return self.spare * contamination + (1 / size if complete else self.chance * math.sqrt(contamination / size))
+
+    def chance_gain(self, freedom: Any) -> Any:
+        """The log-likelihood that a search of honest rows gains, with this many coefficients."""
+        return self.search_gain + self.search_gain_per_column * np.minimum(freedom, self.leading)
+
+    def directions(self, width: int, times: int = 1) -> int:
+        """How many leading directions to keep of a wide table, within about 24 MB."""
+        return min(times * self.leading, max(3_000_000 // width, 8))
