@@ -1,4 +1,4 @@
-"""Measure, write nbs/evidence.json, and redraw the evidence page from it."""
+"""Measure, write nbs/evidence.json, and redraw the evidence page and the README from it."""
 
 import argparse
 import json
@@ -69,7 +69,9 @@ def main() -> None:
         results = json.loads(store.read_text()) if store.exists() else {}
         results[name] = {"hardware": hardware(), "rows": rows}
         store.write_text(json.dumps(results, indent=1) + "\n")
-    subprocess.run([Path(sys.executable).with_name("nbdev-test"), "--save", str(PAGE)], check=True)
+    for page in PAGE, PAGE.with_name("index.ipynb"):
+        subprocess.run([Path(sys.executable).with_name("nbdev-test"), "--save", page], check=True)
+    subprocess.run([sys.executable, PAGE.parents[1] / "tools" / "readme.py"], check=True)
 
 
 if __name__ == "__main__":

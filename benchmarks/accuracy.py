@@ -58,10 +58,11 @@ def attacks() -> Rows:
 def clean() -> Rows:
     """Error with no poison, over that of least squares."""
     noises = {
-        "normal, 2000 rows": (2000, lambda rng, n: rng.normal(size=n)),
-        "normal, 40 rows": (40, lambda rng, n: rng.normal(size=n)),
-        "Student t3": (2000, lambda rng, n: rng.standard_t(3, n)),
-        "exponential": (2000, lambda rng, n: rng.exponential(size=n) - 1),
+        "normal, 2000 rows": (2000, lambda rng, x: rng.normal(size=len(x))),
+        "normal, 40 rows": (40, lambda rng, x: rng.normal(size=len(x))),
+        "Student t3": (2000, lambda rng, x: rng.standard_t(3, len(x))),
+        "exponential": (2000, lambda rng, x: rng.exponential(size=len(x)) - 1),
+        "exponential, fanning": (2000, lambda rng, x: (rng.exponential(size=len(x)) - 1) * np.exp(x / 4)),
     }
     fits = {
         name: fit for name, fit in regressions().items() if name in ("ours", "least squares", "Huber", "RLM", "lmrob")
@@ -69,7 +70,8 @@ def clean() -> Rows:
     for name, (n_rows, noise) in noises.items():
         rng, errors = np.random.default_rng(0), dict.fromkeys(fits, 0.0)
         for _ in range(30):
-            X, y = rng.normal(size=(n_rows, 5)), noise(rng, n_rows)
+            X = rng.normal(size=(n_rows, 5))
+            y = noise(rng, X[:, 0])
             errors = {method: errors[method] + float(np.linalg.norm(fit(X, y, 0.1))) for method, fit in fits.items()}
         yield {"noise": name} | {
             method: error / errors["least squares"] for method, error in errors.items() if method != "least squares"

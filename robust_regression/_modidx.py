@@ -2138,6 +2138,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                     'robust_regression/start/roughness.py'),
                                                    'robust_regression.start.roughness.bends': ( '04_start/roughness.html#bends',
                                                                                                 'robust_regression/start/roughness.py'),
+                                                   'robust_regression.start.roughness.fan': ( '04_start/roughness.html#fan',
+                                                                                              'robust_regression/start/roughness.py'),
                                                    'robust_regression.start.roughness.lack_of_fit': ( '04_start/roughness.html#lack_of_fit',
                                                                                                       'robust_regression/start/roughness.py'),
                                                    'robust_regression.start.roughness.roughness': ( '04_start/roughness.html#roughness',

@@ -71,6 +71,14 @@ def test_honest_noise_leaves_the_mean(rng, noise, planted):
     assert_same(RobustLinearRegression().fit(X, y + 60 * (np.arange(12_000) < planted)), clean, 0.02)
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_a_slight_fan_does_not_cost_skewed_noise_its_tail(seed):
+    rng = np.random.default_rng([seed, 9])
+    X = rng.normal(size=(3000, 4))
+    y = X.sum(axis=1) + (rng.weibull(0.9, 3000) - 1.05) * np.exp(X[:, 0] / 4)
+    assert_same(RobustLinearRegression().fit(X, y), LinearRegression().fit(X, y), 0.04)
+
+
 @pytest.mark.parametrize("spread", ["gamma", "zeros"])
 def test_dispersed_counts_keep_their_total(rng, spread):
     X = rng.normal(size=(8000, 2))

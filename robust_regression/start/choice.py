@@ -19,7 +19,7 @@ from ..filtering.weights import Weights
 from ..rows.blocks import Array
 from .groups import harmful_groups
 from .measures import chance_gain, pearson, shift, unspent
-from .roughness import roughness
+from .roughness import fan, roughness
 from .sample import Candidate, Sample, cutoffs_of
 from .tails import with_tails
 
@@ -59,7 +59,8 @@ class Allowance:
         tails = min(spread / self.core.variance, 3) * min(pearson(sample, reading) / spread, 3)
         returned = min(float(np.maximum(reading.kept - base.kept, 0).mean()), sample.contamination)
         # Skew moves the mean, and by unequal amounts if the noise fans out. Poison can hardly fake both.
-        rough = max(tuning.per_roughness * self.roughness, tuning.per_skew**2 * self.odd_skew * self.measured)
+        tilt = self.odd_skew and self.odd_skew * fan(sample, self.core, reading.prediction - base.prediction)
+        rough = max(tuning.per_roughness * self.roughness, tuning.per_fan * tilt)
         if (lies := math.sqrt(ratio(base, reading, sample.ordinary))) > tuning.smaller_lies**2 and self.doubtful:
             # With so much at stake even doubtful roughness counts, for about the error that no method can avoid.
             rough = max(rough, min(lies, tuning.gross) * sample.contamination)

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['bends', 'bend_gain', 'lack_of_fit', 'roughness', 'skew']
+__all__ = ['bends', 'bend_gain', 'lack_of_fit', 'roughness', 'skew', 'fan']
 
 # %% ../../nbs/04_start/455_roughness.ipynb #6899717b
 import math
@@ -53,7 +53,7 @@ def lack_of_fit(sample: Sample, fit: Candidate) -> tuple[float, float]:
     columns, signs = _bends(sample, fit)
     return bend_gain(columns, signs[:, most_strained(sample, fit)])
 
-# %% ../../nbs/04_start/455_roughness.ipynb #68aacfb8
+# %% ../../nbs/04_start/455_roughness.ipynb #f0b86b2a
 def roughness(sample: Sample, core: Candidate) -> float:
     """How far the features predict the signs and sizes of a fit's own residuals, beyond chance."""
     if sample.size < 2 * sample.rows.width:
@@ -70,7 +70,7 @@ def roughness(sample: Sample, core: Candidate) -> float:
     chance = 2 / np.pi * (freedom + sample.tuning.evidence * math.sqrt(2 * freedom)) / len(columns)
     return math.sqrt(max(agreement @ agreement - chance, 0))
 
-
+# %% ../../nbs/04_start/455_roughness.ipynb #5eabda39
 def skew(sample: Sample, core: Candidate, residual: Callable[[Array, Array], Array]) -> float:
     """How lopsided the residuals of a fit's own rows are: Bowley's measure, from 0 to 1."""
     if not sample.sided:
@@ -78,3 +78,10 @@ def skew(sample: Sample, core: Candidate, residual: Callable[[Array, Array], Arr
     rows = core.kept > 0
     low, middle, high = np.quantile(residual(core.prediction[rows], sample.tile.y[rows]), [0.15, 0.5, 0.85])
     return float(abs(low + high - 2 * middle) / (high - low + 1e-300))
+
+# %% ../../nbs/04_start/455_roughness.ipynb #72ffb21d
+def fan(sample: Sample, core: Candidate, change: Array) -> float:
+    """How far a fit's own residuals are larger where some change in its predictions is, plus one standard error."""
+    rows = core.kept > 0
+    sizes, moved = sample.family.signs(core.prediction[rows], sample.tile.y[rows])[:, 1], abs(change[rows])
+    return max(float(np.mean(sizes * np.sign(moved - np.median(moved)))), 0.0) + 1 / math.sqrt(sample.size)
