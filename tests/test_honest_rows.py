@@ -90,6 +90,11 @@ def test_dispersed_counts_keep_their_total(rng, spread):
     assert totals in model.summary().facts["Stakes"]
 
 
+def test_a_large_total_is_written_out(rng):
+    model = RobustPoissonRegression(0).fit(rng.normal(size=(200, 1)), np.tile([12_000, 12_690], 100))
+    assert "the observed one 2,469,000." in model.summary().facts["Stakes"]
+
+
 def test_a_target_that_is_nearly_all_zeros_gets_a_warning(rng):
     with pytest.warns(RobustFitWarning, match="one value in all but 60 rows"):
         RobustLinearRegression().fit(rng.normal(size=(2000, 1)), 1.0 * (np.arange(2000) < 60))

@@ -81,6 +81,19 @@ def test_a_count_of_clusters_that_share_buckets_is_a_floor_even_after_saving(rng
     assert 100_000 < int(fact.removeprefix("at least ").replace(",", "")) <= 2**17 and fact.startswith("at least")
 
 
+@pytest.mark.parametrize("common", ["b", "bc", "bbbc"])
+@pytest.mark.parametrize("by_hand", [False, True])
+def test_a_rare_reference_level_of_a_long_table_has_its_own_errors(rng, common, by_hand):
+    table = pd.DataFrame({"x": rng.normal(size=40_000), "site": rng.choice(list(common), 40_000)})
+    table.loc[:4, "site"] = "a"
+    y = table.x + rng.normal(size=40_000)
+    found = Linear(0).fit(pd.get_dummies(table, drop_first=True) if by_hand else table, y).coef_table()
+    found = found.loc["site_b" if by_hand else "site[T.b]"]
+    expected = smf.ols("y ~ x + site", table.assign(y=y)).fit(cov_type="HC3").bse["site[T.b]"]
+    assert found.se == pytest.approx(expected, rel=1e-6)
+    assert (found.upper - found.coef) / found.se == pytest.approx(2.776, abs=0.01)  # Student's t with four degrees.
+
+
 def test_a_formula_may_use_the_column_of_clusters_but_a_dot_does_not(rng):
     table = panel(rng, firms=12)[["y", "a", "firm"]]
     assert list(Linear(formula="y ~ .").fit(table, clusters="firm").feature_names_in_) == ["a"]

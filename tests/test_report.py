@@ -61,6 +61,13 @@ def test_summary_escapes_names(table):
     assert "\x1b" not in str(summary) and "passed" in str(summary)
 
 
+def test_summary_names_a_lost_reference_level_beside_one_that_is_most_of_the_rows(table, rng):
+    table["site"] = np.where(table.index < 40, "attic", "west")
+    table.loc[:29, "y"] += 500 * rng.choice([-1, 1], 30)
+    facts = Model(formula="y ~ a + b + site").fit(table).summary().facts
+    assert facts["Mostly lost"] == "site[attic] lost 75% of its rows"
+
+
 @pytest.mark.parametrize("level", ["attic", "west"])
 def test_summary_names_a_level_that_lost_most_rows(table, rng, level):
     table.loc[:39, "site"] = level

@@ -71,7 +71,8 @@ def census_of(task: Task, kept: Array) -> Census:
         if units.intercept:
             alone = Objective(HeldRows(replace(tile, Z=tile.Z[:, :1]), units), task.family.loss)
             null = minimise(alone.at(null, Weights((Fixed(kept),)))).point.theta
-    return Census(np.flatnonzero(units.centre[:DENSE_LIMIT] == 0) + units.intercept, task.family, exact, null)
+    watched = np.flatnonzero(((units.centre == 0) | units.indicators)[:DENSE_LIMIT])
+    return Census(watched + units.intercept, task.family, exact, null)
 
 # %% ../../nbs/05_fit/540_census.ipynb #184b2db4
 def explained(task: Task, point: Point) -> float:
@@ -89,8 +90,10 @@ def explained(task: Task, point: Point) -> float:
 def emptied_columns(point: Point, design: Design) -> list[tuple[str, float]]:
     """The levels and mostly-zero columns that lost over half of their rows, with the share lost."""
     rows, names, census = point.objective.rows, design.labels, cast("Census", point.objective.observer)
-    counts = {names[j - rows.units.intercept]: pair for j, pair in zip(census.watched, point.observed[0], strict=True)}
-    whole = np.array([1.0, point.kept.sum()]) * rows.count
+    whole, columns = np.array([1.0, point.kept.sum()]) * rows.count, census.watched - rows.units.intercept
+    # An indicator that is mostly 1 has been centred there, so the census counted the rows that lack it.
+    found = zip(columns, point.observed[0], strict=True)
+    counts = {names[j]: whole - pair if rows.units.centre[j] else pair for j, pair in found}
     for name, levels in design.recipe.levels.items() if design.recipe else ():
         listed = {level: counts.get(f"{name}[T.{level}]") for level in levels}
         absent = [level for level, pair in listed.items() if pair is None]

@@ -27,7 +27,8 @@ from ..rows.blocks import Array, Matrix
 from ..rows.levels import Levels
 from ..rows.tiles import Tile, Units
 from ..solvers.objective import Point
-from ..spectral.moments import Frame, Vectors, gram, scale_rows, squared_norms, weighted
+from ..spectral.curvature import DenseCurvature
+from ..spectral.moments import Frame, Vectors, gram, scale_rows, squared_norms, weighted, whitening
 from ..start.band import Misfit
 from ..start.sample import Sample
 
@@ -130,13 +131,27 @@ class _Meat:
 RARE = 100  # Fewer rows than this in a level need their own leverages.
 
 
+def _has_rare_level(point: Point, units: Units) -> bool:
+    """Whether a column is zero in all but a few rows, or the indicators' reference level has only a few."""
+    counts, indicators = point.observed[0][:, 1], np.flatnonzero(units.indicators)
+    if ((counts > 0) & (counts < RARE)).any():
+        return True
+    if not (units.intercept and len(indicators)):
+        return False
+    # A reference level has no column to count, but a contrast with it has a variance of at least 1 over its rows.
+    own = np.r_[0, 1 + indicators]
+    hessian = cast(DenseCurvature, point.curvature).data[np.ix_(own, own)]
+    variances = squared_norms(whitening(hessian).root) * hessian[0, 0]
+    return bool(RARE * variances.max() > point.kept.sum() * point.objective.rows.count)
+
+# %% ../../nbs/05_fit/550_inference.ipynb #315dfbc4
 def _sandwich(task: Task, point: Point, effects: Array) -> tuple[Array, Array, ClusterSums | None]:
     """The covariance in the Hessian's frame, the rows or clusters that count for each effect, and any clusters."""
     survey, frame, mass = task.survey, point.curvature.frame, point.kept.sum() * task.rows.count
-    tile, units, levels = survey.sample.tile, task.rows.units, point.observed[0][:, 1]
+    tile, units = survey.sample.tile, task.rows.units
     single = np.ones(1) if units.class_weight is None else units.class_weight
     unequal = survey.weight_kind in ("sampling", "frequency") or units.class_weight is not None or bool(units.levels)
-    exact = survey.complete or unequal or tile.cluster is not None or bool(((levels > 0) & (levels < RARE)).any())
+    exact = survey.complete or unequal or tile.cluster is not None or _has_rare_level(point, units)
     dispersion = task.family.dispersion(task.residual_variance(point))
     masses = units.levels.masses if units.levels else None
     root = frame.root / math.sqrt(mass)

@@ -100,11 +100,15 @@ class Summary:
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 # %% ../../nbs/06_report/610_summary.ipynb #772211e1
+def _amount(value: float) -> str:
+    return f"{value:,.0f}" if 1e5 <= value < 1e15 else f"{value:,.6g}"
+
+
 def _stakes(result: FitResult) -> str:
     stakes, totals = result.stakes, result.totals
     if np.isnan(stakes.if_honest):
         return "Not known: the model was saved before they were kept. Fit it again to see them."
-    total = "" if totals is None else f" The fitted total is {totals[0]:,.6g}, and the observed one {totals[1]:,.6g}."
+    total = "" if totals is None else " The fitted total is {}, and the observed one {}.".format(*map(_amount, totals))
     if max(stakes.if_honest, stakes.if_poison) < 1.005:
         return f"Little or nothing rests on the removal.{total}"
     return (

@@ -136,6 +136,11 @@ class Units:
     levels: Levels | None = None
 
     @property
+    def indicators(self) -> Array:
+        """Marks of the columns that have the centre and scale of zeros and ones."""
+        return np.asarray((self.scale == 1) & ((self.centre == 0) | (self.centre == 1)))
+
+    @property
     def y_unit(self) -> float:
         """What a difference of 1 in the standard target is, in the user's units."""
         return math.exp(self.y_centre) if self.logged else self.y_scale
