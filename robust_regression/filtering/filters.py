@@ -177,7 +177,7 @@ def function_filter(
     """
     return downweight(rows, LossScore(loss, snapshot(theta)), 2 * bound, weights, budget)
 
-
+# %% ../../nbs/02_filtering/220_filters.ipynb #478bc491
 def least_weight(contamination: Any) -> float:
     """The share that safe steps always keep, and at least a half. Checks the range of `contamination`."""
     if (

@@ -93,7 +93,7 @@ def prefers_smaller_lies(sample: Sample, strict: Candidate, lenient: Candidate) 
         and not (sample.family.relative and np.average(change**2, weights=shared + 1e-300) > tuning.little**2)
     )
 
-
+# %% ../../nbs/04_start/480_choice.ipynb #cfc9febd
 def with_far_groups(sample: Sample, reading: Candidate, allowance: Allowance) -> Candidate:
     """Take back each far group that costs the other rows little."""
     gone, total = reading.kept == 0, float(reading.kept @ reading.losses)

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Whitened', 'basis_of', 'whitened', 'directions', 'ends', 'harms', 'harmful_groups', 'most_strained', 'crowds']
+__all__ = ['Whitened', 'basis_of', 'whitened', 'directions', 'ends', 'harms', 'most_strained', 'harmful_groups', 'crowds']
 
 # %% ../../nbs/04_start/440_groups.ipynb #cd88c5c4
 import math
@@ -139,6 +139,15 @@ def harms(seen: Whitened, groups: Array, chance: float) -> tuple[Array, Array, A
     net = (np.einsum("ij,ij->i", gradient, change) - chance * expected) / 2
     return np.nan_to_num(net, posinf=0.0), member @ (leverage * seen.curvature), change
 
+# %% ../../nbs/04_start/440_groups.ipynb #f16667d6
+def most_strained(sample: Sample, fit: Candidate) -> int:
+    """The vector of coefficients whose gradients are largest for its curvature."""
+    if (vectors := sample.family.vectors) == 1:
+        return 0
+    size = fit.kept * squared_norms(sample.tile.Z)
+    slope, curvature = derivatives(sample, fit)
+    return int(np.argmax(size @ slope**2 / (size @ curvature + 1 / vectors)))
+
 # %% ../../nbs/04_start/440_groups.ipynb #ec4ff683
 def _cut(sample: Sample, seen: Whitened, axes: Array, groups: Array, number: int) -> Cut:
     side = number // len(axes) % 3
@@ -181,15 +190,6 @@ def _distinct(groups: Array, merit: Array, count: int) -> Array:
         found.append(top := int(np.argmax(merit)))
         merit[2 * groups[:, groups[top]].sum(axis=1) >= np.minimum(sizes, sizes[top])] = -np.inf
     return np.array(found)
-
-# %% ../../nbs/04_start/440_groups.ipynb #f16667d6
-def most_strained(sample: Sample, fit: Candidate) -> int:
-    """The vector of coefficients whose gradients are largest for its curvature."""
-    if (vectors := sample.family.vectors) == 1:
-        return 0
-    size = fit.kept * squared_norms(sample.tile.Z)
-    slope, curvature = derivatives(sample, fit)
-    return int(np.argmax(size @ slope**2 / (size @ curvature + 1 / vectors)))
 
 # %% ../../nbs/04_start/440_groups.ipynb #504c560e
 def crowds(sample: Sample, fit: Candidate) -> list[Cut]:

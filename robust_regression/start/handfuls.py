@@ -25,7 +25,7 @@ def _drawn(sizes: Array, width: int, most: int, rng: np.random.Generator) -> Arr
             picks[..., k] += picks[..., k] >= earlier
     return np.asarray(np.minimum(picks, sizes[:, None, None] - 1))
 
-
+# %% ../../nbs/04_start/425_handfuls.ipynb #fca644e0
 def _squares(Z: Array, y: Array, present: Array, normal: Array, moments: Array) -> Array:
     normal = normal + 1e-10 * np.eye(Z.shape[2]) * (1 + normal)
     squares = (np.linalg.solve(normal, moments[..., None])[..., 0] @ Z.mT - y[:, None]) ** 2

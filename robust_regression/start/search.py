@@ -164,7 +164,7 @@ def without_dominant(sample: Sample, seed: Candidate, polished: Candidate) -> li
         else []
     )
 
-
+# %% ../../nbs/04_start/460_search.ipynb #65a10d8c
 def search(sample: Sample) -> Search:
     """Make the candidates, and find the core."""
     first, uses, spared = plain(sample), sample.tuning.uses, list[Candidate]()

@@ -36,7 +36,7 @@ def far_rows(scores: Array, tuning: Tuning) -> Array:
     limit = np.clip(tuning.band * tail_end(scores / tuning.band, tuning.shell), tuning.gross, tuning.gross**2)
     return np.asarray(scores > limit[..., None])
 
-
+# %% ../../nbs/04_start/470_tails.ipynb #e6b0967e
 def scan_of(tuning: Tuning, lies: float) -> Scan:
     """How to look for clumps, if this many rows may be false."""
     return Scan(tuning.band, tuning.shell, tuning.evidence, tuning.least_clump * lies)
