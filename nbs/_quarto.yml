@@ -7,10 +7,17 @@ format:
     css: styles.css
     toc: true
     toc-depth: 3
+    # Lines of code have up to 120 characters.
+    code-overflow: wrap
+    grid:
+      sidebar-width: 250px
+      body-width: 1000px
+      margin-width: 180px
     # Browsers draw MathML themselves, so the site needs no network.
     html-math-method: mathml
 
 website:
+  page-navigation: true
   navbar:
     background: primary
     search: true
