@@ -858,6 +858,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                            'robust_regression/fit/rivals.py'),
                                               'robust_regression.fit.rivals._may_be_honest': ( '05_fit/rivals.html#_may_be_honest',
                                                                                                'robust_regression/fit/rivals.py'),
+                                              'robust_regression.fit.rivals._overturns': ( '05_fit/rivals.html#_overturns',
+                                                                                           'robust_regression/fit/rivals.py'),
                                               'robust_regression.fit.rivals._total_rests_on_a_tail': ( '05_fit/rivals.html#_total_rests_on_a_tail',
                                                                                                        'robust_regression/fit/rivals.py'),
                                               'robust_regression.fit.rivals.open_question': ( '05_fit/rivals.html#open_question',

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['HIGH_STAKES', 'HIGH_CLASS_STAKES', 'WRONG_UNIT', 'LOOSE', 'traits', 'weighted_median', 'open_question',
+__all__ = ['HIGH_STAKES', 'HIGH_CLASS_STAKES', 'WRONG_UNIT', 'LOOSE', 'UNRELATED', 'traits', 'weighted_median', 'open_question',
            'rival_doubts']
 
 # %% ../../nbs/05_fit/565_rivals.ipynb #8f480a61
@@ -105,6 +105,18 @@ def _total_rests_on_a_tail(sample: Sample, fit: Candidate, totals: Array | None,
     distances = np.sqrt(2 * fit.losses / sample.family.dispersion(fit.spread)) / sample.tuning.band
     return bool(weighted_median(distances[gone], sample.tile.target[gone]) < tail_end(distances, sample.tuning.gap))
 
+# %% ../../nbs/05_fit/565_rivals.ipynb #4bffbccb
+UNRELATED = 0.3  # Rankings that correlate less share under a tenth of their variance.
+
+
+def _overturns(sample: Sample, start: Start) -> bool:
+    """Whether a classifier ranks the rows quite unlike the plain fit, and the kept rows lack fit too."""
+    if sample.sided:
+        return False
+    ranks = [fit.prediction.ravel().argsort().argsort() for fit in (start.fit, start.plain)]
+    unrelated = np.asarray(np.corrcoef(ranks))[0, 1] < UNRELATED
+    return bool(unrelated and lack_of_fit(sample, start.fit)[0] > chance_gain(sample, start.fit))
+
 # %% ../../nbs/05_fit/565_rivals.ipynb #8fff6840
 def _about_removed(sample: Sample, start: Start, point: Point, stakes: Stakes, gone: Array) -> str:
     """The doubt about the removed rows, if any, with a place for their description."""
@@ -119,6 +131,11 @@ def _about_removed(sample: Sample, start: Start, point: Point, stakes: Stakes, g
             "The fit removed {}. They may be a curve or a subgroup that the model lacks. "
             f"If so, its error is {stakes.if_honest:.2f} times the plain fit's. "
             "Look at flagged(), and try a log, a spline or an interaction, or set contamination=0 if you trust them."
+        )
+    if _overturns(sample, start):
+        return (
+            "The fit removed {}. Without them it ranks the rows quite unlike the plain fit, and the model lacks fit on "
+            "the others too, so they may be a real subgroup. Look at flagged(), and give them a term if you trust them."
         )
     if _total_rests_on_a_tail(sample, start.fit, totals, gone):
         return (
