@@ -10,6 +10,7 @@ __all__ = ['ratio', 'Allowance', 'prefers_smaller_lies', 'with_far_groups', 'rea
 
 # %% ../../nbs/04_start/480_choice.ipynb #0935b486
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -19,7 +20,7 @@ from ..filtering.weights import Weights
 from ..rows.blocks import Array
 from .groups import harmful_groups
 from .measures import chance_gain, pearson, shift, unspent
-from .roughness import fan, roughness
+from .roughness import fan_of, roughness
 from .sample import Candidate, Sample, cutoffs_of
 from .tails import with_tails
 
@@ -45,6 +46,10 @@ class Allowance:
         return math.sqrt(max(self.measured**2 - (self.sample.tuning.faked * unspent(self.sample, self.core)) ** 2, 0))
 
     @cached_property
+    def _fan(self) -> Callable[[Array], float]:
+        return fan_of(self.sample, self.core)
+
+    @cached_property
     def doubtful(self) -> bool:
         """Whether there is any roughness, even such as poison could fake, or the core could have cut away."""
         sample = self.sample
@@ -59,7 +64,7 @@ class Allowance:
         tails = min(spread / self.core.variance, 3) * min(pearson(sample, reading) / spread, 3)
         returned = min(float(np.maximum(reading.kept - base.kept, 0).mean()), sample.contamination)
         # Skew moves the mean, and by unequal amounts if the noise fans out. Poison can hardly fake both.
-        tilt = self.odd_skew and self.odd_skew * fan(sample, self.core, reading.prediction - base.prediction)
+        tilt = self.odd_skew and self.odd_skew * self._fan(reading.prediction - base.prediction)
         rough = max(tuning.per_roughness * self.roughness, tuning.per_fan * tilt)
         if (lies := math.sqrt(ratio(base, reading, sample.ordinary))) > tuning.smaller_lies**2 and self.doubtful:
             # With so much at stake even doubtful roughness counts, for about the error that no method can avoid.

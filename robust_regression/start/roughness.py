@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['bends', 'bend_gain', 'lack_of_fit', 'roughness', 'skew', 'fan']
+__all__ = ['bends', 'bend_gain', 'lack_of_fit', 'roughness', 'skew', 'fan_of']
 
 # %% ../../nbs/04_start/455_roughness.ipynb #6899717b
 import math
@@ -79,9 +79,14 @@ def skew(sample: Sample, core: Candidate, residual: Callable[[Array, Array], Arr
     low, middle, high = np.quantile(residual(core.prediction[rows], sample.tile.y[rows]), [0.15, 0.5, 0.85])
     return float(abs(low + high - 2 * middle) / (high - low + 1e-300))
 
-# %% ../../nbs/04_start/455_roughness.ipynb #72ffb21d
-def fan(sample: Sample, core: Candidate, change: Array) -> float:
-    """How far a fit's own residuals are larger where some change in its predictions is, plus one standard error."""
+# %% ../../nbs/04_start/455_roughness.ipynb #b0c422dc
+def fan_of(sample: Sample, core: Candidate) -> Callable[[Array], float]:
+    """How far a fit's own residuals are larger where a given change in its predictions is, plus one standard error."""
     rows = core.kept > 0
-    sizes, moved = sample.family.signs(core.prediction[rows], sample.tile.y[rows])[:, 1], abs(change[rows])
-    return max(float(np.mean(sizes * np.sign(moved - np.median(moved)))), 0.0) + 1 / math.sqrt(sample.size)
+    sizes = sample.family.signs(core.prediction[rows], sample.tile.y[rows])[:, 1]
+
+    def fan(change: Array) -> float:
+        moved = abs(change[rows])
+        return max(float(np.mean(sizes * np.sign(moved - middle(moved)))), 0.0) + 1 / math.sqrt(sample.size)
+
+    return fan
