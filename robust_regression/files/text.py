@@ -252,16 +252,14 @@ def _piece_of(number: int, table: _Table, columns: list[str] | None = None) -> p
     return table.load(number, columns)
 
 # %% ../../nbs/10_files/1030_text.ipynb #b30275aa
-def _scan(
-    table: _Table, dialect: Dialect, tallies: dict[str, _Tally], decimal: str | None, text: Sequence[str]
-) -> None:
+def _scan(table: _Table, dialect: Dialect, tallies: dict[str, _Tally], decimal: str | None) -> None:
     marks, dropped = dict[str, str](), list[int]()
     for piece, data in _pieces(dialect):
         cells, first = _cells(piece, data, dropped), sum(table.pieces[-1][2:]) if table.pieces else 0
         marks = marks or (dict.fromkeys(cells, decimal) if decimal else decimal_marks(cells, dialect.sep))
         for name, raw in cells.items():
             if len(marks[name]) > 1:
-                if name not in text:
+                if name not in table.text:
                     table.faults[name] = (
                         f"{dialect.path}: {marks[name]!r} in column {name!r} is ambiguous. "
                         "Say which mark is the decimal one, with decimal (--decimal)."
@@ -269,7 +267,7 @@ def _scan(
                 marks[name] = "."
             values, words = to_numbers(raw, marks[name], table.na_values)
             tallies.setdefault(name, _Tally()).see(piece, first, raw, values, words)
-            cells[name] = raw if len(words) or name in text or values.null_count == len(values) else values
+            cells[name] = raw if len(words) or name in table.text or values.null_count == len(values) else values
         if length := len(next(iter(cells.values()))):
             if table.stage:
                 store(table.stage.folder / str(len(table.pieces)), cells)
@@ -318,7 +316,7 @@ def read_text(dialects: Sequence[Dialect], decimal: str | None, text: Sequence[s
     table, tallies = _Table(na_values, open_stage(slow=True), text=text), dict[str, _Tally]()
     try:
         for dialect in dialects:
-            _scan(table, dialect, tallies, decimal, text)
+            _scan(table, dialect, tallies, decimal)
         if not table.pieces:
             raise ValueError(f"{first.path} has a header and no rows.")
     except BaseException:

@@ -190,7 +190,6 @@ def fit_absorbed(task: Task, design: Design) -> tuple[FitResult, Callable[[Tile]
     task, weights = _moved(task, levels), _carried(found.weights, first, levels)
     census = census_of(task, weights(task.survey.sample.tile))
     point = task.objective(task.rows, task.family.loss, observer=census).at(theta, weights)
-    _ = point.curvature  # The errors need it, and its pass gives the value.
     task = _moved(task, _with_variances(task, point, levels))
     units, errors = task.rows.units, _wide_errors(task, standard_errors(task, task.sample(), point), len(names))
     result = replace(

@@ -88,7 +88,7 @@ def explained(task: Task, point: Point) -> float:
 
 # %% ../../nbs/05_fit/540_census.ipynb #d7fdc7f3
 def emptied_columns(point: Point, design: Design) -> list[tuple[str, float]]:
-    """The levels and mostly-zero columns that lost over half of their rows, with the share lost."""
+    """The levels, indicators and mostly-zero columns that lost over half of their rows, with the share lost."""
     rows, names, census = point.objective.rows, design.labels, cast("Census", point.objective.observer)
     whole, columns = np.array([1.0, point.kept.sum()]) * rows.count, census.watched - rows.units.intercept
     # An indicator that is mostly 1 has been centred there, so the census counted the rows that lack it.

@@ -131,7 +131,7 @@ class _Meat:
 RARE = 100  # Fewer rows than this in a level need their own leverages.
 
 
-def _has_rare_level(point: Point, units: Units) -> bool:
+def _has_rare_level(point: Point, units: Units, mass: float) -> bool:
     """Whether a column is zero in all but a few rows, or the indicators' reference level has only a few."""
     counts, indicators = point.observed[0][:, 1], np.flatnonzero(units.indicators)
     if ((counts > 0) & (counts < RARE)).any():
@@ -142,7 +142,7 @@ def _has_rare_level(point: Point, units: Units) -> bool:
     own = np.r_[0, 1 + indicators]
     hessian = cast(DenseCurvature, point.curvature).data[np.ix_(own, own)]
     variances = squared_norms(whitening(hessian).root) * hessian[0, 0]
-    return bool(RARE * variances.max() > point.kept.sum() * point.objective.rows.count)
+    return bool(RARE * variances.max() > mass)
 
 # %% ../../nbs/05_fit/550_inference.ipynb #315dfbc4
 def _sandwich(task: Task, point: Point, effects: Array) -> tuple[Array, Array, ClusterSums | None]:
@@ -151,7 +151,7 @@ def _sandwich(task: Task, point: Point, effects: Array) -> tuple[Array, Array, C
     tile, units = survey.sample.tile, task.rows.units
     single = np.ones(1) if units.class_weight is None else units.class_weight
     unequal = survey.weight_kind in ("sampling", "frequency") or units.class_weight is not None or bool(units.levels)
-    exact = survey.complete or unequal or tile.cluster is not None or _has_rare_level(point, units)
+    exact = survey.complete or unequal or tile.cluster is not None or _has_rare_level(point, units, mass)
     dispersion = task.family.dispersion(task.residual_variance(point))
     masses = units.levels.masses if units.levels else None
     root = frame.root / math.sqrt(mass)

@@ -196,11 +196,8 @@ def _check_width(recipe: Recipe) -> None:
 # %% ../../nbs/09_inputs/950_learning.ipynb #91668380
 def _named(recipe: Recipe, example: pd.DataFrame) -> Recipe:
     """The recipe with its columns' names, in formulaic's order whether or not they are coded."""
-    names, coded, terms = (
-        dense_matrix(recipe, example)[1][int(recipe.intercept) :],
-        dict[str, int](),
-        recipe.sides[1].terms,
-    )
+    names = dense_matrix(recipe, example)[1][int(recipe.intercept) :]
+    coded, terms = dict[str, int](), recipe.sides[1].terms
     dense, added = [not (term and term[0].expr in recipe.coded) for term in terms], 0
     for number in (number for number, kept in enumerate(dense) if not kept):
         before, name = (

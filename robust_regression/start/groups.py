@@ -194,11 +194,8 @@ def _distinct(groups: Array, merit: Array, count: int) -> Array:
 # %% ../../nbs/04_start/440_groups.ipynb #504c560e
 def crowds(sample: Sample, fit: Candidate) -> list[Cut]:
     """Cuts that remove the most harmful of the tight crowds."""
-    seen, tuning, most = (
-        whitened(sample, fit, most_strained(sample, fit)),
-        sample.tuning,
-        int(sample.share * sample.size),
-    )
+    seen = whitened(sample, fit, most_strained(sample, fit))
+    tuning, most = sample.tuning, int(sample.share * sample.size)
     # A few random coordinates keep distances well enough.
     mixing = (
         sample.rng.standard_normal((seen.U.shape[1], tuning.leading // 2))

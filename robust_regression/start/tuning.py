@@ -87,7 +87,7 @@ class _Numbers:
     per_roughness: float = 6.0  # Honest far rows moved real tables' cores by up to about this times their roughness.
     faked: float = 1.5  # The roughness that a searching adversary made, over its share.
     per_skew: float = 3.0  # And a skewed tail moves the mean by up to this times Bowley's measure.
-    per_fan: float = 15.0  # It moved honest tables' slopes by up to this times that measure times their fan.
+    per_fan: float = 15.0  # Times that measure and the fan, this covers the tilt of nearly all simulated honest tails.
     little: float = 0.2  # A gain in the other rows' squared error that is too little,
     smaller_lies: float = 1.6  # if it makes the whole error this many times larger,
     preposterous: float = 50.0  # but not this many, which is a sentinel or a wrong unit.
