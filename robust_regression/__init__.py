@@ -1,10 +1,7 @@
 """Regressions and classifiers for data of which a share may have been replaced by an adversary."""
 
 import importlib
-import sys
-from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -57,31 +54,14 @@ _HOMES = {
     "trimmed_scorer": "estimators.scoring",
 }
 
-# Modules that held a released name and have moved. The old path is the new module.
-_MOVED = {f"{__name__}.rows.inputs": f"{__name__}.inputs.opening"}
-
-
-class _Aliases:
-    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name in _MOVED else None  # type: ignore[arg-type]
-
-    def create_module(self, spec: ModuleSpec) -> None:
-        return None
-
-    def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = importlib.import_module(_MOVED[module.__name__])
-
-
-sys.meta_path.append(_Aliases())
-
 
 def __getattr__(name: str) -> Any:
     if name in __all__ and name != "algorithms":
         return getattr(importlib.import_module(f"{__name__}.{_HOMES.get(name, 'estimators.models')}"), name)
     if name.isidentifier() and not name.startswith("_") and find_spec(f"{__name__}.{name}"):
         # A program may reach a released name by attributes alone, as `robust_regression.solvers.erm.newton`.
-        for module in (*_MOVED, *(f"{__name__}.{home}" for home in ("algorithms", *_HOMES.values()))):
-            importlib.import_module(module)
+        for home in ("algorithms", "rows.inputs", "fit.stakes", *_HOMES.values()):
+            importlib.import_module(f"{__name__}.{home}")
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

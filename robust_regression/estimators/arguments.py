@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['is_within', 'Arguments']
+__all__ = ['Arguments', 'is_within']
 
 # %% ../../nbs/07_estimators/705_arguments.ipynb #623a41c8
 import sys
@@ -22,7 +22,9 @@ from ..rows.survey import generator
 from ..start.tuning import Tuning
 
 # %% ../../nbs/07_estimators/705_arguments.ipynb #141c3aa8
-class _Stored(BaseEstimator):  # type: ignore[misc]
+class Arguments(BaseEstimator):  # type: ignore[misc]
+    """A model's arguments."""
+
     _name: ClassVar[str]  # In saved models and on the command line.
     _tuning = Tuning()  # The benchmark varies it.
     class_weight: Any = None
@@ -57,21 +59,6 @@ class _Stored(BaseEstimator):  # type: ignore[misc]
         tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.missing == "drop"
         return tags
 
-# %% ../../nbs/07_estimators/705_arguments.ipynb #a9de7d19
-def is_within(value: Any, least: float, most: float) -> bool:
-    """Whether an argument is a number in a closed range."""
-    return isinstance(value, Real) and not isinstance(value, bool) and least <= float(value) <= most
-
-
-def _is_class_weight(given: Any) -> bool:
-    if isinstance(given, dict):
-        return all(is_within(weight, 0, sys.float_info.max) for weight in given.values())
-    return given is None or (isinstance(given, str) and given == "balanced")
-
-# %% ../../nbs/07_estimators/705_arguments.ipynb #d6323be1
-class Arguments(_Stored):
-    """A model's arguments."""
-
     def _check_arguments(self) -> np.random.Generator:
         least_weight(self.contamination)
         if not (is_within(self.alpha, 0, sys.float_info.max) or (isinstance(self.alpha, str) and self.alpha == "cv")):
@@ -96,3 +83,14 @@ class Arguments(_Stored):
                     f"{name} must be one of {allowed} for {type(self).__name__}, not {getattr(self, name)!r}."
                 )
         return generator(self.random_state)
+
+# %% ../../nbs/07_estimators/705_arguments.ipynb #a9de7d19
+def is_within(value: Any, least: float, most: float) -> bool:
+    """Whether an argument is a number in a closed range."""
+    return isinstance(value, Real) and not isinstance(value, bool) and least <= float(value) <= most
+
+
+def _is_class_weight(given: Any) -> bool:
+    if isinstance(given, dict):
+        return all(is_within(weight, 0, sys.float_info.max) for weight in given.values())
+    return given is None or (isinstance(given, str) and given == "balanced")

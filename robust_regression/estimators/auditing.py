@@ -61,7 +61,8 @@ def _standard(task: Task, intercept: Array, coef: Array) -> Array:
             f"coef_ has the shape {coef.shape}, but X and y call for {(task.family.vectors, len(units.scale))}."
         )
     constant = intercept + coef @ units.centre - units.y_centre
-    return np.asarray(np.column_stack([constant, coef * units.scale])[:, 1 - units.intercept :].ravel() / units.y_scale)
+    table = np.column_stack([constant, coef * units.scale]) if units.intercept else coef * units.scale
+    return np.asarray(table.ravel() / units.y_scale)
 
 # %% ../../nbs/07_estimators/740_audit.ipynb #a95b9e06
 def audit(fitted: Any, X: Any, y: Any = None, contamination: float = 0.1) -> Certificate:

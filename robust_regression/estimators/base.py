@@ -29,7 +29,7 @@ from ..fit.result import FitResult
 from ..fit.strength import chosen_strength
 from ..fit.task import Task
 from ..inputs.formula import Recipe
-from ..inputs.opening import open_input
+from ..inputs.opening import Options, open_input
 from ..inputs.outputs import Design, Input
 from ..rows.blocks import Array, Block, blas_for
 from ..rows.chunks import DaskSource
@@ -55,7 +55,9 @@ def _absorbable(model: Arguments, design: Design) -> Levels | None:
     return no_levels(span, design.n_columns) if design.n_columns - (span.stop - span.start) < DENSE_LIMIT // 2 else None
 
 # %% ../../nbs/07_estimators/710_estimator.ipynb #a70ab395
-class _Surveying(Arguments):
+class RobustEstimator(Arguments):
+    """The base of the models. `RobustLinearRegression` describes the arguments and attributes."""
+
     @contextmanager
     def _surveyed(
         self, X: Any, y: Any, *extras: Any, design: Design | None = None, absorb: bool = False
@@ -63,11 +65,17 @@ class _Surveying(Arguments):
         rng, passes, family = self._check_arguments(), Passes(), self._family()
         if y is None and self.formula is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
-        options: Any = {"formula": None if design else self.formula, "design": design, "classes": family.target.labels}
-        options |= {"robust": self.contamination > 0, "intercept": bool(self.fit_intercept)}
+        options = Options(
+            formula=None if design else self.formula,
+            design=design,
+            target=True,
+            classes=family.target.labels,
+            robust=self.contamination > 0,
+            intercept=bool(self.fit_intercept),
+        )
         with (
             progress_bar(passes, self.progress, expected=family.usual_passes),
-            open_input(X, y, *extras, target=True, passes=passes, **options) as data,
+            open_input(X, y, *extras, passes=passes, options=options) as data,
             blas_for(data.source),
         ):
             recipe, names, drop = data.design.recipe, data.design.names, self.missing == "drop"
@@ -90,8 +98,6 @@ class _Surveying(Arguments):
         task = Task(found, family, float(contamination), alpha, bool(self.standardize), solver, rng, *options)
         return replace(task, alpha=chosen_strength(task)) if self.alpha == "cv" else task
 
-# %% ../../nbs/07_estimators/710_estimator.ipynb #7dd87124
-class _Fitting(_Surveying):
     def _fit(self, X: Any, y: Any, *extras: Any) -> Self:
         for name in [name for name in vars(self) if name.endswith("_") or name in ("_result", "_weights", "_shuffled")]:
             delattr(self, name)
@@ -122,8 +128,6 @@ class _Fitting(_Surveying):
         # Lazy weights hold the graph of the table, and so the table.
         return {name: value for name, value in super().__getstate__().items() if name != "_weights"}
 
-# %% ../../nbs/07_estimators/710_estimator.ipynb #26b672ca
-class _Reopening(_Fitting):
     @contextmanager
     def _reopened(
         self, X: Any, y: Any = None, exposure: Any = None, target: bool = False, weight: Any = None, whole: bool = False
@@ -140,14 +144,10 @@ class _Reopening(_Fitting):
             raise ValueError(f"{type(self).__name__} takes no exposure.")
         if target and y is None and not (design.recipe and design.recipe.sides[0]):
             raise ValueError("y is needed, to tell how far each row is from the fit.")
-        options: Any = {
-            "design": design,
-            "target": target,
-            "classes": self._family().target.labels,
-            "drop": self.missing == "drop",
-            "whole": whole,
-        }
-        with open_input(X, y, weight, exposure, **options) as data:
+        options = Options(
+            design=design, target=target, classes=self._family().target.labels, drop=self.missing == "drop", whole=whole
+        )
+        with open_input(X, y, weight, exposure, options=options) as data:
             if data.source.n_columns != design.n_columns:
                 raise ValueError(
                     f"X has {data.source.n_columns} features, but {type(self).__name__} is expecting "
@@ -166,20 +166,6 @@ class _Reopening(_Fitting):
         if needed:
             raise ValueError("The fit judged each row by its precision, so pass sample_weight too.")
         return None
-
-# %% ../../nbs/07_estimators/710_estimator.ipynb #511bc9a1
-def _scores(
-    coef: Array, intercept: Any, names: list[str] | None, drop: bool, link: Any, block: Block, start: int
-) -> Array:
-    check_block(block, start, names, drop)
-    with np.errstate(over="ignore", invalid="ignore"):
-        scores = block.X @ coef.T + intercept
-        scores = scores[:, 0] if scores.ndim == 2 and scores.shape[1] == 1 else scores
-        return np.asarray(link(scores if block.exposure is None else scores + np.log(block.exposure)))
-
-# %% ../../nbs/07_estimators/710_estimator.ipynb #349217f8
-class RobustEstimator(_Reopening):
-    """The base of the models. `RobustLinearRegression` describes the arguments and attributes."""
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, *, clusters: Any = None) -> Self:
         """Fit the model.
@@ -229,3 +215,13 @@ class RobustEstimator(_Reopening):
             return data.apply(
                 kernel, kernel(Block(np.empty((0, self.n_features_in_))), 0), name, self._result.units.classes
             )
+
+# %% ../../nbs/07_estimators/710_estimator.ipynb #511bc9a1
+def _scores(
+    coef: Array, intercept: Any, names: list[str] | None, drop: bool, link: Any, block: Block, start: int
+) -> Array:
+    check_block(block, start, names, drop)
+    with np.errstate(over="ignore", invalid="ignore"):
+        scores = block.X @ coef.T + intercept
+        scores = scores[:, 0] if scores.ndim == 2 and scores.shape[1] == 1 else scores
+        return np.asarray(link(scores if block.exposure is None else scores + np.log(block.exposure)))

@@ -52,7 +52,7 @@ class _Fitter:
 
     @property
     def axes(self) -> dict[str, Any]:
-        terms = {"term": ["Intercept"] * self.intercept + self.recipe.names}
+        terms = {"term": ["Intercept", *self.recipe.names] if self.intercept else self.recipe.names}
         return {"class": self.classes} | terms if len(self.classes) > 2 else terms
 
     def __call__(self, frame: pd.DataFrame, lengths: Array) -> dict[str, Array]:
@@ -97,7 +97,8 @@ def _stacks(fitter: _Fitter, parts: Array, sizes: Array) -> Iterator[Array]:
 def _standardised(values: Array, sizes: Array, centred: bool) -> tuple[Array, Array, Array]:
     """Columns of padded tables in robust units, with their centres and scales."""
     present, middles = (np.arange(values.shape[1]) < sizes[:, None])[..., None], ((sizes - 1) // 2)[:, None, None]
-    centre = np.take_along_axis(np.sort(np.where(present, values, np.inf), axis=1), middles, 1) * centred
+    medians = np.take_along_axis(np.sort(np.where(present, values, np.inf), axis=1), middles, 1)
+    centre = medians if centred else np.zeros_like(medians)
     values = np.where(present, values - centre, 0)
     deviations = np.sort(np.where(values, abs(values), np.inf), axis=1)
     scale = np.take_along_axis(deviations, np.maximum(np.count_nonzero(values, axis=1, keepdims=True) - 1, 0) // 2, 1)
@@ -131,7 +132,7 @@ def _together(fitter: _Fitter, found: dict[str, Array], block: Block, parts: Arr
 
 # %% ../../nbs/07_estimators/745_many.ipynb #632e175c
 def _alone(fitter: _Fitter, found: dict[str, Array], number: int, block: Block, rows: Array) -> None:
-    own, rng, first = block[rows], generator(fitter.seed), 1 - fitter.intercept
+    own, rng, first = block[rows], generator(fitter.seed), 0 if fitter.intercept else 1
     if fitter.classes and len(pd.unique(own.y)) < len(fitter.classes):
         found["reason"][number] = "missing class"
         return

@@ -33,7 +33,9 @@ from ..report.summary import Summary, coef_table, summarise
 from ..rows.blocks import Block
 
 # %% ../../nbs/07_estimators/715_reporting.ipynb #2a61c67e
-class _Inference(RobustEstimator):
+class Reporting(RobustEstimator):
+    """Tables, tests, intervals, pictures and saving."""
+
     def _checked(self) -> FitResult:
         check_is_fitted(self)
         return replace(self._result, units=replace(self._result.units, guarded=True))
@@ -96,8 +98,6 @@ class _Inference(RobustEstimator):
         """
         return summarise(self._checked(), type(self).__name__)
 
-# %% ../../nbs/07_estimators/715_reporting.ipynb #d218d354
-class _Predicting(_Inference):
     def predict_interval(
         self, X: Any, level: float = 0.95, kind: str = "prediction", *, exposure: Any = None, sample_weight: Any = None
     ) -> Any:
@@ -126,8 +126,6 @@ class _Predicting(_Inference):
         with self._reopened(X, exposure=exposure, weight=self._precisions(X, sample_weight, needed=False)) as data:
             return intervals(self._checked(), data, level, kind, self.missing == "drop")
 
-# %% ../../nbs/07_estimators/715_reporting.ipynb #b6e983eb
-class _RowByRow(_Predicting):
     def flagged(self, X: Any, y: Any = None, *, exposure: Any = None, sample_weight: Any = None) -> Any:
         """The rows that keep less than half of their weight.
 
@@ -164,10 +162,6 @@ class _RowByRow(_Predicting):
         with self._reopened(X, y, exposure, target=True, weight=self._precisions(X, sample_weight), whole=True) as data:
             kernel = partial(row_notes, self._checked(), self._kernel(self._link()))
             return beside(X, data, kernel, kernel(Block(np.empty((0, self.n_features_in_))), 0))
-
-# %% ../../nbs/07_estimators/715_reporting.ipynb #d1e7715f
-class Reporting(_RowByRow):
-    """Tables, pictures and saving."""
 
     def _score(self, X: Any, y: Any, sample_weight: Any, exposure: Any = None) -> float:
         with self._reopened(X, y, exposure, target=True, weight=sample_weight) as data:

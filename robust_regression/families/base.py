@@ -25,8 +25,8 @@ from ..rows.tiles import Units
 
 # %% ../../nbs/01_families/120_family.ipynb #92fdccc6
 @dataclass(frozen=True)
-class _Model:
-    """What the solvers ask. `classes` is 1 for a regression."""
+class Family:
+    """All that differs between models. `classes` is 1 for a regression."""
 
     classes: int = 1
 
@@ -37,6 +37,9 @@ class _Model:
     lipschitz: ClassVar[bool] = False  # Whether the slope is bounded, so that an oracle needs no radius.
     tolerance: ClassVar[float] = 1e-7  # Of Newton's method.
     sharpness: ClassVar[float] = 1.0  # The smooth family's predictions over ours.
+    tails: ClassVar[bool] = True  # Whether residuals have an upper and a lower tail, of a shape to be learnt.
+    relative: ClassVar[bool] = False  # Whether a change in the prediction is a share of the mean.
+    no_errors: ClassVar[str] = ""  # Why standard errors are not defined, if they are not.
 
     @property
     def loss(self) -> Loss:
@@ -64,14 +67,6 @@ class _Model:
         """How far each row is from its prediction."""
         return y - self.mean(prediction)
 
-# %% ../../nbs/01_families/120_family.ipynb #d1591ec2
-@dataclass(frozen=True)
-class _Judge(_Model):
-    """What the start asks."""
-
-    tails: ClassVar[bool] = True  # Whether residuals have an upper and a lower tail, of a shape to be learnt.
-    relative: ClassVar[bool] = False  # Whether a change in the prediction is a share of the mean.
-
     def dispersion(self, estimate: float) -> float:
         """The noise's variance, over what the loss takes it to be, given an estimate from the rows."""
         return estimate
@@ -98,13 +93,6 @@ class _Judge(_Model):
         """Columns of bounded scores that the features could not predict, if the model were right."""
         residual = self.centred(prediction, y)
         return np.column_stack([np.sign(part - np.median(part)) for part in (residual, abs(residual))])
-
-# %% ../../nbs/01_families/120_family.ipynb #a2cd07b9
-@dataclass(frozen=True)
-class Family(_Judge):
-    """A model's behaviour."""
-
-    no_errors: ClassVar[str] = ""  # Why standard errors are not defined, if they are not.
 
     @property
     def smooth(self) -> Family:

@@ -24,8 +24,8 @@ from ..rows.survey import Target
 
 # %% ../../nbs/01_families/150_classifiers.ipynb #195e1281
 @dataclass(frozen=True)
-class _Chances(Family):
-    """Two classes, with the log-odds as the prediction."""
+class Logistic(Family):
+    """Logistic regression for two classes, with the log-odds as the prediction."""
 
     classes: int = 2
 
@@ -63,11 +63,6 @@ class _Chances(Family):
         """Quantile residuals, as normal scores."""
         chances, own = self.mean(prediction), (np.arange(len(y)), y.astype(int))
         return as_normal(chances.cumsum(axis=1)[own] - evenly(len(y)) * chances[own])
-
-# %% ../../nbs/01_families/150_classifiers.ipynb #f455bcf5
-@dataclass(frozen=True)
-class Logistic(_Chances):
-    """Logistic regression for two classes."""
 
     def dispersion(self, estimate: float) -> float:
         """1: a probability fixes its own variance."""

@@ -119,7 +119,9 @@ def _separator(text: str) -> str:
         # The line above the first run of full rows, if it is one short, is a header as R writes it.
         widths = [len(row) for _, row in rows[sep]]
         first = next((at for at in range(len(widths)) if set(widths[at : at + 3]) == {found[sep][0]}), len(widths) - 1)
-        return rows[sep][first - (first > 0 and widths[first - 1] == found[sep][0] - 1 > 1)][0]
+        if first > 0 and widths[first - 1] == found[sep][0] - 1 > 1:
+            first -= 1
+        return rows[sep][first][0]
 
     even.sort(key=header_line)
     even = even or sorted((sep for sep in found if found[sep][0] > 1), key=lambda sep: -found[sep][1])

@@ -42,8 +42,10 @@ def _opened(path: Path, kind: str) -> xr.Dataset:
         kind == "Zarr" and not any(part.is_dir() and is_zarr(part) for part in path.iterdir())
     ):
         raise ValueError("it is a bare array with no names. Open it with dask.array.from_zarr, or save it from xarray")
-    options: Any = {"engine": "zarr", "consolidated": False} if kind == "Zarr" else {}
-    data = xr.open_dataset(path, chunks=None, cache=False, **options)
+    if kind == "Zarr":
+        data = xr.open_dataset(path, chunks=None, cache=False, engine="zarr", consolidated=False)
+    else:
+        data = xr.open_dataset(path, chunks=None, cache=False)
     marked = {each.attrs.get(key) for each in data.variables.values() for key in ("bounds", "climatology")}
     data = data.drop_vars([name for name in data.variables if name in marked])
     if not data.data_vars:

@@ -145,7 +145,7 @@ def _own_sums(loss: Loss, theta: Array, weights: Weights, masses: Array, copies:
 
 def _with_variances(task: Task, point: Point, levels: Levels) -> Levels:
     masses = cast("Array", levels.masses)
-    copies = task.rows.units.mean_weight * (task.survey.weight_kind == "frequency")
+    copies = task.rows.units.mean_weight if task.survey.weight_kind == "frequency" else 0.0
     meat, squares = _summed(task, partial(_own_sums, task.family.loss, point.theta, point.weights, masses, copies))
     count, left = task.kept_rows(point), task.residual_freedom(point)
     alone, masses = squares > 0.95, np.maximum(masses, 1e-100)

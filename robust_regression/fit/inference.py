@@ -103,7 +103,7 @@ class _Meat:
     dispersion: float
     single: Array | None  # If weights are frequencies, the weight of one copy of a row of each class.
     masses: Array | None  # The curvature of each absorbed level's effect.
-    known: float  # 1 if the plain second moment is known, and only the correction is wanted.
+    correction_only: bool  # The plain second moment is known, so only what leverage adds to it is summed.
 
     def __call__(self, tile: Tile) -> tuple[Any, ...]:
         tile = tile[(tile.weight * (kept := self.weights(tile))) > 0]
@@ -124,7 +124,10 @@ class _Meat:
         )
         alone = leverage > ALONE
         gradients[alone], leverage[alone] = math.sqrt(self.dispersion) * typical[alone], 0
-        meat = gram(weighted(np.sqrt(weight * each * ((1 - leverage) ** -2 - self.known)), gradients))
+        inflation = (1 - leverage) ** -2
+        meat = gram(
+            weighted(np.sqrt(weight * each * (inflation - 1 if self.correction_only else inflation)), gradients)
+        )
         return meat, weight @ parts, (weight * each * ~alone) @ (parts * weighted(1 / each, parts))
 
 # %% ../../nbs/05_fit/550_inference.ipynb #1c8ad4ba
@@ -157,7 +160,7 @@ def _sandwich(task: Task, point: Point, effects: Array) -> tuple[Array, Array, C
     root = frame.root / math.sqrt(mass)
     copies = single / units.mean_weight if survey.weight_kind == "frequency" else None
     kernel = _Meat(
-        point.objective.loss, point.theta, point.weights, root, effects, dispersion, copies, masses, 1 - exact
+        point.objective.loss, point.theta, point.weights, root, effects, dispersion, copies, masses, not exact
     )
     meat, total, squares = task.rows.reduce(kernel) if exact else kernel(part := tile[:: len(tile) // 2000 + 1])
     if not exact:

@@ -40,9 +40,9 @@ def constants_of(task: Task, sample: Sample, start: Start, point: Point, frame: 
         reference.theta if smooth else point.theta, Weights((Fixed(reference.kept),))
     )
     variance = reference.spread if smooth else max(2 * trusted.loss, LEAST_VARIANCE)
-    if not task.survey.complete:
+    if not (task.survey.complete or point.dense):
         # Rows outside the sample also bear the error of the fit to it.
-        variance /= (1 - reference.freedom / sample.size) ** (not point.dense)
+        variance /= 1 - reference.freedom / sample.size
     spread = trusted.spread(frame, task.rng, math.inf) / variance
     convexity = task.family.smooth.dispersion(variance) / variance
     smoothness = max(spread, convexity)

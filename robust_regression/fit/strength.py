@@ -67,9 +67,8 @@ def best_strength(unit: Point, kept: Array, folds: Array, count: float, trim: fl
         ):
             break
         alpha *= STEP if lasso.any() else STEP**2
-    return max(
-        alpha for alpha, score in scores.items() if score <= min(scores.values()) * (1 + TIE * lasso.any() / count)
-    )
+    tie = TIE / count if lasso.any() else 0.0
+    return max(alpha for alpha, score in scores.items() if score <= min(scores.values()) * (1 + tie))
 
 # %% ../../nbs/05_fit/515_strength.ipynb #04cbbbbc
 def _fold_sums(loss: Loss, theta: Array, weights: Weights, tile: Tile) -> tuple[Any, ...]:

@@ -23,7 +23,8 @@ from ..losses import Loss
 from ..rows.blocks import Array, Block, MemorySource
 from ..rows.survey import Survey, survey
 from ..rows.tiles import Rows
-from ..solvers.objective import Objective, Point
+from ..solvers.objective import Objective, Observer, Point
+from ..spectral.curvature import Leading
 from ..start.sample import Sample
 from ..start.tuning import Tuning
 
@@ -34,8 +35,8 @@ def class_floors(shares: Array, contamination: float) -> Array:
 
 # %% ../../nbs/05_fit/510_task.ipynb #e7010411
 @dataclass(frozen=True)
-class _Request:
-    """An estimator's arguments, beside its table."""
+class Task:
+    """What to fit, and to which rows: an estimator's arguments, beside the survey of its table."""
 
     survey: Survey
     family: Family
@@ -83,18 +84,17 @@ class _Request:
         """The kept rows' deviance, over those degrees of freedom."""
         return 2 * point.loss * self.kept_rows(point) / self.residual_freedom(point, coefficients)
 
-# %% ../../nbs/05_fit/510_task.ipynb #8adc56c9
-@dataclass(frozen=True)
-class Task(_Request):
-    """What to fit, and to which rows."""
-
-    def objective(self, rows: Rows, loss: Loss, **options: Any) -> Objective:
+    def objective(
+        self, rows: Rows, loss: Loss, observer: Observer | None = None, leading: Leading | None = None
+    ) -> Objective:
         """The objective on some rows, with the penalty in standard units."""
         units = rows.units
         scales = 1.0 if self.standardize else np.r_[np.ones(int(units.intercept)), np.clip(units.scale, 1e-100, 1e100)]
         alpha = self.alpha / self.family.loss_unit(units)
         ridge, lasso = alpha * (1 - self.l1_ratio) / scales**2, alpha * self.l1_ratio / scales / units.y_scale
-        return Objective(rows, loss, ridge, self.standardize, self.family.damping, lasso=lasso, **options)
+        return Objective(
+            rows, loss, ridge, self.standardize, self.family.damping, lasso=lasso, observer=observer, leading=leading
+        )
 
     def _sample_budget(self) -> Budget:
         rows, shares = self.survey.sample, self.survey.shares

@@ -294,10 +294,10 @@ def open_input(
     clusters: Any = None,
     *,
     passes: Passes | None = None,
-    **given: Any,
+    options: Options | None = None,
 ) -> Iterator[Input]:
-    """Open any supported input, and remove its staged copies afterwards. The keywords are those of `Options`."""
-    passes, options = passes or Passes(), Options(**given)
+    """Open any supported input, and remove its staged copies afterwards."""
+    passes, options = passes or Passes(), options or Options()
     formula, design, classes = options.formula, options.design, options.classes
     parts = zip(EXTRAS, (y, sample_weight, exposure, clusters), strict=True)
     others = {name: part for name, part in parts if part is not None}

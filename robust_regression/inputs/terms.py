@@ -138,12 +138,12 @@ def model_matrix(
     encoders = {
         name: (formulaic_types.Factor.Kind.CATEGORICAL, {"categories": found}) for name, found in levels.items()
     }
-    options: Any = {"na_action": "ignore", "output": "numpy", "transform_state": state, "encoder_state": encoders}
+    spec = formulaic.ModelSpec(
+        formula=side.parsed, na_action="ignore", output="numpy", transform_state=state, encoder_state=encoders
+    )
     try:
         with np.errstate(all="ignore"):
-            matrix: Any = formulaic.ModelSpec(formula=side.parsed, **options).get_model_matrix(
-                frame, context={"C": _categorical}
-            )
+            matrix: Any = spec.get_model_matrix(frame, context={"C": _categorical})
     except FormulaicError as error:
         raise ValueError(f"Cannot apply the formula: {error}") from None
     return np.asarray(matrix, float), list(matrix.model_spec.column_names)

@@ -29,7 +29,8 @@ from ..spectral.moments import scale_rows
 def _mean_errors(result: FitResult, tile: Tile, gradient: Array) -> tuple[Array, Array]:
     """The standard error of each row's score and its degrees of freedom, or NaN where the data cannot fix it."""
     covariance, V = cast("Array", result.errors.covariance), scale_rows(tile.Z, gradient)
-    first, (errors, _, freedom, *_) = 1 - result.units.intercept, result.errors
+    first = 0 if result.units.intercept else 1
+    errors, freedom = result.errors.values, result.errors.freedom
     variance = np.asarray((V * (V @ covariance)).sum(axis=1)).ravel()
     if (levels := result.units.levels) and levels.variances is not None and levels.freedom is not None:
         own = levels.variances[tile.level]

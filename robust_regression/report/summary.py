@@ -129,13 +129,14 @@ def _facts(result: FitResult) -> dict[str, str]:
     if result.emptied:
         facts["Mostly lost"] = "; ".join(f"{name} lost {share:.0%} of its rows" for name, share in result.emptied[:20])
     if result.noise is not None:
-        facts["Noise scale"] = f"{result.noise:.4g}, on the kept rows" + ", at a weight of 1" * bool(
-            result.units.precise
-        )
+        facts["Noise scale"] = f"{result.noise:.4g}, on the kept rows"
+        if result.units.precise:
+            facts["Noise scale"] += ", at a weight of 1"
     if np.isfinite(result.explained):
         measure = "variance" if result.noise is not None else "deviance"
         facts["Robust R2"] = f"{result.explained:.4f}, the share of the kept rows' {measure} that the fit explains"
-        facts["Robust R2"] += ", within levels" * bool(result.units.levels and result.units.classes is None)
+        if result.units.levels and result.units.classes is None:
+            facts["Robust R2"] += ", within levels"
     if clusters := result.errors.clusters:
         facts["Clusters"] = f"at least {clusters:,}" if result.errors.shared else f"{clusters:,}"
     if result.weight_kind:

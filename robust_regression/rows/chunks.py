@@ -119,8 +119,11 @@ def is_shuffled(collection: Any) -> bool:
     return any(re.search("Shuffle|P2P", type(step).__name__) for step in collection.expr.optimize(fuse=False).walk())
 
 # %% ../../nbs/08_rows/870_chunks.ipynb #f7a132ad
-class _LazyParts:
+class Chunks:
     """Lazy parts of a table. Part i is `make(*pieces[i])`, where the pieces are `Delayed` parts of `origin`."""
+
+    _staged: list[bool] | None = None
+    _stage: Stage | None = None
 
     def __init__(
         self,
@@ -159,13 +162,6 @@ class _LazyParts:
         """The same, as a lazy data frame."""
         graph, keys = self._mapped(kernel)
         return dd.from_graph(dict(graph), like, (None,) * (len(keys) + 1), keys, "rows")
-
-# %% ../../nbs/08_rows/870_chunks.ipynb #808bd6d3
-class Chunks(_LazyParts):
-    """Lazy parts that can be read in passes."""
-
-    _staged: list[bool] | None = None
-    _stage: Stage | None = None
 
     def reduce(self, kernel: Callable[[Any, int], T], combine: Callable[[T, T], T] = add, fan_in: int = 8) -> T:
         """Combine `kernel(part, first_row)` over all parts, in row order."""

@@ -108,7 +108,7 @@ def _target(units: Units, block: Block) -> Array:
     if block.y is None:
         return np.zeros(len(block))
     if units.classes is None:
-        return _tame((np.asarray(block.y, float) - units.y_centre * (not units.logged)) / units.y_unit)
+        return _tame((np.asarray(block.y, float) - units.y_origin) / units.y_unit)
     if block.y.dtype.kind in "biuf" and units.classes.dtype.kind in "biuf":
         return np.searchsorted(units.classes[:-1], block.y)
     return np.asarray(np.maximum(pd.Index(units.classes).get_indexer(block.y), 0))
@@ -141,6 +141,11 @@ class Units:
         return np.asarray((self.scale == 1) & ((self.centre == 0) | (self.centre == 1)))
 
     @property
+    def y_origin(self) -> float:
+        """What a standard target of 0 is, in the user's units."""
+        return 0.0 if self.logged else self.y_centre
+
+    @property
     def y_unit(self) -> float:
         """What a difference of 1 in the standard target is, in the user's units."""
         return math.exp(self.y_centre) if self.logged else self.y_scale
@@ -167,7 +172,7 @@ class Units:
 
     def targets(self, values: Array) -> Array:
         """Values of the target, back in the user's units."""
-        return values * self.y_unit + self.y_centre * (not self.logged)
+        return values * self.y_unit + self.y_origin
 
     def coefficients(self, theta: Array) -> tuple[Array, Array]:
         """Intercepts and coefficients in the user's units, one row for each vector that `theta` stacks."""

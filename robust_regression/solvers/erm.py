@@ -95,12 +95,12 @@ def minimise(point: Point, tolerance: float = 1e-7) -> Descent:
     last = ONE_STEP if quadratic and (point.dense or not lasso) else tolerance
     for steps in range(MOST_NEWTON_STEPS):
         step, decrement = _step(point, accuracy, tolerance, least)
-        null, scale = 0 * step if lasso else _null_part(point), max(point.value, least)
+        null, scale = np.zeros_like(step) if lasso else _null_part(point), max(point.value, least)
         if decrement <= tolerance**2 * scale and abs(null).max() <= 1e-12 * abs(point.theta).max():
             return Descent(point, steps, True)
         if decrement <= last * scale:
             return Descent(_last_step(point, step, null, tolerance * scale), steps + 1, True)
-        if (after := _line_search(point, step + null * quadratic, decrement)) is None:
+        if (after := _line_search(point, step + null if quadratic else step, decrement)) is None:
             # No shorter step helps, so rounding error is all that is left.
             return Descent(point, steps, True)
         point = after

@@ -96,7 +96,8 @@ class _Kernels:
         return self._damped(tile.predict(self.theta), tile)
 
     def _damped(self, prediction: Array, tile: Tile) -> Array:
-        return self.loss.curvature(prediction, tile.y) + self.damping * (prediction.ndim == 1)
+        curvature = self.loss.curvature(prediction, tile.y)
+        return curvature + self.damping if prediction.ndim == 1 else curvature
 
 # %% ../../nbs/03_solvers/310_objective.ipynb #83acd188
 @dataclass(frozen=True)
@@ -188,8 +189,16 @@ class Objective:
 
     def with_loss(self, loss: Loss) -> Objective:
         """The same rows and penalty under another loss."""
-        options: Any = {"observer": self.observer, "leading": self.leading, "lasso": self.lasso}
-        return Objective(self.rows, loss, self.ridge, self.standardize, self.damping, **options)
+        return Objective(
+            self.rows,
+            loss,
+            self.ridge,
+            self.standardize,
+            self.damping,
+            observer=self.observer,
+            leading=self.leading,
+            lasso=self.lasso,
+        )
 
     def value(self, theta: Array, weights: Weights) -> float:
         """The objective at `theta`."""
@@ -197,8 +206,8 @@ class Objective:
 
 # %% ../../nbs/03_solvers/310_objective.ipynb #93f92907
 @dataclass(frozen=True, eq=False)
-class _Sums:
-    """The sums over the rows at fixed coefficients and weights. `penalty` is the ridge on each coefficient."""
+class Point:
+    """An objective at fixed coefficients and weights. `penalty` is the ridge on each coefficient."""
 
     objective: Objective
     theta: Array
@@ -250,11 +259,6 @@ class _Sums:
         """The sum of the objective's observer."""
         return self._ask("observed")
 
-# %% ../../nbs/03_solvers/310_objective.ipynb #311dea83
-@dataclass(frozen=True, eq=False)
-class _Derivatives(_Sums):
-    """The objective and its gradient."""
-
     @property
     def has_penalty(self) -> bool:
         """Whether there is a ridge or a lasso."""
@@ -280,11 +284,6 @@ class _Derivatives(_Sums):
         """The objective's gradient or, with a lasso, its shortest subgradient."""
         smooth = self.smooth_gradient
         return least_subgradient(smooth, self.theta, self.lasso) if self.lasso.any() else smooth
-
-# %% ../../nbs/03_solvers/310_objective.ipynb #2cc5dcf0
-@dataclass(frozen=True, eq=False)
-class _Curved(_Derivatives):
-    """And its Hessian."""
 
     @property
     def curvature(self) -> Curvature:
@@ -314,11 +313,6 @@ class _Curved(_Derivatives):
             self.objective.leading,
             partial(_formed, rows, products, mass),
         )
-
-# %% ../../nbs/03_solvers/310_objective.ipynb #37e88671
-@dataclass(frozen=True, eq=False)
-class Point(_Curved):
-    """An objective at fixed coefficients and weights."""
 
     def moved(self, theta: Array, near: bool = False) -> Point:
         """The same weights at other coefficients. If they are `near`, the curvature is taken to be the same."""

@@ -14,7 +14,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -133,7 +133,8 @@ def phase(point: Point, radius: float, constants: Constants, erm: Minimiser, eno
             return point, reached and filtered.reached
         point = erm(before)
         # The paper stops at the first stall. A few more rounds let the bound hold at the point that is returned.
-        stalls += before.value - point.value <= enough
+        if before.value - point.value <= enough:
+            stalls += 1
         if stalls > 5 or not filtered.reached:
             return point, reached and filtered.reached
 
@@ -260,7 +261,8 @@ def fast_regression(
     rows, vectors, reached = objective.rows, Vectors(constants.frame), True
     if weights is None:
         weights = _pruned(objective, theta, radius, constants)
-        options: Any = {"budget": constants.budget, "random_state": constants.rng}
-        weights, _, reached = fast_cov_filter(rows, constants.smoothness, vectors, weights, **options)
+        weights, _, reached = fast_cov_filter(
+            rows, constants.smoothness, vectors, weights, budget=constants.budget, random_state=constants.rng
+        )
     found = _run(phases, objective.at(theta, weights), radius, constants, erm)
     return found._replace(reached=found.reached and reached)

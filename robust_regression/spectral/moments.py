@@ -153,7 +153,9 @@ def _thin(
 ) -> tuple[float, Array]:
     """The same product for one slope a row, by scaling the thin factor and not the wide tile."""
     weight = tile.weight * weights(tile)
-    root = (np.sqrt(weight) * (1.0 if slope is None else slope(tile))).reshape(-1, *by.shape[1:] and (1,))
+    root = np.sqrt(weight) if slope is None else np.sqrt(weight) * slope(tile)
+    if by.ndim == 2:
+        root = root.reshape(-1, 1)
     return float(weight.sum()), gram(tile.Z, root * (root * (tile.Z @ by)))
 
 # %% ../../nbs/01_families/160_moments.ipynb #1901cd4e
