@@ -1,4 +1,4 @@
-"""What each rule of the start earns: the same fits, with one rule left out at a time."""
+"""What each rule of the selection earns: the same fits, with one rule left out at a time."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -10,11 +10,10 @@ from scipy.special import expit
 from benchmarks import corpus
 from benchmarks.accuracy import ATTACKS, Rows
 from benchmarks.peers import flat
-from benchmarks.search import COLUMNS, attacked, hardest
+from benchmarks.switches import RULES, without
 from robust_regression import RobustLinearRegression, RobustLogisticRegression
 from robust_regression.datasets import make_regression, poison
 from robust_regression.rows.blocks import Array
-from robust_regression.start.tuning import RULES, Tuning
 
 Problem = tuple[Any, Array, Array, Callable[[Array], float]]
 
@@ -80,15 +79,6 @@ def _labels() -> Iterator[Problem]:
         yield RobustLogisticRegression(), X, y, partial(_distance, truth)
 
 
-def _searched() -> Iterator[Problem]:
-    """The attacks that a search finds, against the whole start and against it without its two last defences."""
-    for without in (), ("tighter clump",), ("tight filter",):
-        model = RobustLinearRegression()
-        model._tuning = Tuning(without=frozenset(without))
-        for seed, knobs in enumerate(hardest(lambda X, y, eps, model=model: flat(model.fit(X, y)))):
-            yield RobustLinearRegression(), *attacked(knobs, seed), partial(_distance, np.zeros(COLUMNS + 1))
-
-
 def _few() -> Iterator[Problem]:
     """Forty rows, a third of them in two groups that mask each other."""
     for seed in range(30):
@@ -115,19 +105,24 @@ def _real(classes: bool) -> Iterator[Problem]:
         yield RobustLogisticRegression(0.06) if classes else RobustLinearRegression(), case.X, case.y, case.harm
 
 
+KINDS = {
+    "attacks": _attacks,
+    "hard": _hard,
+    "few": _few,
+    "tails": _tails,
+    "labels": _labels,
+    "wild": _wild,
+    "far": _far,
+}
+KINDS |= {"real": partial(_real, False), "real classes": partial(_real, True)}
+
+
 def rules() -> Rows:
     """The mean error, or on real tables the mean harm, without each rule."""
-    kinds = {"attacks": _attacks(), "hard": _hard(), "searched": _searched(), "few": _few(), "tails": _tails()}
-    kinds |= {"labels": _labels(), "wild": _wild(), "far": _far()}
-    problems = {
-        name: list(kind) for name, kind in (kinds | {"real": _real(False), "real classes": _real(True)}).items()
-    }
-    for rule in "nothing", *RULES:
-        row: dict[str, Any] = {"without": rule}
-        for name, listed in problems.items():
-            errors = []
-            for model, X, y, error in listed:
-                model._tuning = Tuning(without=frozenset({rule}))
-                errors.append(error(flat(model.fit(X, y))))
-            row[name] = float(np.mean(errors))
+    problems = {name: list(kind()) for name, kind in KINDS.items()}
+    for rule in None, *RULES:
+        row: dict[str, Any] = {"without": rule or "nothing"}
+        with without(rule):
+            for name, listed in problems.items():
+                row[name] = float(np.mean([error(flat(model.fit(X, y))) for model, X, y, error in listed]))
         yield row

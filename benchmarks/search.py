@@ -2,23 +2,17 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy.optimize import differential_evolution
 
 from benchmarks.accuracy import ATTACKS, Rows
 from benchmarks.peers import Fit, regressions
-from robust_regression import RobustLinearRegression
 from robust_regression.datasets import make_regression, poison
 from robust_regression.fit.inference import coefficient_table
-from robust_regression.fit.screening import screen
-from robust_regression.fit.solving import run_solver
+from robust_regression.fit.pipeline import solve
+from robust_regression.fit.task import task_of
 from robust_regression.rows.blocks import Array
-from robust_regression.solvers.erm import minimise
-from robust_regression.start.candidates import by_fast_regression
-from robust_regression.start.start import find_start
-from robust_regression.start.tuning import Tuning
 
 SHARE, ROWS, COLUMNS = 0.1, 5000, 15
 
@@ -67,25 +61,16 @@ def adversary() -> Rows:
 
 
 def _stages(X: Array, y: Array) -> Iterator[tuple[str, Array]]:
-    model: Any = RobustLinearRegression()
-    with model._surveyed(X, y) as (_, survey, rng):
-        task = model._task(survey, SHARE, rng)
-        start = find_start(sample := task.sample())
-        point, _ = screen(task, start, task.objective(task.rows, sample.loss).at(start.fit.theta, start.fit.weights))
-        model._tuning = Tuning(without=frozenset({"tight filter"}))
-        fits = {
-            "the plain fit, on the sample": start.plain,
-            "FastRegression alone, on the sample": by_fast_regression(sample, start.plain),
-            "the start's core": start.core,
-            "the start's choice": start.fit,
-            "FastCovFilter and ERM, on all rows": minimise(point).point,
-            "HalfRadiusLinReg and LastPhase": run_solver(model._task(survey, SHARE, rng), sample, start, point)[
-                0
-            ].point,
-            "the tight phase": run_solver(task, sample, start, point)[0].point,
-        }
-    for name, fit in fits.items():
-        yield name, coefficient_table(task.family, task.rows.units, fit.theta)[0]
+    task = task_of(X, y, contamination=SHARE)
+    run = solve(task)
+    fits = {
+        "the plain fit, on the sample": run.selection.plain.theta,
+        "the raw estimate": run.selection.raw.theta,
+        "the chosen estimate": run.selection.fit.theta,
+        "the fit to all rows": run.solutions[0].point.theta,
+    }
+    for name, theta in fits.items():
+        yield name, coefficient_table(task.family, task.rows.units, theta)[0]
 
 
 def stages() -> Rows:

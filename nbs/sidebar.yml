@@ -16,8 +16,8 @@ website:
         contents: 02_filtering/*.ipynb
       - section: The paper's solvers
         contents: 03_solvers/*.ipynb
-      - section: The start
-        contents: 04_start/*.ipynb
+      - section: The selection
+        contents: 04_selection/*.ipynb
       - section: The fit
         contents: 05_fit/*.ipynb
       - section: Reports

@@ -17,6 +17,7 @@ import threading
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import partial
 from importlib.metadata import version
 from typing import Any, NoReturn
 
@@ -48,16 +49,18 @@ def _one_line(message: object) -> str:
 
 def _with_flags(message: object) -> str:
     """Advice that names the library's arguments, as it would be followed here."""
-    text = re.sub(r'missing="(\w+)"', r"--missing \1", _one_line(message))
-    text = re.sub(r"\bcontamination=", "--contamination ", text).replace("Set alpha", "Set --alpha")
-    return text.replace("Look at flagged()", "Look at --flagged").replace("larger alpha", "larger --alpha")
+    text = re.sub(r'\b(missing|contamination|alpha|method)="?([\w.]*\w)"?', r"--\1 \2", _one_line(message))
+    text = text.replace("model.flagged(X, y)", "the rows that --flagged flagged.csv writes")
+    text = text.replace("model.summary()", "the summary").replace("Set alpha", "Set --alpha")
+    text = re.sub(r"Find the row with model\.annotate.*?, and", "Find that row in the file, and", text)
+    return text.replace("larger alpha", "larger --alpha")
 
 
-def _strength(text: str) -> float | str:
+def _number_or(word: str, text: str) -> float | str:
     try:
-        return text if text == "cv" else float(text)
+        return text if text == word else float(text)
     except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor cv") from None
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor {word}") from None
 
 # %% ../nbs/11_commands/1140_cli.ipynb #12eefc81
 def _add_data(parser: argparse.ArgumentParser) -> None:
@@ -99,8 +102,13 @@ def _parser() -> argparse.ArgumentParser:
     target.add_argument("--formula", help='such as "y ~ a + b"')
     fit.add_argument("--ignore", action="append", default=[], metavar="COLUMN", help="leave a column out; repeatable")
     fit.add_argument("--model", choices=MODEL_NAMES, default="linear")
-    fit.add_argument("--contamination", type=float, default=0.1, help="an upper bound on the share of bad rows (0.1)")
-    fit.add_argument("--alpha", type=_strength, help="the penalty's strength, or cv to choose it")
+    fit.add_argument(
+        "--contamination",
+        type=partial(_number_or, "auto"),
+        default=0.1,
+        help="an upper bound on the share of corrupted rows, or auto (0.1)",
+    )
+    fit.add_argument("--alpha", type=partial(_number_or, "cv"), help="the penalty's strength, or cv to choose it")
     fit.add_argument("--l1-ratio", type=float, help="the lasso's share of the penalty (0)")
     fit.add_argument("--power", type=float, help="a Tweedie model's, from 1 to 2 (1.5)")
     fit.add_argument("--class-weight", choices=["balanced"])

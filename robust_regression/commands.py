@@ -105,6 +105,7 @@ def _as_json(model: Any) -> str:
     content = {"model": type(model).__name__, "coefficients": by_name("coef"), "standard_errors": by_name("se")}
     content |= {"classes": model.classes_.tolist()} if hasattr(model, "classes_") else {}
     counts = {
+        "contamination": result.contamination,
         "rows": result.rows,
         "dropped": result.missing,
         "removed": float(max(1 - result.kept.sum(), 0) * result.rows),

@@ -136,7 +136,7 @@ def poison(
     distance : float
         How far rows move, in standard deviations.
     size : float
-        The lie, in standard deviations of the residuals.
+        The error that is added to the target, in standard deviations of the residuals.
     random_state : int
 
     Returns

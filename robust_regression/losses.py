@@ -6,8 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Loss', 'SquaredLoss', 'LogisticLoss', 'PoissonLoss', 'with_precision', 'Precise', 'HingeLoss', 'MultinomialLoss',
-           'curvature_diagonal', 'curvature_times']
+__all__ = ['Loss', 'SquaredLoss', 'LogisticLoss', 'PoissonLoss', 'with_precision', 'precision_of', 'Precise', 'HingeLoss',
+           'MultinomialLoss', 'curvature_diagonal', 'curvature_times']
 
 # %% ../nbs/01_families/110_losses.ipynb #051e4a68
 from collections.abc import Callable
@@ -94,14 +94,20 @@ def with_precision(y: Array) -> tuple[Array, Any]:
     return (y, 1.0) if y.ndim == 1 else (y[:, 0], y[:, 1])
 
 
+def precision_of(y: Array) -> Any:
+    """The inverse of each row's relative variance, which may allow for its exposure too."""
+    return 1.0 if y.ndim == 1 else y[:, -1]
+
+
 @dataclass(frozen=True)
 class Precise:
-    """A loss times each row's precision."""
+    """A loss times each row's precision, which is in this `column` of `y`."""
 
     loss: Loss
+    column: int = 1
 
     def _scaled(self, part: Callable[[Array, Array], Array], prediction: Array, y: Array) -> Array:
-        return part(prediction, y) if y.ndim == 1 else np.asarray(y[:, 1] * part(prediction, y[:, 0]))
+        return part(prediction, y) if y.ndim == 1 else np.asarray(y[:, self.column] * part(prediction, y[:, 0]))
 
     def value(self, prediction: Array, y: Array) -> Array:
         """The loss of each row."""

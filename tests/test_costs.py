@@ -1,5 +1,7 @@
 """Gamma and Tweedie regressions."""
 
+import warnings
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -65,6 +67,7 @@ def test_errors_are_statsmodels(rng, power, kind):
 @pytest.mark.parametrize(("power", "dispersion"), [(2, 0), (1.3, 1), (1.6, 8), (1.5, 40)])
 @pytest.mark.parametrize("planted", [0, 1200])
 def test_the_total_is_kept_and_poison_is_not(rng, power, dispersion, planted):
+    warnings.filterwarnings("ignore", "The fit(ted total| removed)")
     X, y = costs(rng, power, 16_000, dispersion)
     clean = Tweedie(0, power=power).fit(X[planted:], y[planted:])
     X[:planted, 1] -= 5
@@ -110,6 +113,7 @@ def test_an_offset_is_an_exposure_and_survives_saving(rng, tmp_path, monkeypatch
 
 
 def test_a_total_that_rests_on_a_removed_tail_is_not_lost_in_silence(rng, recwarn):
+    warnings.simplefilter("always")
     for _ in range(12):
         X = rng.normal(size=(1000, 4))
         y = np.exp(X[:, 0] / 3) * rng.pareto(1.4, 1000)

@@ -77,10 +77,9 @@ def test_any_two_labels(labels):
 
 @pytest.mark.parametrize("Model", CLASSIFIERS)
 @pytest.mark.parametrize(("n_rows", "rare"), [(2000, 20), (100_000, 8)])
-def test_a_rare_class_is_kept_with_a_warning(rng, Model, n_rows, rare):
+def test_a_rare_class_is_kept(rng, Model, n_rows, rare):
     X, y = rng.normal(size=(n_rows, 3)), np.arange(n_rows) < rare
-    with pytest.warns(RobustFitWarning, match="Class True"):
-        model = Model().fit(X, y)
+    model = Model().fit(X, y)
     assert model.weights_[:rare].mean() >= 0.5
 
 
@@ -149,6 +148,7 @@ def test_plain_poisson_matches_statsmodels(rng):
 @pytest.mark.parametrize("n_rows", [3000, 20_000])
 @pytest.mark.parametrize(("shift", "count"), [(-6, 60), (6, 0), (0, 500), (40, 3), (1e300, 1e300)])
 def test_poisson_under_attack(rng, n_rows, shift, count):
+    warnings.filterwarnings("ignore", "The fit(ted total| removed)")
     (X, y, exposure), bad, truth = counts(rng, n_rows), n_rows * 8 // 100, [0.7, 0.5, -0.4, 0.2, 0]
     clean = RobustPoissonRegression(0).fit(X[bad:], y[bad:], exposure=exposure[bad:])
     X[:bad, 0] += shift

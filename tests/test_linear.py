@@ -39,6 +39,7 @@ def test_standardize_uses_the_kept_rows():
 @pytest.mark.parametrize("attack", REGRESSION_ATTACKS)
 @pytest.mark.parametrize("strength", [3, 30])
 def test_attacks_move_the_fit_little(attack, strength):
+    warnings.filterwarnings("ignore", "The fit(ted total| removed)")
     X, y, coef = make_regression(3000, 10)
     X, y, _ = poison(X, y, 0.1, attack, strength, strength / 3 + 1)
     model = Model().fit(X, y)
@@ -229,6 +230,7 @@ def test_bad_arguments_are_named(name, value):
     ("rows", "share", "bound", "kappa"), [(3000, 0.1, 0.3, 1), (9000, 0.3, 0.3, 1), (9000, 0.1, 0.1, 1e4)]
 )
 def test_wild_rows_that_agree_by_chance_do_not_pin_the_fit(rows, share, bound, kappa):
+    warnings.filterwarnings("ignore", "The fit(ted total| removed)")
     X, y, coef = make_regression(rows, 15, kappa, random_state=3)
     model = Model(bound).fit(*poison(X, y, share, "wild", random_state=3)[:2])
     assert np.std(model.predict(X) - X @ coef) < 0.5

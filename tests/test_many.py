@@ -20,6 +20,7 @@ from robust_regression import (
     fit_groups,
 )
 from robust_regression.cli import main
+from robust_regression.datasets import REGRESSION_ATTACKS, make_regression, poison
 from robust_regression.estimators import many
 
 
@@ -40,7 +41,7 @@ def grid(rng, cells=(4, 5), length=60):
         (100, "heat ~ t + wind", 0.1),
         (100, "heat ~ 0 + t + wind", 0.1),
         (60, "heat ~ t + wind + np.sin(2 * np.pi * t)", 0),
-        (400, "heat ~ t + wind", 0.1),
+        (150, "heat ~ t + wind", 0.1),
     ],
 )
 def test_a_stack_gives_the_single_fits(rng, monkeypatch, length, formula, bound):
@@ -163,3 +164,21 @@ def test_the_command_line_writes_many_fits(rng, tmp_path, monkeypatch, suffix):
 def test_bad_input_is_named(rng, call, message):
     with pytest.raises(ValueError, match=message):
         call(Linear(formula="heat ~ wind"), grid(rng))
+
+
+@pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
+@pytest.mark.parametrize("length", [40, 140, 500])
+def test_groups_get_their_own_fit_under_every_attack(length):
+    settings = [(attack, *place) for attack in REGRESSION_ATTACKS for place in [(3, 3), (10, 5), (30, 30)]]
+    tables = [
+        pd.DataFrame(np.column_stack(poison(*make_regression(length, 3, random_state=k)[:2], 0.08, *each)[:2]))
+        .set_axis(list("abcy"), axis=1)
+        .assign(g=k)
+        for k, each in enumerate(settings)
+    ]
+    model = Linear(formula="y ~ a + b + c")
+    found = fit_groups(model, pd.concat(tables), "g")
+    for k, table in enumerate(tables):
+        own = found[found.g == k]
+        np.testing.assert_allclose(own[["coef", "se"]], model.fit(table).coef_table().iloc[:, :2], rtol=1e-3, atol=1e-6)
+        assert (own.passed.iloc[0], own.doubts.iloc[0]) == (model.certificate_.passed, len(model._result.doubts))

@@ -3,6 +3,7 @@
 import gzip
 import importlib
 import json
+import re
 from functools import reduce
 from pathlib import Path
 
@@ -57,7 +58,9 @@ def test_a_released_model_gives_its_answers(name, saved_again, tmp_path):
     pd.testing.assert_series_equal(pd.Series(now["predictions"]), pd.Series(then["predictions"]), rtol=1e-9)
     for part in "coefficients", "flagged":
         pd.testing.assert_frame_equal(pd.DataFrame(now[part]), pd.DataFrame(then[part]), rtol=1e-7)
-    assert then["facts"].items() <= now["facts"].items()
+    for key, fact in then["facts"].items():
+        # The wording may change, but not the keys or the numbers.
+        assert re.findall(r"\d[\d,.]*\d|\d", fact) == re.findall(r"\d[\d,.]*\d|\d", now["facts"][key])
     if "intervals" in MODELS[name]:
         bounds = model.predict_interval(table[::100]).reset_index(drop=True)
         pd.testing.assert_frame_equal(bounds, pd.DataFrame(MODELS[name]["intervals"]), rtol=1e-7)

@@ -150,7 +150,8 @@ def test_a_sentinel_does_not_set_a_basis(rng, basis):
     table = pd.DataFrame(
         {"x": np.where(np.arange(3000) < 30, 99999, x), "y": np.sin(x / 15) + rng.normal(0, 0.5, 3000)}
     )
-    assert Model(formula=f"y ~ {basis}").fit(table).weights_[:30].max() < 0.01
+    predicted = Model(formula=f"y ~ {basis}").fit(table).predict(table[30:])
+    assert np.std(predicted - np.sin(x[30:] / 15)) < 0.1
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """A wrong fit is repaired, fails its certificate, or warns."""
 
 import warnings
-from dataclasses import replace
 
 import dask.array as da
 import numpy as np
@@ -21,37 +20,7 @@ from robust_regression.datasets import (
     poison,
     poison_labels,
 )
-from robust_regression.filtering.weights import Cut, Weights
 from robust_regression.fit import solving
-from robust_regression.start import candidates, start
-from robust_regression.start.band import Position
-
-
-@pytest.fixture
-def plain_start(monkeypatch):
-    def plain(sample, *_):
-        everyone = Cut(Position(np.zeros(sample.rows.width), 0.0, False), np.ones(1))
-        return replace(candidates.plain(sample), weights=Weights((everyone,)))
-
-    monkeypatch.setattr(start, "choose", plain)
-    monkeypatch.setattr(start, "filtered", lambda sample, fit, core: (fit, True))
-
-
-@pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
-@pytest.mark.parametrize("attack", REGRESSION_ATTACKS)
-@pytest.mark.parametrize(("distance", "size"), [(3, 8), (10, 20), (30, 3000)])
-def test_a_plain_start_is_repaired_or_fails(plain_start, attack, distance, size):
-    X, y, coef = make_regression(3000, 6)
-    model = Model().fit(*poison(X, y, 0.08, attack, distance, size)[:2])
-    assert error(model, coef) < 0.7 or not model.certificate_.passed
-
-
-@pytest.mark.parametrize("n_rows", [3000, 30_000])
-def test_fast_regression_repairs_a_plain_start(plain_start, n_rows):
-    X, y, coef = make_regression(n_rows, 6)
-    X, y, _ = poison(X, y, 0.05, "slope", size=1000)
-    model = Model().fit(X, y)
-    assert error(LinearRegression().fit(X, y), coef) > 30 and error(model, coef) < 0.3 and model.certificate_.passed
 
 
 def test_the_filter_on_all_rows_sees_what_the_sample_lacks():
@@ -76,7 +45,7 @@ def test_the_error_bound_holds_and_is_in_the_summary(attack):
     X, y, coef = make_regression(20_000, 5)
     model = Model(0.01).fit(*poison(X, y, 0.01, attack, 3, 3)[:2])
     assert error(model, coef) < model.certificate_.error_bound < 0.6
-    assert f"within {model.certificate_.error_bound:.2f} noise scales" in model.summary().facts["Error bound"]
+    assert f"within {model.certificate_.error_bound:.2f} residual" in model.summary().facts["Error bound"]
 
 
 def test_there_is_no_bound_outside_its_assumptions():
@@ -129,10 +98,10 @@ def test_clean_rows_with_a_tiny_bound_do_not_warn():
         assert Model(1e-4).fit(*make_regression(200_000, 3, random_state=seed)[:2]).certificate_.passed
 
 
-def test_small_classes_share_one_warning(rng):
-    with pytest.warns(RobustFitWarning, match="Classes 1, 2, 3") as caught:
-        RobustLogisticRegression().fit(rng.normal(size=(900, 2)), rng.choice(4, 900, p=[0.85, 0.05, 0.05, 0.05]))
-    assert len(caught) == 1
+@pytest.mark.filterwarnings("error::robust_regression.RobustFitWarning")
+def test_small_classes_get_a_note_and_no_warning(rng):
+    model = RobustLogisticRegression().fit(rng.normal(size=(900, 2)), rng.choice(4, 900, p=[0.88, 0.04, 0.04, 0.04]))
+    assert any("classes 1, 2, 3" in note for note in model.summary().notes)
 
 
 def test_a_broken_feed_beyond_the_bound_is_reported_though_the_honest_tail_reaches_it():

@@ -19,20 +19,18 @@ from sklearn.base import BaseEstimator
 from ..families.base import Family
 from ..filtering.filters import least_weight
 from ..rows.survey import generator
-from ..start.tuning import Tuning
 
 # %% ../../nbs/07_estimators/705_arguments.ipynb #141c3aa8
 class Arguments(BaseEstimator):  # type: ignore[misc]
     """A model's arguments."""
 
     _name: ClassVar[str]  # In saved models and on the command line.
-    _tuning = Tuning()  # The benchmark varies it.
     class_weight: Any = None
     l1_ratio: float = 0.0
 
     def __init__(
         self,
-        contamination: float = 0.1,
+        contamination: float | str = 0.1,
         alpha: float | str = 0.0,
         *,
         standardize: bool = False,
@@ -60,7 +58,8 @@ class Arguments(BaseEstimator):  # type: ignore[misc]
         return tags
 
     def _check_arguments(self) -> np.random.Generator:
-        least_weight(self.contamination)
+        if not (isinstance(self.contamination, str) and self.contamination == "auto"):
+            least_weight(self.contamination)
         if not (is_within(self.alpha, 0, sys.float_info.max) or (isinstance(self.alpha, str) and self.alpha == "cv")):
             raise ValueError(f'alpha must be a finite number, 0 or more, or "cv", not {self.alpha!r}.')
         if not is_within(self.l1_ratio, 0, 1):

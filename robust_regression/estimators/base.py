@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['check_offsets', 'RobustEstimator']
+__all__ = ['DEFAULT_BOUND', 'check_offsets', 'RobustEstimator']
 
 # %% ../../nbs/07_estimators/710_estimator.ipynb #5e3df2b8
 import warnings
@@ -36,9 +36,13 @@ from ..rows.chunks import DaskSource
 from ..rows.levels import Levels, no_levels
 from ..rows.progress import Passes, progress_bar
 from ..rows.survey import Survey, check_block, survey
+from ..selection.bound import automatic_bound, fits_model
 from ..spectral.moments import DENSE_LIMIT
 
 # %% ../../nbs/07_estimators/710_estimator.ipynb #62b45592
+DEFAULT_BOUND = 0.1  # The least that contamination="auto" chooses.
+
+
 def check_offsets(recipe: Recipe | None, family: Family) -> None:
     """Raise if a formula has an offset that the family cannot use."""
     if recipe and recipe.sides[1].offsets and not isinstance(family, LogLink):
@@ -70,7 +74,7 @@ class RobustEstimator(Arguments):
             design=design,
             target=True,
             classes=family.target.labels,
-            robust=self.contamination > 0,
+            robust=self.contamination != 0,
             intercept=bool(self.fit_intercept),
         )
         with (
@@ -82,7 +86,9 @@ class RobustEstimator(Arguments):
             check_offsets(recipe, family)
             intercept = bool(self.fit_intercept) and (recipe is None or recipe.intercept)
             levels = _absorbable(self, data.design) if absorb else None
-            found = survey(data.source, rng, family.target, intercept, drop, names, self.weight_kind, levels)
+            found = survey(
+                data.source, rng, family.target, intercept, drop, names, self.weight_kind, levels, family.exposure_power
+            )
             if data.source.n_columns > found.rows.count and not self.alpha:
                 raise ValueError(
                     f"There are more columns ({data.source.n_columns}) than rows (n_samples={found.rows.count}), "
@@ -90,12 +96,21 @@ class RobustEstimator(Arguments):
                 )
             yield data, found, rng
 
-    def _task(self, found: Survey, contamination: float, rng: np.random.Generator) -> Task:
-        family = self._family(1 if found.shares is None else len(found.shares)).adapted(found, contamination)
+    def _task(self, found: Survey, contamination: float | str, rng: np.random.Generator) -> Task:
+        bound = DEFAULT_BOUND if isinstance(contamination, str) else float(contamination)
+        family = self._family(1 if found.shares is None else len(found.shares)).adapted(found, bound)
         solver = "filter" if self.solver == "auto" else self.solver
         alpha = 0.0 if self.alpha == "cv" else float(self.alpha)
-        options = self._tuning, float(self.l1_ratio), self.class_weight
-        task = Task(found, family, float(contamination), alpha, bool(self.standardize), solver, rng, *options)
+        if found.complete:
+            rng = np.random.default_rng(0)  # The seed only chooses the sample, and this table needs none.
+        task = Task(
+            found, family, bound, alpha, bool(self.standardize), solver, rng, float(self.l1_ratio), self.class_weight
+        )
+        if found.whole and bound and not fits_model(task.sample, task.selection.fit):
+            # Which rows are outliers to a model that lacks fit can depend on the sample, so do without one.
+            return self._task(found.whole(), contamination, rng)
+        if contamination == "auto" and (chosen := automatic_bound(task.sample, task.selection)) > bound:
+            return self._task(replace(found, whole=None), chosen, rng)
         return replace(task, alpha=chosen_strength(task)) if self.alpha == "cv" else task
 
     def _fit(self, X: Any, y: Any, *extras: Any) -> Self:
@@ -103,8 +118,9 @@ class RobustEstimator(Arguments):
             delattr(self, name)
         with self._surveyed(X, y, *extras, absorb=True) as (data, found, rng):
             fit = fit_absorbed if found.rows.units.levels else fit_task
-            result, weight_of = fit(self._task(found, self.contamination, rng), data.design)
-            weights = data.on_grid(found.rows.map(weight_of), "weight")
+            task = self._task(found, self.contamination, rng)
+            result, weight_of = fit(task, data.design)
+            weights = data.on_grid(task.survey.rows.map(weight_of), "weight")
         for doubt in result.doubts:
             warnings.warn(doubt, RobustFitWarning, stacklevel=3)
         self._weights, self._shuffled = weights, isinstance(data.source, DaskSource) and data.source.chunks.shuffled
@@ -114,6 +130,7 @@ class RobustEstimator(Arguments):
         self._result, self.certificate_, self.n_passes_ = result, result.certificate, result.passes
         self.n_features_in_, self.n_dropped_ = result.design.n_columns, result.missing
         self.n_iter_, self.stakes_, self.alpha_ = result.iterations, result.stakes, result.alpha
+        self.contamination_ = result.contamination
         self.intercept_: Any = result.table[:, 0].copy()
         self.coef_ = result.table[:, 1:].copy()
         if result.design.names:

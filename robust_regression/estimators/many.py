@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MOST_STACKED', 'fit_along', 'fit_groups']
+__all__ = ['fit_along', 'fit_groups']
 
 # %% ../../nbs/07_estimators/745_many.ipynb #10e3d538
 import math
@@ -21,8 +21,9 @@ from sklearn.base import clone
 
 from .base import RobustEstimator, check_offsets
 from ..families.gaussian import Gaussian
-from ..fit.batch import Stack, fit_stack
-from ..fit.pipeline import fit_task
+from ..fit.diagnostics import needs_no_warning
+from ..fit.inference import ALONE, stack_covariances
+from ..fit.pipeline import FEW_OUTLIERS, fit_task
 from ..inputs.converting import convert
 from ..inputs.formula import Recipe
 from ..inputs.outputs import Design
@@ -35,8 +36,16 @@ from robust_regression.inputs.splitting import (
     shared_recipe,
 )
 from ..rows.blocks import Array, Block, MemorySource
-from ..rows.survey import RowError, generator, sorted_classes, survey
+from ..rows.survey import RowError, generator, order_keys, sorted_classes, survey
 from ..rows.tiles import missing_rows
+from robust_regression.selection.settings import (
+    LARGEST_VALUE,
+    MOST_SUBSETS,
+    SMALL_COLUMNS,
+    SMALL_ROWS,
+    most_corrupted,
+)
+from ..selection.stack import Stack, select_stack
 
 # %% ../../nbs/07_estimators/745_many.ipynb #faca0d84
 @dataclass(frozen=True)
@@ -78,19 +87,17 @@ class _Fitter:
         return found
 
 # %% ../../nbs/07_estimators/745_many.ipynb #20cffb05
-MOST_STACKED = 2000, 8  # Rows, and coefficients unless the table is small.
-
-
 def _stacks(fitter: _Fitter, parts: Array, sizes: Array) -> Iterator[Array]:
-    """Parts of like lengths that can be solved together."""
-    model, width, small = fitter.model, len(fitter.axes["term"]), fitter.model._tuning.small
-    if model._family() != Gaussian() or model.alpha or model.solver == "accelerated" or width > model._tuning.narrow:
+    """The small least squares problems, in batches of like lengths."""
+    model, width = fitter.model, len(fitter.axes["term"])
+    plain = not model.alpha and model.solver != "accelerated" and model.contamination != "auto"
+    if model._family() != Gaussian() or not plain or width > SMALL_COLUMNS:
         return
-    parts = parts[sizes[parts] <= (MOST_STACKED[0] if width <= MOST_STACKED[1] else small)]
-    kinds = np.ceil(np.log2(sizes[parts] / small))
+    parts = parts[sizes[parts] <= SMALL_ROWS]
+    kinds = np.ceil(np.log2(sizes[parts] / SMALL_ROWS))
     for kind in np.unique(kinds):
         alike = parts[kinds == kind]
-        each = 2**20 // (sizes[alike].max() * min(8 * 2**width, model._tuning.handfuls)) + 1
+        each = 2**20 // (sizes[alike].max() * min(8 * 2**width, MOST_SUBSETS)) + 1
         yield from np.array_split(alike, math.ceil(len(alike) / each))
 
 
@@ -111,21 +118,28 @@ def _together(fitter: _Fitter, found: dict[str, Array], block: Block, parts: Arr
     sizes, first = found["rows"][parts], int(fitter.intercept)
     values = np.dstack([block.X[places], cast("Array", block.y)[places]]).astype(float)
     values, centre, scale = _standardised(values, sizes, fitter.intercept)
-    tame = (abs(values) < fitter.model._tuning.absurd).all(axis=(1, 2))
+    tame = (abs(values) < LARGEST_VALUE).all(axis=(1, 2))
     values[~tame] = 0
-    ones = np.repeat((np.arange(places.shape[1]) < sizes[:, None])[..., None], first, axis=2)
-    stack = Stack(
-        np.dstack([ones, values[..., :-1]]), values[..., -1], sizes, fitter.model.contamination, fitter.model._tuning
-    )
-    fits = fit_stack(stack, generator(fitter.seed))
+    present = np.arange(places.shape[1]) < sizes[:, None]
+    values = np.dstack([present, values]) if fitter.intercept else values
+    # A single fit puts its rows in this order too.
+    order = np.argsort(np.where(present, order_keys(values[..., :-1], values[..., -1]), np.inf), kind="stable")
+    values, places = np.take_along_axis(values, order[..., None], 1), np.take_along_axis(places, order, 1)
+    stack, bound = Stack(np.ascontiguousarray(values[..., :-1]), values[..., -1], sizes), fitter.model.contamination
+    fits, cutoff, gross = select_stack(stack, bound)
     effects = np.eye(stack.Z.shape[2]) * np.column_stack([np.ones((len(parts), first)), 1 / scale[:, :-1]])[:, None]
     effects[:, :first, first:] = -(centre / scale)[:, None, :-1]
     coef = (effects @ fits.theta[..., None])[..., 0] * scale[:, -1:]
     coef[:, :first] += centre[:, -1:]
-    errors = np.sqrt(np.sum(effects @ fits.covariance * effects, axis=2)) * scale[:, -1:]
-    done = fits.done & tame & np.isfinite(errors).all(axis=1)
-    columns = {"coef": coef, "se": errors, "passed": fits.passed, "removed": 1 - fits.kept.sum(axis=1) / sizes}
-    for name, column in (columns | {"doubts": ~fits.passed & (stack.contamination > 0)}).items():
+    errors = np.sqrt(np.sum(effects @ stack_covariances(stack, fits, cutoff) * effects, axis=2)) * scale[:, -1:]
+    passed = gross <= (most_corrupted(bound, sizes) if bound else FEW_OUTLIERS)
+    done = fits.regular & tame & np.isfinite(errors).all(axis=1)
+    if bound:
+        done &= passed & needs_no_warning(stack, fits, bound)
+    else:
+        done &= fits.leverage.max(axis=1) < ALONE
+    columns = {"coef": coef, "se": errors, "passed": passed, "removed": 1 - fits.kept.sum(axis=1) / sizes}
+    for name, column in columns.items():
         found[name][parts[done]] = column[done]
     found["weight"][places[done][fits.kept[done]]] = 1
     return np.asarray(parts[done])
@@ -137,10 +151,10 @@ def _alone(fitter: _Fitter, found: dict[str, Array], number: int, block: Block, 
         found["reason"][number] = "missing class"
         return
     try:
-        surveyed = survey(MemorySource(own), rng, fitter.model._family().target, fitter.intercept)
-        result, weight_of = fit_task(
-            fitter.model._task(surveyed, fitter.model.contamination, rng), Design(own.X.shape[1])
-        )
+        family = fitter.model._family()
+        surveyed = survey(MemorySource(own), rng, family.target, fitter.intercept, exposure_power=family.exposure_power)
+        task = fitter.model._task(surveyed, fitter.model.contamination, rng)
+        result, weight_of = fit_task(task, Design(own.X.shape[1]))
     except (ValueError, np.linalg.LinAlgError) as error:
         found["reason"][number] = "bad value" if isinstance(error, RowError) else "failed"
         return
@@ -155,7 +169,7 @@ def _alone(fitter: _Fitter, found: dict[str, Array], number: int, block: Block, 
         result.certificate.passed and not found["reason"][number],
         len(result.doubts),
     )
-    found["removed"][number], found["weight"][rows] = max(1 - result.kept.sum(), 0), surveyed.rows.map(weight_of)
+    found["removed"][number], found["weight"][rows] = max(1 - result.kept.sum(), 0), task.survey.rows.map(weight_of)
 
 # %% ../../nbs/07_estimators/745_many.ipynb #494fb809
 def _fitter(model: Any, table: Any, keys: list[Any]) -> _Fitter:
@@ -164,7 +178,7 @@ def _fitter(model: Any, table: Any, keys: list[Any]) -> _Fitter:
             'The model must be one of ours with a formula, such as RobustLinearRegression(formula="y ~ t").'
         )
     model, rng = clone(model), model._check_arguments()
-    recipe, family = shared_recipe(table, model.formula, keys, model.contamination > 0), model._family()
+    recipe, family = shared_recipe(table, model.formula, keys, model.contamination != 0), model._family()
     check_offsets(recipe, family)
     classes = sorted_classes(distinct_labels(table, recipe)).tolist() if family.target.labels else []
     seed = model.random_state if isinstance(model.random_state, Integral) else rng.integers(2**31)

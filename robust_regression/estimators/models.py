@@ -44,9 +44,9 @@ class RobustLinearRegression(_Regressor):
 
     Parameters
     ----------
-    contamination : float
-        An upper bound on the share of bad rows, in [0, 0.5). 0 gives the plain fit. A larger bound protects more, and
-        costs more honest rows.
+    contamination : float or "auto"
+        An upper bound on the share of corrupted rows, in [0, 0.5). 0 gives the plain fit. A larger bound protects more,
+        and can remove more clean rows. "auto" uses 0.1 unless the data show that a larger share is corrupted.
     alpha : float or "cv"
         The penalty's strength. "cv" chooses it by a cross-validation in which the removed rows have no say.
     standardize : bool
@@ -76,6 +76,8 @@ class RobustLinearRegression(_Regressor):
     certificate_ : Certificate
     stakes_ : Stakes
         What rests on the removed rows.
+    contamination_ : float
+        The bound that was used.
     alpha_ : float
         The strength that was used.
     n_passes_ : int
@@ -202,7 +204,7 @@ class RobustTweedieRegression(_LogRegressor):
 
     def __init__(
         self,
-        contamination: float = 0.1,
+        contamination: float | str = 0.1,
         alpha: float | str = 0.0,
         *,
         power: float = 1.5,
@@ -289,7 +291,7 @@ class RobustLogisticRegression(_Classifier):
 
     def __init__(
         self,
-        contamination: float = 0.1,
+        contamination: float | str = 0.1,
         alpha: float | str = 0.0,
         *,
         standardize: bool = False,
@@ -345,7 +347,7 @@ class RobustLinearSVC(_Classifier):
 
     def __init__(
         self,
-        contamination: float = 0.1,
+        contamination: float | str = 0.1,
         alpha: float | str = 1e-3,
         *,
         standardize: bool = False,

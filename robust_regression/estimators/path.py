@@ -111,7 +111,7 @@ def contamination_path(
 
         def fit(bound: float, source: Source) -> FitResult:
             sample = HeldRows(found.sample.tile, found.sample.units)
-            own = replace(found, rows=Rows(source, found.rows.units, found.rows.count), sample=sample)
+            own = replace(found, rows=Rows(source, found.rows.units, found.rows.count), sample=sample, whole=None)
             return fit_task(estimator._task(own, bound, copy.deepcopy(rng)), data.design)[0]
 
         fits = share_passes(data.source, [partial(fit, bound) for bound in bounds])

@@ -43,7 +43,7 @@ class Reporting(RobustEstimator):
     def coef_table(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficients, with sandwich errors that allow for the filtering.
 
-        The intervals leave out the bias that undetected poison can cause. With a ridge they are centred on the
+        The intervals leave out the bias that undetected corruption can cause. With a ridge they are centred on the
         shrunk coefficients. Where errors are not defined they are NaN, and a warning says why.
 
         Parameters
@@ -112,7 +112,7 @@ class Reporting(RobustEstimator):
         level : float
             The coverage.
         kind : {"prediction", "mean"}
-            For a new honest row, following the scale and the tails of the kept ones, or for its mean.
+            For a new clean row, following the scale and the tails of the kept ones, or for its mean.
         exposure : array or str, optional
             As for `predict`.
         sample_weight : array or str, optional

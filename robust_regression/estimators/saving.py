@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from .migration import from_version_1
+from .migration import from_version_1, from_version_2
 from .schema import VERSION, tagged, untagged, write_result
 from ..files.atomic import replacing
 from ..fit.result import FitResult
@@ -72,9 +72,10 @@ def opened_model(path: str | os.PathLike[str]) -> Iterator[Any]:
         if not isinstance(content, dict) or content.get("format") != "robust_regression":
             raise ValueError("it was not written by robust_regression")
         if not (version := content["version"]) > VERSION:
-            if version not in (1, VERSION):
+            if version not in range(1, VERSION + 1):
                 raise ValueError(f"there is no format version {version}")
-            content = from_version_1(content) if version == 1 else content
+            for migrate in [from_version_1, from_version_2][version - 1 :]:
+                content = migrate(content)
             yield content | {"arguments": {name: untagged(value) for name, value in content["arguments"].items()}}
             return
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError, OverflowError) as error:

@@ -66,7 +66,7 @@ def trimmed_scorer(contamination: float) -> Callable[..., float]:
     """Make a `scoring=` for scikit-learn's searches, for held-out rows of which a share may be adversarial.
 
     The score is minus the mean of the smaller losses. Our models use their own loss, so compare models of one family.
-    Others use the squared loss, the log loss or the hinge. On skewed honest noise, it favours a fit to the bulk.
+    Others use the squared loss, the log loss or the hinge. On skewed clean noise, it favours a fit to the bulk.
 
     Parameters
     ----------

@@ -17,7 +17,6 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import ndtri
 
-from .clumps import Scan, residual_clumps
 from ..losses import Loss
 from ..rows.blocks import Array
 from ..rows.survey import Survey, Target
@@ -75,16 +74,6 @@ class Family:
         """The largest loss of a row that agrees with a fit: set by the noise, or by each class's least probability."""
         return np.array([by_noise])
 
-    def clumps(self, prediction: Array, y: Array, variance: float, scan: Scan) -> list[list[float]]:
-        """For rows above the fit and rows below it, the ends of the intervals of distance that stand apart."""
-        distances = np.sqrt(2 * self.loss.value(prediction, y) / variance)
-        below = self.loss.slope(prediction, y) >= 0
-        return [residual_clumps(distances[side], scan) for side in (~below, below)]
-
-    def planted(self, prediction: Array, y: Array, group: Array) -> tuple[float, float]:
-        """How pure a group is, and how usual its place. Unless the family can tell, any group may be planted."""
-        return 1.0, 0.0
-
     def centred(self, prediction: Array, y: Array) -> Array:
         """Residuals that have one distribution on every row, if the model is right."""
         return np.asarray(-np.sign(self.loss.slope(prediction, y)) * np.sqrt(self.loss.value(prediction, y)))
@@ -96,7 +85,16 @@ class Family:
 
     @property
     def smooth(self) -> Family:
-        """The family that the start fits."""
+        """The family that the selection fits."""
+        return self
+
+    @property
+    def exposure_power(self) -> float:
+        """The power of a row's exposure by which its variance is less than its mean alone would give."""
+        return 0.0
+
+    def in_units(self, units: Units) -> Family:
+        """The family, with what it needs to know of a fit's units."""
         return self
 
     def adapted(self, survey: Survey, contamination: float) -> Family:
@@ -112,8 +110,12 @@ class Family:
         """The fitted total and the observed one, where a total means something."""
         return None
 
+    def zero_share(self, prediction: Array, y: Array) -> float | None:
+        """The share of zeros that the model expects, if its mean fixes that."""
+        return None
+
     def noise(self, variance: float) -> float | None:
-        """The noise scale to report, if one number describes it."""
+        """The residual standard deviation to report, if one number describes it."""
         return None
 
     def variance(self, mean: Array) -> Array:

@@ -72,17 +72,6 @@ class Logistic(Family):
         """The loss of a label that has its class's least probability."""
         return np.asarray(-np.log(np.maximum(unlikely, 1e-12)))
 
-    def planted(self, prediction: Array, y: Array, group: Array) -> tuple[float, float]:
-        """The share of a group that must be planted to explain one label's count, and how usual its place is.
-
-        The second is the share of all rows on which the label is less likely than on the group's.
-        """
-        chances, found = self.mean(prediction), np.bincount(y[group], minlength=self.classes)
-        expected = chances[group].sum(axis=0)
-        label = int(np.argmax(shares := (found - expected) / (group.sum() - expected + 1)))
-        typical = np.median(chances[group & (y == label), label]) if found[label] else 1.0
-        return float(shares[label]), float(np.mean(chances[~group, label] < typical))
-
     def signs(self, prediction: Array, y: Array) -> Array:
         """The residuals, scaled to a mean square of 1."""
         slope = self.loss.slope(prediction, y).reshape(len(y), -1)
@@ -167,7 +156,7 @@ class Hinge(Family):
         return self.smooth.normal_scores(self.sharpness * prediction, y)
 
     def describe(self, loss: Loss) -> dict[str, Any]:
-        """A hinge's corner and class. The start's loss has neither."""
+        """A hinge's corner and class. The selection's loss has neither."""
         return {"corner": loss.width, "class": loss.positive} if isinstance(loss, HingeLoss) else {}
 
     def restore(self, description: dict[str, Any]) -> Loss:

@@ -9,13 +9,14 @@ from __future__ import annotations
 __all__ = ['beside_target', 'LogLink', 'Poisson']
 
 # %% ../../nbs/01_families/140_poisson.ipynb #0dc47511
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special, stats
 
 from .base import Family, as_normal, evenly
-from ..losses import Loss, PoissonLoss, Precise, with_precision
+from ..losses import Loss, PoissonLoss, Precise, precision_of, with_precision
 from ..rows.blocks import Array
 from ..rows.survey import Survey, Target
 from ..rows.tiles import Tile
@@ -60,6 +61,18 @@ class LogLink(Family):
         """The estimate, and at least the floor."""
         return max(estimate, self.floor)
 
+    def least_dispersion(self, survey: Survey, contamination: float) -> float:
+        """The dispersion at which a sum of claims is zero as often as the target is."""
+        tile = survey.sample.tile
+        zeros = float(np.average(tile.target == 0, weights=tile.weight))
+        if not contamination < zeros < 1:
+            return 0.0
+        # In standard units a typical mean is 1, before the exposure.
+        sizes = np.exp((2 - self.power) * tile.predict(np.zeros(tile.Z.shape[1]))) * precision_of(tile.y)
+        mean = 1.0 if survey.rows.units.logged else float(np.median(tile.target[tile.target > 0])) * (1 - zeros)
+        expected = -math.log((zeros - contamination) / (1 - contamination))
+        return float(np.mean(sizes) * mean ** (2 - self.power) / ((2 - self.power) * expected))
+
 # %% ../../nbs/01_families/140_poisson.ipynb #47060422
 @dataclass(frozen=True)
 class Poisson(LogLink):
@@ -76,14 +89,23 @@ class Poisson(LogLink):
 
     def adapted(self, survey: Survey, contamination: float) -> Family:
         """With precisions, the target is a rate, and the count is the rate times the precision."""
-        units = survey.rows.units
-        return replace(self, floor=1 / units.mean_weight) if units.precise else self
+        units, tile = survey.rows.units, survey.sample.tile
+        if units.precise:
+            return replace(self, floor=1 / units.mean_weight)
+        if tile.offset is None and np.mean(tile.target % 1 != 0) > np.mean(tile.target != 0) / 2:
+            # The target is a rate, so one event is not a 1.
+            return replace(self, floor=max(self.least_dispersion(survey, contamination), 1.0))
+        return self
 
     def centred(self, prediction: Array, y: Array) -> Array:
         """Quantile residuals (Dunn and Smyth, 1996), spread over each count's step so that they are uniform."""
         mean, count = self.loss.curvature(prediction, y) / self.floor, np.multiply(*with_precision(y)) / self.floor
         below = np.where(count > 0, special.gammaincc(np.maximum(count, 1e-300), mean), 0.0)
         return np.asarray(below + evenly(len(y)) * (special.gammaincc(count + 1, mean) - below) - 0.5)
+
+    def zero_share(self, prediction: Array, y: Array) -> float:
+        """The mean Poisson probability of a zero."""
+        return float(np.mean(np.exp(-self.loss.curvature(prediction, y) / self.floor)))
 
     def quantile(self, share: float, mean: Array, variance: Array, standard: float) -> Array:
         """A negative binomial's quantile. A target that varies less than a count is taken as the mean of several."""

@@ -9,15 +9,15 @@ from __future__ import annotations
 __all__ = ['TweedieLoss', 'Tweedie', 'Gamma']
 
 # %% ../../nbs/01_families/145_tweedie.ipynb #2cb6db15
-import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from .base import Family, evenly
 from .poisson import LogLink, beside_target
-from ..losses import Loss, PoissonLoss, Precise, with_precision
+from ..losses import Loss, PoissonLoss, Precise, precision_of, with_precision
 from ..rows.blocks import Array
 from ..rows.survey import Survey, Target
 from ..rows.tiles import Units
@@ -57,27 +57,44 @@ class Tweedie(LogLink):
     """A target that is zero or positive, with a log link."""
 
     power: float = 1.5
-
+    by_exposure: bool = False  # The table has exposures,
+    judging: bool = False  # and this form of the family weighs each row by the precision that they give it.
     target = Target(least=0.0, too_low="a negative value", precise=beside_target, logged=True)
 
     @property
     def loss(self) -> Loss:
         """Half the deviance."""
-        return Precise(PoissonLoss() if self.power == 1 else TweedieLoss(self.power))
+        return self.restore({"judging": self.judging})
+
+    def describe(self, loss: Loss) -> dict[str, Any]:
+        """Which precision a loss uses."""
+        return {"judging": loss != self.restore({})}
+
+    def restore(self, description: dict[str, Any]) -> Loss:
+        """The loss that `describe` was given."""
+        return Precise(
+            PoissonLoss() if self.power == 1 else TweedieLoss(self.power), -1 if description.get("judging") else 1
+        )
+
+    @property
+    def exposure_power(self) -> float:
+        """A sum of claims has a variance in proportion to its exposure, and not to a higher power of it."""
+        return self.power - 1 if self.power < 2 else 0.0
+
+    @property
+    def smooth(self) -> Family:
+        """The family that judges each row by the variance of such a sum."""
+        return replace(self, judging=self.by_exposure)
+
+    def in_units(self, units: Units) -> Family:
+        """With a note of whether there are exposures."""
+        return replace(self, by_exposure=bool(units.exposure_power))
 
     def adapted(self, survey: Survey, contamination: float) -> Family:
         """With the least dispersion that explains the zeros."""
-        tile = survey.sample.tile
-        zeros = float(np.average(tile.target == 0, weights=tile.weight))
-        if zeros == 1:
+        if not survey.sample.tile.target.any():
             raise ValueError("The target is zero in every row that was sampled, so its log has no fit.")
-        if zeros <= contamination:
-            return self
-        # In standard units a typical mean is 1, before the exposure.
-        sizes = np.exp((2 - self.power) * tile.predict(np.zeros(tile.Z.shape[1]))) * with_precision(tile.y)[1]
-        mean = 1.0 if survey.rows.units.logged else float(np.median(tile.target[tile.target > 0])) * (1 - zeros)
-        expected = -math.log((zeros - contamination) / (1 - contamination))
-        return replace(self, floor=float(np.mean(sizes)) * mean ** (2 - self.power) / ((2 - self.power) * expected))
+        return replace(self, floor=self.least_dispersion(survey, contamination)).in_units(survey.rows.units)
 
     def loss_unit(self, units: Units) -> float:
         """The deviance grows with the target's unit."""
@@ -92,8 +109,8 @@ class Tweedie(LogLink):
 
     def centred(self, prediction: Array, y: Array) -> Array:
         """Quantile residuals, at the dispersion that the rows' deviance and their zeros show."""
-        dispersion = self.dispersion(2 * float(np.mean(self.loss.value(prediction, y))))
-        (y, precision), mean = with_precision(y), self.mean(np.clip(prediction, -100, 100))
+        dispersion = self.dispersion(2 * float(np.mean(self.smooth.loss.value(prediction, y))))
+        y, precision, mean = with_precision(y)[0], precision_of(y), self.mean(np.clip(prediction, -100, 100))
         chance, shape, scale = self._mixture(mean, dispersion * self.variance(mean) / np.maximum(precision, 1e-100))
         below = np.where(y > 0, 1 - chance * special.gammaincc(shape, y / scale), (1 - chance) * evenly(len(y)))
         return np.asarray(below - 0.5)

@@ -20,22 +20,22 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from ..filtering.weights import Weights
-from .census import census_of
 from .inference import ALONE, Errors, standard_errors, wide_effects
 from .pipeline import decide, measured
 from .result import FitResult
+from .sums import summer_of
 from .task import Task
 from ..inputs.outputs import Design
 from ..losses import Loss
 from ..rows.blocks import Array, Block, T
 from ..rows.levels import Levels
 from ..rows.tiles import HeldRows, Rows, Tile, Units
+from ..selection.estimator import select
+from ..selection.levels import few_of_each, medians, robust_effects
 from ..solvers.erm import MOST_NEWTON_STEPS
 from ..solvers.objective import Point
 from ..spectral.curvature import DenseCurvature
 from ..spectral.moments import gram, weighted
-from ..start.placing import few_of_each, medians, robust_effects
-from ..start.start import find_start
 
 # %% ../../nbs/05_fit/595_absorbing.ipynb #1134d885
 def _level_sums(loss: Loss, theta: Array, weights: Weights, count: int, tile: Tile) -> tuple[Array, Array, float]:
@@ -125,10 +125,10 @@ def placed(task: Task) -> Task:
     few, count = few_of_each(task.survey.rows, levels), len(levels.effects)
     centres = np.column_stack([np.zeros(count), medians(few, few.Z[:, 1:], count)])
     for rounds_left in (2, 1, 0) if task.contamination else (0,):
-        effects = robust_effects(task.family, few.within(centres, levels.effects), theta, count, task.tuning)
+        effects = robust_effects(task.family, few.within(centres, levels.effects), theta, count)
         found = Levels(levels.first, centres, effects)
         if rounds_left:
-            fit = find_start(_moved(task, found).sample()).fit
+            fit = select(_moved(task, found).sample).fit
             sums = _level_sums(task.family.loss, fit.theta, fit.weights, count, few.within(centres, effects))
             after, theta, _ = _newton_step(found, fit.theta, sums, 1.0)
             centres = after.centres
@@ -188,10 +188,10 @@ def fit_absorbed(task: Task, design: Design) -> tuple[FitResult, Callable[[Tile]
     levels, theta = exactly(task, found.theta, found.weights)
     plain = exactly(task, found.theta, Weights()) if task.family.target.standardised else None
     task, weights = _moved(task, levels), _carried(found.weights, first, levels)
-    census = census_of(task, weights(task.survey.sample.tile))
-    point = task.objective(task.rows, task.family.loss, observer=census).at(theta, weights)
+    summer = summer_of(task, weights(task.survey.sample.tile))
+    point = task.objective(task.rows, task.family.loss, observer=summer).at(theta, weights)
     task = _moved(task, _with_variances(task, point, levels))
-    units, errors = task.rows.units, _wide_errors(task, standard_errors(task, task.sample(), point), len(names))
+    units, errors = task.rows.units, _wide_errors(task, standard_errors(task, task.sample, point), len(names))
     result = replace(
         found,
         design=design,
@@ -201,5 +201,6 @@ def fit_absorbed(task: Task, design: Design) -> tuple[FitResult, Callable[[Tile]
         table=_wide_table(units, theta, len(names)),
         plain=plain and _wide_table(replace(units, levels=plain[0]), plain[1], len(names)),
         plain_rows=task.rows.count if plain else 0,
+        alternative=None,
     )
     return measured(result, task, point, errors, None), _carried(found.weights, first, unplaced)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 # %% auto #0
 __all__ = ['MOST_FEEDBACK', 'ALONE', 'RARE', 'FEWEST_CLUSTERS', 'edge_density', 'coefficient_table', 'effects_of', 'wide_effects',
-           'Errors', 'standard_errors']
+           'Errors', 'standard_errors', 'stack_covariances']
 
 # %% ../../nbs/05_fit/550_inference.ipynb #62d97d5b
 import math
@@ -21,37 +21,39 @@ from ..families.base import Family
 from ..filtering.filters import Slope
 from ..filtering.weights import Cut, Weights, class_of
 from .clusters import ClusterSums, cluster_sums
+from .sums import sums_at
 from .task import Task
 from ..losses import Loss
 from ..rows.blocks import Array, Matrix
 from ..rows.levels import Levels
 from ..rows.tiles import Tile, Units
+from ..selection.sample import Sample
+from ..selection.scores import Misfit
+from ..selection.stack import Fits, Stack
 from ..solvers.objective import Point
 from ..spectral.curvature import DenseCurvature
 from ..spectral.moments import Frame, Vectors, gram, scale_rows, squared_norms, weighted, whitening
-from ..start.band import Misfit
-from ..start.sample import Sample
 
 # %% ../../nbs/05_fit/550_inference.ipynb #723e13cf
 MOST_FEEDBACK = 0.5  # Past this the estimate is mostly noise.
 
 
 def edge_density(losses: Array, cutoff: Array) -> Array:
-    """Each row's part in the density of the losses at the band's edge."""
+    """Each row's part in the density of the losses at the cutoff."""
     return np.asarray((abs(losses / cutoff - 1) < 0.3) / (0.6 * cutoff))
 
 
 def _feedback(sample: Sample, point: Point, frame: Frame) -> Array:
     """The matrix A, in the frame of the Hessian."""
-    band = point.weights.steps[0] if point.weights.steps else None
-    if not (isinstance(band, Cut) and isinstance(band.score, Misfit)):
+    cut = point.weights.steps[0] if point.weights.steps else None
+    if not (isinstance(cut, Cut) and isinstance(cut.score, Misfit)):
         return np.zeros((frame.size, frame.size))
-    prediction = sample.tile.predict(band.score.theta)
-    cutoff = band.score.limits(sample.tile, prediction) * band.limits[sample.classes]
+    prediction = sample.tile.predict(cut.score.theta)
+    cutoff = cut.score.limits(sample.tile, prediction) * cut.limits[sample.classes]
     density = edge_density(sample.loss.value(prediction, sample.tile.y), cutoff) * sample.tile.weight / sample.size
     density *= Weights(point.weights.steps[1:])(sample.tile)  # A row that another step removed cannot cross.
     near = np.flatnonzero(density)
-    V = Vectors(frame, Slope(sample.loss, band.score.theta)).of(sample.tile[near], density[near])
+    V = Vectors(frame, Slope(sample.loss, cut.score.theta)).of(sample.tile[near], density[near])
     values, vectors = (
         np.linalg.eigh(frame.whiten(frame.whiten(gram(V)).T))
         if len(near)
@@ -136,7 +138,7 @@ RARE = 100  # Fewer rows than this in a level need their own leverages.
 
 def _has_rare_level(point: Point, units: Units, mass: float) -> bool:
     """Whether a column is zero in all but a few rows, or the indicators' reference level has only a few."""
-    counts, indicators = point.observed[0][:, 1], np.flatnonzero(units.indicators)
+    counts, indicators = sums_at(point).present_kept, np.flatnonzero(units.indicators)
     if ((counts > 0) & (counts < RARE)).any():
         return True
     if not (units.intercept and len(indicators)):
@@ -252,3 +254,16 @@ def standard_errors(task: Task, sample: Sample, point: Point) -> Errors:
         covariance[0], covariance[:, 0] = 0, 0  # The levels' own variances stand for the intercept's.
     count, shared = (len(clusters.keys), clusters.shared) if clusters else (0, False)
     return Errors(errors.reshape(shape), " ".join(notes), freedom.reshape(shape), covariance, count, shared)
+
+# %% ../../nbs/05_fit/550_inference.ipynb #a8a4db05
+def stack_covariances(stack: Stack, fits: Fits, cutoff: Array) -> Array:
+    """The covariance of each table's coefficients."""
+
+    def moment(factors: Array) -> Array:
+        return np.asarray((U * (factors * fits.residuals**2)[..., None]).mT @ U)
+
+    root = np.linalg.cholesky(np.where(fits.regular[:, None, None], fits.inverse, np.eye(stack.Z.shape[2])))
+    U, counts = stack.Z @ root, fits.kept.sum(axis=1, keepdims=True)
+    values, axes = np.linalg.eigh(moment(edge_density(fits.residuals**2 / 2, cutoff) * counts / stack.sizes[:, None]))
+    bread = root @ (axes / (1 - np.minimum(values, MOST_FEEDBACK))[:, None]) @ axes.mT
+    return np.asarray(bread @ moment(fits.kept / (1 - np.minimum(fits.leverage, ALONE)) ** 2) @ bread.mT)

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Run', 'solve', 'judge', 'decide', 'measured', 'fit_task']
+__all__ = ['FEW_OUTLIERS', 'Run', 'solve', 'judge', 'decide', 'measured', 'fit_task']
 
 # %% ../../nbs/05_fit/590_pipeline.ipynb #9507dde4
 import math
@@ -18,65 +18,80 @@ from typing import NamedTuple
 import numpy as np
 
 from .balance import balanced
-from .census import census_of, emptied_columns, explained
-from .doubts import doubts_of, verdict_of
+from .comparison import plain_fit, stakes_of
+from .diagnostics import diagnose
 from .inference import Errors, coefficient_table, standard_errors
+from .messages import warnings_of
 from .result import FitResult
-from .rivals import rival_doubts
 from .scatter import scatter_of
 from .screening import row_frame, screen
 from .solving import Solution, run_solver
-from .stakes import plain_fit, stakes_of
+from .suggestions import suggestion
+from .sums import emptied_columns, explained, summer_of, sums_at
 from .task import Task
 from ..inputs.outputs import Design
 from ..rows.blocks import Array
 from ..rows.tiles import Tile
+from ..selection.bound import corrupted_share
+from ..selection.estimator import Selection
+from ..selection.sample import Sample
+from ..selection.settings import DIRECTIONS
 from ..solvers.certificate import Certificate, certify_point
 from ..solvers.objective import Point
 from ..spectral.curvature import leading_directions
 from ..spectral.moments import DENSE_LIMIT
-from ..start.measures import strays
-from ..start.sample import Sample
-from ..start.start import Start, find_start
 
 # %% ../../nbs/05_fit/590_pipeline.ipynb #13df0ddd
 class Run(NamedTuple):
-    """What the start and the solvers found. A support vector machine has a solution for each class."""
+    """What the selection and the solvers found. A support vector machine has a solution for each class."""
 
     sample: Sample
-    start: Start
+    selection: Selection
     solutions: list[Solution]
     reached: bool
 
 
 def solve(task: Task) -> Run:
-    """Run the start on the sample, and the paper's algorithms on all the rows."""
-    passes, sample = task.survey.rows.passes, task.sample()
-    passes.phase = "start"
-    start = find_start(sample)
+    """Run the selection on the sample, and the paper's algorithms on all the rows."""
+    passes, sample = task.survey.rows.passes, task.sample
+    passes.phase = "select"
+    selection = task.selection
     passes.phase = "filter"
-    wide = len(start.fit.theta) > DENSE_LIMIT
-    rank = task.tuning.directions(task.rows.width, 2)
-    leading = leading_directions(sample.tile.Z[start.fit.kept > 0], rank, task.rng) if wide else None
-    point = task.objective(task.rows, sample.loss, observer=census_of(task, start.fit.kept), leading=leading).at(
-        start.fit.theta, start.fit.weights
+    wide = len(selection.fit.theta) > DENSE_LIMIT
+    leading = leading_directions(sample.tile.Z[selection.fit.kept > 0], 2 * DIRECTIONS, task.rng) if wide else None
+    point = task.objective(task.rows, sample.loss, observer=summer_of(task, selection.fit.kept), leading=leading).at(
+        selection.fit.theta, selection.fit.weights
     )
-    point, reached = screen(task, start, point) if task.contamination else (point, True)
+    point, reached = screen(task, selection, point) if task.contamination else (point, True)
     passes.phase = "fit"
-    solutions = run_solver(task, sample, start, point)
+    solutions = run_solver(task, sample, selection, point)
     passes.phase = "certify"
-    return Run(sample, start, solutions, reached and all(solution.reached for solution in solutions))
+    return Run(sample, selection, solutions, reached and all(solution.reached for solution in solutions))
 
 # %% ../../nbs/05_fit/590_pipeline.ipynb #8658d6ef
-def _borne_out(run: Run, point: Point, certificate: Certificate) -> bool:
-    """Whether the reference's rows agree with a regression. A fit's own weights cannot say: it is their minimiser."""
-    sample, reference = run.sample, run.start.reference
-    chance = sample.tuning.chance * math.sqrt(reference.freedom / sample.size)
-    return (
-        not sample.sided
-        or sample.wide
-        or strays(sample, reference, point.theta) <= certificate.norm_limit + run.start.allowance + chance
-    )
+FEW_OUTLIERS = 0.01  # A plain fit passes with up to this share of gross outliers, which real tails have.
+
+
+def _failure(run: Run, certificate: Certificate) -> str:
+    """The first check that fails, with its size and what to do, or nothing."""
+    sample, bound = run.sample, run.sample.contamination
+    advice = 'Set contamination="auto", or change the model.'
+    share = corrupted_share(sample, run.selection)
+    if share > (sample.most_corrupted if bound else FEW_OUTLIERS):
+        return f"About {share:.0%} of the rows contradict the rest, more than contamination={bound:g}. {advice}"
+    if not run.reached:
+        return f"The filter removed all the weight that contamination={bound:g} allows, and outliers remain. {advice}"
+    if certificate.gradient_norm > certificate.norm_limit:
+        return (
+            "The coefficients do not minimise the loss on the kept rows: the norm of the gradient is "
+            f"{certificate.gradient_norm:.2f} (limit {certificate.norm_limit:.2g}). Fit the model to those rows."
+        )
+    if not certificate.passed:
+        return (
+            "Some kept rows have too much influence: the largest eigenvalue of the gradients' second moment is "
+            f"{certificate.gradient_spread:.2f} (limit {certificate.spread_limit:.2g}). {advice}"
+        )
+    return ""
 
 
 def judge(run: Run, points: list[Point]) -> tuple[Certificate, str]:
@@ -85,28 +100,35 @@ def judge(run: Run, points: list[Point]) -> tuple[Certificate, str]:
         certify_point(point, solution.constants) for point, solution in zip(points, run.solutions, strict=True)
     ]
     worst = max(certificates, key=lambda found: (not found.passed, found.gradient_spread / found.spread_limit))
-    verdict = verdict_of(run.sample, run.start, run.reached, worst.passed and _borne_out(run, points[0], worst))
-    return replace(worst, passed=False, error_bound=math.inf) if verdict else worst, verdict
+    failure = _failure(run, worst)
+    return replace(worst, passed=False, error_bound=math.inf) if failure else worst, failure
 
 # %% ../../nbs/05_fit/590_pipeline.ipynb #98bb7348
 def decide(task: Task, design: Design) -> tuple[FitResult, Run, Task, Point]:
     """The kept rows, the coefficients and the verdict. Also the run, and the task and point under any class weights."""
     survey, family, units = task.survey, task.family, task.survey.rows.units
-    sample, start, solutions, _ = run = solve(task)
+    sample, selection, solutions, _ = run = solve(task)
     filtered = [solution.point for solution in solutions]
-    certificate, verdict = judge(run, filtered)
+    certificate, failure = judge(run, filtered)
     (final, points), point = balanced(task, filtered), filtered[-1]
     theta = np.concatenate([each.theta for each in points])
     plain, plain_rows = plain_fit(final, points)
-    stakes = stakes_of(final, start, points, plain)
+    stakes = stakes_of(final, selection, points, plain)
+    found, alternative = diagnose(task, sample, selection, point, stakes), None
+    if found.alternative is not None:
+        alternative = theta + (found.alternative.theta - selection.fit.theta) / family.sharpness
+    texts = warnings_of(task, sample, found, design.labels, theta, plain, alternative)
     table = partial(coefficient_table, family, units, lasso=bool(point.lasso.any()))
+    geometry = row_frame(task, selection.fit.kept, (1e-6 if point.dense else 1) / sample.size)
+    if point.dense and point.objective.constant_curvature and not point.has_penalty:
+        geometry = point.curvature.full_frame(1e-6 / sample.size)  # The same, from all the rows.
     result = FitResult(
         design=design,
         units=units,
         family=family,
         theta=theta,
         weights=point.weights,
-        geometry=row_frame(task, start.fit.kept, (1e-6 if point.dense else 1) / sample.size),
+        geometry=geometry,
         table=table(theta),
         weight_kind=survey.weight_kind,
         plain=None if plain is None else table(plain),
@@ -121,14 +143,17 @@ def decide(task: Task, design: Design) -> tuple[FitResult, Run, Task, Point]:
         certificate=certificate,
         stakes=stakes,
         emptied=emptied_columns(point, design),
-        doubts=doubts_of(task, sample, point, verdict) + rival_doubts(task, sample, start, point, stakes, design),
+        doubts=[f"The check failed. {failure}", *texts] if failure and task.contamination else texts,
+        failure=failure,
+        alternative=None if alternative is None else table(alternative),
+        suggestion=suggestion(sample, selection.fit, design.labels),
     )
     return result, run, final, points[-1]
 
 # %% ../../nbs/05_fit/590_pipeline.ipynb #7c2c8858
 def measured(result: FitResult, task: Task, point: Point, errors: Errors, coefficients: float | None) -> FitResult:
     """A result with its errors, and with what its last point says of the kept rows' noise."""
-    units, totals, formed = task.rows.units, point.observed[3], point.dense and not task.family.no_errors
+    units, totals, formed = task.rows.units, sums_at(point).totals, point.dense and not task.family.no_errors
     noise = task.family.noise(task.residual_variance(point, coefficients))
     return replace(
         result,
@@ -146,5 +171,5 @@ def fit_task(task: Task, design: Design) -> tuple[FitResult, Callable[[Tile], Ar
     """Fit a task. Also returns a kernel for the weights of its rows, which may already know them."""
     result, run, final, last = decide(task, design)
     point = run.solutions[-1].point
-    result = measured(result, task, point, standard_errors(final, run.sample, last), run.start.fit.freedom)
+    result = measured(result, task, point, standard_errors(final, run.sample, last), run.selection.fit.freedom)
     return result, point.weights if task.survey.complete else point.weight_of

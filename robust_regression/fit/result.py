@@ -14,9 +14,9 @@ from dataclasses import dataclass, field
 
 from ..families.base import Family
 from ..filtering.weights import Weights
+from .comparison import Stakes
 from .inference import Errors
 from .scatter import Scatter
-from .stakes import Stakes
 from ..inputs.outputs import Design
 from ..rows.blocks import Array
 from ..rows.tiles import Units
@@ -50,6 +50,9 @@ class FitResult:
     emptied: list[tuple[str, float]]
     doubts: list[str]
 
+    failure: str  # Why the certificate failed, if it did.
+    alternative: Array | None  # The table of a fit that the data support about as well.
+    suggestion: str  # What the model lacks, if anything.
     # These are measured once the kept rows and the coefficients are final.
     errors: Errors = field(default_factory=lambda: Errors(None, ""))
     influence: Frame | None = None  # Whitens the sum of the kept rows' Hessians: each row's pull on its own prediction.

@@ -17,11 +17,11 @@ from scipy import special
 from scipy.special import ndtr, ndtri, stdtrit
 
 from .task import Task
-from ..losses import with_precision
+from ..losses import precision_of
 from ..rows.blocks import Array, Matrix
+from ..selection.scores import LEAST_VARIANCE
 from ..solvers.objective import Point
 from ..spectral.moments import gram, row_sum, whitening
-from ..start.band import LEAST_VARIANCE
 
 # %% ../../nbs/05_fit/555_scatter.ipynb #d53488f4
 SCORES = np.linspace(-4, 4, 161)  # The normal scores at which quantiles are kept.
@@ -74,7 +74,7 @@ def scatter_of(task: Task, point: Point) -> Scatter | None:
     prediction, kept = tile.predict(point.theta), point.weights(tile) > 0.5
     kept |= family.loss.value(prediction, tile.y) < 3.5**2 * point.loss
     tile, prediction = tile[kept], prediction[kept]
-    variance = family.variance(family.mean(np.clip(prediction, -100, 100))) / with_precision(tile.y)[1]
+    variance = family.variance(family.mean(np.clip(prediction, -100, 100))) / precision_of(tile.y)
     count, freedom = task.kept_rows(point), task.residual_freedom(point)
     residuals = family.residual(prediction, tile.y) * np.sqrt(count / freedom / variance)
     trend = np.zeros(rows.width) if rows.units.precise else _trend(tile.Z, abs(residuals))

@@ -10,7 +10,6 @@ __all__ = ['LONG_TABLE', 'constants_of', 'radius_of', 'Solution', 'run_solver']
 
 # %% ../../nbs/05_fit/530_solving.ipynb #7345f77a
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,27 +18,26 @@ from ..filtering.weights import Weights
 from .task import Task
 from ..rows.blocks import Array
 from ..rows.tiles import Fixed
+from ..selection.estimator import Selection
+from ..selection.sample import Sample, distance
+from ..selection.scores import LEAST_VARIANCE
 from ..solvers.acceleration import robust_accel, settle
 from ..solvers.erm import minimise
 from ..solvers.moreau import lipschitz_accel
 from ..solvers.objective import Objective, Point
 from ..solvers.oracles import NoisyGradientOracle
-from ..solvers.regression import Constants, last_phases, phases
+from ..solvers.regression import Constants, phases
 from ..spectral.curvature import Curvature
 from ..spectral.moments import DENSE_LIMIT, Frame
-from ..start.band import LEAST_VARIANCE
-from ..start.measures import shift
-from ..start.sample import Sample
-from ..start.start import Start, tight_bound
 
 # %% ../../nbs/05_fit/530_solving.ipynb #252b3e5d
-def constants_of(task: Task, sample: Sample, start: Start, point: Point, frame: Frame) -> Constants:
-    """The paper's constants, from the rows of the sample that the start's reference kept."""
-    reference, smooth = start.reference, point.objective.loss == sample.loss
+def constants_of(task: Task, sample: Sample, selection: Selection, point: Point, frame: Frame) -> Constants:
+    """The paper's constants, from the rows of the sample that the selection kept."""
+    reference, smooth = selection.fit, point.objective.loss == sample.loss
     trusted = task.objective(sample.rows, point.objective.loss).at(
         reference.theta if smooth else point.theta, Weights((Fixed(reference.kept),))
     )
-    variance = reference.spread if smooth else max(2 * trusted.loss, LEAST_VARIANCE)
+    variance = reference.kept_variance if smooth else max(2 * trusted.loss, LEAST_VARIANCE)
     if not (task.survey.complete or point.dense):
         # Rows outside the sample also bear the error of the fit to it.
         variance /= 1 - reference.freedom / sample.size
@@ -58,10 +56,11 @@ def _kurtosis(sample: Sample, kept: Array, frame: Frame) -> float:
     return max(3 * float(np.mean(sizes**2) / (np.mean(sizes) * (np.mean(sizes) + 2) + 1e-300)), 3.0)
 
 
-def radius_of(sample: Sample, start: Start, constants: Constants) -> float:
-    """How far the start may be from the truth: as far as from the core, plus the core's own error."""
-    apart = shift(sample, start.core, start.fit) * start.core.variance
-    return math.sqrt(apart) + constants.final_radius + constants.noise * math.sqrt(start.fit.freedom / sample.size)
+def radius_of(sample: Sample, selection: Selection, constants: Constants) -> float:
+    """How far the selection may be from the truth: as far as from the raw estimate, plus that one's own error."""
+    raw = selection.raw
+    apart = distance(sample, raw, selection.fit.prediction, raw.kept) * math.sqrt(raw.robust_variance)
+    return apart + constants.final_radius + constants.noise * math.sqrt(selection.fit.freedom / sample.size)
 
 # %% ../../nbs/05_fit/530_solving.ipynb #c9dc64d6
 LONG_TABLE = 100_000  # Past this, one Newton pass is saved. The last step squares its tolerance of 1e-4.
@@ -76,7 +75,7 @@ class Solution(NamedTuple):
     steps: int
 
 
-def _by_filter(task: Task, sample: Sample, start: Start, point: Point, constants: Constants) -> Solution:
+def _by_filter(task: Task, sample: Sample, selection: Selection, point: Point, constants: Constants) -> Solution:
     steps, tolerance = 0, task.family.tolerance
     if task.contamination and not point.objective.constant_curvature and task.rows.count > LONG_TABLE and point.dense:
         tolerance = max(tolerance, 1e-4)
@@ -89,20 +88,7 @@ def _by_filter(task: Task, sample: Sample, start: Start, point: Point, constants
 
     if not task.contamination:
         return Solution(erm(point), constants, True, steps)
-    point, reached = phases(point, radius_of(sample, start, constants), constants, erm)
-    if (
-        reached
-        and start.textbook
-        and point.dense
-        and point.objective.loss == sample.loss
-        and task.tuning.uses("tight filter")
-    ):
-        bound = tight_bound(sample, start.reference, task.rows.count) / constants.noise**2
-        tight = replace(
-            constants, smoothness=bound, convexity=bound, frame=point.curvature.frame, slack=task.tuning.tight
-        )
-        tighter, met = last_phases(point, 0.0, tight, erm)
-        point = tighter if met else point
+    point, reached = phases(point, radius_of(sample, selection, constants), constants, erm)
     return Solution(point, constants, reached, steps)
 
 # %% ../../nbs/05_fit/530_solving.ipynb #abd011ce
@@ -136,7 +122,7 @@ def _by_oracle(task: Task, point: Point, curvature: Curvature, constants: Consta
     return Solution(end, constants, oracle.latest.reached, oracle.calls)
 
 # %% ../../nbs/05_fit/530_solving.ipynb #fdee382b
-def run_solver(task: Task, sample: Sample, start: Start, screened: Point) -> list[Solution]:
+def run_solver(task: Task, sample: Sample, selection: Selection, screened: Point) -> list[Solution]:
     """Solve each of the family's problems."""
     family, complete, solutions, point = task.family, task.survey.complete, list[Solution](), screened
     # A sharp corner costs many Newton steps, which are cheap only on a narrow table in memory.
@@ -160,9 +146,9 @@ def run_solver(task: Task, sample: Sample, start: Start, screened: Point) -> lis
         curvature = (
             point if rounded == last else point.objective.with_loss(rounded).at(point.theta, point.weights)
         ).curvature
-        constants = constants_of(task, sample, start, point, curvature.frame)
+        constants = constants_of(task, sample, selection, point, curvature.frame)
         solutions.append(
-            _by_filter(task, sample, start, point, constants)
+            _by_filter(task, sample, selection, point, constants)
             if task.solver == "filter"
             else _by_oracle(task, point, curvature, constants)
         )

@@ -6,11 +6,12 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['class_floors', 'Task', 'sample_of']
+__all__ = ['class_floors', 'Task', 'task_of', 'sample_of']
 
 # %% ../../nbs/05_fit/510_task.ipynb #0fd32cd8
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,10 +24,11 @@ from ..losses import Loss
 from ..rows.blocks import Array, Block, MemorySource
 from ..rows.survey import Survey, survey
 from ..rows.tiles import Rows
+from ..selection.estimator import Selection, select
+from ..selection.sample import Sample
+from ..selection.settings import LIGHT_RIDGE, SIGNIFICANCE, TRIM_MARGIN
 from ..solvers.objective import Objective, Observer, Point
 from ..spectral.curvature import Leading
-from ..start.sample import Sample
-from ..start.tuning import Tuning
 
 # %% ../../nbs/05_fit/510_task.ipynb #c17c7de1
 def class_floors(shares: Array, contamination: float) -> Array:
@@ -45,7 +47,6 @@ class Task:
     standardize: bool
     solver: str
     rng: np.random.Generator
-    tuning: Tuning = field(default_factory=Tuning)
     l1_ratio: float = 0.0
     class_weight: Any = None
 
@@ -100,28 +101,39 @@ class Task:
         rows, shares = self.survey.sample, self.survey.shares
         if self.survey.complete:
             return self.budget
-        total = self.budget.total + min(3 * math.sqrt(2 * self.contamination / rows.count), self.contamination / 2)
+        total = self.budget.total + min(
+            SIGNIFICANCE * math.sqrt(2 * self.contamination / rows.count), self.contamination / 2
+        )
         if shares is None:
             return Budget(total)
         drawn = np.bincount(rows.tile.y, rows.tile.weight, len(shares)) / rows.count
-        return Budget(total, self.tuning.spare * class_floors(drawn, self.contamination))
+        return Budget(total, TRIM_MARGIN * class_floors(drawn, self.contamination))
 
+    @cached_property
+    def selection(self) -> Selection:
+        """The rows of the sample to keep."""
+        return select(self.sample)
+
+    @cached_property
     def sample(self) -> Sample:
-        """The sample, as the start sees it."""
+        """The sample, as the selection sees it."""
         rows, family, complete = self.survey.sample, self.family.smooth, self.survey.complete
         own = self.objective(rows, family.loss)
         # A light ridge keeps a candidate finite when its rows are separable or too few.
         short = rows.count < 4 * rows.width and not complete
-        light = rows.width / 10 if short else 0.0 if own.constant_curvature else self.tuning.light_ridge
+        light = rows.width / 10 if short else 0.0 if own.constant_curvature else LIGHT_RIDGE
         ridge = np.maximum(own.ridge / self.family.sharpness**2, light / rows.count)
         objective = Objective(rows, family.loss, ridge, self.standardize, lasso=own.lasso)
         budget = self._sample_budget()
-        return Sample(rows, objective, family, self.contamination, budget, self.tuning, self.rng, complete)
+        return Sample(rows, objective, family, self.contamination, budget, complete)
 
 # %% ../../nbs/05_fit/510_task.ipynb #65edd368
-def sample_of(X: Array, y: Array, family: Family | None = None, contamination: float = 0.1) -> Sample:
-    """The sample of some arrays, with no penalty and a fixed seed."""
+def task_of(X: Array, y: Array, family: Family | None = None, contamination: float = 0.1) -> Task:
+    """The task of fitting some arrays, with no penalty and a fixed seed."""
     rng, family = np.random.default_rng(0), family or Gaussian()
-    return Task(
-        survey(MemorySource(Block(X, y)), rng, family.target), family, contamination, 0.0, False, "filter", rng
-    ).sample()
+    return Task(survey(MemorySource(Block(X, y)), rng, family.target), family, contamination, 0.0, False, "filter", rng)
+
+
+def sample_of(X: Array, y: Array, family: Family | None = None, contamination: float = 0.1) -> Sample:
+    """The sample of that task."""
+    return task_of(X, y, family, contamination).sample

@@ -45,7 +45,7 @@ def _left_out(result: FitResult, tile: Tile, prediction: Array, weight: Array) -
 
 
 def suspicions(result: FitResult, tile: Tile) -> Array:
-    """The root of each row's deviance under a fit without it, over the noise scale."""
+    """The root of each row's deviance under a fit without it, over the residual standard deviation."""
     family, weight = result.family, tile.weight * result.weights(tile)
     prediction = tile.predict(result.theta)
     step = max(2**20 // (len(result.theta) * family.vectors), 1)

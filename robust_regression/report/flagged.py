@@ -17,8 +17,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..fit.messages import traits
 from ..fit.result import FitResult
-from ..fit.rivals import traits
 from ..inputs.outputs import Input
 from ..rows.blocks import Array, Block, Source, stack
 from ..rows.tiles import Tile
@@ -85,18 +85,17 @@ class _Groups:
     columns: Array
     centre: Array
     scale: Array
+    labels: list[str]
     centres: Array
-    names: list[str]
+    shared: Array  # For each group, the sign of each column in which it stands out.
 
     def place(self, result: FitResult, tile: Tile) -> Array:
         Z = tile.Z[:, self.columns]
         values = np.column_stack([Z.toarray() if sparse.issparse(Z) else Z, residuals(result, tile)])
         return np.asarray(3 * np.arcsinh((values - self.centre) / self.scale / 3))
 
-    def assign(self, result: FitResult, tile: Tile) -> Array:
-        return np.asarray(
-            np.argmin((self.centres**2).sum(axis=1) - 2 * self.place(result, tile) @ self.centres.T, axis=1)
-        )
+    def assign(self, points: Array) -> Array:
+        return np.asarray(np.argmin((self.centres**2).sum(axis=1) - 2 * points @ self.centres.T, axis=1))
 
 
 def _split(points: Array, depth: int = 3) -> list[Array]:
@@ -112,10 +111,21 @@ def _split(points: Array, depth: int = 3) -> list[Array]:
     return [part for half in halves for part in _split(half, depth - 1)] if apart else [points]
 
 
-def _name(points: Array, labels: list[str]) -> str:
-    return traits(3 * np.sinh(np.median(points[:, :-1], axis=0) / 3), len(points), labels)
+def _shifts(points: Array) -> Array:
+    return np.asarray(3 * np.sinh(points[..., :-1] / 3))
 
-# %% ../../nbs/06_report/620_flagged.ipynb #51465435
+
+def _own_traits(groups: _Groups, points: Array, group: Array) -> Array:
+    """For each row, the columns in which it stands out: those of its group, and any in which it is extreme."""
+    shifts = _shifts(points)
+    shifts *= (shifts * groups.shared[group] > 0) | (abs(shifts) > 3)
+    shifts *= abs(shifts) >= np.sort(abs(shifts), axis=1)[:, -3:][:, :1]
+    # Two digits are shown, so many rows share a description.
+    unit = 10 ** np.floor(np.log10(abs(shifts) + 0.1) - 1)
+    distinct, which = np.unique(np.round(shifts / unit) * unit, axis=0, return_inverse=True)
+    return np.array([traits(shift, 100, groups.labels) for shift in distinct], object)[which.ravel()]
+
+
 def _find_groups(result: FitResult, flagged: Drawn, kept: Drawn) -> _Groups:
     gone, rest = result.units.tile(flagged.block), result.units.tile((kept if kept.total else flagged).block)
     first, count = int(result.units.intercept), max(len(rest), 1)
@@ -125,16 +135,18 @@ def _find_groups(result: FitResult, flagged: Drawn, kept: Drawn) -> _Groups:
     columns = first + np.argsort(-gap[first:])[:100]
     errors = residuals(result, rest)
     noise = max(float(np.hypot.reduce(errors, initial=0.0) / np.sqrt(count)), 1e-9 * result.units.y_unit)
-    groups = _Groups(
-        columns, np.r_[mean[columns], 0], np.r_[scale[columns], noise], np.zeros((1, len(columns) + 1)), [""]
-    )
+    names, origin = result.labels, np.zeros((1, len(columns) + 1))
+    labels = [names[column - first] for column in columns]
+    groups = _Groups(columns, np.r_[mean[columns], 0], np.r_[scale[columns], noise], labels, origin, origin[:, 1:])
     if not len(gone):
         return groups
     parts = sorted(_split(groups.place(result, gone)), key=len, reverse=True)
-    names = result.labels
-    labels = [names[column - first] for column in columns]
+    typical = _shifts(np.array([np.median(part, axis=0) for part in parts]))
+    least = np.maximum(0.9, 4 / np.sqrt([[len(part)] for part in parts]))
     return replace(
-        groups, centres=np.array([part.mean(axis=0) for part in parts]), names=[_name(part, labels) for part in parts]
+        groups,
+        centres=np.array([part.mean(axis=0) for part in parts]),
+        shared=np.sign(typical) * (abs(typical) > least),
     )
 
 
@@ -143,14 +155,15 @@ def _describe(result: FitResult, groups: _Groups, block: Block, start: int) -> p
     rows = np.flatnonzero(is_flagged(result, whole))
     tile, steps = whole[rows], list[Any](result.weights.steps)
     worst = np.argmin([step(tile) for step in steps], axis=0) if steps else rows
-    group = groups.assign(result, tile)
+    points = groups.place(result, tile)
+    group = groups.assign(points)
     columns = {
         "weight": result.weights(tile),
         "residual": own_residuals(result, block[rows]),
         "leverage": leverages(result, tile),
         "reason": pd.array([steps[step].score.reason for step in worst], "str"),
         "group": group,
-        "set_apart_by": pd.array([groups.names[number] for number in group], "str"),
+        "set_apart_by": pd.array(_own_traits(groups, points, group), "str"),
     }
     return pd.DataFrame(columns, pd.Index(rows + start, name="row"))
 

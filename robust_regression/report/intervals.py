@@ -18,6 +18,7 @@ from scipy.special import ndtri, stdtrit
 
 from ..fit.result import FitResult
 from ..inputs.outputs import Input
+from ..losses import precision_of
 from .hypotheses import covariance_of
 from .summary import check_level
 from ..rows.blocks import Array, Block
@@ -53,6 +54,7 @@ def _bounds(result: FitResult, level: float, new: bool, drop: bool, block: Block
         mean, ends = to_mean(score), [to_mean(score + stdtrit(freedom, share) * error) for share in shares]
         if new:
             variance = family.variance(mean) * (result.scatter.dispersion(tile.Z) if result.scatter else 1)
+            variance /= precision_of(tile.y)
             if units.precise:
                 variance *= units.mean_weight / (1 if block.weight is None else block.weight)
             variance += ((to_mean(score + error) - to_mean(score - error)) / 2) ** 2

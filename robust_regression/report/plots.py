@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['get_axes', 'plot_fit']
+__all__ = ['get_axes', 'plot_fit', 'draw_fits']
 
 # %% ../../nbs/06_report/630_plots.ipynb #c58815ea
 from collections.abc import Sequence
@@ -120,3 +120,16 @@ def plot_fit(result: FitResult, source: Source, axes: Any = None) -> Any:
     )
     spectrum.legend()
     return axes
+
+# %% ../../nbs/06_report/630_plots.ipynb #782fcd46
+def draw_fits(sample: Any, fits: dict[str, Any]) -> None:
+    """Draw candidate fits to a sample with one feature, side by side, with the rows that each leaves out in red."""
+    import matplotlib.pyplot as plt
+
+    units, size = sample.rows.units, (3.1 * len(fits), 2.4)
+    x, y = units.centre + units.scale * sample.tile.Z[:, 1], units.targets(sample.tile.y)
+    _, [axes] = plt.subplots(1, len(fits), figsize=size, dpi=80, sharey=True, squeeze=False, layout="constrained")
+    for ax, (name, fit) in zip(axes, fits.items(), strict=True):
+        ax.scatter(x, y, s=3, c=np.where(fit.kept > 0.5, "tab:blue", "tab:red"))
+        ax.plot(x, units.targets(fit.prediction), "k", lw=1)
+        ax.set(title=name, ylim=(y.min() - 1, y.max() + 1))

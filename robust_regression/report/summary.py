@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['terms', 'check_level', 'coef_table', 'Summary', 'summarise']
+__all__ = ['LABELS', 'terms', 'check_level', 'coef_table', 'Summary', 'summarise']
 
 # %% ../../nbs/06_report/610_summary.ipynb #0952fed6
 import html
@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..errors import printable
+from ..errors import listing, printable
 from ..fit.result import FitResult
 
 # %% ../../nbs/06_report/610_summary.ipynb #f0b4eeb9
@@ -59,6 +59,9 @@ def coef_table(result: FitResult, level: float = 0.95) -> pd.DataFrame:
     return table
 
 # %% ../../nbs/06_report/610_summary.ipynb #e750fd51
+LABELS = {"Noise scale": "Residual SD"}  # The keys of `facts` are released, and so differ from what is printed.
+
+
 @dataclass(frozen=True, repr=False)
 class Summary:
     """A report that prints as text, and shows as HTML in Jupyter.
@@ -85,14 +88,16 @@ class Summary:
 
     def __repr__(self) -> str:
         facts = [
-            textwrap.fill(f"{name + ':':13}{printable(fact)}", 100, subsequent_indent=" " * 13)
+            textwrap.fill(f"{LABELS.get(name, name) + ':':13}{printable(fact)}", 100, subsequent_indent=" " * 13)
             for name, fact in self.facts.items()
         ]
         notes = [textwrap.fill(printable(note), 100) for note in self.notes]
         return "\n".join([self.title, *facts, "", self._shown().to_string(), "", *notes])
 
     def _repr_html_(self) -> str:
-        facts = "".join(f"<li><b>{name}:</b> {html.escape(fact)}</li>" for name, fact in self.facts.items())
+        facts = "".join(
+            f"<li><b>{LABELS.get(name, name)}:</b> {html.escape(fact)}</li>" for name, fact in self.facts.items()
+        )
         notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self.notes)
         table = self._shown().to_html(escape=True, border=0)
         # The classes stop Jupyter from reading dollar signs in names as mathematics.
@@ -112,7 +117,7 @@ def _stakes(result: FitResult) -> str:
     if max(stakes.if_honest, stakes.if_poison) < 1.005:
         return f"Little or nothing rests on the removal.{total}"
     return (
-        f"If the removed rows are honest, this fit's error is {stakes.if_honest:,.2f} times the plain fit's. "
+        f"If the removed rows are clean, this fit's error is {stakes.if_honest:,.2f} times the plain fit's. "
         f"If they are not, the plain fit's is {stakes.if_poison:,.2f} times this one's.{total}"
     )
 
@@ -145,16 +150,21 @@ def _facts(result: FitResult) -> dict[str, str]:
         zeros = int(np.sum(result.table[:, 1:] == 0))
         facts["Penalty"] = f"alpha={result.alpha:.4g}, and {zeros:,} of {result.table[:, 1:].size:,} coefficients are 0"
     facts["Passes"] = str(result.passes)
-    facts["Certificate"] = (
-        f"{'passed' if found.passed else 'FAILED'}. The kept rows' net pull on the fit is "
-        f"{found.gradient_norm:.2f} (limit {found.norm_limit:.2g}), and their pull in the strongest direction is "
-        f"{found.gradient_spread:.2f} (limit {found.spread_limit:.2g})."
-    )
+    facts["Certificate"] = f"FAILED. {result.failure}"
+    if found.passed:
+        facts["Certificate"] = (
+            f"passed. On the kept rows the norm of the gradient is {found.gradient_norm:.2f} "
+            f"(limit {found.norm_limit:.2g}), and the largest eigenvalue of the gradients' second moment is "
+            f"{found.gradient_spread:.2f} (limit {found.spread_limit:.2g})."
+        )
+    if result.suggestion:
+        facts["Lack of fit"] = result.suggestion
     if np.isfinite(found.error_bound):
         size = f" ({found.error_bound * result.noise:.3g} in the target's units)" if result.noise else ""
         facts["Error bound"] = (
-            f"Predictions are within {found.error_bound:.2f} noise scales{size} of the truth, in root mean square, "
-            f"if at most {result.contamination:.2g} of the rows are bad and the rest follow a linear model."
+            f"Predictions are within {found.error_bound:.2f} residual standard deviations{size} of the truth, "
+            f"in root mean square, if at most {result.contamination:.2g} of the rows are corrupted "
+            "and the rest follow a linear model."
         )
     else:
         facts["Error bound"] = "None. One needs a passed least squares fit with no penalty, and a small contamination."
@@ -172,8 +182,16 @@ def summarise(result: FitResult, title: str) -> Summary:
             else ""
         )
         notes.append(f"plain is the same model with no filtering{sampled}.")
+    if result.alternative is not None:
+        table["alternative"] = terms(result, result.alternative, "alternative")
+        notes.append("alternative is the fit without the rows that the warning describes.")
+    if result.units.classes is not None and (rare := result.shares < result.contamination).any():
+        notes.append(
+            f"Each of the classes {listing(result.units.classes[rare].tolist())} has a smaller share of the rows than "
+            f"contamination={result.contamination:g}, so all of its rows could be corrupted without a trace."
+        )
     if result.errors.values is not None:
-        notes.append("The 95% intervals leave out any bias from poison that was not detected.")
+        notes.append("The 95% intervals leave out any bias from corrupted rows that were not detected.")
         notes += ["With a ridge, they are centred on the shrunk coefficients."] if result.alpha else []
     notes += [result.errors.note] if result.errors.note else []
     notes += (

@@ -65,7 +65,8 @@ def stack(blocks: Sequence[Block]) -> Block:
 def add(first: Any, second: Any) -> Any:
     """Add two partial results: numbers, arrays, lists (joined), None, or tuples of these."""
     if isinstance(first, tuple):
-        return tuple(add(a, b) for a, b in zip(first, second, strict=True))
+        sums = [add(a, b) for a, b in zip(first, second, strict=True)]
+        return first._make(sums) if hasattr(first, "_make") else tuple(sums)
     return None if first is None else first + second
 
 

@@ -6,8 +6,9 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['REAL', 'MAX_CLASSES', 'Target', 'take', 'sample_size', 'generator', 'draw_positions', 'row_magnitudes',
-           'sorted_classes', 'Survey', 'RowError', 'check_block', 'check_values', 'survey']
+__all__ = ['REAL', 'MAX_CLASSES', 'MOST_HELD', 'Target', 'take', 'sample_size', 'generator', 'draw_positions', 'row_magnitudes',
+           'sorted_classes', 'Survey', 'RowError', 'check_block', 'check_values', 'order_keys', 'canonical_order',
+           'survey']
 
 # %% ../../nbs/08_rows/850_survey.ipynb #4206afeb
 import re
@@ -129,10 +130,13 @@ def _inspect(target: Target, drop: bool, positions: Array | None, block: Block, 
     return _Findings(len(block), fault, *counts, np.inf if np.isnan(magnitude) else magnitude, labels, sample)
 
 # %% ../../nbs/08_rows/850_survey.ipynb #c5b4328a
+MOST_HELD = 1_500_000  # Values in a table that is selected from whole. A row also costs about as much as ten values.
+
+
 def sample_size(width: int, is_sparse: bool) -> int:
     """A hundred rows a column while that is cheap, and at least twenty or 5,000, within about 64 MB."""
     most = 20_000 if is_sparse else max(500, 8_000_000 // max(width, 1))
-    affordable = 10**8 // max(width, 1) ** 2  # The start's work grows with the square of the width.
+    affordable = 10**8 // max(width, 1) ** 2  # The selection's work grows with the square of the width.
     return min(max(5_000, 20 * width, min(100 * width, affordable)), most)
 
 
@@ -208,6 +212,7 @@ class Survey:
     missing: int
     shares: Array | None
     weight_kind: str = ""
+    whole: Callable[[], Survey] | None = None  # Surveys it again with every row in the sample, if that is affordable.
 
 
 class RowError(ValueError):
@@ -270,6 +275,17 @@ def _units(
     return units
 
 # %% ../../nbs/08_rows/850_survey.ipynb #85d5e0df
+def order_keys(Z: Matrix, y: Array) -> Array:
+    """A number for each row that depends only on its values, and that different rows hardly ever share."""
+    return np.asarray(Z @ np.sin(np.arange(1, Z.shape[-1] + 1)) + y)
+
+
+def canonical_order(tile: Tile) -> Array:
+    """An order of some rows that does not depend on the order in which they came."""
+    keys = order_keys(tile.Z, tile.target)
+    return np.lexsort([tile.weight, keys if tile.offset is None else keys + tile.offset])
+
+
 def survey(
     source: Source,
     rng: np.random.Generator,
@@ -279,10 +295,12 @@ def survey(
     names: Sequence[str] | None = None,
     weight_kind: str = "sampling",
     levels: Levels | None = None,
+    exposure_power: float = 0.0,
+    whole: bool = False,
 ) -> Survey:
     """Check and sample a source. The `levels` are absorbed, unless there are several vectors of coefficients."""
     width = levels.centres.shape[1] - 1 if levels else source.n_columns
-    size = sample_size(width, source.is_sparse and not levels)
+    size = MOST_HELD if whole else sample_size(width, source.is_sparse and not levels)
     positions = None if source.lengths is None else draw_positions(sum(source.lengths), size, rng)
     found = source.reduce(partial(_inspect, target, drop, positions), _Findings.join)
     _raise_on_fault(found, names)
@@ -303,14 +321,19 @@ def survey(
         positions = draw_positions(found.length, size * found.length // found.usable, rng)
         block = stack([usable(part) for part in source.reduce(partial(_take, positions))])
     if weight_kind == "frequency" and len(block) == found.usable:
-        block = _repeated(block, 1.5 * size)
+        block = _repeated(block, 1.5 * sample_size(width, source.is_sparse))
         found = replace(found, usable=len(block))
     units = _units(block, found, target, intercept, classes, levels if classes is None or len(classes) == 2 else None)
     if weight_kind == "precision" and block.weight is not None:
         units = replace(units, precise=target.precise)
+    if block.exposure is not None:
+        units = replace(units, exposure_power=exposure_power)
     tile = units.tile(block)
+    tile = tile[canonical_order(tile)]
     tile = replace(tile, weight=tile.weight / tile.weight.mean())
     rows = Rows(source, units, found.usable)
+    affordable = len(block) < found.usable and found.length * (width + 10) <= MOST_HELD and not levels
+    again = partial(survey, source, rng, target, intercept, drop, names, weight_kind, None, exposure_power, True)
     return Survey(
         rows,
         HeldRows(tile, units),
@@ -318,4 +341,5 @@ def survey(
         found.missing,
         shares,
         weight_kind if block.weight is not None else "",
+        again if affordable else None,
     )

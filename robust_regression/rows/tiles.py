@@ -134,6 +134,7 @@ class Units:
     logged: bool = False
     class_weight: Array | None = None
     levels: Levels | None = None
+    exposure_power: float = 0.0  # A row's precision is also its exposure to this power, for judging it only.
 
     @property
     def indicators(self) -> Array:
@@ -152,7 +153,7 @@ class Units:
 
     @property
     def noise_unit(self) -> float:
-        """What a noise scale of 1 is in the user's units, for a row of weight 1."""
+        """What a residual standard deviation of 1 is in the user's units, for a row of weight 1."""
         return self.y_scale * math.sqrt(self.mean_weight if self.precise else 1)
 
     def tile(self, block: Block, start: int = 0) -> Tile:
@@ -168,6 +169,11 @@ class Units:
             weight *= self.class_weight[tile.y]
         if self.precise and block.weight is not None:
             tile = self.precise(replace(tile, weight=1.0 * (weight > 0)), weight)
+        if self.exposure_power and offset is not None:
+            y = np.column_stack([tile.y, np.ones(len(tile))]) if tile.y.ndim == 1 else tile.y
+            tile = replace(
+                tile, y=np.column_stack([y, y[:, 1] * np.exp(self.exposure_power * np.clip(offset, -50, 50))])
+            )
         return tile.within(self.levels.centres, self.levels.effects) if self.levels else tile
 
     def targets(self, values: Array) -> Array:

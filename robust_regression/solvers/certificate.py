@@ -36,9 +36,10 @@ class Certificate:
     passed : bool
         Both are within their limits, and nothing showed more contamination than was stated.
     error_bound : float
-        A bound on the root mean square error of the predictions, in noise scales, if no more rows are bad than was
-        stated, and the clean rows follow the linear model with tails no heavier than the kept rows show. It is infinite
-        where there is none: for a failed fit, for any loss but least squares, with a penalty, or with many bad rows.
+        A bound on the root mean square error of the predictions, in residual standard deviations. It holds if no more
+        rows are corrupted than was stated, and the clean rows follow the linear model with tails no heavier than the
+        kept rows show. It is infinite for a failed fit, for any loss but least squares, with a penalty, and for a
+        large `contamination`.
     """
 
     gradient_norm: float
@@ -50,7 +51,7 @@ class Certificate:
 
 # %% ../../nbs/03_solvers/340_certificate.ipynb #a08e7f89
 def error_bound(point: Point, constants: Constants, norm: float, spread: float) -> float:
-    """The bound above, in noise scales, from the gradients' norm and spread."""
+    """The bound above, in residual standard deviations, from the gradients' norm and spread."""
     kept, eps, count = float(point.kept.sum()), constants.contamination, point.objective.rows.count
     missing = math.sqrt(eps + max(1 - kept, 0)) + (math.sqrt(len(point.theta)) + 2) / math.sqrt(count)
     room = 1 - math.sqrt(constants.kurtosis) * missing

@@ -135,7 +135,7 @@ def _column_sums(weights: Weights, tile: Tile) -> tuple[float, Array, Array]:
 def column_moments(rows: Rows, weights: Weights) -> tuple[Array, Array]:
     """Each column's weighted mean and mean square: one pass."""
     mass, total, squares = rows.reduce(partial(_column_sums, weights))
-    return total / mass, squares / mass
+    return total / (mass or 1.0), squares / (mass or 1.0)
 
 # %% ../../nbs/03_solvers/310_objective.ipynb #04b1831f
 class Objective:

@@ -100,6 +100,7 @@ QUICK_RANK = 4
 def top_directions(V: Matrix, rank: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """The largest singular values and their directions: `rank` of them, or a few if the rest are as of random rows."""
     seed, (rows, columns) = int(rng.integers(2**31)), V.shape
+    rank = min(rank, max(3_000_000 // columns, 8))  # The directions take at most about 24 MB.
     _, values, axes = randomized_svd(V, min(QUICK_RANK, rows, columns), n_oversamples=2, n_iter=2, random_state=seed)
     by_chance = float(np.mean(squared_norms(V))) * (1 + math.sqrt(rows / columns)) ** 2
     if values[-1] ** 2 > 1.5 * by_chance:

@@ -1,0 +1,47 @@
+"""A way to switch off each rule of the selection, for the benchmark and the tests. The package has no such switch."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+from unittest import mock
+
+from robust_regression.selection.concentration import concentrate
+from robust_regression.selection.initial import central_estimate
+from robust_regression.selection.sample import loss_ratio
+
+
+def _any_gain(sample, strict, lenient):
+    return loss_ratio(lenient, strict, strict.kept * lenient.kept) > 1
+
+
+# For each rule, the functions of `robust_regression.selection` that carry it out, and what stands in for them.
+RULES: dict[str, dict[str, Any]] = {
+    "central rows": {"initial.central_estimate": lambda sample, plain: plain},
+    "elemental subsets": {"initial.elemental_estimates": lambda sample, plain: [central_estimate(sample, plain)]},
+    "dominant rows": {"initial.without_dominant_rows": lambda sample, fit: fit},
+    "trimming": {"estimator.trim": lambda sample, fit: fit},
+    "influential groups": {"estimator.remove_groups": lambda sample, fit, starts: (fit, [])},
+    "refined directions": {"groups.refined": lambda seen, axes, sizes: axes},
+    "point masses": {"initial.point_mass": lambda *_: [], "influence.point_mass": lambda *_: []},
+    "extreme log-odds": {"influence.extreme_log_odds": lambda *_: []},
+    "pure groups": {"influence.is_pure": lambda *_: False},
+    "real subgroups": {"influence.looks_mislabelled": lambda *_: True},
+    "mixed groups": {"influence.explains_misfit": lambda *_: False},
+    "reweighting": {"estimator.reweight": lambda sample, fit, *_: concentrate(sample, fit)},
+    "secondary modes": {"reweighting.mode_cuts": lambda *_: ()},
+    "bias test": {"choice.BiasTest.passes": lambda *_: True},
+    "lack of fit": {"choice.lack_of_fit": lambda *_: 0.0},
+    "skewness": {"choice.skewness": lambda _: 0.0},
+    "heteroscedasticity": {"choice.heteroscedasticity": lambda *_: 0.0},
+    "tighter group": {"choice.removes_tighter_group": lambda *_: None},
+    "harmless far groups": {"choice.is_worth_removing": _any_gain},
+}
+
+
+@contextmanager
+def without(rule: str | None) -> Iterator[None]:
+    """Switch one rule off, or none."""
+    with ExitStack() as patches:
+        for name, stand_in in (RULES[rule] if rule else {}).items():
+            patches.enter_context(mock.patch(f"robust_regression.selection.{name}", stand_in))
+        yield
