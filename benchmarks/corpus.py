@@ -107,7 +107,7 @@ def corpus() -> Rows:
         "ours", (listen(RobustLinearRegression(), case.X, case.y) for case in cases(False)), False, (1.1, 1.25)
     )
     for name, fit in regressions().items():
-        if name in ("least squares", "Huber", "lmrob"):
+        if name in ("ours, paper", "least squares", "Huber", "lmrob"):
             yield from _shares(name, ((_standardised(fit, case), False) for case in cases(False)), False, (1.1, 1.25))
 
 

@@ -92,6 +92,7 @@ def regressions() -> dict[str, Fit]:
     """Ours, then every peer that is installed."""
     found: dict[str, Fit] = {
         "ours": lambda X, y, eps: flat(RobustLinearRegression(eps).fit(X, y)),
+        "ours, paper": lambda X, y, eps: flat(RobustLinearRegression(eps, method="paper").fit(X, y)),
         "least squares": lambda X, y, eps: flat(LinearRegression().fit(X, y)),
         "Huber": lambda X, y, eps: flat(HuberRegressor(max_iter=300).fit(X, y)),
         "RANSAC": lambda X, y, eps: flat(RANSACRegressor(random_state=0).fit(X, y).estimator_),

@@ -50,7 +50,9 @@ def hardest(fit: Fit) -> list[Array]:
 
 def adversary() -> Rows:
     """Each method under the worst of the attacks that were found against any, measured again on five new tables."""
-    fits = {name: fit for name, fit in regressions().items() if name in ("ours", "lmrob", "Sever", "Huber")}
+    fits = {
+        name: fit for name, fit in regressions().items() if name in ("ours", "ours, paper", "lmrob", "Sever", "Huber")
+    }
     attacks = [knobs for fit in fits.values() for knobs in hardest(fit)[:3]]
     for name, fit in fits.items():
         errors = [

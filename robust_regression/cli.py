@@ -108,6 +108,8 @@ def _parser() -> argparse.ArgumentParser:
         default=0.1,
         help="an upper bound on the share of corrupted rows, or auto (0.1)",
     )
+    fit.add_argument("--method", choices=["auto", "paper"], help="paper: only the paper's algorithms remove rows")
+    fit.add_argument("--solver", choices=["auto", "filter", "accelerated", "moreau"])
     fit.add_argument("--alpha", type=partial(_number_or, "cv"), help="the penalty's strength, or cv to choose it")
     fit.add_argument("--l1-ratio", type=float, help="the lasso's share of the penalty (0)")
     fit.add_argument("--power", type=float, help="a Tweedie model's, from 1 to 2 (1.5)")

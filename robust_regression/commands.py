@@ -181,7 +181,17 @@ def _row_outputs(model: Any, table: Any, args: argparse.Namespace) -> dict[str, 
 # %% ../nbs/11_commands/1130_commands.ipynb #d4fb9fce
 def _model(args: argparse.Namespace) -> Any:
     model = MODELS[args.model](formula=args.formula or "~ .")
-    names = "contamination", "alpha", "standardize", "missing", "weight_kind", "l1_ratio", "power", "class_weight"
+    names: tuple[str, ...] = (
+        "contamination",
+        "alpha",
+        "standardize",
+        "missing",
+        "weight_kind",
+        "l1_ratio",
+        "power",
+        "class_weight",
+    )
+    names += "method", "solver"
     given = {name: value for name in names if (value := getattr(args, name)) is not None}
     if unsuited := [name for name in given if name not in model.get_params()]:
         raise ValueError(f"--{unsuited[0].replace('_', '-')} does not go with --model {args.model}.")

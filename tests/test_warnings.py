@@ -71,7 +71,7 @@ def test_a_coefficient_that_rests_on_one_row_outside_the_sample_is_named(rng):
     n_rows = 200_000
     table = pd.DataFrame({"wind": rng.normal(size=n_rows), "rain": rng.normal(size=n_rows)})
     y = table.rain + rng.normal(size=n_rows) * np.exp(table.rain)
-    table.loc[7, "wind"], y[7] = 1.2 * n_rows**0.5, 18
+    table.loc[7, "wind"], y[7] = 1.2 * n_rows**0.5, 35
     model = Model()
     text = heard(model, table, y)
     without = LinearRegression().fit(table.drop(7), y.drop(7)).coef_[0]

@@ -27,6 +27,7 @@ class Arguments(BaseEstimator):  # type: ignore[misc]
     _name: ClassVar[str]  # In saved models and on the command line.
     class_weight: Any = None
     l1_ratio: float = 0.0
+    method: str = "auto"
 
     def __init__(
         self,
@@ -42,6 +43,7 @@ class Arguments(BaseEstimator):  # type: ignore[misc]
         random_state: int | np.random.Generator | np.random.RandomState | None = 0,
         weight_kind: str = "sampling",
         l1_ratio: float = 0.0,
+        method: str = "auto",
     ) -> None:
         self._keep(locals())
 
@@ -72,6 +74,7 @@ class Arguments(BaseEstimator):  # type: ignore[misc]
             )
         choices: dict[str, tuple[Any, ...]] = {
             "solver": self._family().solvers,
+            "method": ("auto", "paper"),
             "missing": ("raise", "drop"),
             "progress": ("auto", True, False),
             "weight_kind": ("sampling", "frequency", "precision")[: 3 if self._family().target.precise else 2],
@@ -81,7 +84,20 @@ class Arguments(BaseEstimator):  # type: ignore[misc]
                 raise ValueError(
                     f"{name} must be one of {allowed} for {type(self).__name__}, not {getattr(self, name)!r}."
                 )
+        if self.method == "paper":
+            self._check_paper()
         return generator(self.random_state)
+
+    def _check_paper(self) -> None:
+        reasons = {
+            "a log link, since its theorems need least squares or a bounded slope": not self._family().in_paper,
+            "a lasso, since its theorems need a smooth penalty": self.l1_ratio > 0,
+            'alpha="cv", since it takes the penalty as given': self.alpha == "cv",
+            'contamination="auto", since it takes the bound as given': self.contamination == "auto",
+        }
+        for reason, applies in reasons.items():
+            if applies:
+                raise ValueError(f'method="paper" cannot be used with {reason}. Use method="auto".')
 
 # %% ../../nbs/07_estimators/705_arguments.ipynb #a9de7d19
 def is_within(value: Any, least: float, most: float) -> bool:

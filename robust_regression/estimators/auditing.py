@@ -97,6 +97,7 @@ def audit(fitted: Any, X: Any, y: Any = None, contamination: float = 0.1) -> Cer
     ours.set_params(
         contamination=contamination,
         solver="auto",
+        method="auto",
         fit_intercept=bool(getattr(fitted, "fit_intercept", True) or intercept.any()),
     )
     design = (

@@ -53,7 +53,7 @@ def _absorbable(model: Arguments, design: Design) -> Levels | None:
     """The factor with most levels, if the fit can do without its columns."""
     spans = design.recipe.spans if design.recipe and model.fit_intercept else []
     plain = not (model.alpha or model.class_weight or model._family().no_errors) and model.solver in ("auto", "filter")
-    if not (spans and plain):
+    if not (spans and plain) or model.method == "paper":
         return None
     span = max(spans, key=lambda span: span.stop - span.start)
     return no_levels(span, design.n_columns) if design.n_columns - (span.stop - span.start) < DENSE_LIMIT // 2 else None
@@ -103,10 +103,20 @@ class RobustEstimator(Arguments):
         alpha = 0.0 if self.alpha == "cv" else float(self.alpha)
         if found.complete:
             rng = np.random.default_rng(0)  # The seed only chooses the sample, and this table needs none.
+        method = self.method if bound else "auto"
         task = Task(
-            found, family, bound, alpha, bool(self.standardize), solver, rng, float(self.l1_ratio), self.class_weight
+            found,
+            family,
+            bound,
+            alpha,
+            bool(self.standardize),
+            solver,
+            rng,
+            float(self.l1_ratio),
+            self.class_weight,
+            method,
         )
-        if found.whole and bound and not fits_model(task.sample, task.selection.fit):
+        if found.whole and bound and method == "auto" and not fits_model(task.sample, task.selection.fit):
             # Which rows are outliers to a model that lacks fit can depend on the sample, so do without one.
             return self._task(found.whole(), contamination, rng)
         if contamination == "auto" and (chosen := automatic_bound(task.sample, task.selection)) > bound:

@@ -90,7 +90,9 @@ class _Fitter:
 def _stacks(fitter: _Fitter, parts: Array, sizes: Array) -> Iterator[Array]:
     """The small least squares problems, in batches of like lengths."""
     model, width = fitter.model, len(fitter.axes["term"])
-    plain = not model.alpha and model.solver != "accelerated" and model.contamination != "auto"
+    plain = (
+        not model.alpha and model.solver != "accelerated" and model.contamination != "auto" and model.method == "auto"
+    )
     if model._family() != Gaussian() or not plain or width > SMALL_COLUMNS:
         return
     parts = parts[sizes[parts] <= SMALL_ROWS]

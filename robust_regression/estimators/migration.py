@@ -93,5 +93,6 @@ def from_version_2(content: Any) -> Any:
         "coefficients": content["coefficients"] | {"alternative": None},
         "failure": "" if content["certificate"]["passed"] else reasons[0],
         "suggestion": "",
+        "constants": None,
         "units": content["units"] | {"exposure_power": 0.0},
     }

@@ -65,6 +65,9 @@ class RobustLinearRegression(_Regressor):
         inverse of its variance. `contamination` is a share of the total weight, or for precisions of the rows.
     l1_ratio : float
         The lasso's share of the penalty, as in scikit-learn's `ElasticNet`. Above 0 there are no standard errors.
+    method : {"auto", "paper"}
+        "auto" is this package's own estimator, which suits real tables. With "paper" only the algorithms of
+        Jambulapati, Li, Schramm and Tian remove rows. It covers least squares and two classes.
 
     Attributes
     ----------
@@ -217,6 +220,7 @@ class RobustTweedieRegression(_LogRegressor):
         random_state: int | np.random.Generator | np.random.RandomState | None = 0,
         weight_kind: str = "sampling",
         l1_ratio: float = 0.0,
+        method: str = "auto",
     ) -> None:
         self._keep(locals())
 
@@ -304,6 +308,7 @@ class RobustLogisticRegression(_Classifier):
         weight_kind: str = "sampling",
         l1_ratio: float = 0.0,
         class_weight: dict[Any, float] | str | None = None,
+        method: str = "auto",
     ) -> None:
         self._keep(locals())
 
@@ -359,6 +364,7 @@ class RobustLinearSVC(_Classifier):
         random_state: int | np.random.Generator | np.random.RandomState | None = 0,
         weight_kind: str = "sampling",
         class_weight: dict[Any, float] | str | None = None,
+        method: str = "auto",
     ) -> None:
         self._keep(locals())
 

@@ -19,6 +19,7 @@ import numpy as np
 
 from ..families.base import Family
 from ..filtering.filters import LossScore, Pull, SketchScore, Slope
+from ..filtering.kurtosis import FourthPower, Magnitude
 from ..filtering.weights import Cut, Downweight, Weights
 from ..fit.absorbing import Shifted
 from ..fit.comparison import Stakes
@@ -47,6 +48,8 @@ SCORES: dict[str, tuple[Any, tuple[str, ...]]] = {
     "clumps": (InModes, ("loss", "coefficients", "edges", "sided")),
     "nearness": (Nearness, ("basis", "centre")),
     "position": (Position, ("direction", "centre", "both")),
+    "magnitude": (Magnitude, ("factors",)),
+    "fourth power": (FourthPower, ("direction", "centre")),
     "loss": (LossScore, ("loss", "coefficients")),
     "sketch": (SketchScore, ("slope", "directions")),
     "pull": (Pull, ("slope", "direction")),
@@ -62,6 +65,7 @@ _KINDS: dict[str, tuple[Any, tuple[str, ...]]] = (
         "scatter": (Scatter, ("trend", "limits", "quantiles", "count")),
     }
 )
+_CONSTANTS = ("sigma", "radius", "L", "frame")
 _CERTIFICATE = ("gradient_norm", "gradient_spread", "norm_limit", "spread_limit", "passed", "error_bound")
 
 # %% ../../nbs/07_estimators/750_schema.ipynb #98485df4
@@ -198,6 +202,7 @@ def write_result(result: FitResult) -> Any:
         "stakes": {"if_honest": result.stakes.if_honest, "if_poison": result.stakes.if_poison, "totals": result.totals},
         "warnings": result.doubts,
         "failure": result.failure,
+        "constants": result.constants,
         "suggestion": result.suggestion,
     }
     return plain_data(content)
@@ -277,6 +282,7 @@ def read_result(content: Any, family: Family) -> FitResult:
         totals=part(stakes["totals"]),
         emptied=[(name, float(share)) for name, share in fit["emptied"]],
         doubts=list(content["warnings"]),
+        constants=content["constants"] and {key: float(content["constants"][key]) for key in _CONSTANTS},
         failure=str(content["failure"]),
         alternative=part(found["alternative"]),
         suggestion=str(content["suggestion"]),

@@ -194,7 +194,7 @@ def diagnose(task: Task, sample: Sample, selection: Selection, point: Point, sta
         stakes=stakes,
         totals=sums_at(point).totals,
         flat=bool(not removed.all() and np.ptp(y[~removed]) == 0 < np.ptp(y)),
-        doubtful_removal=is_removal_doubtful(sample, selection, stakes),
+        doubtful_removal=task.method == "auto" and is_removal_doubtful(sample, selection, stakes),
         alternative=alternative_fit(sample, selection),
         dominant=dominant_row(task, point) if task.contamination else None,
         separating=separating_column(task, point),

@@ -87,7 +87,7 @@ def _about_removal(
         text += " " + _both(task, labels, plain, theta)
     return (
         f"{text} Look at model.flagged(X, y). If those rows are correct, add a term for them (model.summary() may "
-        'suggest one) or set contamination=0. If they are wrong and this many, set contamination="auto".'
+        "suggest one) or set contamination=0. If they are wrong and this many, raise contamination."
     )
 
 

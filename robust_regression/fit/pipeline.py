@@ -22,6 +22,7 @@ from .comparison import plain_fit, stakes_of
 from .diagnostics import diagnose
 from .inference import Errors, coefficient_table, standard_errors
 from .messages import warnings_of
+from .paper import by_paper, disagreement
 from .result import FitResult
 from .scatter import scatter_of
 from .screening import row_frame, screen
@@ -37,6 +38,7 @@ from ..selection.estimator import Selection
 from ..selection.sample import Sample
 from ..selection.settings import DIRECTIONS
 from ..solvers.certificate import Certificate, certify_point
+from ..solvers.constants import Estimated
 from ..solvers.objective import Point
 from ..spectral.curvature import leading_directions
 from ..spectral.moments import DENSE_LIMIT
@@ -45,40 +47,52 @@ from ..spectral.moments import DENSE_LIMIT
 class Run(NamedTuple):
     """What the selection and the solvers found. A support vector machine has a solution for each class."""
 
+    task: Task
     sample: Sample
     selection: Selection
+    estimated: Estimated | None
     solutions: list[Solution]
     reached: bool
 
 
 def solve(task: Task) -> Run:
-    """Run the selection on the sample, and the paper's algorithms on all the rows."""
+    """Choose rows or estimate constants on the sample, and run the paper's algorithms on all the rows."""
     passes, sample = task.survey.rows.passes, task.sample
     passes.phase = "select"
-    selection = task.selection
+    estimated, selection = by_paper(task) if task.method == "paper" else (None, task.selection)
     passes.phase = "filter"
-    wide = len(selection.fit.theta) > DENSE_LIMIT
-    leading = leading_directions(sample.tile.Z[selection.fit.kept > 0], 2 * DIRECTIONS, task.rng) if wide else None
-    point = task.objective(task.rows, sample.loss, observer=summer_of(task, selection.fit.kept), leading=leading).at(
-        selection.fit.theta, selection.fit.weights
-    )
-    point, reached = screen(task, selection, point) if task.contamination else (point, True)
+    theta, kept, leading = selection.fit.theta, selection.fit.kept, None
+    if len(theta) > DENSE_LIMIT:
+        leading = leading_directions(sample.tile.Z[kept > 0], 2 * DIRECTIONS, task.rng)
+    if estimated and estimated.radius and task.solver == "filter":
+        theta = np.zeros_like(theta)  # FastRegression owes nothing to the sample but its constants.
+    point = task.objective(task.rows, sample.loss, summer_of(task, kept), leading).at(theta, selection.fit.weights)
+    reached = True
+    if estimated:
+        point, reached = screen(task, selection, point, 1.5 * estimated.constants.smoothness, 1e-6 / sample.size)
+    elif task.contamination:
+        point, reached = screen(task, selection, point)
     passes.phase = "fit"
-    solutions = run_solver(task, sample, selection, point)
+    solutions = run_solver(task, sample, selection, point, estimated)
     passes.phase = "certify"
-    return Run(sample, selection, solutions, reached and all(solution.reached for solution in solutions))
+    return Run(task, sample, selection, estimated, solutions, reached and all(each.reached for each in solutions))
 
 # %% ../../nbs/05_fit/590_pipeline.ipynb #8658d6ef
 FEW_OUTLIERS = 0.01  # A plain fit passes with up to this share of gross outliers, which real tails have.
 
 
-def _failure(run: Run, certificate: Certificate) -> str:
+def _failure(run: Run, point: Point, certificate: Certificate) -> str:
     """The first check that fails, with its size and what to do, or nothing."""
     sample, bound = run.sample, run.sample.contamination
-    advice = 'Set contamination="auto", or change the model.'
-    share = corrupted_share(sample, run.selection)
+    advice = 'Raise it, or use method="auto".' if run.estimated else 'Set contamination="auto", or change the model.'
+    share = 0.0 if run.estimated else corrupted_share(sample, run.selection)
     if share > (sample.most_corrupted if bound else FEW_OUTLIERS):
         return f"About {share:.0%} of the rows contradict the rest, more than contamination={bound:g}. {advice}"
+    if not run.estimated and (found := disagreement(run.task, point.theta)):
+        return (
+            f"The predictions are {found[0]:.2f} residual standard deviations from those of the paper's estimator "
+            f'(limit {found[1]:.2g}), which fits most rows better. Compare a fit with method="paper".'
+        )
     if not run.reached:
         return f"The filter removed all the weight that contamination={bound:g} allows, and outliers remain. {advice}"
     if certificate.gradient_norm > certificate.norm_limit:
@@ -100,14 +114,28 @@ def judge(run: Run, points: list[Point]) -> tuple[Certificate, str]:
         certify_point(point, solution.constants) for point, solution in zip(points, run.solutions, strict=True)
     ]
     worst = max(certificates, key=lambda found: (not found.passed, found.gradient_spread / found.spread_limit))
-    failure = _failure(run, worst)
+    failure = _failure(run, points[0], worst)
     return replace(worst, passed=False, error_bound=math.inf) if failure else worst, failure
 
 # %% ../../nbs/05_fit/590_pipeline.ipynb #98bb7348
+def _constants_used(run: Run) -> dict[str, float] | None:
+    if run.estimated is None:
+        return None
+    constants, unit = run.solutions[0].constants, run.task.rows.units.noise_unit
+    frame = 1 - float(np.average(run.estimated.leverage(run.sample.tile), weights=run.sample.tile.weight))
+    return {
+        "sigma": constants.noise * unit,
+        "radius": run.estimated.radius * unit,
+        "L": constants.smoothness,
+        "frame": frame,
+    }
+
+
 def decide(task: Task, design: Design) -> tuple[FitResult, Run, Task, Point]:
     """The kept rows, the coefficients and the verdict. Also the run, and the task and point under any class weights."""
     survey, family, units = task.survey, task.family, task.survey.rows.units
-    sample, selection, solutions, _ = run = solve(task)
+    run = solve(task)
+    sample, selection, solutions = run.sample, run.selection, run.solutions
     filtered = [solution.point for solution in solutions]
     certificate, failure = judge(run, filtered)
     (final, points), point = balanced(task, filtered), filtered[-1]
@@ -145,6 +173,7 @@ def decide(task: Task, design: Design) -> tuple[FitResult, Run, Task, Point]:
         emptied=emptied_columns(point, design),
         doubts=[f"The check failed. {failure}", *texts] if failure and task.contamination else texts,
         failure=failure,
+        constants=_constants_used(run),
         alternative=None if alternative is None else table(alternative),
         suggestion=suggestion(sample, selection.fit, design.labels),
     )

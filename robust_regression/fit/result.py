@@ -53,6 +53,7 @@ class FitResult:
     failure: str  # Why the certificate failed, if it did.
     alternative: Array | None  # The table of a fit that the data support about as well.
     suggestion: str  # What the model lacks, if anything.
+    constants: dict[str, float] | None  # Those that method="paper" estimated.
     # These are measured once the kept rows and the coefficients are final.
     errors: Errors = field(default_factory=lambda: Errors(None, ""))
     influence: Frame | None = None  # Whitens the sum of the kept rows' Hessians: each row's pull on its own prediction.

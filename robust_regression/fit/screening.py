@@ -49,13 +49,15 @@ def _within_budget(task: Task, point: Point) -> tuple[Point, bool]:
     return point.reweighted(Weights((widen(task.rows, cut.score, task.budget),))), False
 
 # %% ../../nbs/05_fit/520_screening.ipynb #f035c0da
-def screen(task: Task, selection: Selection, point: Point) -> tuple[Point, bool]:
+def screen(
+    task: Task, selection: Selection, point: Point, bound: float = ROW_BOUND, floor: float = UNSEEN_LEVEL
+) -> tuple[Point, bool]:
     """Hold the selection's weights to the budget on all rows, and filter the rows themselves."""
     # For least squares the rows' second moment is the Hessian. Otherwise it shares the Hessian's pass.
     first, rows, same = point, task.rows, point.objective.constant_curvature
     outer = point.with_curvature(None if same or rows.width > DENSE_LIMIT else _outer)
     point, within = _within_budget(task, point)
-    frame, bound = row_frame(task, selection.fit.kept, UNSEEN_LEVEL), ROW_BOUND
+    frame = row_frame(task, selection.fit.kept, floor)
     if rows.width > DENSE_LIMIT:
         # A sample says too little about the columns of a wide sparse table.
         frame = (

@@ -10,6 +10,7 @@ __all__ = ['LONG_TABLE', 'constants_of', 'radius_of', 'Solution', 'run_solver']
 
 # %% ../../nbs/05_fit/530_solving.ipynb #7345f77a
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,11 +23,12 @@ from ..selection.estimator import Selection
 from ..selection.sample import Sample, distance
 from ..selection.scores import LEAST_VARIANCE
 from ..solvers.acceleration import robust_accel, settle
+from ..solvers.constants import SLACK, Estimated
 from ..solvers.erm import minimise
 from ..solvers.moreau import lipschitz_accel
 from ..solvers.objective import Objective, Point
 from ..solvers.oracles import NoisyGradientOracle
-from ..solvers.regression import Constants, phases
+from ..solvers.regression import Constants, last_phases, phases
 from ..spectral.curvature import Curvature
 from ..spectral.moments import DENSE_LIMIT, Frame
 
@@ -75,7 +77,7 @@ class Solution(NamedTuple):
     steps: int
 
 
-def _by_filter(task: Task, sample: Sample, selection: Selection, point: Point, constants: Constants) -> Solution:
+def _by_filter(task: Task, point: Point, radius: float, constants: Constants) -> Solution:
     steps, tolerance = 0, task.family.tolerance
     if task.contamination and not point.objective.constant_curvature and task.rows.count > LONG_TABLE and point.dense:
         tolerance = max(tolerance, 1e-4)
@@ -88,7 +90,10 @@ def _by_filter(task: Task, sample: Sample, selection: Selection, point: Point, c
 
     if not task.contamination:
         return Solution(erm(point), constants, True, steps)
-    point, reached = phases(point, radius_of(sample, selection, constants), constants, erm)
+    point, reached = phases(point, radius, constants, erm)
+    if task.method == "paper":
+        # The radius only allowed for the error of the earlier phases.
+        point, reached = last_phases(point, 0.0, constants, erm)
     return Solution(point, constants, reached, steps)
 
 # %% ../../nbs/05_fit/530_solving.ipynb #abd011ce
@@ -122,7 +127,9 @@ def _by_oracle(task: Task, point: Point, curvature: Curvature, constants: Consta
     return Solution(end, constants, oracle.latest.reached, oracle.calls)
 
 # %% ../../nbs/05_fit/530_solving.ipynb #fdee382b
-def run_solver(task: Task, sample: Sample, selection: Selection, screened: Point) -> list[Solution]:
+def run_solver(
+    task: Task, sample: Sample, selection: Selection, screened: Point, estimated: Estimated | None = None
+) -> list[Solution]:
     """Solve each of the family's problems."""
     family, complete, solutions, point = task.family, task.survey.complete, list[Solution](), screened
     # A sharp corner costs many Newton steps, which are cheap only on a narrow table in memory.
@@ -146,9 +153,14 @@ def run_solver(task: Task, sample: Sample, selection: Selection, screened: Point
         curvature = (
             point if rounded == last else point.objective.with_loss(rounded).at(point.theta, point.weights)
         ).curvature
-        constants = constants_of(task, sample, selection, point, curvature.frame)
+        if estimated and last == sample.loss:
+            constants, radius = replace(estimated.constants, budget=task.budget, rng=task.rng), estimated.radius
+        else:
+            constants = constants_of(task, sample, selection, point, curvature.frame)
+            constants = replace(constants, slack=SLACK) if estimated else constants
+            radius = radius_of(sample, selection, constants)
         solutions.append(
-            _by_filter(task, sample, selection, point, constants)
+            _by_filter(task, point, radius, constants)
             if task.solver == "filter"
             else _by_oracle(task, point, curvature, constants)
         )

@@ -9,6 +9,8 @@ from __future__ import annotations
 __all__ = ['LEAST_STATISTIC', 'LEAST_SHARE', 'EXCESS_ZEROS', 'suggestion']
 
 # %% ../../nbs/05_fit/575_suggestions.ipynb #fb385cf0
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -41,7 +43,8 @@ def _best_term(Z: Array, residuals: Array, labels: list[str]) -> tuple[float, st
 
 def suggestion(sample: Sample, fit: Candidate, labels: list[str]) -> str:
     """What the model most plainly lacks, or nothing."""
-    rows, texts = fit.kept > 0, []
+    rows, texts = fit.kept > 0.5, []
+    fit = replace(fit, kept=rows)
     if labels and sample.rows.width <= DIRECTIONS and not sparse.issparse(sample.tile.Z):
         Z = np.column_stack([np.ones(rows.sum()), bounded_features(sample, fit)[:, -len(labels) :]])
         slopes = sample.derivatives(fit)[0][rows] * sample.tile.weight[rows, None]

@@ -49,6 +49,7 @@ class Task:
     rng: np.random.Generator
     l1_ratio: float = 0.0
     class_weight: Any = None
+    method: str = "auto"
 
     @property
     def rows(self) -> Rows:

@@ -149,6 +149,12 @@ def _facts(result: FitResult) -> dict[str, str]:
     if result.alpha:
         zeros = int(np.sum(result.table[:, 1:] == 0))
         facts["Penalty"] = f"alpha={result.alpha:.4g}, and {zeros:,} of {result.table[:, 1:].size:,} coefficients are 0"
+    if used := result.constants:
+        scale = f"sigma={used['sigma']:.4g}, a first radius of {used['radius']:.4g}, and " if used["radius"] else ""
+        facts["Method"] = (
+            f"The paper's, with {scale}L={used['L']:.3g} in a frame for which the fourth-moment filter removed "
+            f"{used['frame']:.1%} of the weight."
+        )
     facts["Passes"] = str(result.passes)
     facts["Certificate"] = f"FAILED. {result.failure}"
     if found.passed:

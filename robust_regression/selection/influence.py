@@ -12,6 +12,7 @@ __all__ = ['suspects', 'without_group', 'remove_groups']
 from collections.abc import Iterable, Iterator
 from functools import partial
 
+import numpy as np
 
 from ..filtering.weights import Weights
 from .concentration import concentrate

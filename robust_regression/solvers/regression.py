@@ -6,8 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Minimiser', 'Constants', 'filter_gradients', 'Estimate', 'phase', 'last_phases', 'phases', 'half_radius_regression',
-           'last_phase', 'fast_regression']
+__all__ = ['Minimiser', 'Constants', 'filter_gradients', 'Estimate', 'phase', 'halving', 'last_phases', 'phases',
+           'half_radius_regression', 'last_phase', 'fast_regression']
 
 # %% ../../nbs/03_solvers/330_regression.ipynb #01e29d49
 import math
@@ -139,7 +139,8 @@ def phase(point: Point, radius: float, constants: Constants, erm: Minimiser, eno
             return point, reached and filtered.reached
 
 
-def _halving(point: Point, radius: float, constants: Constants, erm: Minimiser) -> tuple[Point, bool]:
+def halving(point: Point, radius: float, constants: Constants, erm: Minimiser) -> tuple[Point, bool]:
+    """HalfRadiusLinReg, from a point."""
     return phase(point, radius, constants, erm, radius**2 / (512 * constants.kappa))
 
 
@@ -152,7 +153,7 @@ def phases(point: Point, radius: float, constants: Constants, erm: Minimiser) ->
     """Halve the radius down to the noise, then finish."""
     reached = True
     while radius > constants.noise:
-        (point, met), radius = _halving(point, radius, constants, erm), radius / 2
+        (point, met), radius = halving(point, radius, constants, erm), radius / 2
         reached &= met
     # The first call leaves a smaller error, so the second can have a tighter bound.
     for each in sorted({max(radius, constants.final_radius), constants.final_radius}, reverse=True):
@@ -199,7 +200,7 @@ def half_radius_regression(
     Estimate
         `theta`, `weights` and `reached`.
     """
-    return _run(_halving, objective.at(theta, weights or Weights()), radius, constants, erm)
+    return _run(halving, objective.at(theta, weights or Weights()), radius, constants, erm)
 
 # %% ../../nbs/03_solvers/330_regression.ipynb #c60232d0
 def last_phase(
