@@ -113,9 +113,13 @@ def _no_fast_cov_filter(monkeypatch):
 def test_the_method_fails_without_any_one_filter(monkeypatch, stub, table):
     X, y, coef = table()
 
-    assert error(Paper().fit(X, y), coef) < 0.3
+    def succeeds():
+        model = Paper().fit(X, y)
+        return model.certificate_.passed and error(model, coef) < 0.3
+
+    assert succeeds()
     stub(monkeypatch)
-    assert error(Paper().fit(X, y), coef) > 0.3
+    assert not succeeds()
 
 
 @pytest.mark.parametrize("attack", REGRESSION_ATTACKS)

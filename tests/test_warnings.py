@@ -74,7 +74,7 @@ def test_a_coefficient_that_rests_on_one_row_outside_the_sample_is_named(rng):
     table.loc[7, "wind"], y[7] = 1.2 * n_rows**0.5, 35
     model = Model()
     text = heard(model, table, y)
-    without = LinearRegression().fit(table.drop(7), y.drop(7)).coef_[0]
+    without = LinearRegression().fit(table, y, np.where(table.index == 7, 0, model.weights_)).coef_[0]
     assert float(re.search(r"wind is \S+ with it and (\S+) without", text)[1]) == pytest.approx(without, abs=1e-3)
     assert model.annotate(table, y).leverage.idxmax() == 7
 

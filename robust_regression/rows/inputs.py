@@ -6,6 +6,6 @@
 __all__ = ['as_rows']
 
 # %% ../../nbs/11_commands/1150_moved_inputs.ipynb #2c95abc2
-from ..inputs.opening import as_rows  # noqa: F401
+from ..inputs.opening import as_rows
 
 _all_ = ["as_rows"]

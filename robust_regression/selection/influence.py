@@ -12,8 +12,6 @@ __all__ = ['suspects', 'without_group', 'remove_groups']
 from collections.abc import Iterable, Iterator
 from functools import partial
 
-import numpy as np
-
 from ..filtering.weights import Weights
 from .concentration import concentrate
 from .groups import influential_groups, point_mass
