@@ -77,6 +77,7 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, whose workers can see DATA")
     parser.add_argument("--staging", metavar="FOLDER", help="where to keep parsed copies, or 'off'")
+    parser.add_argument("--sheet", metavar="NAME", help="a workbook's sheet; by default, the first visible one")
     text = parser.add_argument_group("text files (detected if left out)")
     text.add_argument("--sep", help="the character between cells, or 'tab'")
     text.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
@@ -158,6 +159,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             if threading.current_thread() is threading.main_thread():
                 stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, _terminated))
             caught = stack.enter_context(warnings.catch_warnings(record=True))
+            # The package's own warnings are part of a command's output.
+            warnings.filterwarnings("always", category=UserWarning, module="robust_regression")
             text = _command(args)
         for message in dict.fromkeys(_with_flags(warning.message) for warning in caught):
             print(f"warning: {message}", file=sys.stderr)

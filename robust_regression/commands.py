@@ -29,8 +29,17 @@ from .files.atomic import check_destination, replacing
 from .files.cells import MISSING
 from .files.copies import fetched
 from .files.keys import numbered, with_keys, with_variables
+from .files.parquet import stored_types
 from .files.reading import find_files, read_table
-from .files.writing import as_table, spread_features, write_fits, write_table
+from robust_regression.files.writing import (
+    GRID_SUFFIXES,
+    as_table,
+    check_table_name,
+    spread_features,
+    write_fits,
+    write_table,
+)
+from .inputs.names import quoted
 from .report.summary import coef_table
 
 # %% ../nbs/11_commands/1130_commands.ipynb #11636ba2
@@ -49,6 +58,7 @@ def _read(args: argparse.Namespace, text: list[str], missing: Sequence[str] = ()
         "decimal": args.decimal,
         "encoding": args.encoding,
         "skip_rows": args.skip_rows,
+        "sheet": args.sheet,
         "na_values": [*args.na, *missing],
     }
     table = read_table(args.data, sep=sep, text=[*args.text, *text], bad_lines=args.bad_lines, **options)
@@ -210,6 +220,8 @@ def _run_many(model: Any, args: argparse.Namespace) -> str:
         raise ValueError(f"--{unsuited[0].replace('_', '-')} does not go with {flag}.")
     if not args.output:
         raise ValueError(f"{flag} needs --output, for a Zarr, NetCDF, Parquet or CSV file of results.")
+    if Path(args.output).suffix.lower() not in GRID_SUFFIXES:
+        check_table_name(args.output)
     output, inputs = Path(args.output).resolve(), find_files(args.data)
     if any(output == path.resolve() or path.resolve() in output.parents for path in inputs):
         raise ValueError(f"{output} is part of the input, and will not be overwritten.")
@@ -221,7 +233,7 @@ def _run_many(model: Any, args: argparse.Namespace) -> str:
         if absent := [name for name in [args.target, *args.ignore] if name not in names]:
             raise ValueError(f"The table lacks {listing(absent)}. Its columns are {listing(names, 20)}.")
         features = [name for name in names if name not in [args.target, *args.ignore, *(args.by or [])]]
-        model.set_params(formula=f"`{args.target}` ~ " + " + ".join(f"`{name}`" for name in features or [args.along]))
+        model.set_params(formula=f"{quoted(args.target)} ~ {' + '.join(map(quoted, features or [args.along]))}")
     write_fits(
         fit_along(model, table, args.along) if args.along else fit_groups(model, table, args.by), args.by, output
     )
@@ -236,6 +248,8 @@ def run_fit(args: argparse.Namespace) -> str:
     args.data = fetched(args.data)
     if args.along or args.by:
         return _run_many(model, args)
+    for path in filter(None, [args.weights, args.flagged, args.cleaned]):
+        check_table_name(path)
     _check_outputs([args.output, args.weights, args.flagged, args.cleaned], find_files(args.data))
     table, exposure = _read(args, []), {"exposure": args.exposure} if args.exposure else {}
     try:
@@ -254,7 +268,8 @@ def run_fit(args: argparse.Namespace) -> str:
         wanted = {name: path for name in ("weights", "flagged", "cleaned") if (path := getattr(args, name))}
         makers = _row_outputs(model, table, args) if wanted else {}
         for name, path in wanted.items():
-            write_table(makers[name](), stack.enter_context(replacing(path)))
+            types = stored_types(find_files(args.data)) if name == "cleaned" else None
+            write_table(makers[name](), stack.enter_context(replacing(path)), types)
         if args.output:
             model.save(stack.enter_context(replacing(args.output)))
     return _as_json(model) if args.json else str(model.summary())
@@ -263,6 +278,7 @@ def run_fit(args: argparse.Namespace) -> str:
 def run_predict(args: argparse.Namespace) -> str:
     """Predict for a file with a saved model."""
     args.data = fetched(args.data)
+    check_table_name(args.output)
     _check_outputs([args.output], [*find_files(args.data), Path(os.path.abspath(args.model))])
     model = load(args.model)
     if args.missing:

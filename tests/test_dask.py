@@ -10,6 +10,7 @@ import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 from dask.callbacks import Callback
 from distributed import Client, LocalCluster
@@ -17,7 +18,7 @@ from helpers import assert_same, large
 from sklearn.exceptions import NotFittedError
 
 from robust_regression import RobustLinearRegression as Model
-from robust_regression import RobustLogisticRegression, contamination_path, read_table
+from robust_regression import RobustLogisticRegression, contamination_path, fit_groups, read_table
 from robust_regression.cli import main
 from robust_regression.rows import staging
 
@@ -143,10 +144,15 @@ def test_a_cluster_does_the_reading_and_keeps_nothing(client):
 def test_a_worker_without_the_package_is_named(client):
     hide = "import importlib.util as u; u.real = u.find_spec\n"
     hide += "u.find_spec = lambda name, *rest: None if name == 'robust_regression' else u.real(name, *rest)"
+    model, lazy = Model().fit(X, y), da.from_array(X)
+    table = dd.from_pandas(pd.DataFrame({"x": X[:, 0], "y": y, "k": 1}), 2)
+    calls = Model().fit, model.annotate, lambda X, y: model.predict(X)
+    calls += (lambda *_: fit_groups(Model(formula="y ~ x"), table, "k"),)
     client.run(exec, hide, {})
     try:
-        with pytest.raises(ValueError, match="not installed on the workers at 'tcp"):
-            Model().fit(da.from_array(X), y)
+        for call in calls:
+            with pytest.raises(ValueError, match="not installed on the workers at 'tcp"):
+                call(lazy, y)
     finally:
         client.run(exec, "import importlib.util as u; u.find_spec = u.real", {})
 
@@ -200,3 +206,9 @@ def test_the_command_line_uses_a_scheduler(cluster, table, tmp_path, capsys):
     assert main([*arguments, "--scheduler", cluster.scheduler_address]) == 0
     assert capsys.readouterr().out == alone and cluster.scheduler.n_tasks > tasks
     assert len(read_table(tmp_path / "w.parquet")) == 600
+
+
+def test_the_weights_of_a_scattered_frame_can_be_summed(client, rng):
+    rows = pd.DataFrame({"x": rng.normal(size=400)}).assign(y=lambda own: own.x)
+    table = dd.from_delayed(client.scatter([rows[:200], rows[200:]]), meta=rows[:0], verify_meta=False)
+    assert Model().fit(table, "y").weights_.sum().compute() == 400

@@ -75,7 +75,7 @@ def test_the_search_finds_the_direction_of_largest_kurtosis(rng):
 
 def _leverage_group():
     X, y, coef = make_regression(4000, 8)
-    return *poison(X, y, 0.1, "crowd", 10, 10)[:2], coef
+    return *poison(X, y, 0.1, "cluster", 10, 10)[:2], coef
 
 
 def _shifted_targets():
@@ -113,13 +113,9 @@ def _no_fast_cov_filter(monkeypatch):
 def test_the_method_fails_without_any_one_filter(monkeypatch, stub, table):
     X, y, coef = table()
 
-    def succeeds():
-        model = Paper().fit(X, y)
-        return model.certificate_.passed and error(model, coef) < 0.3
-
-    assert succeeds()
+    assert error(Paper().fit(X, y), coef) < 0.3
     stub(monkeypatch)
-    assert not succeeds()
+    assert error(Paper().fit(X, y), coef) > 0.3
 
 
 @pytest.mark.parametrize("attack", REGRESSION_ATTACKS)

@@ -16,9 +16,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.base import clone
+from sklearn.pipeline import Pipeline
 
 from ..errors import listing
 from .base import RobustEstimator
+from .foreign import Given, from_statsmodels, through_pipeline
 from robust_regression.estimators.models import (
     RobustLinearRegression,
     RobustLinearSVC,
@@ -53,6 +55,24 @@ def _counterpart(fitted: Any, width: int) -> Any:
     raise ValueError(f"{type(fitted).__name__} does not predict intercept_ + X @ coef_, or its exponential.")
 
 
+def _from_estimator(fitted: Any) -> Given:
+    if not (hasattr(fitted, "coef_") and hasattr(fitted, "intercept_")):
+        raise ValueError(
+            f"audit needs a fitted linear model, with coef_ and intercept_, and {type(fitted).__name__} lacks them."
+        )
+    if getattr(fitted, "class_weight", None) is not None:
+        raise ValueError("Class weights move a fit away from the rows on purpose, so audit one without class_weight.")
+    coef = np.atleast_2d(np.asarray(fitted.coef_.toarray() if sparse.issparse(fitted.coef_) else fitted.coef_, float))
+    intercept, names = np.ravel(fitted.intercept_).astype(float), getattr(fitted, "feature_names_in_", None)
+    if not (np.isfinite(coef).all() and np.isfinite(intercept).all()):
+        raise ValueError("The model's coefficients are not all finite numbers.")
+    ours = _counterpart(fitted, coef.shape[1])
+    ours.set_params(fit_intercept=bool(getattr(fitted, "fit_intercept", True) or intercept.any()))
+    if isinstance(fitted, RobustEstimator):
+        return Given(ours, intercept, coef, fitted._result.design)
+    return Given(ours, intercept, coef, Design(coef.shape[1], None if names is None else list(names)))
+
+
 def _standard(task: Task, intercept: Array, coef: Array) -> Array:
     """Coefficients in the user's units, as the solvers would have them."""
     units = task.rows.units
@@ -73,7 +93,8 @@ def audit(fitted: Any, X: Any, y: Any = None, contamination: float = 0.1) -> Cer
     Parameters
     ----------
     fitted : estimator
-        Anything with `coef_` and `intercept_`, and `classes_` if it is a classifier. It is not changed.
+        Anything with `coef_` and `intercept_`, and `classes_` if it is a classifier. It may also be a
+        scikit-learn Pipeline that ends in such a model, or the result of a statsmodels fit. It is not changed.
     X, y
         As for `fit`: in memory or Dask. Columns are matched by name where the model has names.
     contamination : float
@@ -83,34 +104,19 @@ def audit(fitted: Any, X: Any, y: Any = None, contamination: float = 0.1) -> Cer
     -------
     Certificate
     """
-    if not (hasattr(fitted, "coef_") and hasattr(fitted, "intercept_")):
-        raise ValueError(
-            f"audit needs a fitted linear model, with coef_ and intercept_, and {type(fitted).__name__} lacks them."
-        )
-    coef = np.atleast_2d(np.asarray(fitted.coef_.toarray() if sparse.issparse(fitted.coef_) else fitted.coef_, float))
-    intercept = np.ravel(fitted.intercept_).astype(float)
-    if not (np.isfinite(coef).all() and np.isfinite(intercept).all()):
-        raise ValueError("The model's coefficients are not all finite numbers.")
-    if getattr(fitted, "class_weight", None) is not None:
-        raise ValueError("Class weights move a fit away from the rows on purpose, so audit one without class_weight.")
-    ours, names = _counterpart(fitted, coef.shape[1]), getattr(fitted, "feature_names_in_", None)
-    ours.set_params(
-        contamination=contamination,
-        solver="auto",
-        method="auto",
-        fit_intercept=bool(getattr(fitted, "fit_intercept", True) or intercept.any()),
-    )
-    design = (
-        fitted._result.design
-        if isinstance(fitted, RobustEstimator)
-        else Design(coef.shape[1], None if names is None else list(names))
-    )
+    if isinstance(fitted, Pipeline):
+        fitted, X, y = through_pipeline(fitted, X, y)
+    if hasattr(fitted, "params") and hasattr(fitted, "model"):
+        (ours, intercept, coef, design), X, y = from_statsmodels(fitted, X, y)
+    else:
+        ours, intercept, coef, design = _from_estimator(fitted)
+    ours.set_params(contamination=contamination, solver="auto", method="auto")
     with ours._surveyed(X, y, design=design) as (_, found, rng):
         task = ours._task(found, contamination, rng)
-        if (classes := found.rows.units.classes) is not None and classes.tolist() != list(fitted.classes_):
+        classes, expected = found.rows.units.classes, np.asarray(getattr(fitted, "classes_", [0, 1])).tolist()
+        if classes is not None and classes.tolist() != expected:
             raise ValueError(
-                f"The model's classes are {listing(np.asarray(fitted.classes_).tolist())}, and those of y are "
-                f"{listing(classes.tolist())}."
+                f"The model's classes are {listing(expected)}, and those of y are {listing(classes.tolist())}."
             )
         theta, run = _standard(task, intercept, coef), solve(task)
         parts = zip(run.solutions, np.split(theta, len(run.solutions)), strict=True)

@@ -35,7 +35,7 @@ from ..rows.blocks import Array, Block, blas_for
 from ..rows.chunks import DaskSource
 from ..rows.levels import Levels, no_levels
 from ..rows.progress import Passes, progress_bar
-from ..rows.survey import Survey, check_block, survey
+from ..rows.survey import Survey, check_block, survey, without_faults
 from ..selection.bound import automatic_bound, fits_model
 from ..spectral.moments import DENSE_LIMIT
 
@@ -74,6 +74,7 @@ class RobustEstimator(Arguments):
             design=design,
             target=True,
             classes=family.target.labels,
+            drop=self.missing == "drop",
             robust=self.contamination != 0,
             intercept=bool(self.fit_intercept),
         )
@@ -157,7 +158,14 @@ class RobustEstimator(Arguments):
 
     @contextmanager
     def _reopened(
-        self, X: Any, y: Any = None, exposure: Any = None, target: bool = False, weight: Any = None, whole: bool = False
+        self,
+        X: Any,
+        y: Any = None,
+        exposure: Any = None,
+        target: bool = False,
+        weight: Any = None,
+        whole: bool = False,
+        mark: bool = False,
     ) -> Iterator[Input]:
         check_is_fitted(self)
         design = self._result.design
@@ -171,10 +179,9 @@ class RobustEstimator(Arguments):
             raise ValueError(f"{type(self).__name__} takes no exposure.")
         if target and y is None and not (design.recipe and design.recipe.sides[0]):
             raise ValueError("y is needed, to tell how far each row is from the fit.")
-        options = Options(
-            design=design, target=target, classes=self._family().target.labels, drop=self.missing == "drop", whole=whole
-        )
-        with open_input(X, y, weight, exposure, options=options) as data:
+        classes, drop = self._family().target.labels, self.missing == "drop"
+        reading = Options(design=design, target=target, classes=classes, drop=drop, whole=whole, mark=mark)
+        with open_input(X, y, weight, exposure, options=reading) as data:
             if data.source.n_columns != design.n_columns:
                 raise ValueError(
                     f"X has {data.source.n_columns} features, but {type(self).__name__} is expecting "
@@ -247,6 +254,7 @@ class RobustEstimator(Arguments):
 def _scores(
     coef: Array, intercept: Any, names: list[str] | None, drop: bool, link: Any, block: Block, start: int
 ) -> Array:
+    block = without_faults(replace(block, y=None)) if drop else block
     check_block(block, start, names, drop)
     with np.errstate(over="ignore", invalid="ignore"):
         scores = block.X @ coef.T + intercept

@@ -26,6 +26,7 @@ from ..fit.inference import ALONE, stack_covariances
 from ..fit.pipeline import FEW_OUTLIERS, fit_task
 from ..inputs.converting import convert
 from ..inputs.formula import Recipe
+from ..inputs.names import distinct_names
 from ..inputs.outputs import Design
 from robust_regression.inputs.splitting import (
     along,
@@ -61,7 +62,7 @@ class _Fitter:
 
     @property
     def axes(self) -> dict[str, Any]:
-        terms = {"term": ["Intercept", *self.recipe.names] if self.intercept else self.recipe.names}
+        terms = {"term": distinct_names(["Intercept", *self.recipe.names]) if self.intercept else self.recipe.names}
         return {"class": self.classes} | terms if len(self.classes) > 2 else terms
 
     def __call__(self, frame: pd.DataFrame, lengths: Array) -> dict[str, Array]:
@@ -72,7 +73,10 @@ class _Fitter:
         if not len(frame):
             return found
         with np.errstate(all="ignore"):
-            block, part = convert(self.recipe, True, bool(self.classes), frame), np.repeat(np.arange(count), lengths)
+            block, part = (
+                convert(self.recipe, True, bool(self.classes), frame, True),
+                np.repeat(np.arange(count), lengths),
+            )
             rows = np.flatnonzero(~missing_rows(block))
             sizes = found["rows"] = np.bincount(part[rows], minlength=count)
             firsts = np.cumsum(sizes) - sizes

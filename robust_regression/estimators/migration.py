@@ -9,9 +9,11 @@ from __future__ import annotations
 __all__ = ['from_version_1', 'from_version_2']
 
 # %% ../../nbs/07_estimators/760_migration.ipynb #12d4cafc
+import re
 from typing import Any
 
-from .schema import untagged
+from .schema import tagged, untagged
+from ..inputs.names import Code, is_plain, quoted
 
 # %% ../../nbs/07_estimators/760_migration.ipynb #1e99d97d
 _ESTIMATORS = {
@@ -86,10 +88,26 @@ def from_version_1(content: Any) -> Any:
     }
 
 # %% ../../nbs/07_estimators/760_migration.ipynb #66956fab
+def _with_aliases(formula: Any) -> Any:
+    """Version 2 keyed a transform's state by its call, with underscores for the odd characters of a column's name."""
+    columns, state = formula["columns"], untagged(formula["transforms"])
+    for key, value in list(state.items()):
+        for name in [name for name in columns if name and not is_plain(name)]:
+            old = "_" * name[0].isdigit() + re.sub(r"\W", "_", name)
+            # A spelling that was also a column's name got ten random letters after it.
+            pattern = rf"\b{old}{'_[a-z]{10}' * (old in columns)}\b"
+            key = quoted(name).join(re.split(pattern, key))
+        state[Code(key, columns).text] = value
+    return formula | {"transforms": tagged(state)}
+
+
 def from_version_2(content: Any) -> Any:
     """The content of a version 2 file, as version 3."""
     reasons = [*content["warnings"], "The reason was not saved."]
+    features = content["features"]
+    formula = features["formula"] and _with_aliases(features["formula"])
     return content | {
+        "features": features | {"formula": formula, "kinds": tagged({}), "order": None},
         "coefficients": content["coefficients"] | {"alternative": None},
         "failure": "" if content["certificate"]["passed"] else reasons[0],
         "suggestion": "",

@@ -71,8 +71,11 @@ class RobustLinearRegression(_Regressor):
 
     Attributes
     ----------
-    coef_, intercept_, feature_names_in_, n_features_in_
+    coef_, intercept_
         As in scikit-learn, in the user's units.
+    feature_names_in_, n_features_in_
+        The names and the number of the entries of `coef_`. With a formula or categories these are the model's columns,
+        such as `site[T.west]`, whereas scikit-learn's attributes describe the columns of the table.
     weights_ : array
         One a row, from 0 (removed) to 1. Their mean over the usable rows is at least `1 - 2 * contamination` and at
         least a half. Lazy for Dask input.

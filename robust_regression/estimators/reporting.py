@@ -137,9 +137,11 @@ class Reporting(RobustEstimator):
         Returns
         -------
         DataFrame
-            With `weight`, `residual`, `leverage`, `reason`, `group` and `set_apart_by`. Lazy for Dask input.
+            With `weight`, `residual`, `leverage`, `reason`, `group` and `set_apart_by`. A row with an invalid value,
+            such as the logarithm of 0, has the reason `unusable`. A row with a missing value is not listed. Lazy for
+            Dask input.
         """
-        with self._reopened(X, y, exposure, target=True, weight=self._precisions(X, sample_weight)) as data:
+        with self._reopened(X, y, exposure, target=True, weight=self._precisions(X, sample_weight), mark=True) as data:
             return flagged_rows(self._checked(), data)
 
     def annotate(self, X: Any, y: Any = None, *, exposure: Any = None, sample_weight: Any = None) -> Any:
@@ -156,11 +158,11 @@ class Reporting(RobustEstimator):
         Returns
         -------
         table
-            With `weight`, `prediction`, `residual`, `leverage` and `suspicion`. A data frame for arrays, a Dataset for
-            xarray, and lazy for Dask.
+            With `weight`, `prediction`, `residual`, `leverage` and `suspicion`. With `missing="drop"`, `reason` says
+            why a row is flagged or cannot be used. A data frame for arrays, a Dataset for xarray, and lazy for Dask.
         """
         with self._reopened(X, y, exposure, target=True, weight=self._precisions(X, sample_weight), whole=True) as data:
-            kernel = partial(row_notes, self._checked(), self._kernel(self._link()))
+            kernel = partial(row_notes, self._checked(), self._kernel(self._link()), self.missing == "drop")
             return beside(X, data, kernel, kernel(Block(np.empty((0, self.n_features_in_))), 0))
 
     def _score(self, X: Any, y: Any, sample_weight: Any, exposure: Any = None) -> float:

@@ -148,6 +148,8 @@ def _write_design(design: Design) -> Any:
         "names": design.names,
         "dimension": design.dimension,
         "named": design.named,
+        "kinds": tagged(design.kinds),
+        "order": design.order,
         "formula": formula,
     }
 
@@ -221,7 +223,15 @@ def _read_design(features: Any) -> Design:
             saved["coded"],
         )
         recipe.needs(target=True)  # Holds the formula to the allowed functions, before anything evaluates it.
-    return Design(features["count"], features["names"], recipe, features["dimension"], dict(features["named"]))
+    return Design(
+        features["count"],
+        features["names"],
+        recipe,
+        features["dimension"],
+        dict(features["named"]),
+        untagged(features["kinds"]),
+        features["order"],
+    )
 
 
 def _read_units(content: Any, family: Family) -> Units:

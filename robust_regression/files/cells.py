@@ -6,12 +6,13 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MISSING', 'MISSING_NUMBER', 'blanked', 'to_numbers', 'decimal_marks']
+__all__ = ['MISSING', 'MISSING_NUMBER', 'MARKS', 'FORMULA', 'unescaped', 'blanked', 'to_numbers', 'decimal_marks']
 
 # %% ../../nbs/10_files/1020_cells.ipynb #2b3e0623
 from collections.abc import Sequence
 from typing import Any
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -37,6 +38,18 @@ MISSING = (
     "?",
 )
 MISSING_NUMBER = (*MISSING, "none", "missing", "nil", "#div/0!", "#value!", "#num!", "#ref!", "#null!", "#nv")
+
+
+MARKS = tuple(word for word in MISSING if word and not any(map(str.isalpha, word)))
+# Text that a spreadsheet would run as a formula. It is written after an apostrophe, and read without it.
+FORMULA = r"'*(?:\s*[=+\-@]|[\t\r])"
+
+
+def unescaped(cells: Any) -> Any:
+    """Cells without the apostrophe that keeps a spreadsheet from running them."""
+    if not pc.any(pc.starts_with(cells, "'")).as_py():
+        return cells
+    return pc.replace_substring_regex(cells, f"^'({FORMULA})", r"\1")
 
 
 def blanked(cells: Any, spellings: Sequence[str], extra: Sequence[str]) -> Any:
@@ -81,6 +94,8 @@ def to_numbers(raw: Any, decimal: str, extra: Sequence[str]) -> tuple[Any, Any]:
         pc.replace_substring(pc.if_else(valid, bare, None), "," if decimal == "." else ".", ""), ",", "."
     )
     values = pc.divide(pc.cast(digits, pa.float64()), pc.if_else(pc.ends_with(cells, "%"), 100.0, 1.0))
+    codes = pd.to_numeric(pd.Series([word.replace(decimal, ".") for word in extra], dtype=object), "coerce")
+    values = pc.if_else(pc.is_in(values, pa.array(codes.dropna().to_numpy(float))), None, values)
     return values.take(encoded.indices), raw.filter(pc.invert(valid).take(encoded.indices))
 
 # %% ../../nbs/10_files/1020_cells.ipynb #a0b71cbf

@@ -6,19 +6,25 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['fetched', 'is_workbook', 'sheet_as_text']
+__all__ = ['matches', 'fetched', 'is_workbook', 'sheet_as_text']
 
 # %% ../../nbs/10_files/1037_copies.ipynb #d79bbe48
 import csv
+import datetime
 import os
+import posixpath
 import re
 import warnings
 import zipfile
 from pathlib import Path
+from typing import Any
 from urllib.parse import unquote
 
 import fsspec
+import pandas as pd
+import python_calamine as calamine
 
+from ..errors import listing
 from ..rows.staging import Stage
 
 # %% ../../nbs/10_files/1037_copies.ipynb #8cedf7c8
@@ -30,8 +36,16 @@ def _folder() -> Path:
     return _STAGES[-1].folder
 
 
+def matches(system: Any, pattern: str) -> list[str]:
+    """The paths that a name or a glob stands for. As in a shell, a wildcard passes over names that start with a dot."""
+    if system.exists(pattern):
+        return [pattern]
+    hidden = pattern.count("/.")
+    return [name for name in system.glob(pattern) if name.count("/.") <= hidden]
+
+
 def fetched(address: str) -> str:
-    """A local path for an address that fsspec knows: a file, a folder or a glob."""
+    """A local path or glob for an address that fsspec knows: a file, a folder or a glob."""
     if not re.match(r"[a-zA-Z][\w+.-]+(::[\w+.-]+)*://", address):
         return address
     try:
@@ -40,15 +54,18 @@ def fetched(address: str) -> str:
         raise ValueError(f"Cannot open {address}: {error}") from None
     if address.startswith("file://"):
         return str(path if os.path.exists(path) else unquote(path))
-    web, folder = address.startswith(("http://", "https://")), _folder()
+    folder = _folder().resolve()
     try:
-        names = [path] if web or system.isfile(path) else system.find(path) or system.glob(path)
-        root = os.path.commonpath([os.path.dirname(name) for name in names]) if names and not web else ""
-        for name in names:
-            target = (
-                folder / (Path(unquote(name.split("?")[0])).name or "table" if web else os.path.relpath(name, root))
-            ).resolve()
-            if folder.resolve() not in target.parents:
+        if address.startswith(("http://", "https://")):
+            local = Path(unquote(path.split("?")[0])).name or "table"
+            copies = {path: local}
+        else:
+            root = posixpath.dirname(re.split(r"[*?[]", path)[0].rstrip("/"))
+            local = posixpath.relpath(path, root or ".")
+            names = [name for match in matches(system, path) for name in system.find(match) or [match]]
+            copies = {name: posixpath.relpath(name, root or ".") for name in names}
+        for name, relative in copies.items():
+            if folder not in (target := (folder / relative).resolve()).parents:
                 raise OSError(f"it lists {name!r}, which lies outside it")
             target.parent.mkdir(parents=True, exist_ok=True)
             system.get_file(name, str(target))
@@ -56,9 +73,9 @@ def fetched(address: str) -> str:
         raise OSError(
             f"Cannot fetch {address}: {'no such file' if isinstance(error, FileNotFoundError) else error}"
         ) from None
-    if not names:
+    if not copies:
         raise FileNotFoundError(f"{address}: no such file.")
-    return str(target if len(names) == 1 else folder)
+    return str(folder / local)
 
 # %% ../../nbs/10_files/1037_copies.ipynb #2b96de25
 def is_workbook(path: Path) -> bool:
@@ -69,19 +86,34 @@ def is_workbook(path: Path) -> bool:
         return "xl/workbook.xml" in archive.namelist()
 
 
-def sheet_as_text(path: Path) -> Path:
-    """A CSV copy of a workbook's first sheet that holds anything, under the workbook's name."""
-    import openpyxl
+def _sheet(path: Path, book: Any, name: str | None) -> Any:
+    if name is not None:
+        if name not in book.sheet_names:
+            raise ValueError(f"it has no sheet {name!r}. Its sheets are {listing(book.sheet_names, 20)}.")
+        return book.get_sheet_by_name(name)
+    visible = [each.name for each in book.sheets_metadata if each.visible == calamine.SheetVisibleEnum.Visible]
+    used = [sheet for sheet in map(book.get_sheet_by_name, visible) if sheet.start is not None]
+    if len(used) > 1:
+        message = f"{path} has {len(used)} sheets. Only the first, {used[0].name!r}, is read."
+        warnings.warn(f"{message} Choose another with sheet (--sheet).", stacklevel=4)
+    return used[0] if used else None
 
+
+def _cell_text(value: Any) -> Any:
+    if isinstance(value, datetime.date):
+        return pd.Timestamp(value)  # Midnight comes as a date, and a column needs one layout.
+    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**53 else value
+
+
+def sheet_as_text(path: Path, name: str | None = None) -> Path:
+    """A CSV copy of a sheet, under the workbook's name. By default it is the first visible one that holds anything."""
     copied = _folder() / path.name
     try:
         with path.open("rb") as file, copied.open("w", encoding="utf-8", newline="") as text:
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            used = [sheet for sheet in book.worksheets if any(cell is not None for row in sheet.values for cell in row)]
+            sheet = _sheet(path, calamine.CalamineWorkbook.from_filelike(file), name)
             text.write("sep=,\n")
-            csv.writer(text).writerows(used[0].values if used else [])
-    except Exception as error:
+            rows = sheet.to_python(skip_empty_area=False) if sheet else []
+            csv.writer(text).writerows(map(_cell_text, row) for row in rows)
+    except (calamine.CalamineError, OSError, ValueError) as error:
         raise ValueError(f"Cannot read {path} as a workbook: {error}") from None
-    if len(used) > 1:
-        warnings.warn(f"{path} has {len(used)} sheets. Only the first, {used[0].title!r}, is read.", stacklevel=3)
     return copied

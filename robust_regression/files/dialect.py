@@ -26,6 +26,7 @@ from typing import Any
 import pyarrow as pa
 
 from ..errors import listing
+from .cells import unescaped
 
 # %% ../../nbs/10_files/1010_dialect.ipynb #e1ff493c
 def _unpacked(path: Path) -> Any:
@@ -182,7 +183,7 @@ def sniff(path: Path, sep: str | None = None, encoding: str | None = None, skip_
             f"{path} is empty." if len(head) < 2**21 else f"{path} has lines of over 2 MB, which is the limit."
         )
     line, header = _header(path, rows, skip_rows is None)
-    header = [unicodedata.normalize("NFC", " ".join(name.split())) for name in header]
+    header = [unicodedata.normalize("NFC", " ".join(name.split())) for name in unescaped(pa.array(header)).to_pylist()]
     if len(header) > MAX_FILE_COLUMNS:
         raise ValueError(f"{path} has {len(header)} columns, and the limit is {MAX_FILE_COLUMNS}.")
     if repeated := [name for name, count in Counter(header).items() if name and count > 1]:

@@ -51,11 +51,11 @@ def _opened(path: Path, kind: str) -> xr.Dataset:
     if not data.data_vars:
         raise ValueError("it has no variables")
     largest = max(data.data_vars.values(), key=lambda variable: variable.size)
-    dim, stored = largest.dims[0], largest.encoding.get("preferred_chunks", {})
+    dim, stored = next(iter(largest.dims), None), largest.encoding.get("preferred_chunks", {})
     # Whole stored chunks along the first dimension, about four million values at a time.
     step, values = (
         stored.get(dim, 1),
-        sum(variable.size for variable in data.data_vars.values()) / max(data.sizes[dim], 1),
+        sum(variable.size for variable in data.data_vars.values()) / max(data.sizes.get(dim, 1), 1),
     )
     length = step * max(1, int(2**22 / max(values * step, 1)))
     for name, variable in data.variables.items():
@@ -81,6 +81,11 @@ def read_gridded(files: list[Path], kind: str) -> Any:
             parts.append(_opened(path, kind))
         except (OSError, KeyError, ValueError, RuntimeError) as error:
             raise ValueError(f"Cannot read {path} as {kind}: {error}") from None
+    # A file that holds one time step may have the time as a single value, and not as a dimension.
+    single = [name for name in parts[0].coords if all(name in part.coords and not part[name].ndim for part in parts)]
+    steps = [name for name in single if any(not part[name].variable.equals(parts[0][name].variable) for part in parts)]
+    steps.sort(key=lambda name: name != "time")
+    parts = [part.expand_dims(steps[:1]) for part in parts]
     return (
         parts[0]
         if len(parts) == 1

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['PART_BYTES', 'read_parquet']
+__all__ = ['PART_BYTES', 'stored_types', 'read_parquet']
 
 # %% ../../nbs/10_files/1035_parquet.ipynb #9f7e38e4
 import os
@@ -19,14 +19,17 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 from dask.dataframe.utils import clear_known_categories
 
 from ..errors import listing
+from ..rows.arrow import from_arrow
 
 # %% ../../nbs/10_files/1035_parquet.ipynb #9b356cec
 PART_BYTES = 2**25
@@ -90,7 +93,7 @@ def _load(part: _Part, columns: list[str] | None = None, types: Any = None) -> p
         )
         if table.num_rows != part.length and table.num_columns:
             raise ValueError(f"{part.path} has changed since it was opened.")
-    frame, places = table.to_pandas(date_as_object=False), np.arange(part.offset, part.offset + part.length)
+    frame, places = from_arrow(table), np.arange(part.offset, part.offset + part.length)
     if not index:
         frame = (
             frame.set_axis(pd.RangeIndex(part.first, part.first + part.length))
@@ -107,23 +110,30 @@ def _load(part: _Part, columns: list[str] | None = None, types: Any = None) -> p
     return frame if columns is None else frame[columns]
 
 
-def _folder_keys(files: list[Path]) -> list[dict[str, Any]]:
-    root = Path(os.path.commonpath([file.parent for file in files]))
-    pairs = [[name.split("=", 1) for name in file.parent.relative_to(root).parts if "=" in name] for file in files]
-    keys = [{unquote(key): unquote(value) for key, value in each} for each in pairs]
-    whole = {key for key in keys[0] if all(re.fullmatch(r"-?(0|[1-9]\d*)", each.get(key, "")) for each in keys)}
-    return [
-        {
-            key: int(value) if key in whole else None if value == "__HIVE_DEFAULT_PARTITION__" else value
-            for key, value in each.items()
-        }
-        for each in keys
-    ]
+def _folder_keys(files: list[Path], given: Path) -> list[dict[str, Any]]:
+    """Each file's keys, from the folders below the one given. A key is a whole number only if that loses nothing."""
+    root = given if given.is_dir() else Path(os.path.commonpath([file.parent for file in files]))
+    folders = [f"{file.parent.relative_to(root).as_posix()}/" for file in files]
+    names = dict.fromkeys(unquote(name) for folder in folders for name in re.findall(r"([^/=]+)=[^/]*", folder))
+    hive = ds.HivePartitioning(pa.schema(dict.fromkeys(names, pa.string())))
+    keys = [ds.get_partition_keys(hive.parse(folder)) for folder in folders]
+    whole = {key for key in names if all(re.fullmatch(r"-?(0|[1-9]\d*)", each.get(key) or "0") for each in keys)}
+    return [{key: int(value) if value and key in whole else value for key, value in each.items()} for each in keys]
+
+
+def stored_types(files: list[Path]) -> dict[str, Any]:
+    """The columns' Arrow types that pandas does not record, which are dates and decimals. None for other formats."""
+    try:
+        schemas = list(map(pq.read_schema, files))
+    except (OSError, pa.ArrowException):
+        return {}
+    shared = [each for each in schemas[0] if all(each in list(schema) for schema in schemas)]
+    return {each.name: each.type for each in shared if pa.types.is_date(each.type) or pa.types.is_decimal(each.type)}
 
 # %% ../../nbs/10_files/1035_parquet.ipynb #cd3e6820
-def read_parquet(files: list[Path]) -> Any:
-    """One lazy frame of files that have the same columns."""
-    parts, first, keys, expected = list[_Part](), 0, _folder_keys(files), dict[str, str]()
+def read_parquet(files: list[Path], given: Path) -> Any:
+    """One lazy frame of files that have the same columns. `given` is the folder, file or glob that named them."""
+    parts, first, keys, expected = list[_Part](), 0, _folder_keys(files, given), dict[str, str]()
     for path, own in zip(files, keys, strict=True):
         with _reading(path) as file:
             found, offset, indexed = _kinds(file.schema_arrow), 0, bool(_stored_index(file.schema_arrow))
@@ -142,15 +152,9 @@ def read_parquet(files: list[Path]) -> Any:
     types = {key: sorted({part.keys[key] for part in parts} - {None}) for key in parts[0].keys}
     meta = clear_known_categories(_load(parts[0]._replace(groups=[], length=0), None, types))
     divisions = None if indexed else [*(part.first for part in parts), first - 1]
-    return dd.from_map(
-        _load_number,
-        range(len(parts)),
-        table=_Listing(parts, types),
-        meta=meta,
-        divisions=divisions,
-        label="parquet",
-        enforce_metadata=False,
-    )
+    options = {"meta": meta, "divisions": divisions, "label": "parquet", "enforce_metadata": False}
+    with dask.config.set({"dataframe.convert-string": False}):  # It would turn decimals into text.
+        return dd.from_map(_load_number, range(len(parts)), table=_Listing(parts, types), **options)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,6 @@ __all__ = ['find_files', 'read_table']
 
 # %% ../../nbs/10_files/1040_reading.ipynb #f3c39c86
 import codecs
-import glob
 import lzma
 import os
 import zipfile
@@ -20,14 +19,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import fsspec
 import pyarrow as pa
 from dask.utils import natural_sort_key
 
-from .copies import fetched, is_workbook, sheet_as_text
+from .copies import fetched, is_workbook, matches, sheet_as_text
 from .dialect import sniff
 from .gridded import is_zarr, read_gridded
 from .parquet import read_parquet
 from .text import read_text
+from ..rows.staging import check_workers
 
 # %% ../../nbs/10_files/1040_reading.ipynb #2455f9ce
 _SUFFIXES = "csv tsv tab parquet pq parq nc nc4 gz bz2 xz zst zip xlsx"
@@ -37,7 +38,7 @@ _DATA = {f".{suffix}" for suffix in _SUFFIXES.split()}
 def find_files(path: str | os.PathLike[str]) -> list[Path]:
     """The files, or Zarr stores, that a path or pattern stands for, in natural order."""
     text = os.path.expanduser(fetched(os.fspath(path)))
-    found = [Path(text)] if os.path.exists(text) else [Path(name) for name in glob.glob(text, recursive=True)]
+    found = list(map(Path, matches(fsspec.filesystem("file"), os.path.abspath(text))))
     files = []
     for entry in found:
         if not entry.is_dir() or is_zarr(entry):
@@ -79,6 +80,7 @@ def read_table(
     text: Sequence[str] = (),
     na_values: Sequence[str] = (),
     bad_lines: str = "raise",
+    sheet: str | None = None,
 ) -> Any:
     """Open CSV, TSV, Excel, Parquet, Zarr or NetCDF as a lazy table.
 
@@ -98,9 +100,11 @@ def read_table(
     text : sequence of str
         Columns to read as text, whatever they hold. Only an empty cell or one of `na_values` is then missing.
     na_values : sequence of str
-        More spellings of a missing value.
+        More spellings of a missing value. A number also matches its other spellings, so `-999` matches `-999.0`.
     bad_lines : {"raise", "drop"}
         What to do with a line that has more cells than the header. A warning counts those dropped.
+    sheet : str, optional
+        The name of a workbook's sheet. By default, the first visible one that holds anything.
 
     Returns
     -------
@@ -115,16 +119,20 @@ def read_table(
         codecs.lookup(encoding or "utf-8")
     except LookupError:
         raise ValueError(f"There is no encoding named {encoding!r}.") from None
-    files = find_files(path)
+    check_workers()
+    local = Path(fetched(os.fspath(path))).expanduser()
+    files = find_files(local)
+    if sheet is not None and not all(map(is_workbook, files)):
+        raise ValueError(f"{os.fspath(path)} is not a workbook, so it has no sheet {sheet!r}.")
     kind, *others = sorted({_format(file) for file in files})
     if others:
         raise ValueError(f"{os.fspath(path)} mixes {kind} and {others[0]} files. Pick one kind with a glob.")
     if kind != "text":
-        return read_parquet(files) if kind == "Parquet" else read_gridded(files, kind)
-    text, na_values = ([words] if isinstance(words, str) else list(words) for words in (text, na_values))
+        return read_parquet(files, local.absolute()) if kind == "Parquet" else read_gridded(files, kind)
+    text, na_values = ([words] if isinstance(words, str) else list(map(str, words)) for words in (text, na_values))
     try:
         dialects = [
-            sniff(sheet_as_text(file), None, None, skip_rows and skip_rows + 1)
+            sniff(sheet_as_text(file, sheet), None, None, skip_rows and skip_rows + 1)
             if is_workbook(file)
             else sniff(file, sep, encoding, skip_rows)
             for file in files

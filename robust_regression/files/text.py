@@ -19,6 +19,7 @@ from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Any
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -28,7 +29,7 @@ from pyarrow import csv as arrow_csv
 
 from ..dates import LAYOUTS, as_dates, date_readings, stray_among_dates
 from ..errors import listing
-from .cells import MISSING, MISSING_NUMBER, blanked, decimal_marks, to_numbers
+from .cells import MARKS, MISSING, MISSING_NUMBER, blanked, decimal_marks, to_numbers, unescaped
 from .dialect import Dialect, as_text, open_bytes, records
 from ..rows.staging import Stage, fetch, open_stage, store
 
@@ -152,6 +153,9 @@ class _Tally:
     truths: bool = True
     stray: tuple[_Piece, str, int] | None = None
     fractions: bool = False
+    digits: bool = True  # The cells that floats would not keep whole, being long or beside a gap, are plain digits.
+    largest: float = 0.0
+    marks: tuple[str, ...] = ()  # Signs for a missing value, such as a dash, that stand among words.
     codes: bool = False  # Some digits have a leading zero.
     layouts: tuple[str, ...] = LAYOUTS  # Those in which all the words are dates.
     ambiguous: bool = False
@@ -166,6 +170,12 @@ class _Tally:
             and pc.any(pc.match_substring_regex(raw, r"^0\d+$")).as_py()
         )
         self.fractions = self.fractions or bool((floats != np.round(floats))[floats == floats].any())
+        self.largest = max(self.largest, float(np.fmax.reduce(abs(floats), initial=0.0)))
+        if self.digits and not self.whole:
+            plain = not self.fractions and pc.match_substring_regex(
+                raw.filter(values.is_valid()), r"^\s*-?\d{1,38}\s*$"
+            )
+            self.digits = plain is not False and pc.all(plain, min_count=0).as_py()
         if len(words) and self.layouts:
             cells = pc.utf8_trim_whitespace(pc.unique(words)).to_pandas()
             readings = date_readings(cells, self.layouts)
@@ -178,6 +188,7 @@ class _Tally:
         if len(words):
             self.stray = self.stray or (piece, words[0].as_py(), first_row + pc.index(raw, words[0]).as_py())
             spellings = {word.strip().lower() for word in pc.unique(words)[:9].to_pylist()}
+            self.marks = self.marks or tuple(pc.unique(raw.filter(pc.is_in(raw, pa.array(MARKS)))).to_pylist())
             self.truths = self.truths and spellings <= {"true", "false"}
 
     def fault(self, name: str) -> str | None:
@@ -215,11 +226,19 @@ class _Table:
         if self.types[name] in ("float64", "int64"):
             numbers = column if pa.types.is_floating(column.type) else to_numbers(column, mark, self.na_values)[0]
             return numbers.to_numpy(zero_copy_only=False).astype(self.types[name])
+        if self.types[name] in ("Int64", "object"):
+            if not pa.types.is_floating(column.type):
+                present = to_numbers(column, mark, self.na_values)[0].is_valid()
+                column = pc.if_else(present, pc.utf8_trim_whitespace(column), None)
+            exact = pc.if_else(pc.is_null(column, nan_is_null=True), None, column).cast(pa.decimal128(38, 0))
+            whole = exact.cast(pa.int64()) if self.types[name] == "Int64" else exact
+            return whole.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get).array
         cells = blanked(
             column, ("",) if name in self.text else MISSING_NUMBER if name in self.layouts else MISSING, self.na_values
         )
         if name in self.layouts:
             return as_dates(cells.to_pandas(), self.layouts[name]).array
+        cells = unescaped(cells)
         if not pc.all(pc.string_is_ascii(cells)).as_py():
             # An accent may be stored as one character or as two.
             encoded = pc.dictionary_encode(cells)
@@ -267,7 +286,10 @@ def _scan(table: _Table, dialect: Dialect, tallies: dict[str, _Tally], decimal: 
                 marks[name] = "."
             values, words = to_numbers(raw, marks[name], table.na_values)
             tallies.setdefault(name, _Tally()).see(piece, first, raw, values, words)
-            cells[name] = raw if len(words) or name in table.text or values.null_count == len(values) else values
+            long = tallies[name].digits and tallies[name].largest >= 2**53
+            cells[name] = (
+                raw if len(words) or long or name in table.text or values.null_count == len(values) else values
+            )
         if length := len(next(iter(cells.values()))):
             if table.stage:
                 store(table.stage.folder / str(len(table.pieces)), cells)
@@ -283,6 +305,8 @@ def _scan(table: _Table, dialect: Dialect, tallies: dict[str, _Tally], decimal: 
 def _settle(table: _Table, name: str, tally: _Tally) -> None:
     """Give a column its type, or the fault that using it will raise."""
     table.types[name], listed = "int64" if tally.whole else "float64", name in table.text
+    if not tally.whole and tally.digits and tally.numbers and not tally.fractions and tally.largest < 1e38:
+        table.types[name] = "Int64" if tally.largest < 2**63 else "object"  # Longer ones are held as decimals.
     dates = bool(not listed and tally.words and not tally.numbers and tally.layouts)
     if dates and tally.ambiguous:
         warnings.warn(
@@ -298,6 +322,13 @@ def _settle(table: _Table, name: str, tally: _Tally) -> None:
         table.faults.setdefault(name, fault)
     elif listed or tally.words:
         table.types[name] = "boolean" if tally.truths and not tally.numbers and not listed else "string[pyarrow]"
+        marks = [mark for mark in tally.marks if mark not in table.na_values]
+        if marks and not listed and table.types[name] != "boolean":
+            warnings.warn(
+                f"In column {name!r}, {listing(marks)} is read as a missing value. If it is a level, list the column "
+                "in text (--text). If it is not, list it in na_values (--na).",
+                stacklevel=4,
+            )
         if not listed and tally.stray and tally.numbers > tally.words / 4:
             warnings.warn(
                 f"Column {name!r} is read as text, because it mixes numbers with words such as {tally.stray[1]!r}.",
@@ -328,12 +359,6 @@ def read_text(dialects: Sequence[Dialect], decimal: str | None, text: Sequence[s
             _settle(table, name, tally)
     meta = pd.DataFrame({name: pd.Series(dtype=dtype) for name, dtype in table.types.items()})
     edges = [0, *accumulate(length for *_, length in table.pieces)]
-    return dd.from_map(
-        _piece_of,
-        range(len(table.pieces)),
-        table=table,
-        meta=meta,
-        divisions=[*edges[:-1], edges[-1] - 1],
-        label="table",
-        enforce_metadata=False,
-    )
+    options = {"meta": meta, "divisions": [*edges[:-1], edges[-1] - 1], "label": "table", "enforce_metadata": False}
+    with dask.config.set({"dataframe.convert-string": False}):  # It would turn decimals into text.
+        return dd.from_map(_piece_of, range(len(table.pieces)), table=table, **options)

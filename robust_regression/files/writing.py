@@ -6,13 +6,14 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['write_table', 'as_table', 'spread_features', 'write_fits']
+__all__ = ['GRID_SUFFIXES', 'check_table_name', 'write_table', 'as_table', 'spread_features', 'write_fits']
 
 # %% ../../nbs/10_files/1060_writing.ipynb #4856bb7e
 import bz2
 import gzip
 import lzma
 import os
+import re
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -26,14 +27,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import xarray as xr
+from pyarrow import feather
 
 from .atomic import check_destination, replacing
+from .cells import FORMULA
 from .gridded import is_zarr
 
 # %% ../../nbs/10_files/1060_writing.ipynb #6783690a
 def _inert(cell: Any) -> Any:
-    risky = isinstance(cell, str) and (cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r")))
-    return f"'{cell}" if risky else cell
+    return f"'{cell}" if isinstance(cell, str) and re.match(FORMULA, cell) else cell
 
 
 def _frames(table: Any) -> Iterator[pd.DataFrame]:
@@ -42,35 +44,58 @@ def _frames(table: Any) -> Iterator[pd.DataFrame]:
         yield from dask.compute(*parts[first : first + 4])
 
 
-def write_table(table: Any, path: str | os.PathLike[str]) -> None:
-    """Write a pandas or Dask frame, without its index. The suffix chooses Parquet, TSV, compression or CSV."""
+_PARQUET = ".parquet", ".pq", ".parq"
+_OTHER_FORMATS = "xlsx xlsm xlsb xls ods json jsonl ndjson feather arrow ipc orc avro h5 hdf5 nc nc4 zarr pkl pickle"
+_OTHER_FORMATS += " npy npz rds rdata dta sav sas7bdat mat db sqlite duckdb html xml pdf zip zst lz4 7z tar"
+_COMPRESSORS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+
+
+def check_table_name(path: str | os.PathLike[str]) -> None:
+    """Raise if a file's extension promises a format that `write_table` does not write."""
+    name = Path(str(path).lower())
+    suffix = name.with_suffix("").suffix if name.suffix in _COMPRESSORS else name.suffix
+    if suffix[1:] in _OTHER_FORMATS.split() or (suffix in _PARQUET and suffix != name.suffix):
+        raise ValueError(
+            f"Cannot write a table as {Path(path).name}. Use .parquet, .csv or .tsv. The last two may end in .gz, "
+            ".bz2 or .xz."
+        )
+
+
+def write_table(table: Any, path: str | os.PathLike[str], types: dict[str, Any] | None = None) -> None:
+    """Write a pandas or Dask frame, without its index, as the suffix says. `types` are Arrow types for Parquet."""
+    check_table_name(path)
     suffixes = [suffix.lower() for suffix in Path(path).suffixes[-2:]] or [""]
-    if suffixes[-1] in (".parquet", ".pq"):
-        return _write_parquet(table, path)
-    openers: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
-    with openers.get(suffixes[-1], open)(path, "wt", encoding="utf-8", newline="") as file:
+    if suffixes[-1] in _PARQUET:
+        return _write_parquet(table, path, types or {})
+    with _COMPRESSORS.get(suffixes[-1], open)(path, "wt", encoding="utf-8", newline="") as file:
         for number, frame in enumerate(_frames(table)):
             texts = {name: frame[name].astype(object).map(_inert) for name in frame if frame[name].dtype.kind in "OUT"}
             safe = frame.assign(**texts).rename(columns=_inert)
             # With this line ending, a cell that holds either half of it is quoted.
             safe.to_csv(
-                file, sep="\t" if ".tsv" in suffixes else ",", header=number == 0, index=False, lineterminator="\r\n"
+                file,
+                sep="\t" if {".tsv", ".tab"} & set(suffixes) else ",",
+                header=number == 0,
+                index=False,
+                lineterminator="\r\n",
             )
 
 
-def _write_parquet(table: Any, path: str | os.PathLike[str]) -> None:
-    writer = None
-    try:
-        for frame in _frames(table):
+def _write_parquet(table: Any, path: str | os.PathLike[str], types: dict[str, Any]) -> None:
+    # A later part may need a wider type than the first, so the parts wait on disk until all their types are known.
+    with tempfile.TemporaryDirectory(prefix=".parts-", dir=Path(path).parent) as folder:
+        schemas = {}
+        for number, frame in enumerate(_frames(table)):
             if len(frame):
-                part = pa.Table.from_pandas(frame, writer.schema if writer else None, preserve_index=False)
-                writer = writer or pq.ParquetWriter(path, part.schema)
-                writer.write_table(part)
-        if writer is None:
-            frame.to_parquet(path, index=False)
-    finally:
-        if writer:
-            writer.close()
+                part = pa.Table.from_pandas(frame, preserve_index=False)
+                feather.write_feather(part, f"{folder}/{number}")
+                schemas[f"{folder}/{number}"] = part.schema
+        found = list(schemas.values()) or [pa.Schema.from_pandas(frame, preserve_index=False)]
+        common = pa.unify_schemas(found, promote_options="permissive")
+        schema = pa.schema([each.with_type(types.get(each.name, each.type)) for each in common], common.metadata)
+        with pq.ParquetWriter(path, schema) as writer:
+            for name in schemas:
+                writer.write_table(feather.read_table(name).cast(schema))
 
 # %% ../../nbs/10_files/1060_writing.ipynb #5598daa3
 def as_table(columns: dict[str, Any]) -> Any:
@@ -94,6 +119,9 @@ def spread_features(data: xr.Dataset, dims: set[Any]) -> xr.Dataset:
     return data
 
 # %% ../../nbs/10_files/1060_writing.ipynb #1207bffe
+GRID_SUFFIXES = ".zarr", ".nc", ".nc4"
+
+
 def _write_store(grid: xr.Dataset, path: Path) -> None:
     if path.exists() and not is_zarr(path):
         raise ValueError(f"Cannot write {path}: it exists, and is not a Zarr store.")
@@ -109,7 +137,7 @@ def _write_store(grid: xr.Dataset, path: Path) -> None:
 def write_fits(fits: Any, keys: list[str], path: str | os.PathLike[str]) -> None:
     """Write what `fit_along` or `fit_groups` returned. A table has no room for `weight`."""
     suffix, is_grid = Path(path).suffix.lower(), isinstance(fits, xr.Dataset)
-    if suffix in (".zarr", ".nc", ".nc4"):
+    if suffix in GRID_SUFFIXES:
         if not is_grid:
             fits = fits.compute().astype({"reason": object})
             fits = fits.set_index([*keys, *(name for name in ("class", "term") if name in fits)]).to_xarray()

@@ -58,8 +58,9 @@ def extent(part: Any) -> Extent:
     """Measure an array, a Series or a frame."""
     if not hasattr(part, "iloc"):
         return Extent(len(part))
-    index = part.index.as_unit("us") if isinstance(part.index, pd.DatetimeIndex) else part.index
-    hashes = pd.util.hash_pandas_object(index).to_numpy()
+    levels = map(part.index.get_level_values, range(part.index.nlevels))
+    labels = [level.as_unit("us") if isinstance(level, pd.DatetimeIndex) else level for level in levels]
+    hashes = pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(labels))), index=False).to_numpy()
     return Extent(len(part), int(hashes.sum()), int(hashes @ np.arange(len(part), dtype=np.uint64)))
 
 

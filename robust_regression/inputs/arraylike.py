@@ -43,6 +43,11 @@ class ArraySeries(_ArrayLike, pd.Series):  # type: ignore[misc]
     """A Series that can also be indexed and reshaped as an array."""
 
 
+class _Transposed(pd.DataFrame):  # type: ignore[misc]
+    def __iter__(self) -> Any:
+        return iter(self.to_numpy())
+
+
 class ArrayFrame(_ArrayLike, pd.DataFrame):  # type: ignore[misc]
     """A DataFrame that can also be indexed and reshaped as an array."""
 
@@ -51,6 +56,11 @@ class ArrayFrame(_ArrayLike, pd.DataFrame):  # type: ignore[misc]
             self.iloc[key] = value
         else:
             super().__setitem__(key, value)
+
+    @property
+    def T(self) -> pd.DataFrame:
+        """The transpose. A loop over it gives its rows, as for an array."""
+        return _Transposed(self.transpose())
 
     def argmax(self, *given: Any, **options: Any) -> Any:
         """As for an array."""

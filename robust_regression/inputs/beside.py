@@ -20,7 +20,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..errors import listing
-from .frames import EXTRAS, foreign_frame
+from .frames import EXTRAS
 from .labelled import Grid
 from .outputs import Input, on_partition
 from ..rows.blocks import Array, Block, MemorySource
@@ -74,7 +74,7 @@ def beside(table: Any, data: Input, kernel: Kernel, empty: pd.DataFrame) -> Any:
             name: source.map(partial(_column_of, kernel, name), column.to_numpy()) for name, column in empty.items()
         }
         return own.assign({renamed.get(name, name): tags.restore(values, name) for name, values in columns.items()})
-    foreign = foreign_frame(table)
+    foreign = data.foreign
     renamed = _renamed(empty, list(getattr(foreign if foreign is not None else table, "columns", [])))
     if isinstance(source, MemorySource):
         new = source.reduce(kernel, _in_turn)

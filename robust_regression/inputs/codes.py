@@ -17,7 +17,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .columns import as_real
 from .grammar import columns_of
 from .terms import Factor, Side
 from ..rows.blocks import Array, Matrix
@@ -34,13 +33,12 @@ def coded_column(factor: Factor, side: Side, columns: Sequence[str]) -> str | No
     return None
 
 
-def level_codes(column: pd.Series, levels: pd.Index) -> tuple[Array, list[Any]]:
+def level_codes(values: pd.Series, places: dict[Any, int]) -> tuple[Array, list[Any]]:
     """Each row's position among the levels, or -1 if it is missing or unseen, and the unseen levels."""
-    codes, found = pd.factorize(column)
-    found = pd.Series(found)
-    distinct = found.to_numpy(object) if (real := as_real(found)) is None else real.astype(object)
-    places = levels.get_indexer(pd.Index(distinct, object))
-    return np.append(places, -1)[codes], list(distinct[places < 0])
+    codes, found = pd.factorize(values)
+    distinct = np.asarray(found, object)
+    positions = np.array([*(places.get(level, -1) for level in distinct), -1])
+    return positions[codes], list(distinct[positions[:-1] < 0])
 
 
 def with_indicators(dense: Array, spans: list[slice], codes: list[Array]) -> Matrix:

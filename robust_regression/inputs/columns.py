@@ -6,17 +6,41 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['is_number', 'as_real', 'stray_word', 'numbers', 'is_category', 'labels', 'cluster_hashes']
+__all__ = ['plain_level', 'standard', 'is_number', 'as_real', 'stray_word', 'numbers', 'is_category', 'labels', 'cluster_hashes']
 
 # %% ../../nbs/09_inputs/905_columns.ipynb #323c8d45
 import datetime
 import decimal
+import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..rows.arrow import from_arrow
 from ..rows.blocks import Array
+from ..rows.lazy import pa
+
+# %% ../../nbs/09_inputs/905_columns.ipynb #49fc8ba9
+def plain_level(value: Any) -> Any:
+    """A level as text, a Boolean or a number, which is whole if it can be."""
+    if isinstance(value, datetime.date | np.datetime64):
+        return str(pd.Timestamp(value))
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float | decimal.Decimal):
+        return int(value) if math.isfinite(value) and value == int(value) else float(value)
+    return value if isinstance(value, str | int) else str(value)
+
+
+def standard(column: pd.Series) -> pd.Series:
+    """A column in the form that all the routes share."""
+    if isinstance(column.dtype, pd.ArrowDtype):
+        return from_arrow(pa.table({"values": column.array}))["values"].set_axis(column.index).rename(column.name)
+    if isinstance(column.dtype, pd.Float32Dtype | pd.Float64Dtype):
+        return column.astype(float)
+    if column.dtype == object and pd.api.types.infer_dtype(column) == "boolean":
+        return column.astype("boolean")
+    return column.astype("category") if isinstance(column.dtype, pd.IntervalDtype) else column
 
 # %% ../../nbs/09_inputs/905_columns.ipynb #e5c3404f
 def is_number(dtype: Any) -> bool:
@@ -31,8 +55,8 @@ def _days(column: pd.Series) -> Array:
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     elif column.dtype.kind == "m":
-        return np.asarray(column.to_numpy("m8[us]", na_value=np.timedelta64("NaT")) / _DAY)
-    moments = pd.to_datetime(column.astype(object) if isinstance(column.dtype, pd.ArrowDtype) else column, utc=True)
+        return np.asarray(column.to_numpy() / _DAY)
+    moments = pd.to_datetime(column, utc=True)
     return np.asarray((moments.dt.tz_localize(None).to_numpy() - np.datetime64(0, "s")) / _DAY)
 
 
@@ -46,6 +70,7 @@ def _calendar_days(moment: Any) -> float:
 # %% ../../nbs/09_inputs/905_columns.ipynb #52fc559e
 def as_real(column: pd.Series) -> Array | None:
     """A column of numbers, dates, times or decimals as floats. None for any other."""
+    column = standard(column)
     if is_number(column.dtype):
         return np.asarray(column.to_numpy(float, na_value=np.nan))
     if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
@@ -99,6 +124,7 @@ def numbers(column: pd.Series) -> Array:
 
 def is_category(column: pd.Series) -> bool:
     """Whether a column holds declared categories, words, or digits with leading zeros, which are codes."""
+    column = standard(column)
     if isinstance(column.dtype, pd.CategoricalDtype) or as_real(column) is not None:
         return isinstance(column.dtype, pd.CategoricalDtype)
     cells = pd.Series(column.dropna().unique()).astype(object)
@@ -114,13 +140,20 @@ def labels(column: pd.Series) -> Array:
 # %% ../../nbs/09_inputs/905_columns.ipynb #dfb9ee22
 def cluster_hashes(column: pd.Series) -> Array:
     """A whole number under 2**52 for each row's cluster, as a float that is NaN where it is missing."""
-    codes, found = pd.factorize(column)
-    distinct = pd.Series(np.asarray(found)).infer_objects()
-    if distinct.dtype.kind in "iub":
-        hashes = pd.util.hash_array(distinct.to_numpy().astype(np.int64))
-    elif (real := as_real(distinct)) is not None:
+    codes, found = pd.factorize(standard(column))
+    distinct = pd.Series(found.astype(found.categories.dtype) if isinstance(found, pd.CategoricalIndex) else found)
+    distinct = distinct.infer_objects()
+    if distinct.dtype.kind in "mM":
+        ticks = distinct.to_numpy(distinct.dtype.base)
+        seconds = ticks.astype(f"{ticks.dtype.kind}8[s]")
+        keys = seconds.view(np.int64) * 10**9 + (ticks - seconds).astype("m8[ns]").view(np.int64)
+    elif distinct.dtype.kind in "iub":
+        keys = distinct.to_numpy().astype(np.int64)
+    elif distinct.dtype.kind == "f":
+        real = distinct.to_numpy(float)
         whole = (real == np.floor(real)) & (abs(real) < 2**63)
-        hashes = pd.util.hash_array(np.where(whole, np.where(whole, real, 0).astype(np.int64), real.view(np.int64)))
+        keys = np.where(whole, np.where(whole, real, 0).astype(np.int64), real.view(np.int64))
     else:
-        hashes = pd.util.hash_array(distinct.astype(str).to_numpy(object), categorize=False)
+        keys = np.array([str(plain_level(value)) for value in distinct], object)
+    hashes = pd.util.hash_array(keys, categorize=False)
     return np.asarray(np.append(hashes >> np.uint64(12), np.nan)[codes])

@@ -6,81 +6,91 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['complete_rows', 'evaluate_factor', 'dense_matrix', 'values_of', 'convert']
+__all__ = ['complete_rows', 'operand', 'evaluate_factor', 'dense_matrix', 'values_of', 'convert']
 
 # %% ../../nbs/09_inputs/945_converting.ipynb #d28792c4
 import copy
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..dates import date_readings
-from ..errors import RobustFitWarning, listing
 from .codes import level_codes, with_indicators
-from .columns import as_real, labels, numbers, stray_word
-from .formula import Recipe, plain_level
+from .columns import as_real, labels, numbers, plain_level, standard, stray_word
+from .formula import Recipe
 from .frames import extras_of
 from .grammar import columns_of
-from .terms import Factor, Side, evaluate, model_matrix, unwrapped
+from .kinds import kind_of, never_seen
+from .names import Code
+from .terms import Factor, Side, evaluate, model_matrix, unwrapped, with_levels
 from ..rows.blocks import Array, Block, Matrix
 
 # %% ../../nbs/09_inputs/945_converting.ipynb #9a7320c6
 def complete_rows(frame: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
-    """The complete rows of some columns, as floats, as 0 and 1 for Booleans, and as Python objects."""
-    frame = frame[list(columns)].reset_index(drop=True).dropna()
-    plain = {}
-    for name, column in frame.items():
-        real = column.to_numpy(int) if column.dtype.kind == "b" else as_real(column)
-        plain[name] = column.astype(object) if real is None else pd.Series(real, frame.index)
-    return pd.DataFrame(plain, frame.index, copy=False)
+    """The complete rows of some columns, indexed by position."""
+    plain = {name: standard(frame[name]).reset_index(drop=True) for name in columns}
+    return pd.DataFrame(plain, pd.RangeIndex(len(frame)), copy=False).dropna()
 
 
-def evaluate_factor(factor: Factor, frame: pd.DataFrame, state: dict[str, Any]) -> Any:
-    """A factor's values on complete rows."""
+def operand(column: pd.Series, exact: bool = False) -> pd.Series:
+    """A column as a formula sees it: floats, 0 and 1 for Booleans, or levels. If `exact`, whole numbers stay whole."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.cat.rename_categories(plain_level)
+        return column if exact and column.cat.ordered else column.astype(object)
+    if column.dtype.kind == "b":
+        return column.astype(int)
+    if exact and column.dtype.kind in "iu":
+        return column.astype(np.uint64 if column.dtype.kind == "u" else np.int64)
+    if exact and column.dtype == object and kind_of(column) == "numbers":
+        return pd.Series(list(map(plain_level, column)), column.index, object)
+    real = as_real(column)
+    return column.astype(object) if real is None else pd.Series(real, column.index)
+
+
+def evaluate_factor(factor: Factor, frame: pd.DataFrame, state: dict[str, Any], exact: bool = False) -> Any:
+    """A factor's values on complete rows. `exact` applies if it is just a column."""
     if factor.is_column:
-        return frame[factor.expr]
+        return operand(frame[factor.expr], exact)
+    code = Code(factor.expr, list(frame))
+    columns = {name: operand(frame[name], name not in code.computed) for name in code.used}
     try:
-        return evaluate(factor.expr, dict(frame.items()), state)
+        return evaluate(code.text, columns, state)
     except Exception as error:
-        texts = [stray_word(frame[name]) for name in columns_of([factor], list(frame)) if frame[name].dtype == object]
+        texts = [stray_word(column) for column in columns.values() if column.dtype == object]
         raise ValueError(next(filter(None, texts), f"Cannot work out {factor.expr!r}: {error}")) from None
 
 
-def dense_matrix(recipe: Recipe, complete: pd.DataFrame, side: Side | None = None) -> tuple[Array, list[str]]:
+def _evaluated(recipe: Recipe, factor: Factor, complete: pd.DataFrame, drop: bool) -> tuple[Any, Array]:
+    """A factor's values as the fit had them, and marks of the rows whose level it never saw."""
+    values = evaluate_factor(factor, complete, copy.deepcopy(recipe.state), factor.expr in recipe.levels)
+    if factor.expr not in recipe.levels:
+        return numbers(values) if factor.is_column else values, np.zeros(len(complete), bool)
+    codes, unseen = level_codes(pd.Series(unwrapped(values)), recipe.places[factor.expr])
+    if unseen:
+        never_seen(factor.expr, unseen, drop)
+    return with_levels(values, np.maximum(codes, 0), recipe.levels[factor.expr]), codes < 0
+
+
+def dense_matrix(
+    recipe: Recipe, complete: pd.DataFrame, side: Side | None = None, drop: bool = False
+) -> tuple[Array, list[str]]:
     """The dense features of complete rows, with the intercept's column, and their names."""
-    state, side = copy.deepcopy(recipe.state), side or recipe.dense
+    side, complete = side or recipe.dense, complete.reset_index(drop=True)
     if not any(side.terms):
         return np.ones((len(complete), 1)), ["Intercept"]
-    for factor in side.factors:
-        if factor.expr not in recipe.levels and factor.is_column and complete[factor.expr].dtype == object:
-            complete = complete.assign(**{factor.expr: numbers(complete[factor.expr])})
-    levels = {name: found for name, found in recipe.levels.items() if name not in recipe.coded}
-    return model_matrix(side, complete, levels, state)
+    factors = dict.fromkeys(factor for term in side.terms for factor in term)
+    found = {factor: _evaluated(recipe, factor, complete, drop) for factor in factors}
+    X, names = model_matrix(side, {factor: values for factor, (values, _) in found.items()}, len(complete))
+    for factor, (_, unseen) in found.items():
+        if unseen.any():
+            X = X.copy()
+            X[np.ix_(unseen, np.add(recipe.features_of(factor) or [0], recipe.intercept))] = np.nan
+    return X, names
 
 # %% ../../nbs/09_inputs/945_converting.ipynb #90bb00f4
-def _never_seen(name: str, levels: Iterable[Any], drop: bool) -> None:
-    message = f"{name!r} has a level that the fit never saw: {listing(map(plain_level, levels))}."
-    if not drop:
-        raise ValueError(f'{message} With missing="drop", such rows get no prediction.')
-    warnings.warn(f"{message} Those rows count as missing.", RobustFitWarning, stacklevel=3)
-
-
-def _unseen(recipe: Recipe, complete: pd.DataFrame, drop: bool) -> Array:
-    """Mark the rows with a level that the fit never saw, if they may be dropped."""
-    marked = np.zeros(len(complete), bool)
-    for factor in (factor for factor in recipe.dense.factors if factor.expr in recipe.levels):
-        values = pd.Series(unwrapped(evaluate_factor(factor, complete, copy.deepcopy(recipe.state)))).astype(object)
-        if (unseen := ~values.isin(recipe.levels[factor.expr]).to_numpy()).any():
-            _never_seen(factor.expr, values[unseen].unique(), drop)
-            marked |= unseen
-    return marked
-
-
 def _as_fitted(recipe: Recipe, frame: pd.DataFrame) -> pd.DataFrame:
-    """A model that was saved when dates in a file were text holds them as levels. Spell dates as it does."""
     for name, levels in recipe.levels.items():
         name = name.removeprefix("C(").removesuffix(")").strip("`") if name not in frame else name
         if name in frame and frame[name].dtype.kind == "M" and all(isinstance(level, str) for level in levels):
@@ -109,21 +119,36 @@ def values_of(recipe: Recipe, left: Factor, frame: pd.DataFrame, classes: bool) 
     return labels(values) if classes else numbers(values)
 
 
+def _mark_missing(recipe: Recipe, frame: pd.DataFrame, X: Array, drop: bool) -> None:
+    """Put NaN in a feature that is made from each missing value, so that an error names the right column."""
+    for factor in recipe.dense.factors:
+        for name in columns_of([factor], recipe.columns):
+            if factor in recipe.dense.offsets or not (missing := standard(frame[name]).isna().to_numpy()).any():
+                continue
+            features = recipe.features_of(factor)
+            if not (features or drop):
+                raise ValueError(f'Column {name!r} has a missing value. Pass missing="drop" to leave such rows out.')
+            X[missing, features[0] if features else 0] = np.nan
+
+
+def _coded(recipe: Recipe, name: str, frame: pd.DataFrame, drop: bool) -> Array:
+    column = recipe.coded_columns[name]
+    present, codes = complete_rows(frame, [column])[column], np.full(len(frame), -1)
+    codes[present.index], unseen = level_codes(operand(present, exact=True), recipe.places[name])
+    if unseen:
+        never_seen(name, unseen, drop)
+    return codes
+
+
 def _features(recipe: Recipe, frame: pd.DataFrame, drop: bool) -> Matrix:
-    needed, names = columns_of(recipe.dense.factors, recipe.columns), recipe.dense_names
-    complete, X = complete_rows(_as_fitted(recipe, frame), needed), np.zeros((len(frame), len(names)))
-    if len(complete) and (unseen := _unseen(recipe, complete, drop)).any():
-        X[complete.index[unseen]], complete = np.nan, complete[~unseen]
+    frame, X = _as_fitted(recipe, frame), np.zeros((len(frame), len(recipe.dense_names)))
+    complete = complete_rows(frame, columns_of(recipe.dense.factors, recipe.columns))
     if len(complete):
-        X[complete.index] = dense_matrix(recipe, complete)[0][:, int(recipe.intercept) :]
-    for column in needed if len(complete) < len(frame) else ():
-        near = min(names, key=lambda name: (name.split("[")[0] != column, column not in name))
-        X[frame[column].isna().to_numpy(), names.index(near)] = np.nan
-    found = {name: level_codes(frame[column], levels) for name, (column, levels) in recipe.lookups.items()}
-    for name, (_, strangers) in found.items():
-        if strangers:
-            _never_seen(name, strangers, drop)
-    return with_indicators(X, recipe.spans, [codes for codes, _ in found.values()]) if found else X
+        X[complete.index] = dense_matrix(recipe, complete, drop=drop)[0][:, int(recipe.intercept) :]
+    if len(complete) < len(frame):
+        _mark_missing(recipe, frame, X, drop)
+    codes = [_coded(recipe, name, frame, drop) for name in recipe.coded]
+    return with_indicators(X, recipe.spans, codes) if codes else X
 
 
 def convert(recipe: Recipe, target: bool, classes: bool, frame: pd.DataFrame, drop: bool = False) -> Block:

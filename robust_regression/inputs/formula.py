@@ -6,16 +6,14 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Recipe', 'recipe_for', 'plain_level']
+__all__ = ['Recipe', 'recipe_for']
 
 # %% ../../nbs/09_inputs/940_formula.ipynb #ce68229a
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
-
-import numpy as np
-import pandas as pd
 
 from .grammar import columns_of, parse
 from .terms import Factor, Side
@@ -68,13 +66,20 @@ class Recipe:
         return len(self.dense_names) + len(self.coded) if self.coded else 0
 
     @cached_property
-    def lookups(self) -> dict[str, tuple[str, pd.Index]]:
-        """Each coded factor's column and levels."""
+    def places(self) -> dict[str, dict[Any, int]]:
+        """For each category, the position of each of its levels."""
+        return {name: {level: place for place, level in enumerate(levels)} for name, levels in self.levels.items()}
+
+    @cached_property
+    def coded_columns(self) -> dict[str, str]:
+        """Each coded factor's column."""
         factors = {factor.expr: factor for factor in self.sides[1].factors}
-        return {
-            name: (columns_of([factors[name]], self.columns)[0], pd.Index(self.levels[name], object))
-            for name in self.coded
-        }
+        return {name: columns_of([factors[name]], self.columns)[0] for name in self.coded}
+
+    def features_of(self, factor: Factor) -> list[int]:
+        """The positions of the dense features that a factor is part of, with main effects first."""
+        pattern = re.compile(rf"(^|:){re.escape(factor.expr)}($|:|\[)")
+        return [place for place, name in enumerate(self.dense_names) if pattern.search(name)]
 
     def needs(self, target: bool) -> list[str]:
         """The columns that the features read, and the target if asked."""
@@ -89,9 +94,3 @@ def recipe_for(text: str, columns: list[str], keys: Sequence[str] = ()) -> Recip
     """A formula before it has learnt anything. A dot leaves out `keys`, and what the target is made from."""
     left = parse(text, columns)[0]
     return Recipe(text, columns, hidden=[*(columns_of([left], columns) if left else []), *keys])
-
-
-def plain_level(value: Any) -> Any:
-    """A level as a Python value, whole if it can be."""
-    value = value.item() if isinstance(value, np.generic) else value
-    return int(value) if isinstance(value, float) and value.is_integer() else value

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['EXTRAS', 'extra', 'extras_of', 'frame_to_block', 'foreign_frame']
+__all__ = ['EXTRAS', 'extra', 'extras_of', 'frame_to_block', 'foreign_frame', 'as_pandas']
 
 # %% ../../nbs/09_inputs/910_frames.ipynb #b055e95e
 from collections.abc import Sequence
@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from .columns import cluster_hashes, labels, numbers
+from ..rows.arrow import from_arrow
 from ..rows.blocks import Array, Block
 from ..rows.lazy import dd
 
@@ -50,3 +51,10 @@ def foreign_frame(table: Any) -> Any:
         return None
     frame = nw.from_native(table, pass_through=True)
     return frame.collect() if isinstance(frame, nw.LazyFrame) else frame if isinstance(frame, nw.DataFrame) else None
+
+
+def as_pandas(frame: Any) -> pd.DataFrame:
+    """A narwhals frame as a pandas one."""
+    # Arrow has no 128-bit integers, and its decimals hold them exactly.
+    wide = [name for name, dtype in frame.schema.items() if dtype in (nw.Int128, nw.UInt128)]
+    return from_arrow((frame.with_columns(nw.col(wide).cast(nw.Decimal(38, 0))) if wide else frame).to_arrow())

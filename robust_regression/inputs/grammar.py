@@ -15,6 +15,7 @@ from collections.abc import Sequence
 from typing import cast
 
 from ..errors import listing
+from .names import syntax_tree
 from .terms import Factor, Side, evaluate, split_formula
 
 # %% ../../nbs/09_inputs/930_grammar.ipynb #317c0ed4
@@ -44,13 +45,6 @@ _SYNTAX = (
     ast.unaryop,
     ast.cmpop,
 )
-_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
-
-
-def _tree(expression: str) -> ast.AST:
-    # `a b` and Q("a b") both name a column.
-    text = _QUOTED.sub(lambda match: match[1] or f"Q({match[2]!r})", expression)
-    return ast.parse(text.strip(), mode="eval")
 
 
 def _is_test(node: ast.AST) -> bool:
@@ -91,7 +85,7 @@ def columns_of(factors: Sequence[Factor], columns: Sequence[str]) -> list[str]:
     """The columns that some factors read."""
     found: list[str] = []
     for factor in factors:
-        found += [factor.expr] if factor.is_column else _columns_in(_tree(factor.expr), columns)
+        found += [factor.expr] if factor.is_column else _columns_in(syntax_tree(factor.expr), columns)
     return list(dict.fromkeys(found))
 
 
@@ -102,7 +96,7 @@ def _arguments(call: ast.Call, *names: str) -> dict[str | None, ast.expr]:
 def width_of(factor: Factor) -> float:
     """At most how many columns a factor's bases make, as its arguments say."""
     width = 1.0
-    for node in () if factor.is_column else ast.walk(_tree(factor.expr)):
+    for node in () if factor.is_column else ast.walk(syntax_tree(factor.expr)):
         if isinstance(node, ast.Call) and ast.unparse(node.func) in BASES:
             sizes = [
                 value for name, value in _arguments(node, "df", "knots", "degree").items() if name in ("df", "degree")

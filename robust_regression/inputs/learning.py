@@ -9,7 +9,6 @@ from __future__ import annotations
 __all__ = ['MAX_LEVELS', 'MAX_DENSE_LEVELS', 'MAX_COLUMNS', 'MAX_BASIS', 'WILD', 'is_stateful', 'learn']
 
 # %% ../../nbs/09_inputs/950_learning.ipynb #df06be3b
-import ast
 import copy
 import math
 import re
@@ -25,11 +24,11 @@ import pandas as pd
 
 from ..errors import listing
 from .codes import MANY_LEVELS, coded_column
-from .columns import as_real, stray_word
-from .converting import complete_rows, dense_matrix, evaluate_factor
-from .formula import Recipe, plain_level
-from .grammar import ALLOWED, STATEFUL, columns_of, learnt_moments, width_of
-from .terms import Factor, as_categories, evaluate, state_alias
+from .columns import as_real, plain_level, stray_word
+from .converting import complete_rows, dense_matrix, evaluate_factor, operand
+from .formula import Recipe
+from .grammar import STATEFUL, columns_of, learnt_moments, width_of
+from .terms import Factor, as_categories, evaluate
 from ..rows.blocks import Array, add
 from ..rows.survey import draw_positions, generator
 
@@ -62,15 +61,19 @@ def _find_levels(
             continue
         used = columns_of([factor], recipe.columns)
         complete = complete_rows(frame, used)
-        values = as_categories(evaluate_factor(factor, complete, {})) if len(complete) else None
+        values = as_categories(evaluate_factor(factor, complete, {}, exact=True)) if len(complete) else None
         if values is None:
             continue
-        declared = isinstance(frame[used[0]].dtype, pd.CategoricalDtype) if used else False
+        declared = isinstance(complete[used[0]].dtype, pd.CategoricalDtype) if used else False
         if lookup and not declared and (message := stray_word(frame[factor.expr])):
             raise ValueError(f"{message} Mend it, or write C({factor.expr}) to make the column a category.")
         if len(levels := values.dropna().unique()) > MAX_LEVELS:
             raise _too_many(factor.expr)
-        order = {level: rank for rank, level in enumerate(frame[used[0]].cat.categories)} if declared else {}
+        order = (
+            {plain_level(level): rank for rank, level in enumerate(complete[used[0]].cat.categories)}
+            if declared
+            else {}
+        )
         found[factor.expr] = {plain_level(level): order.get(level, 0) for level in levels}
     return len(frame), found
 
@@ -88,26 +91,29 @@ def _in_order(ranks: dict[Any, int]) -> list[Any]:
     return sorted(ranks, key=lambda level: (ranks[level] if ranked else 0, isinstance(level, str), level))
 
 # %% ../../nbs/09_inputs/950_learning.ipynb #478ebfef
+def _reals(frame: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame({name: operand(column) for name, column in frame.items()}, frame.index).select_dtypes(float)
+
+
 def _witnesses(columns: list[str], positions: Array, frame: pd.DataFrame, start: int) -> tuple[list[Any], list[Any]]:
     complete = complete_rows(frame, columns)
     chosen = complete[np.isin(complete.index + start, positions)]
-    real = complete.select_dtypes(float)
+    real = _reals(complete)
     ends = complete.loc[list({*real.idxmin(), *real.idxmax()})] if len(complete) else complete
     return [chosen] if len(chosen) else [], [ends] if len(ends) else []
 
 
 def _moments(recipe: Recipe, keys: list[str], frame: pd.DataFrame, start: int) -> Array:
     complete = complete_rows(frame, recipe.needs(target=True))
-    # State is keyed by expressions in which a quoted name has had its odd characters replaced.
-    aliases = {state_alias(name): complete[name] for name in complete}
+    columns = {str(name): operand(column) for name, column in complete.items()}
     state = copy.deepcopy(recipe.state)
-    values = [np.asarray(evaluate(key, aliases, state)) for key in keys]
+    values = [np.asarray(evaluate(key, columns, state)) for key in keys]
     return np.array([[len(part), part.sum(), (part**2).sum()] for part in values])
 
 
 def _tame(sample: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
     """The rows without a wild value in some columns."""
-    real = sample[columns].select_dtypes(float)
+    real = _reals(sample[columns])
     low, high = real.quantile(0.1), real.quantile(0.9)
     reach = (WILD * (high - low)).where(high > low, np.inf)
     return sample[(real.ge(low - reach) & real.le(high + reach)).all(axis=1)]
@@ -121,7 +127,7 @@ def _learn_state(recipe: Recipe, reduce: Callable[..., Any], length: int, robust
     sample = pd.concat(chosen, ignore_index=True) if chosen else ends[0][:0]
     if len(positions) < length:
         extremes = pd.concat(ends, ignore_index=True)
-        real = extremes.select_dtypes(float)
+        real = _reals(extremes)
         sample = pd.concat([sample, extremes.loc[[*real.idxmin(), *real.idxmax()]]], ignore_index=True)
     for factor in filter(None, [recipe.sides[0], *recipe.sides[1].factors]):
         extends = (
@@ -130,7 +136,7 @@ def _learn_state(recipe: Recipe, reduce: Callable[..., Any], length: int, robust
         evaluate_factor(
             factor, _tame(sample, columns_of([factor], recipe.columns)) if extends else sample, recipe.state
         )
-    keys = [key for key, state in recipe.state.items() if "center" in state and _parses(key, columns)]
+    keys = [key for key, state in recipe.state.items() if "center" in state]
     if keys and len(positions) < length:
         for key, (count, total, squares) in zip(keys, reduce(partial(_moments, recipe, keys), add), strict=True):
             state, mean = recipe.state[key], total / count
@@ -140,11 +146,6 @@ def _learn_state(recipe: Recipe, reduce: Callable[..., Any], length: int, robust
             if scaled and state["scale"] is not None:
                 state["scale"] = state["scale"] * math.sqrt(squares / (count - state["ddof"]))
     return recipe
-
-
-def _parses(key: str, columns: list[str]) -> bool:
-    known = {state_alias(name) for name in columns} | {name.split(".")[0] for name in ALLOWED}
-    return all(node.id in known for node in ast.walk(ast.parse(key)) if isinstance(node, ast.Name))
 
 
 def _first_pass(recipe: Recipe, numeric: set[str], frame: pd.DataFrame, start: int) -> tuple[Any, list[Any], Array]:
@@ -165,6 +166,13 @@ def _check_levels(name: str, levels: list[Any], length: int) -> None:
     if len(levels) > 20 and len(levels) > 0.9 * length:
         raise ValueError(
             f"{name!r} has {len(levels)} levels in {length} rows. It looks like an identifier: leave it out."
+        )
+    fractions = [level for level in levels if isinstance(level, str) and re.fullmatch(r"-?\d+\.\d+", level)]
+    if len(fractions) == len(levels) > 1 and not name.startswith("C("):
+        warnings.warn(
+            f"{name!r} holds numbers as text, so it is fitted as a category with {len(levels)} levels. Convert it to "
+            f"numbers for one slope, or write C({name}).",
+            stacklevel=2,
         )
     spellings: dict[str, Any] = {}
     for level in levels:

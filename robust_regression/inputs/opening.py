@@ -10,13 +10,14 @@ __all__ = ['frames_of', 'Options', 'open_input', 'as_rows']
 
 # %% ../../nbs/09_inputs/980_opening.ipynb #dab7e97b
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import dask
+import narwhals as nw
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -24,11 +25,12 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.utils import check_array
 
 from ..errors import listing
-from .alignment import Extent, check_extents, computed, extent, line_up, unequal
+from .alignment import check_extents, computed, extent, line_up, unequal
 from .columns import is_category, is_number
-from .converting import convert
+from .converting import complete_rows, convert
 from .formula import Recipe, recipe_for
-from .frames import EXTRAS, extra, foreign_frame, frame_to_block
+from .frames import EXTRAS, as_pandas, extra, foreign_frame, frame_to_block
+from .kinds import Kind, conform, join_kinds, kinds_of
 from .labelled import Grid, cell_bounds, feature_dimension, from_data_array, from_dataset
 from .learning import learn
 from .outputs import Design, Input
@@ -37,7 +39,7 @@ from ..rows.chunks import Chunks, DaskSource, is_shuffled, made_by
 from ..rows.lazy import da, dd, xr
 from ..rows.progress import Passes
 from ..rows.survey import check_values
-from ..rows.tiles import Rows, Units
+from ..rows.tiles import Rows, Units, missing_rows
 
 # %% ../../nbs/09_inputs/980_opening.ipynb #518e26d9
 def _unmasked(values: Any) -> Any:
@@ -126,7 +128,7 @@ def _from_arrays(X: Any, others: dict[str, Any], classes: bool, passes: Passes) 
             "X is chunked by whole columns, so it cannot be read in bounded memory. Store it in chunks of rows.",
             stacklevel=2,
         )
-    if any(map(is_shuffled, others.values())):
+    if others and any(map(is_shuffled, [X, *others.values()])):
         raise _out_of_step(others)
     pieces, lengths = line_up(X.rechunk({1: -1}), others, passes)
     chunks = Chunks(partial(_block, list(others), classes), pieces, lengths, passes, X)
@@ -139,6 +141,15 @@ def _attach(names: list[str], frame: pd.DataFrame, *vectors: Any) -> pd.DataFram
             raise unequal(name, len(values), len(frame))
         frame = frame.assign(**{EXTRAS[name]: values.array if isinstance(values, pd.Series) else _unmasked(values)})
     return frame
+
+
+def _paired(names: list[str], frame: pd.DataFrame, *vectors: Any) -> pd.DataFrame:
+    """Attach vectors by position, unless an index shows that to be wrong."""
+    given = zip(names, vectors, strict=True)
+    indexed = {name: extent(own) for name, own in given if hasattr(own, "iloc") and not own.index.equals(frame.index)}
+    if indexed:
+        check_extents(extent(frame), indexed)
+    return _attach(names, frame, *vectors)
 
 
 def _assemble(names: list[Any], *columns: Array) -> pd.DataFrame:
@@ -156,22 +167,16 @@ def frames_of(table: Any, columns: list[Any], others: dict[str, Any], passes: Pa
         return Chunks(partial(_assemble, list(flat)), *line_up(first[1], dict(rest), passes), passes, first[1]), grid
     others = {name: _column(name, values) for name, values in others.items()}
     if isinstance(table, pd.DataFrame):
-        vectors = dict(zip(others, computed(others.values()), strict=True))
-        indexed = {
-            name: extent(own)
-            for name, own in vectors.items()
-            if hasattr(own, "iloc") and not own.index.equals(table.index)
-        }
-        check_extents(extent(table) if indexed else Extent(len(table)), indexed)
-        return _attach(list(others), table[columns], *vectors.values()), table.index
+        return _paired(list(others), table[columns], *computed(others.values())), table.index
+    # Dask has no public test of whether two collections share their partitions.
     from dask.dataframe.dask_expr._expr import are_co_aligned
 
     if all(isinstance(values, dd.Series) and are_co_aligned(table.expr, values.expr) for values in others.values()):
-        table = (
-            table[columns].assign(**{EXTRAS[name]: values for name, values in others.items()})
-            if others
-            else table[columns]
-        )
+        table, pair = table[columns], partial(_paired, list(others))
+        if others:
+            meta = pair(table._meta, *(values._meta for values in others.values()))
+            with dask.config.set({"dataframe.convert-string": False}):
+                table = dd.map_partitions(pair, table, *others.values(), meta=meta, enforce_metadata=False)
         return Chunks(partial(_attach, []), ([part] for part in table.to_delayed()), None, passes, table), table
     if any(map(is_shuffled, [table, *others.values()])):
         raise _out_of_step(others)
@@ -183,8 +188,11 @@ def _on_grid(grid: Grid, others: dict[str, Any]) -> dict[str, Any]:
         if isinstance(values, xr.DataArray):
             return grid.flatten(values, name)
         values = values.compute() if isinstance(values, dd.Series) else values
-        if isinstance(values, pd.Series) and list(grid.sizes) == list(grid.coords.indexes) == list(grid.sizes)[:1]:
-            check_extents(extent(next(iter(grid.coords.indexes.values())).to_series()), {name: extent(values)})
+        if isinstance(values, pd.Series) and values.index.nlevels == len(grid.sizes):
+            named = values.index.nlevels > 1 and set(values.index.names) == set(grid.sizes)
+            own = values.reorder_levels(list(grid.sizes)) if named else values
+            cells = grid.index(np.arange(np.prod(list(grid.sizes.values()))))
+            check_extents(extent(cells.set_index(list(cells))), {name: extent(own)})
         return values.reshape(-1) if np.shape(values) == tuple(grid.sizes.values()) and np.ndim(values) > 1 else values
 
     return {name: _column(name, flat(name, values)) for name, values in others.items()}
@@ -207,12 +215,13 @@ def _choose(
         # A formula may name the column of clusters, weights or exposures, though a dot leaves it out.
         keys = [name for role, name in others.items() if role != "y" and isinstance(name, str) and name in available]
         recipe = recipe_for(
-            formula, [name for name in dict.fromkeys(features + coords + keys) if isinstance(name, str)], keys
+            formula, [name for name in dict.fromkeys(features + coords + keys) if isinstance(name, str)], keys + coords
         )
     if recipe and target and (recipe.sides[0] is None) == ("y" not in others):
         raise ValueError("Give the target either on the left of the formula or as y, and not both.")
     by_name = design and design.names and any(isinstance(name, str) for name in available)
     columns = recipe.needs(target) if recipe else design.names if design and design.names and by_name else features
+    columns = design.in_order(columns) if design else columns
     if absent := [name for name in [*columns, *named] if name not in available]:
         raise ValueError(f"The table lacks {listing(absent)}. Its columns are {listing(available, 20)}.")
     if not columns:
@@ -227,15 +236,20 @@ class Options(NamedTuple):
     design: Design | None = None  # An earlier fit's.
     target: bool = False  # A target is needed,
     classes: bool = False  # and it holds labels.
-    drop: bool = False  # An unseen level is a missing value.
+    drop: bool = False  # Rows may be dropped, so an unseen level is a missing value.
     robust: bool = False  # Wild values do not set a transform's basis.
     intercept: bool = True
     whole: bool = False  # A lazy frame's parts keep all their columns.
+    mark: bool = False  # A row with a value that is present but unusable gets a negative weight.
 
 # %% ../../nbs/09_inputs/980_opening.ipynb #f0c3e04a
+def _reducer(frames: Any) -> Any:
+    return frames.reduce if isinstance(frames, Chunks) else lambda kernel, combine: kernel(frames, 0)
+
+
 def _learnt(recipe: Recipe | None, frames: Any, columns: list[Any], table: Any, options: Options) -> Recipe | None:
     """A formula with its levels. A table with categories and no formula gets one that lists its columns."""
-    reduce: Any = frames.reduce if isinstance(frames, Chunks) else lambda kernel, combine: kernel(frames, 0)
+    reduce = _reducer(frames)
     if recipe:
         return learn(recipe, reduce, options.robust)
     texts = [name for name in columns if not is_number(table[name].dtype) and table[name].dtype.kind not in "mM"]
@@ -248,41 +262,77 @@ def _learnt(recipe: Recipe | None, frames: Any, columns: list[Any], table: Any, 
     return learn(Recipe("~ ." if options.intercept else "~ 0 + .", columns), reduce, False, set(texts) - found)
 
 
+def _kinds(frames: Any, columns: list[Any], table: Any) -> dict[str, Kind]:
+    """What the columns hold. Their types tell without a pass, except for Python objects and ordered categories."""
+    if isinstance(frames, pd.DataFrame):
+        return kinds_of(frames[columns])
+    empty = pd.DataFrame({name: pd.Series(dtype=table[name].dtype) for name in columns})
+    if not any(pd.api.types.is_object_dtype(dtype) or getattr(dtype, "ordered", False) for dtype in empty.dtypes):
+        return kinds_of(empty)
+    return dict(frames.reduce(partial(_kinds_in, columns), join_kinds))
+
+
+def _kinds_in(columns: list[Any], frame: pd.DataFrame, start: int) -> dict[str, Kind]:
+    return kinds_of(frame[columns])
+
+
 def _categories(names: list[str], frame: pd.DataFrame, start: int) -> set[str]:
     return {name for name in names if is_category(frame[name])}
 
 # %% ../../nbs/09_inputs/980_opening.ipynb #9afa6592
+def _conforming(design: Design, drop: bool, to_block: Callable[[pd.DataFrame], Block], frame: pd.DataFrame) -> Block:
+    return to_block(conform(frame, design.kinds, drop))
+
+
+def _marking(columns: list[Any], to_block: Callable[[pd.DataFrame], Block], frame: pd.DataFrame) -> Block:
+    """Give a negative weight to each row that is complete, and yet converts to a missing value."""
+    block = to_block(frame)
+    invalid = missing_rows(block)
+    if invalid.any():
+        present = complete_rows(frame, [name for name in [*columns, *EXTRAS.values()] if name in frame]).index
+        invalid &= np.isin(np.arange(len(frame)), present)
+    return replace(block, weight=np.where(invalid, -1.0, 1.0 if block.weight is None else block.weight))
+
+
+def _design(recipe: Recipe | None, frames: Any, columns: list[Any], table: Any, options: Options) -> Design:
+    recipe = recipe if options.design else _learnt(recipe, frames, columns, table, options)
+    names = recipe.names if recipe else columns
+    if not all(isinstance(name, str) for name in names):
+        return Design(len(names), order=list(map(str, names)))
+    features = recipe.needs(target=False) if recipe else columns
+    kinds = options.design.kinds if options.design else _kinds(frames, features, table)
+    return Design(len(names), names, recipe, kinds=kinds)
+
+
 def _from_table(table: Any, others: dict[str, Any], options: Options, passes: Passes) -> Input:
+    has_formula = options.formula is not None or (options.design and options.design.recipe)
+    if has_formula and hasattr(table, "columns") and not all(isinstance(name, str) for name in table.columns):
+        table = table.rename(columns=str)
     columns, recipe = _choose(table, others, options.formula, options.design, options.target)
     named = {name: values for name, values in others.items() if isinstance(values, str)}
+    if isinstance(table, nw.DataFrame):
+        table = as_pandas(table[:, list(dict.fromkeys([*columns, *named.values()]))])
     others = {name: table[values] if isinstance(values, str) else values for name, values in others.items()}
-    frames, tags = frames_of(
-        table, list(table.columns) if options.whole and isinstance(table, dd.DataFrame) else columns, others, passes
-    )
+    read = list(table.columns) if options.whole and isinstance(table, dd.DataFrame) else columns
+    frames, tags = frames_of(table, read, others, passes)
     lazy = isinstance(frames, Chunks)
     try:
-        recipe = recipe if options.design else _learnt(recipe, frames, columns, table, options)
+        design = replace(_design(recipe, frames, columns, table, options), named=named)
     except BaseException:
         if lazy:
             frames.close()
         raise
-    names = recipe.names if recipe else columns
-    to_block = (
-        partial(convert, recipe, options.target, options.classes, drop=options.drop)
-        if recipe
-        else partial(frame_to_block, columns, options.classes)
-    )
-    stored = recipe.stored if recipe else 0
-    source = (
-        DaskSource(frames, len(names), to_block, bool(stored), stored)
-        if lazy
-        else MemorySource(frames, passes, to_block, len(names), stored)
-    )
-    return Input(
-        source,
-        Design(len(names), names if all(isinstance(name, str) for name in names) else None, recipe, None, named),
-        tags,
-    )
+    to_block = partial(frame_to_block, columns, options.classes)
+    if design.recipe:
+        to_block = partial(convert, design.recipe, options.target, options.classes, drop=options.drop)
+    if options.design:
+        to_block = partial(_conforming, design, options.drop, to_block)
+    if options.mark:
+        to_block = partial(_marking, columns, to_block)
+    stored = design.recipe.stored if design.recipe else 0
+    if lazy:
+        return Input(DaskSource(frames, design.n_columns, to_block, bool(stored), stored), design, tags)
+    return Input(MemorySource(frames, passes, to_block, design.n_columns, stored), design, tags)
 
 # %% ../../nbs/09_inputs/980_opening.ipynb #458392de
 @contextmanager
@@ -304,16 +354,20 @@ def open_input(
     if isinstance(X, pd.DataFrame | dd.DataFrame | xr.Dataset):
         data = _from_table(X, others, options, passes)
     elif (foreign := foreign_frame(X)) is not None:
-        data = replace(_from_table(foreign.to_pandas(), others, options, passes), tags=None)
+        data = replace(_from_table(foreign, others, options, passes), tags=None, foreign=foreign)
     elif formula is not None or (design and design.recipe):
         raise ValueError(
             f"A model with a formula or categories needs a data frame or an xarray Dataset, not {type(X).__name__}."
         )
     elif isinstance(X, xr.DataArray):
         feature = feature_dimension(X, y, design.dimension if design else None)
+        labels = list(X.indexes.get(feature, []))
+        if design and design.in_order(labels) != labels:
+            X = X.sel({feature: design.in_order(labels)})
         X, names, grid = from_data_array(X, feature, design.names if design else None)
         source = _from_arrays(X, _on_grid(grid, others), classes, passes)
-        data = Input(source, Design(source.n_columns, names, None, str(feature)), grid)
+        order = list(map(str, labels)) if labels and not names else None
+        data = Input(source, Design(source.n_columns, names, None, str(feature), order=order), grid)
     else:
         source = _from_arrays(X, {name: _column(name, values) for name, values in others.items()}, classes, passes)
         data = Input(source, Design(source.n_columns))

@@ -20,6 +20,7 @@ import pandas as pd
 
 from .arraylike import ArrayFrame, ArraySeries
 from .formula import Recipe
+from .kinds import Kind
 from .labelled import Grid
 from ..rows.blocks import Array, Block, MemorySource, T
 from ..rows.chunks import DaskSource, end_to_end
@@ -31,7 +32,8 @@ from ..rows.survey import RowError
 class Design:
     """The features of a fit: how many, their names, their formula and their xarray dimension.
 
-    `named` has each column that was given by name, under its role, such as `y` or `exposure`.
+    `named` has each column that was given by name, under its role, such as `y` or `exposure`. `kinds` has what
+    each column held. `order` has the features' labels as text, if they were not text and so are no `names`.
     """
 
     n_columns: int
@@ -39,6 +41,14 @@ class Design:
     recipe: Recipe | None = None
     dimension: str | None = None
     named: dict[str, str] = field(default_factory=dict)
+    kinds: dict[str, Kind] = field(default_factory=dict)
+    order: list[str] | None = None
+
+    def in_order(self, labels: list[Any]) -> list[Any]:
+        """Features' labels in the order of the fit, if they are the same labels."""
+        given = {str(label): label for label in labels}
+        same = self.order and len(given) == len(labels) and sorted(given) == sorted(self.order)
+        return [given[label] for label in self.order] if self.order and same else labels
 
     @property
     def labels(self) -> list[str]:
@@ -97,6 +107,7 @@ class Input:
     source: MemorySource | DaskSource
     design: Design
     tags: Any = None
+    foreign: Any = None  # A frame of another library, as it was collected. A second evaluation could reorder it.
 
     def on_grid(self, values: Any, name: str) -> Any:
         """Give values their coordinates, if the input had any."""

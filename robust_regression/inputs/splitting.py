@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Fitter', 'ROWS_AT_ONCE', 'PLACE', 'shared_recipe', 'distinct_labels', 'along', 'by_groups', 'checked_grid',
+__all__ = ['Fitter', 'ROWS_AT_ONCE', 'PLACE', 'KEY', 'shared_recipe', 'distinct_labels', 'along', 'by_groups', 'checked_grid',
            'checked_table']
 
 # %% ../../nbs/09_inputs/985_splitting.ipynb #0cdf3f1e
@@ -23,10 +23,10 @@ import numpy as np
 import pandas as pd
 
 from ..errors import listing
-from .columns import as_real
+from .columns import as_real, cluster_hashes, plain_level
 from .converting import values_of
-from .formula import Recipe, plain_level, recipe_for
-from .frames import foreign_frame
+from .formula import Recipe, recipe_for
+from .frames import as_pandas, foreign_frame
 from .grammar import columns_of
 from .labelled import cell_bounds
 from .learning import is_stateful, learn
@@ -36,6 +36,7 @@ from ..rows.blocks import Array, T
 from ..rows.chunks import Chunks
 from ..rows.lazy import dd, xr
 from ..rows.progress import Passes
+from ..rows.staging import check_workers
 from ..rows.survey import MAX_CLASSES
 
 # %% ../../nbs/09_inputs/985_splitting.ipynb #fc747307
@@ -44,7 +45,8 @@ def shared_recipe(table: Any, formula: str, keys: list[Any], robust: bool) -> Re
     grid = isinstance(table, xr.Dataset)
     if grid:
         own = [name for name in table.data_vars if name not in cell_bounds(table)]
-        own += [name for name in table.coords if str(name) in formula]
+        coords = [name for name in table.coords if str(name) in formula]
+        own, keys = own + coords, keys + coords
     recipe = recipe_for(formula, [name for name in (own if grid else table.columns) if isinstance(name, str)], keys)
     if recipe.sides[0] is None:
         raise ValueError(f"The formula {formula!r} needs a target on its left.")
@@ -131,6 +133,8 @@ def along(dataset: Any, dim: Hashable, recipe: Recipe, fitter: Fitter, axes: dic
         raise ValueError(f"The target does not vary along {dim!r}.")
     if taken := [name for name in [*empty, *axes] if any(name in array.dims for array in arrays)]:
         raise ValueError(f"The results use the name {listing(taken)}, so rename that dimension first.")
+    if any(map(dask.is_dask_collection, arrays)):
+        check_workers()
     order = sorted(range(len(names)), key=lambda number: -arrays[number].ndim)
     found = xr.apply_ufunc(
         partial(_on_cells, fitter, [names[k] for k in order], [spans[k] for k in order], dataset.sizes[dim]),
@@ -154,11 +158,14 @@ def along(dataset: Any, dim: Hashable, recipe: Recipe, fitter: Fitter, axes: dic
     )
 
 # %% ../../nbs/09_inputs/985_splitting.ipynb #c1bf9029
-PLACE = "<place>"
+PLACE, KEY = "<place>", "<key>"
 
 
-def _placed(frame: pd.DataFrame, partition_info: Any = None) -> pd.DataFrame:
-    return frame.assign(**{PLACE: (partition_info["number"] << 40 if partition_info else 0) + np.arange(len(frame))})
+def _placed(frame: pd.DataFrame, by: list[Any], partition_info: Any = None) -> pd.DataFrame:
+    place = (partition_info["number"] << 40 if partition_info else 0) + np.arange(len(frame))
+    # Dask's own hash of a key depends on how each partition stores it.
+    key = sum(np.nan_to_num(cluster_hashes(frame[name])).astype(np.int64) for name in by)
+    return frame.assign(**{PLACE: place, KEY: key})
 
 
 def _on_groups(fitter: Fitter, by: list[Any], axes: dict[str, Any], frame: pd.DataFrame) -> pd.DataFrame:
@@ -191,8 +198,9 @@ def by_groups(table: Any, by: list[Any], recipe: Recipe, fitter: Fitter, axes: d
         raise ValueError(f"The results use the name {listing(taken)}, so rename that column first.")
     if isinstance(table, pd.DataFrame):
         return kernel(table)
-    placed = table.map_partitions(_placed, meta=_placed(table._meta))
-    return placed.shuffle(by, ignore_index=True).map_partitions(
+    check_workers()
+    placed = table.map_partitions(_placed, by, meta=_placed(table._meta, by))
+    return placed.shuffle(KEY, ignore_index=True).map_partitions(
         kernel, meta=kernel(table._meta), enforce_metadata=False
     )
 
@@ -214,7 +222,7 @@ def checked_grid(dataset: Any, dim: Hashable) -> Any:
 
 def checked_table(table: Any, by: list[Any]) -> Any:
     """A pandas or Dask frame that has these keys as columns."""
-    table = table if (foreign := foreign_frame(table)) is None else foreign.to_pandas()
+    table = table if (foreign := foreign_frame(table)) is None else as_pandas(foreign)
     if not isinstance(table, pd.DataFrame | dd.DataFrame):
         raise ValueError(f"fit_groups needs a data frame, not {type(table).__name__}. For a grid, use fit_along.")
     indexed = table.index.names if isinstance(table, pd.DataFrame) else [table.index.name]

@@ -6,14 +6,15 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MOST_TERMS', 'Factor', 'Side', 'split_formula', 'evaluate', 'unwrapped', 'as_categories', 'model_matrix',
-           'state_alias', 'linear_constraints']
+__all__ = ['MOST_TERMS', 'Factor', 'Side', 'split_formula', 'evaluate', 'unwrapped', 'as_categories', 'with_levels',
+           'model_matrix', 'linear_constraints']
 
 # %% ../../nbs/09_inputs/920_terms.ipynb #581c06fa
 import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial, update_wrapper
 from typing import Any, NamedTuple, cast
 
 import formulaic
@@ -27,6 +28,7 @@ from formulaic.utils.constraints import LinearConstraints
 from formulaic.utils.stateful_transforms import stateful_eval
 from scipy import special
 
+from .names import QUOTED, alias, is_plain, unaliased, with_backticks
 from ..rows.blocks import Array
 
 # %% ../../nbs/09_inputs/920_terms.ipynb #b23401cf
@@ -35,6 +37,12 @@ class Factor(NamedTuple):
 
     expr: str
     is_column: bool
+
+
+def _factor(parsed: Any) -> Factor:
+    if parsed.eval_method.value == "lookup":
+        return Factor(unaliased(parsed.expr), True)
+    return Factor(with_backticks(parsed.expr), False)
 
 
 @dataclass(frozen=True)
@@ -47,10 +55,7 @@ class Side:
     @property
     def terms(self) -> list[list[Factor]]:
         """Each term's factors, other than constants. The intercept has none."""
-        return [
-            [Factor(f.expr, f.eval_method.value == "lookup") for f in term.factors if f.eval_method.value != "literal"]
-            for term in self.parsed
-        ]
+        return [[_factor(f) for f in term.factors if f.eval_method.value != "literal"] for term in self.parsed]
 
     @property
     def factors(self) -> list[Factor]:
@@ -85,29 +90,52 @@ def _count(node: Any, columns: int) -> float:
     return float(products.get(symbol, sum(counts)))
 
 # %% ../../nbs/09_inputs/920_terms.ipynb #d7c0c6d4
+def _parsable(match: re.Match[str]) -> str:
+    """Text or a quoted name, as formulaic's parser cannot misread it."""
+    if match[1]:
+        return match[1].replace("`", r"\x60")
+    # In a call, formulaic would also put the backticks round a function of the same name.
+    before, name = match.string[: match.start()], re.escape(match[2])
+    called = before.count("(") > before.count(")") and re.search(rf"\b{name}[(.]", match.string)
+    return match[0] if is_plain(match[2]) and not called else f" {alias(match[2])} "
+
+
 def split_formula(text: str, columns: Sequence[str]) -> tuple[Side, Side]:
     """The two sides of a formula, in which a dot stands for the `columns`. Nothing is evaluated."""
-    context = {"__formulaic_variables_available__": list(columns)}
+    context = {"__formulaic_variables_available__": [name if is_plain(name) else alias(name) for name in columns]}
+    code = QUOTED.sub(_parsable, text)
     try:
-        if (terms := _count(DefaultFormulaParser().get_ast(text, context=context), len(columns))) > MOST_TERMS:
+        if (terms := _count(DefaultFormulaParser().get_ast(code, context=context), len(columns))) > MOST_TERMS:
             raise ValueError(f"The formula {text!r} expands to as many as {terms:,.0f} terms, which is too many.")
-        formula: Any = formulaic.Formula(text, _context=context)
+        formula: Any = formulaic.Formula(code, _context=context)
     except FormulaicError as error:
-        raise SyntaxError(str(error)) from None
+        raise SyntaxError(with_backticks(str(error))) from None
     left, right = getattr(formula, "lhs", []), getattr(formula, "rhs", formula)
     if isinstance(left, tuple) or isinstance(right, tuple) or len(Side(left).factors) > 1:
         raise ValueError(f"The formula {text!r} must have one target and one right-hand side.")
     offsets = [term for term in right if len(term.factors) == 1 and re.fullmatch(r"offset\(.*\)", term.factors[0].expr)]
     if not offsets:
         return Side(left), Side(right)
-    found = tuple(Factor("I" + term.factors[0].expr.removeprefix("offset"), False) for term in offsets)
+    found = tuple(Factor("I" + _factor(term.factors[0]).expr.removeprefix("offset"), False) for term in offsets)
     return Side(left), Side(type(right)([term for term in right if term not in offsets]), found)
 
 # %% ../../nbs/09_inputs/920_terms.ipynb #c5f2d2e9
-def evaluate(expr: str, columns: dict[Any, Any], state: dict[str, Any]) -> Any:
-    """Work out an expression. A transform that has no state yet records it in `state`."""
+def _categorical(values: Any, *given: Any, **options: Any) -> Any:
+    return cast("Any", TRANSFORMS["C"])(
+        pd.Series(values) if isinstance(values, np.ndarray) else values, *given, **options
+    )
+
+
+_SPLINE: Any = TRANSFORMS["bs"]
+# Past its range a spline continues its last polynomial, as R's does.
+_FUNCTIONS = {**TRANSFORMS, "C": _categorical, "bs": update_wrapper(partial(_SPLINE, extrapolation="extend"), _SPLINE)}
+
+
+def evaluate(code: str, columns: dict[str, Any], state: dict[str, Any]) -> Any:
+    """Work out an expression that uses aliases. A transform that has no state yet records it in `state`."""
+    named = {alias(name): column for name, column in columns.items()}
     with np.errstate(all="ignore"):
-        return stateful_eval(expr, {**TRANSFORMS, **columns, "Q": columns.__getitem__}, None, state, None)
+        return stateful_eval(code, _FUNCTIONS | named, None, state, None)
 
 
 def unwrapped(values: Any) -> Any:
@@ -125,33 +153,33 @@ def as_categories(values: Any) -> pd.Series | None:
     return pd.Series(values) if marked or getattr(values, "dtype", np.dtype(float)).kind in "OU" else None
 
 
-def _categorical(values: Any, *given: Any, **options: Any) -> Any:
-    return cast("Any", TRANSFORMS["C"])(
-        pd.Series(values) if isinstance(values, np.ndarray) else values, *given, **options
-    )
+def with_levels(values: Any, codes: Array, levels: list[Any]) -> Any:
+    """An evaluated category whose rows have the levels at these positions. It keeps its contrasts."""
+    column = pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels, object)))
+    metadata = getattr(values, "__formulaic_metadata__", None)
+    return formulaic.FactorValues(column, metadata=metadata) if metadata else column
 
+# %% ../../nbs/09_inputs/920_terms.ipynb #1ae1f3b2
+def model_matrix(side: Side, values: dict[Factor, Any], length: int) -> tuple[Array, list[str]]:
+    """The columns that a side makes of its factors' values on complete rows, and their names."""
+    factors = list(values)
+    keys = {factor: f"\0{number}\0" for number, factor in enumerate(factors)}
 
-def model_matrix(
-    side: Side, frame: pd.DataFrame, levels: dict[str, list[Any]], state: dict[str, Any]
-) -> tuple[Array, list[str]]:
-    """The columns that a side makes of complete rows, and their names."""
-    encoders = {
-        name: (formulaic_types.Factor.Kind.CATEGORICAL, {"categories": found}) for name, found in levels.items()
-    }
-    spec = formulaic.ModelSpec(
-        formula=side.parsed, na_action="ignore", output="numpy", transform_state=state, encoder_state=encoders
-    )
+    def numbered(parsed: Any) -> Any:
+        literal = parsed.eval_method.value == "literal"
+        return parsed if literal else formulaic_types.Factor(keys[_factor(parsed)], eval_method="lookup")
+
+    terms = type(side.parsed)([formulaic_types.Term(map(numbered, term.factors)) for term in side.parsed])
+    spec = formulaic.ModelSpec(formula=terms, na_action="ignore", output="numpy")
+    context = {keys[factor]: own for factor, own in values.items()}
     try:
         with np.errstate(all="ignore"):
-            matrix: Any = spec.get_model_matrix(frame, context={"C": _categorical})
+            matrix: Any = spec.get_model_matrix(pd.DataFrame(index=range(length)), context=context)
     except FormulaicError as error:
         raise ValueError(f"Cannot apply the formula: {error}") from None
-    return np.asarray(matrix, float), list(matrix.model_spec.column_names)
-
-
-def state_alias(name: str) -> str:
-    """How a column is spelt in the keys of the transforms' state."""
-    return "".join(c if c.isalnum() else "_" for c in name)
+    names = matrix.model_spec.column_names
+    names = [re.sub(r"\0(\d+)\0", lambda match: factors[int(match[1])].expr, name) for name in names]
+    return np.asarray(matrix, float), names
 
 # %% ../../nbs/09_inputs/920_terms.ipynb #9a6ebb7a
 def linear_constraints(text: str, names: Sequence[str]) -> tuple[Array, Array]:

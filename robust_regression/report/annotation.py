@@ -20,8 +20,9 @@ import pandas as pd
 
 from ..fit.result import FitResult
 from ..losses import curvature_times
-from .flagged import leverages, own_residuals
+from .flagged import is_flagged, leverages, own_residuals, reasons, usable
 from ..rows.blocks import Array, Block, Source
+from ..rows.survey import unusable_values
 from ..rows.tiles import Tile, missing_rows
 from ..spectral.moments import weighted
 
@@ -57,8 +58,11 @@ def suspicions(result: FitResult, tile: Tile) -> Array:
     return np.asarray(np.sqrt(2 * family.smooth.loss.value(family.sharpness * alone, tile.y)) / scale)
 
 # %% ../../nbs/06_report/625_annotation.ipynb #baeb9bcb
-def row_notes(result: FitResult, predict: Callable[[Block, int], Array], block: Block, start: int) -> pd.DataFrame:
-    """The columns that `annotate` adds. A row with a missing value has a weight of 0, and nothing else."""
+def row_notes(
+    result: FitResult, predict: Callable[[Block, int], Array], drop: bool, block: Block, start: int
+) -> pd.DataFrame:
+    """The columns that `annotate` adds. If rows may be dropped, an unusable one has a weight of 0 and a `reason`."""
+    block = usable(result, block) if drop else block
     prediction, tile = predict(block, start), result.units.tile(block)
     absent = np.where(missing_rows(block), np.nan, 0.0)
     columns = {
@@ -66,14 +70,23 @@ def row_notes(result: FitResult, predict: Callable[[Block, int], Array], block: 
         "leverage": leverages(result, tile),
         "suspicion": suspicions(result, tile),
     }
-    return pd.DataFrame(
+    notes = pd.DataFrame(
         {"weight": result.weights(tile), "prediction": prediction}
         | {name: values + absent for name, values in columns.items()}
     )
+    if drop:
+        reason = np.where(is_flagged(result, tile), reasons(result, tile), "")
+        rows = np.flatnonzero(np.isnan(absent))
+        reason[rows] = unusable_values(block[rows], result.design.labels)
+        notes["reason"] = pd.array(reason, "str")
+    return notes
 
 # %% ../../nbs/06_report/625_annotation.ipynb #ac2a06fe
 def _score_sums(result: FitResult, predict: Callable[[Block, int], Array], block: Block, start: int) -> Array:
-    prediction, present = predict(block, start), ~missing_rows(block)
+    prediction = predict(block, start)
+    present = ~missing_rows(block) & pd.notna(prediction)
+    if result.units.classes is None:
+        present &= ~missing_rows(usable(result, block))
     weight = present * (1.0 if block.weight is None else np.nan_to_num(block.weight))
     if result.units.classes is not None:
         return np.array([weight.sum(), weight[present] @ (prediction[present] == cast("Array", block.y)[present])])

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['residuals', 'own_residuals', 'leverages', 'is_flagged', 'Drawn', 'draw', 'flagged_rows']
+__all__ = ['residuals', 'own_residuals', 'leverages', 'usable', 'reasons', 'is_flagged', 'Drawn', 'draw', 'flagged_rows']
 
 # %% ../../nbs/06_report/620_flagged.ipynb #e5edd71b
 from dataclasses import dataclass, replace
@@ -21,7 +21,8 @@ from ..fit.messages import traits
 from ..fit.result import FitResult
 from ..inputs.outputs import Input
 from ..rows.blocks import Array, Block, Source, stack
-from ..rows.tiles import Tile
+from ..rows.survey import unusable_values, without_faults
+from ..rows.tiles import Tile, missing_rows
 from ..spectral.moments import row_sum
 
 # %% ../../nbs/06_report/620_flagged.ipynb #36cbe64d
@@ -38,6 +39,18 @@ def own_residuals(result: FitResult, block: Block) -> Array:
 def leverages(result: FitResult, tile: Tile) -> Array:
     """Each row's leverage against the kept rows."""
     return np.asarray(result.geometry.squared_norms(tile.Z) / (result.kept.sum() * result.rows))
+
+
+def usable(result: FitResult, block: Block) -> Block:
+    """A block with NaN in place of each value that the model cannot judge."""
+    return without_faults(block, result.family.target, result.units.classes)
+
+
+def reasons(result: FitResult, tile: Tile) -> Array:
+    """For each row, the reason of the step that takes the most of its weight."""
+    steps = list[Any](result.weights.steps)
+    worst = np.argmin([np.ones(len(tile)), *(step(tile) for step in steps)], axis=0)
+    return np.asarray(np.array(["", *(step.score.reason for step in steps)], object)[worst])
 
 
 def is_flagged(result: FitResult, tile: Tile) -> Array:
@@ -61,6 +74,7 @@ class Drawn:
 
 
 def _draw(result: FitResult, most: int, block: Block, start: int) -> tuple[Drawn, Drawn]:
+    block = usable(result, block)
     tile = result.units.tile(block)
     flagged, keys = is_flagged(result, tile), pd.util.hash_array(np.arange(start, start + len(block)))
 
@@ -151,21 +165,27 @@ def _find_groups(result: FitResult, flagged: Drawn, kept: Drawn) -> _Groups:
 
 
 def _describe(result: FitResult, groups: _Groups, block: Block, start: int) -> pd.DataFrame:
+    listed = ~missing_rows(block) | (False if block.weight is None else block.weight < 0)
+    block = usable(result, block)
     whole = result.units.tile(block)
     rows = np.flatnonzero(is_flagged(result, whole))
-    tile, steps = whole[rows], list[Any](result.weights.steps)
-    worst = np.argmin([step(tile) for step in steps], axis=0) if steps else rows
+    tile = whole[rows]
     points = groups.place(result, tile)
     group = groups.assign(points)
     columns = {
         "weight": result.weights(tile),
         "residual": own_residuals(result, block[rows]),
         "leverage": leverages(result, tile),
-        "reason": pd.array([steps[step].score.reason for step in worst], "str"),
+        "reason": pd.array(reasons(result, tile), "str"),
         "group": group,
         "set_apart_by": pd.array(_own_traits(groups, points, group), "str"),
     }
-    return pd.DataFrame(columns, pd.Index(rows + start, name="row"))
+    found = pd.DataFrame(columns, pd.Index(rows + start, name="row"))
+    if not len(absent := np.flatnonzero(missing_rows(block) & listed)):
+        return found
+    causes = unusable_values(block[absent], result.design.labels)
+    rest = {"weight": 0.0, "reason": "unusable", "group": -1, "set_apart_by": causes}
+    return pd.concat([found, pd.DataFrame(rest, pd.Index(absent + start, name="row"))]).sort_index()
 
 
 def flagged_rows(result: FitResult, data: Input) -> Any:

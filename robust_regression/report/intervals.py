@@ -22,7 +22,7 @@ from ..losses import precision_of
 from .hypotheses import covariance_of
 from .summary import check_level
 from ..rows.blocks import Array, Block
-from ..rows.survey import check_block
+from ..rows.survey import check_block, without_faults
 from ..rows.tiles import Tile, missing_rows
 from ..spectral.moments import scale_rows
 
@@ -43,6 +43,7 @@ def _mean_errors(result: FitResult, tile: Tile, gradient: Array) -> tuple[Array,
 
 
 def _bounds(result: FitResult, level: float, new: bool, drop: bool, block: Block, start: int) -> Array:
+    block = without_faults(block) if drop else block
     check_block(block, start, result.design.names, drop)
     if not len(block):
         return np.empty((0, 3))

@@ -21,12 +21,13 @@ from scipy import stats
 
 from ..errors import listing, printable
 from ..fit.result import FitResult
+from ..inputs.names import distinct_names
 
 # %% ../../nbs/06_report/610_summary.ipynb #f0b4eeb9
 def terms(result: FitResult, values: np.ndarray, name: str) -> pd.Series:
     """Label values that are laid out like the table of coefficients."""
     first = 0 if result.units.intercept else 1
-    index = pd.Index(["Intercept", *result.design.labels][first:], name="term")
+    index = pd.Index(distinct_names(["Intercept", *result.design.labels][first:]), name="term")
     if len(values) > 1:
         index = pd.MultiIndex.from_product([result.units.classes, index], names=["class", "term"])
     return pd.Series(values[:, first:].ravel(), index, name=name)

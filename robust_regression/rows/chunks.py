@@ -112,11 +112,17 @@ def made_by(collection: Any, *words: str) -> bool:
     return any(word in str(step).lower() for step in steps for word in words)
 
 
+_SHUFFLING = re.compile("zpartd|(simple|task)shuffle|(shuffle|hash-join)-transfer")
+
+
 def is_shuffled(collection: Any) -> bool:
-    """Whether a Dask frame comes from a shuffle, such as a merge, which keeps no order within a partition."""
-    if not hasattr(collection, "expr") or isinstance(collection, da.Array):
-        return False
-    return any(re.search("Shuffle|P2P", type(step).__name__) for step in collection.expr.optimize(fuse=False).walk())
+    """Whether a Dask frame or array comes from a shuffle, such as a merge, which keeps no order within a partition."""
+    if isinstance(collection, da.Array):
+        keys = [key for layer in collection.dask.layers.values() if layer.is_materialized() for key in layer]
+    else:
+        keys = list(collection.optimize().dask) if isinstance(collection, dd.DataFrame | dd.Series) else []
+    names = {key[0] if isinstance(key, tuple) else key for key in keys}
+    return any(_SHUFFLING.search(str(name)) for name in names)
 
 # %% ../../nbs/08_rows/870_chunks.ipynb #f7a132ad
 class Chunks:
@@ -133,8 +139,9 @@ class Chunks:
         passes: Passes,
         origin: Any = None,
     ) -> None:
+        check_workers()
         self.slow = origin is not None and made_by(origin, "csv", "parquet", "json", "sql", "zarr", "open_dataset")
-        self.shuffled = is_shuffled(origin)
+        self.shuffled = not isinstance(origin, da.Array) and is_shuffled(origin)
         listed = [tuple(part) for part in pieces]
         self.make, self.pieces = make, [[piece.key for piece in part] for part in listed]
         self.graph = gathered(piece for part in listed for piece in part)
@@ -167,7 +174,6 @@ class Chunks:
         """Combine `kernel(part, first_row)` over all parts, in row order."""
         self.passes.begin()
         if self._staged is None:
-            check_workers()
             self._stage = open_stage(self.slow)
         folder = self._stage.folder if self._stage else None
         fresh, staged = folder is not None and self._staged is None, self._staged or [False] * len(self.pieces)

@@ -15,10 +15,17 @@ from typing import Any
 
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, TaskRef
+from dask.task_spec import Alias, DataNode, TaskRef
 from dask.task_spec import Task as DaskTask
 
 # %% ../../nbs/08_rows/865_graphs.ipynb #d7862085
+def _rekeyed(layer: Any) -> Any:
+    # `dd.from_delayed` makes aliases that carry their target's key, and Dask's optimiser for arrays loses those.
+    if not layer.is_materialized():
+        return layer
+    return {key: Alias(key, task.target) if isinstance(task, Alias) else task for key, task in layer.items()}
+
+
 def gathered(pieces: Iterable[Delayed]) -> HighLevelGraph:
     """The graph of some pieces. Those that are a layer each share one."""
     layers: dict[Any, Any] = {}
@@ -34,7 +41,7 @@ def gathered(pieces: Iterable[Delayed]) -> HighLevelGraph:
                 own.update(layer)
                 needs |= graph.dependencies[name]
             else:
-                layers[name], dependencies[name] = layer, graph.dependencies[name]
+                layers[name], dependencies[name] = _rekeyed(layer), graph.dependencies[name]
     name = new_name("pieces")
     return HighLevelGraph(layers | {name: own}, dependencies | {name: needs})
 

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 # %% auto #0
 __all__ = ['REAL', 'MAX_CLASSES', 'MOST_HELD', 'Target', 'take', 'sample_size', 'generator', 'draw_positions', 'row_magnitudes',
-           'sorted_classes', 'Survey', 'RowError', 'check_block', 'check_values', 'order_keys', 'canonical_order',
-           'survey']
+           'sorted_classes', 'Survey', 'RowError', 'check_block', 'without_faults', 'unusable_values', 'check_values',
+           'order_keys', 'canonical_order', 'survey']
 
 # %% ../../nbs/08_rows/850_survey.ipynb #4206afeb
 import re
@@ -243,6 +243,34 @@ def check_block(block: Block, start: int, names: Sequence[str] | None, drop: boo
     """Raise on the first value of one block that a prediction would refuse."""
     if fault := _first_fault(block, drop, bool(np.isfinite(_magnitude(block.X)))):
         raise _fault_error(fault[0] + start, *fault[1:], names)
+
+
+def without_faults(block: Block, target: Target = REAL, classes: Array | None = None) -> Block:
+    """A block with NaN in place of each value that a fit would refuse."""
+
+    def kept(values: Any, least: float = -np.inf) -> Any:
+        return None if values is None else np.where(np.isfinite(values) & (values >= least), values, np.nan)
+
+    X, y = block.X, block.y
+    if not np.isfinite(_magnitude(X)):
+        X = sparse.csr_array((kept(X.data), X.indices, X.indptr), X.shape) if sparse.issparse(X) else kept(X)
+    if y is not None and classes is not None and not (known := pd.Series(y).isin(classes).to_numpy()).all():
+        y = np.where(known, y if y.dtype.kind in "biuf" else y.astype(object), np.nan)
+    elif y is not None and y.dtype.kind in "if" and classes is None:
+        y = kept(y, target.least)
+    return Block(X, y, kept(block.weight, 0), kept(block.exposure, np.finfo(float).tiny), block.cluster)
+
+
+def unusable_values(block: Block, names: Sequence[str]) -> list[str]:
+    """For rows that each have a missing value, the first column that has one."""
+    found = np.full(len(block), "", object)
+    for name, part in reversed(list(zip(_PARTS, block.vectors, strict=True))):
+        if part is not None:
+            found[pd.isna(part)] = name
+    entries = sparse.coo_array(block.X)
+    absent = np.flatnonzero(np.isnan(entries.data))[::-1]
+    found[entries.row[absent]] = np.array(names, object)[entries.col[absent]]
+    return [f"{name} is missing or not valid" for name in found]
 
 
 def check_values(source: Source, names: Sequence[str] | None, drop: bool) -> int:
