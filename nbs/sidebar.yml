@@ -18,6 +18,8 @@ website:
         contents: 03_solvers/*.ipynb
       - section: The selection
         contents: 04_selection/*.ipynb
+      - section: Wrong values
+        contents: 04_cells/*.ipynb
       - section: The fit
         contents: 05_fit/*.ipynb
       - section: Reports

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from robust_regression import algorithms
     from robust_regression.errors import RobustFitWarning
     from robust_regression.estimators.auditing import audit
+    from robust_regression.estimators.cleaner import CellCleaner
     from robust_regression.estimators.many import fit_along, fit_groups
     from robust_regression.estimators.models import (
         RobustGammaRegression,
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from robust_regression.filtering.mean import robust_mean
 
 __all__ = [
+    "CellCleaner",
     "RobustFitWarning",
     "RobustGammaRegression",
     "RobustLinearRegression",
@@ -44,6 +46,7 @@ __all__ = [
 
 # Each name is imported at its first use. Those not listed here are in `estimators.models`.
 _HOMES = {
+    "CellCleaner": "estimators.cleaner",
     "RobustFitWarning": "errors",
     "audit": "estimators.auditing",
     "contamination_path": "estimators.path",

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['run_fit', 'run_predict']
+__all__ = ['check_outputs', 'read_data', 'run_fit', 'run_predict']
 
 # %% ../nbs/11_commands/1130_commands.ipynb #125fdb0d
 import argparse
@@ -43,7 +43,8 @@ from .inputs.names import quoted
 from .report.summary import coef_table
 
 # %% ../nbs/11_commands/1130_commands.ipynb #11636ba2
-def _check_outputs(outputs: list[str | None], inputs: list[Path]) -> None:
+def check_outputs(outputs: list[str | None], inputs: list[Path]) -> None:
+    """Raise unless the outputs can be written, and are neither each other nor an input."""
     targets = [check_destination(output) for output in outputs if output is not None]
     if len(set(targets)) < len(targets):
         raise ValueError("Two outputs have the same path.")
@@ -52,7 +53,8 @@ def _check_outputs(outputs: list[str | None], inputs: list[Path]) -> None:
             raise ValueError(f"{target} is part of the input, and will not be overwritten.")
 
 
-def _read(args: argparse.Namespace, text: list[str], missing: Sequence[str] = ()) -> Any:
+def read_data(args: argparse.Namespace, text: list[str], missing: Sequence[str] = ()) -> Any:
+    """Open the table that the arguments name, with more columns as `text` and more spellings of `missing`."""
     sep = "\t" if args.sep in ("tab", "\\t") else args.sep
     options = {
         "decimal": args.decimal,
@@ -201,7 +203,7 @@ def _model(args: argparse.Namespace) -> Any:
         "power",
         "class_weight",
     )
-    names += "method", "solver"
+    names += "method", "solver", "cells"
     given = {name: value for name in names if (value := getattr(args, name)) is not None}
     if unsuited := [name for name in given if name not in model.get_params()]:
         raise ValueError(f"--{unsuited[0].replace('_', '-')} does not go with --model {args.model}.")
@@ -225,7 +227,7 @@ def _run_many(model: Any, args: argparse.Namespace) -> str:
     output, inputs = Path(args.output).resolve(), find_files(args.data)
     if any(output == path.resolve() or path.resolve() in output.parents for path in inputs):
         raise ValueError(f"{output} is part of the input, and will not be overwritten.")
-    table = _read(args, [])
+    table = read_data(args, [])
     if hasattr(table, "data_vars") != bool(args.along):
         raise ValueError(f"--along is for Zarr and NetCDF, and --by for tables. This file has {listing(table, 20)}.")
     if not args.formula:
@@ -250,8 +252,8 @@ def run_fit(args: argparse.Namespace) -> str:
         return _run_many(model, args)
     for path in filter(None, [args.weights, args.flagged, args.cleaned]):
         check_table_name(path)
-    _check_outputs([args.output, args.weights, args.flagged, args.cleaned], find_files(args.data))
-    table, exposure = _read(args, []), {"exposure": args.exposure} if args.exposure else {}
+    check_outputs([args.output, args.weights, args.flagged, args.cleaned], find_files(args.data))
+    table, exposure = read_data(args, []), {"exposure": args.exposure} if args.exposure else {}
     try:
         model.fit(
             table if args.formula else _for_target(table, args),
@@ -279,8 +281,10 @@ def run_predict(args: argparse.Namespace) -> str:
     """Predict for a file with a saved model."""
     args.data = fetched(args.data)
     check_table_name(args.output)
-    _check_outputs([args.output], [*find_files(args.data), Path(os.path.abspath(args.model))])
+    check_outputs([args.output], [*find_files(args.data), Path(os.path.abspath(args.model))])
     model = load(args.model)
+    if not hasattr(model, "predict"):
+        raise ValueError(f"{args.model} is a cleaner, which makes no predictions. Use it with the check command.")
     if args.missing:
         model.set_params(missing=args.missing)
     if args.exposure and not isinstance(model._family(), LogLink):
@@ -291,7 +295,7 @@ def run_predict(args: argparse.Namespace) -> str:
     texts = [name for name, found in levels.items() if name in design.recipe.columns and isinstance(found[0], str)]
     # Read as text, a cell such as NA is a level. It is still missing unless the fit had that level.
     known = {str(level).lower() for name in texts for level in levels[name]}
-    table, index = _read(args, texts, [word for word in MISSING if word not in known] if texts else []), list[str]()
+    table, index = read_data(args, texts, [word for word in MISSING if word not in known] if texts else []), list[str]()
     if not (gridded := hasattr(table, "data_vars")) and args.keep:
         table, index = numbered(table)
     if gridded:

@@ -28,6 +28,7 @@ class Arguments(BaseEstimator):  # type: ignore[misc]
     class_weight: Any = None
     l1_ratio: float = 0.0
     method: str = "auto"
+    cells: str = "keep"
 
     def __init__(
         self,
@@ -44,6 +45,7 @@ class Arguments(BaseEstimator):  # type: ignore[misc]
         weight_kind: str = "sampling",
         l1_ratio: float = 0.0,
         method: str = "auto",
+        cells: str = "keep",
     ) -> None:
         self._keep(locals())
 
@@ -54,9 +56,12 @@ class Arguments(BaseEstimator):  # type: ignore[misc]
     def _family(self, classes: int = 2) -> Family:
         raise NotImplementedError
 
+    def _fills_cells(self) -> bool:
+        return self.cells == "repair" or self.missing == "impute"
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.missing == "drop"
+        tags.input_tags.sparse, tags.input_tags.allow_nan = not self._fills_cells(), self.missing != "raise"
         return tags
 
     def _check_arguments(self) -> np.random.Generator:
@@ -75,7 +80,8 @@ class Arguments(BaseEstimator):  # type: ignore[misc]
         choices: dict[str, tuple[Any, ...]] = {
             "solver": self._family().solvers,
             "method": ("auto", "paper"),
-            "missing": ("raise", "drop"),
+            "missing": ("raise", "drop", "impute"),
+            "cells": ("keep", "repair"),
             "progress": ("auto", True, False),
             "weight_kind": ("sampling", "frequency", "precision")[: 3 if self._family().target.precise else 2],
         }

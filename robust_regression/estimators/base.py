@@ -19,8 +19,10 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from ..cells.repair import learn_repair
 from ..errors import RobustFitWarning
 from .arguments import Arguments
+from .cleaner import CellCleaner
 from ..families.base import Family
 from ..families.poisson import LogLink
 from ..fit.absorbing import fit_absorbed
@@ -74,16 +76,19 @@ class RobustEstimator(Arguments):
             design=design,
             target=True,
             classes=family.target.labels,
-            drop=self.missing == "drop",
+            drop=self.missing != "raise",
             robust=self.contamination != 0,
             intercept=bool(self.fit_intercept),
+            clean=partial(learn_repair, self.cells == "repair", self.missing == "impute")
+            if self._fills_cells()
+            else None,
         )
         with (
             progress_bar(passes, self.progress, expected=family.usual_passes),
             open_input(X, y, *extras, passes=passes, options=options) as data,
             blas_for(data.source),
         ):
-            recipe, names, drop = data.design.recipe, data.design.names, self.missing == "drop"
+            recipe, names, drop = data.design.recipe, data.design.names, self.missing != "raise"
             check_offsets(recipe, family)
             intercept = bool(self.fit_intercept) and (recipe is None or recipe.intercept)
             levels = _absorbable(self, data.design) if absorb else None
@@ -144,6 +149,10 @@ class RobustEstimator(Arguments):
         self.contamination_ = result.contamination
         self.intercept_: Any = result.table[:, 0].copy()
         self.coef_ = result.table[:, 1:].copy()
+        if cleaning := result.design.cleaning:
+            names = [column.name for column in cleaning.model.columns]
+            width = len(names) if result.design.names else result.design.n_columns
+            self.cleaner_ = CellCleaner()._adopt(cleaning.model, names if result.design.names else None, width)
         if result.design.names:
             self.feature_names_in_ = np.array(result.design.names, object)
         if result.units.classes is None:
@@ -179,7 +188,7 @@ class RobustEstimator(Arguments):
             raise ValueError(f"{type(self).__name__} takes no exposure.")
         if target and y is None and not (design.recipe and design.recipe.sides[0]):
             raise ValueError("y is needed, to tell how far each row is from the fit.")
-        classes, drop = self._family().target.labels, self.missing == "drop"
+        classes, drop = self._family().target.labels, self.missing != "raise"
         reading = Options(design=design, target=target, classes=classes, drop=drop, whole=whole, mark=mark)
         with open_input(X, y, weight, exposure, options=reading) as data:
             if data.source.n_columns != design.n_columns:
@@ -237,7 +246,7 @@ class RobustEstimator(Arguments):
         return self._weights
 
     def _kernel(self, link: Any) -> Callable[[Block, int], Array]:
-        return partial(_scores, self.coef_, self.intercept_, self._result.design.names, self.missing == "drop", link)
+        return partial(_scores, self.coef_, self.intercept_, self._result.design.names, self.missing != "raise", link)
 
     def _link(self) -> Callable[[Array], Array]:
         """From scores to what `predict` returns."""

@@ -184,6 +184,8 @@ def _fitter(model: Any, table: Any, keys: list[Any]) -> _Fitter:
             'The model must be one of ours with a formula, such as RobustLinearRegression(formula="y ~ t").'
         )
     model, rng = clone(model), model._check_arguments()
+    if model._fills_cells():
+        raise ValueError("Cells are not repaired or imputed within each part. Apply a CellCleaner to the table first.")
     recipe, family = shared_recipe(table, model.formula, keys, model.contamination != 0), model._family()
     check_offsets(recipe, family)
     classes = sorted_classes(distinct_labels(table, recipe)).tolist() if family.target.labels else []

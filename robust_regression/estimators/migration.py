@@ -12,7 +12,7 @@ __all__ = ['from_version_1', 'from_version_2']
 import re
 from typing import Any
 
-from .schema import tagged, untagged
+from .tags import tagged, untagged
 from ..inputs.names import Code, is_plain, quoted
 
 # %% ../../nbs/07_estimators/760_migration.ipynb #1e99d97d
@@ -107,7 +107,7 @@ def from_version_2(content: Any) -> Any:
     features = content["features"]
     formula = features["formula"] and _with_aliases(features["formula"])
     return content | {
-        "features": features | {"formula": formula, "kinds": tagged({}), "order": None},
+        "features": features | {"formula": formula, "kinds": tagged({}), "order": None, "cells": None},
         "coefficients": content["coefficients"] | {"alternative": None},
         "failure": "" if content["certificate"]["passed"] else reasons[0],
         "suggestion": "",

@@ -21,6 +21,8 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from .arguments import is_within
+from .cell_schema import read_cells
+from .cleaner import CellCleaner
 from .reporting import Reporting
 from .saving import opened_model
 from .schema import read_result
@@ -56,7 +58,11 @@ class RobustLinearRegression(_Regressor):
         FastRegression or RobustAccel. The classifiers also take "moreau".
     formula : str, optional
         Such as `"y ~ a + np.log(b) + site"`. `fit` then takes one table.
-    missing : {"raise", "drop"}
+    missing : {"raise", "drop", "impute"}
+        "impute" fills a missing feature from the row's other features, and drops a row whose target is missing.
+    cells : {"keep", "repair"}
+        "repair" replaces each suspect value of a feature, as `CellCleaner` does, at the fit and at prediction. The
+        target is never changed or used for that. Standard errors treat filled values as if they had been observed.
     progress : "auto" or bool
         "auto" shows a bar on long fits, in a terminal or a notebook.
     random_state : int, Generator or None
@@ -79,6 +85,8 @@ class RobustLinearRegression(_Regressor):
     weights_ : array
         One a row, from 0 (removed) to 1. Their mean over the usable rows is at least `1 - 2 * contamination` and at
         least a half. Lazy for Dask input.
+    cleaner_ : CellCleaner
+        With `cells="repair"` or `missing="impute"`, the cleaner of the features.
     certificate_ : Certificate
     stakes_ : Stakes
         What rests on the removed rows.
@@ -224,6 +232,7 @@ class RobustTweedieRegression(_LogRegressor):
         weight_kind: str = "sampling",
         l1_ratio: float = 0.0,
         method: str = "auto",
+        cells: str = "keep",
     ) -> None:
         self._keep(locals())
 
@@ -253,7 +262,7 @@ class _Classifier(ClassifierMixin, Reporting):  # type: ignore[misc]
     score = Reporting.score
 
     def _link(self) -> Callable[[Array], Array]:
-        return partial(_likeliest, self.classes_, self.missing == "drop")
+        return partial(_likeliest, self.classes_, self.missing != "raise")
 
     def decision_function(self, X: Any) -> Any:
         """Score each row.
@@ -312,6 +321,7 @@ class RobustLogisticRegression(_Classifier):
         l1_ratio: float = 0.0,
         class_weight: dict[Any, float] | str | None = None,
         method: str = "auto",
+        cells: str = "keep",
     ) -> None:
         self._keep(locals())
 
@@ -368,6 +378,7 @@ class RobustLinearSVC(_Classifier):
         weight_kind: str = "sampling",
         class_weight: dict[Any, float] | str | None = None,
         method: str = "auto",
+        cells: str = "keep",
     ) -> None:
         self._keep(locals())
 
@@ -385,7 +396,7 @@ MODELS: dict[str, Any] = {
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read a model that `save` wrote. No code in the file is run.
+    """Read a model or a `CellCleaner` that `save` wrote. No code in the file is run.
 
     Parameters
     ----------
@@ -402,6 +413,10 @@ def load(path: str | os.PathLike[str]) -> Any:
         If the file is damaged, or comes from a newer release.
     """
     with opened_model(path) as content:
+        if content["estimator"] == "cells":
+            return CellCleaner(**content["arguments"])._adopt(
+                read_cells(content["cells"]), content["names"], content["count"]
+            )
         model = MODELS[content["estimator"]](**content["arguments"])
         model._check_arguments()
         return model._adopt(read_result(content, model._family(len(content["classes"] or [0]))))

@@ -124,7 +124,7 @@ class Reporting(RobustEstimator):
             With `prediction`, `lower` and `upper`. A Dataset for xarray, and lazy for Dask.
         """
         with self._reopened(X, exposure=exposure, weight=self._precisions(X, sample_weight, needed=False)) as data:
-            return intervals(self._checked(), data, level, kind, self.missing == "drop")
+            return intervals(self._checked(), data, level, kind, self.missing != "raise")
 
     def flagged(self, X: Any, y: Any = None, *, exposure: Any = None, sample_weight: Any = None) -> Any:
         """The rows that keep less than half of their weight.
@@ -162,7 +162,7 @@ class Reporting(RobustEstimator):
             why a row is flagged or cannot be used. A data frame for arrays, a Dataset for xarray, and lazy for Dask.
         """
         with self._reopened(X, y, exposure, target=True, weight=self._precisions(X, sample_weight), whole=True) as data:
-            kernel = partial(row_notes, self._checked(), self._kernel(self._link()), self.missing == "drop")
+            kernel = partial(row_notes, self._checked(), self._kernel(self._link()), self.missing != "raise")
             return beside(X, data, kernel, kernel(Block(np.empty((0, self.n_features_in_))), 0))
 
     def _score(self, X: Any, y: Any, sample_weight: Any, exposure: Any = None) -> float:

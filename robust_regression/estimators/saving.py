@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MOST_BYTES', 'write_model', 'opened_model']
+__all__ = ['MOST_BYTES', 'write_model', 'write_cleaner', 'opened_model']
 
 # %% ../../nbs/07_estimators/770_saving.ipynb #e39fb980
 import json
@@ -19,8 +19,11 @@ from typing import Any
 
 import numpy as np
 
+from ..cells.model import CellModel
+from .cell_schema import write_cells
 from .migration import from_version_1, from_version_2
-from .schema import VERSION, tagged, untagged, write_result
+from .schema import VERSION, write_result
+from .tags import tagged, untagged
 from ..files.atomic import replacing
 from ..fit.result import FitResult
 
@@ -33,8 +36,19 @@ def write_model(path: str | os.PathLike[str], estimator: str, arguments: dict[st
     """Write a model file."""
     if isinstance(arguments["random_state"], np.random.Generator | np.random.RandomState):
         arguments = arguments | {"random_state": None}
+    _write(path, estimator, arguments, write_result(result))
+
+
+def write_cleaner(
+    path: str | os.PathLike[str], arguments: dict[str, Any], model: CellModel, names: list[str], count: int
+) -> None:
+    """Write a cleaner's file."""
+    _write(path, "cells", arguments, {"cells": write_cells(model), "names": names, "count": count})
+
+
+def _write(path: str | os.PathLike[str], estimator: str, arguments: dict[str, Any], keys: dict[str, Any]) -> None:
     content = {"format": "robust_regression", "version": VERSION, "estimator": estimator}
-    content |= {"arguments": {name: tagged(value) for name, value in arguments.items()}} | write_result(result)
+    content |= {"arguments": {name: tagged(value) for name, value in arguments.items()}} | keys
     text = json.dumps(content, allow_nan=False) + "\n"
     if len(text) > MOST_BYTES:
         raise ValueError(f"The model takes {len(text) / 2**30:.1f} GB, and the limit for a saved model is 2 GB.")

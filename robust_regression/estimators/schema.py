@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['VERSION', 'STEPS', 'SCORES', 'plain_data', 'tagged', 'untagged', 'write_result', 'read_result']
+__all__ = ['VERSION', 'STEPS', 'SCORES', 'plain_data', 'write_result', 'read_result']
 
 # %% ../../nbs/07_estimators/750_schema.ipynb #f367f1a4
 import math
@@ -17,6 +17,9 @@ from typing import Any, cast
 
 import numpy as np
 
+from ..cells.repair import Repair
+from .cell_schema import read_cells, write_cells
+from .tags import tagged, untagged
 from ..families.base import Family
 from ..filtering.filters import LossScore, Pull, SketchScore, Slope
 from ..filtering.kurtosis import FourthPower, Magnitude
@@ -98,40 +101,6 @@ def _read_part(family: Family, part: Any) -> Any:
     made, keys = _KINDS[part["kind"]]
     return made(*(family.restore(part[key]) if key == "loss" else _read_part(family, part[key]) for key in keys))
 
-# %% ../../nbs/07_estimators/750_schema.ipynb #e8e3f642
-def tagged(value: Any) -> Any:
-    """Nested plain values, with a tag on each kind that JSON lacks."""
-    if isinstance(value, np.ndarray) and value.dtype.kind in "biufUO":
-        return {
-            "type": "array",
-            "kind": value.dtype.kind,
-            "shape": value.shape,
-            "values": tagged(value.ravel().tolist()),
-        }
-    value = value.item() if isinstance(value, np.generic) else value
-    if isinstance(value, float) and not math.isfinite(value):
-        return {"type": "float", "value": str(value)}
-    if value is None or isinstance(value, str | int | float):
-        return value
-    if isinstance(value, list):
-        return [tagged(item) for item in value]
-    if isinstance(value, tuple | dict):
-        items = list(map(list, value.items())) if isinstance(value, dict) else list(value)
-        return {"type": "mapping" if isinstance(value, dict) else "tuple", "values": tagged(items)}
-    raise ValueError(f"Cannot save {value!r}: labels and levels must be text, numbers or Booleans.")
-
-
-def untagged(value: Any) -> Any:
-    """The inverse of `tagged`."""
-    if not isinstance(value, dict):
-        return [untagged(item) for item in value] if isinstance(value, list) else value
-    if value["type"] == "array":
-        dtype = {"b": bool, "i": np.int64, "u": np.uint64, "f": float, "U": str, "O": object}[value["kind"]]
-        return np.array(untagged(value["values"]), dtype).reshape(value["shape"])
-    if value["type"] == "float":
-        return float(value["value"])
-    return {"tuple": tuple, "mapping": dict}[value["type"]](untagged(value["values"]))
-
 # %% ../../nbs/07_estimators/750_schema.ipynb #fc43d2bc
 def _write_design(design: Design) -> Any:
     recipe = design.recipe
@@ -150,6 +119,13 @@ def _write_design(design: Design) -> Any:
         "named": design.named,
         "kinds": tagged(design.kinds),
         "order": design.order,
+        "cells": design.cleaning
+        and {
+            "model": write_cells(design.cleaning.model),
+            "suspects": design.cleaning.suspects,
+            "gaps": design.cleaning.gaps,
+            "changed": design.changed,
+        },
         "formula": formula,
     }
 
@@ -223,6 +199,8 @@ def _read_design(features: Any) -> Design:
             saved["coded"],
         )
         recipe.needs(target=True)  # Holds the formula to the allowed functions, before anything evaluates it.
+    cells = features["cells"]
+    cleaning = cells and Repair(read_cells(cells["model"]), bool(cells["suspects"]), bool(cells["gaps"]))
     return Design(
         features["count"],
         features["names"],
@@ -231,6 +209,8 @@ def _read_design(features: Any) -> Design:
         dict(features["named"]),
         untagged(features["kinds"]),
         features["order"],
+        cleaning,
+        cells and np.array(cells["changed"], int),
     )
 
 

@@ -111,7 +111,6 @@ def sheet_as_text(path: Path, name: str | None = None) -> Path:
     try:
         with path.open("rb") as file, copied.open("w", encoding="utf-8", newline="") as text:
             sheet = _sheet(path, calamine.CalamineWorkbook.from_filelike(file), name)
-            text.write("sep=,\n")
             rows = sheet.to_python(skip_empty_area=False) if sheet else []
             csv.writer(text).writerows(map(_cell_text, row) for row in rows)
     except (calamine.CalamineError, OSError, ValueError) as error:

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['numbered', 'with_keys', 'with_variables']
+__all__ = ['numbered', 'with_keys', 'suspects_with_keys', 'with_variables']
 
 # %% ../../nbs/10_files/1065_keys.ipynb #fc6465a3
 from functools import partial
@@ -56,6 +56,15 @@ def with_keys(results: Any, table: Any, keys: list[str], label: str | None = "ro
     pairs = zip(results.to_delayed(), table[keys].to_delayed() if keys else results[[]].to_delayed(), strict=True)
     parts = [dask.delayed(_keyed)(part, own, label) for part, own in pairs]
     return dd.from_delayed(parts, meta=_keyed(results._meta, table._meta[keys], label), verify_meta=False)
+
+
+def suspects_with_keys(suspects: Any, table: Any, keys: list[str]) -> pd.DataFrame:
+    """The suspect cells of a numbered table, worst first, each after the `keys` of its row."""
+    by_row = suspects.map_partitions(lambda part: part.set_axis(part["row"].to_numpy()), enforce_metadata=False)
+    found: pd.DataFrame = (with_keys(by_row, table, keys, None) if keys else by_row).compute()
+    names = {name: f"key_{name}" for name in keys if name in suspects.columns}
+    found = found.rename(columns=names | {f"robust_{name}": name for name in names})
+    return found.sort_values("score", ascending=False, kind="stable", ignore_index=True)
 
 
 def _on_cells(cells: pd.DataFrame, keys: xr.Dataset) -> pd.DataFrame:

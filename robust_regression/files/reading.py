@@ -132,7 +132,7 @@ def read_table(
     text, na_values = ([words] if isinstance(words, str) else list(map(str, words)) for words in (text, na_values))
     try:
         dialects = [
-            sniff(sheet_as_text(file, sheet), None, None, skip_rows and skip_rows + 1)
+            sniff(sheet_as_text(file, sheet), ",", None, skip_rows)
             if is_workbook(file)
             else sniff(file, sep, encoding, skip_rows)
             for file in files

@@ -173,7 +173,7 @@ class _Tally:
         self.largest = max(self.largest, float(np.fmax.reduce(abs(floats), initial=0.0)))
         if self.digits and not self.whole:
             plain = not self.fractions and pc.match_substring_regex(
-                raw.filter(values.is_valid()), r"^\s*-?\d{1,38}\s*$"
+                raw.filter(values.is_valid()), r"^\s*-?\d{1,38}(\.0+)?\s*$"
             )
             self.digits = plain is not False and pc.all(plain, min_count=0).as_py()
         if len(words) and self.layouts:

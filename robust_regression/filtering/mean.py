@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['robust_mean']
+__all__ = ['ordinary_rows', 'robust_mean']
 
 # %% ../../nbs/02_filtering/230_mean.ipynb #11b6ecc5
 import warnings
@@ -21,9 +21,9 @@ from ..errors import RobustFitWarning
 from .filters import fast_cov_filter, least_weight
 from .weights import Budget, Weights
 from ..inputs.opening import open_input
-from ..rows.blocks import Array
+from ..rows.blocks import Array, Block, MemorySource
 from ..rows.survey import generator, survey
-from ..rows.tiles import Rows, Tile
+from ..rows.tiles import Rows, Tile, Units
 from ..spectral.moments import row_sum
 
 # %% ../../nbs/02_filtering/230_mean.ipynb #fad04e89
@@ -44,6 +44,16 @@ def _robust_variance(Z: Array, contamination: float) -> float:
 def _inner_spread(along: Array, contamination: float) -> Array:
     inner = np.sort(abs(along - np.median(along, axis=0)), axis=0)[: max(1, int(len(along) * (1 - contamination)))]
     return np.asarray(np.sqrt(np.mean(inner**2, axis=0)))
+
+# %% ../../nbs/02_filtering/230_mean.ipynb #7db3a12b
+def ordinary_rows(Z: Array, contamination: float = 0.1) -> Array:
+    """Mark the standardised rows that keep at least half of their weight in FastCovFilter."""
+    if not Z.shape[1]:
+        return np.ones(len(Z), bool)
+    rows = Rows(MemorySource(Block(Z)), Units(np.zeros(Z.shape[1]), np.ones(Z.shape[1])), len(Z))
+    bound = max(_robust_variance(Z, contamination), 1.0) * (1 + np.sqrt(Z.shape[1] / len(Z))) ** 2
+    weights = fast_cov_filter(rows, bound, budget=Budget(least_weight(contamination))).weights
+    return np.asarray(weights(rows.units.tile(Block(Z))) >= 0.5)
 
 # %% ../../nbs/02_filtering/230_mean.ipynb #d600fdd4
 def robust_mean(X: Any, contamination: float = 0.1, variance: float | None = None, random_state: int = 0) -> Array:

@@ -26,10 +26,12 @@ from sklearn.utils import check_array
 
 from ..errors import listing
 from .alignment import check_extents, computed, extent, line_up, unequal
+from .cleaning import Cleaning, cleaned_block, counted, filled, on_filled, sample_rows
 from .columns import is_category, is_number
 from .converting import complete_rows, convert
 from .formula import Recipe, recipe_for
 from .frames import EXTRAS, as_pandas, extra, foreign_frame, frame_to_block
+from .grammar import columns_of
 from .kinds import Kind, conform, join_kinds, kinds_of
 from .labelled import Grid, cell_bounds, feature_dimension, from_data_array, from_dataset
 from .learning import learn
@@ -241,15 +243,42 @@ class Options(NamedTuple):
     intercept: bool = True
     whole: bool = False  # A lazy frame's parts keep all their columns.
     mark: bool = False  # A row with a value that is present but unusable gets a negative weight.
+    clean: Callable[[pd.DataFrame], Cleaning] | None = None  # Learns to fill cells, from a sample of the features.
 
 # %% ../../nbs/09_inputs/980_opening.ipynb #f0c3e04a
-def _reducer(frames: Any) -> Any:
-    return frames.reduce if isinstance(frames, Chunks) else lambda kernel, combine: kernel(frames, 0)
+def _reducer(parts: Any, cleaning: Cleaning | None = None) -> Any:
+    def reduce(kernel: Callable[[Any, int], Any], combine: Any) -> Any:
+        kernel = partial(on_filled, cleaning, kernel) if cleaning else kernel
+        return parts.reduce(kernel, combine) if isinstance(parts, Chunks) else kernel(parts, 0)
+
+    return reduce
 
 
-def _learnt(recipe: Recipe | None, frames: Any, columns: list[Any], table: Any, options: Options) -> Recipe | None:
+def _learn_cleaning(
+    parts: Any, options: Options, names: list[str] | None, features: Callable[[pd.DataFrame], pd.DataFrame]
+) -> tuple[Any, Cleaning | None, Array | None]:
+    """The parts, what fills their cells, and its counts. Only parts in memory come back filled."""
+    if options.clean is None or options.design:
+        return parts, options.design.cleaning if options.design else None, None
+    cleaning = options.clean(features(sample_rows(_reducer(parts), names)))
+    if isinstance(parts, Chunks):
+        return parts, cleaning, parts.reduce(partial(counted, cleaning, names))
+    parts, counts = filled(cleaning, names, parts)
+    return parts, cleaning, counts
+
+
+def _features_of(recipe: Recipe | None, columns: list[Any], sample: pd.DataFrame) -> pd.DataFrame:
+    """The columns whose cells may be filled. The target and offsets are left out, and so never fill a feature."""
+    if recipe is None:
+        return sample[list(map(str, columns))]
+    left, right = recipe.sides
+    fixed = columns_of([*right.offsets, *filter(None, [left])], recipe.columns)
+    coded = columns_of([factor for factor in right.factors if factor.expr.startswith("C(")], recipe.columns)
+    return sample.astype(dict.fromkeys(coded, "category"))[[name for name in recipe.needs(False) if name not in fixed]]
+
+
+def _learnt(recipe: Recipe | None, reduce: Any, columns: list[Any], table: Any, options: Options) -> Recipe | None:
     """A formula with its levels. A table with categories and no formula gets one that lists its columns."""
-    reduce = _reducer(frames)
     if recipe:
         return learn(recipe, reduce, options.robust)
     texts = [name for name in columns if not is_number(table[name].dtype) and table[name].dtype.kind not in "mM"]
@@ -294,8 +323,10 @@ def _marking(columns: list[Any], to_block: Callable[[pd.DataFrame], Block], fram
     return replace(block, weight=np.where(invalid, -1.0, 1.0 if block.weight is None else block.weight))
 
 
-def _design(recipe: Recipe | None, frames: Any, columns: list[Any], table: Any, options: Options) -> Design:
-    recipe = recipe if options.design else _learnt(recipe, frames, columns, table, options)
+def _design(
+    recipe: Recipe | None, frames: Any, reduce: Any, columns: list[Any], table: Any, options: Options
+) -> Design:
+    recipe = recipe if options.design else _learnt(recipe, reduce, columns, table, options)
     names = recipe.names if recipe else columns
     if not all(isinstance(name, str) for name in names):
         return Design(len(names), order=list(map(str, names)))
@@ -317,7 +348,10 @@ def _from_table(table: Any, others: dict[str, Any], options: Options, passes: Pa
     frames, tags = frames_of(table, read, others, passes)
     lazy = isinstance(frames, Chunks)
     try:
-        design = replace(_design(recipe, frames, columns, table, options), named=named)
+        frames, cleaning, changed = _learn_cleaning(frames, options, None, partial(_features_of, recipe, columns))
+        pending = cleaning if lazy or options.design else None
+        design = _design(recipe, frames, _reducer(frames, pending), columns, table, options)
+        design = replace(design, named=named, cleaning=cleaning, changed=changed)
     except BaseException:
         if lazy:
             frames.close()
@@ -325,14 +359,34 @@ def _from_table(table: Any, others: dict[str, Any], options: Options, passes: Pa
     to_block = partial(frame_to_block, columns, options.classes)
     if design.recipe:
         to_block = partial(convert, design.recipe, options.target, options.classes, drop=options.drop)
-    if options.design:
-        to_block = partial(_conforming, design, options.drop, to_block)
     if options.mark:
         to_block = partial(_marking, columns, to_block)
+    if pending:
+        to_block = partial(cleaned_block, pending, None, options.mark, to_block)
+    if options.design:
+        to_block = partial(_conforming, design, options.drop, to_block)
     stored = design.recipe.stored if design.recipe else 0
     if lazy:
         return Input(DaskSource(frames, design.n_columns, to_block, bool(stored), stored), design, tags)
     return Input(MemorySource(frames, passes, to_block, design.n_columns, stored), design, tags)
+
+# %% ../../nbs/09_inputs/980_opening.ipynb #ea09eac0
+def _with_cleaning(data: Input, options: Options) -> Input:
+    """An array whose cells are filled, if the options or the earlier fit ask for that."""
+    source, design = data.source, options.design or data.design
+    if not (options.clean or design.cleaning) or source.n_columns != design.n_columns:
+        return data
+    if source.is_sparse:
+        raise ValueError('cells="repair" and missing="impute" need dense input, and X is sparse.')
+    names = design.names or design.order
+    given = source.chunks if isinstance(source, DaskSource) else source.part
+    parts, cleaning, changed = _learn_cleaning(given, options, names, lambda sample: sample)
+    convert = partial(cleaned_block, cleaning, names, options.mark, None) if cleaning else None
+    if isinstance(source, DaskSource):
+        source = DaskSource(parts, source.n_columns, convert)
+    else:
+        source = MemorySource(parts, source.passes, convert if options.design else None, source.n_columns)
+    return replace(data, source=source, design=replace(data.design, cleaning=cleaning, changed=changed))
 
 # %% ../../nbs/09_inputs/980_opening.ipynb #458392de
 @contextmanager
@@ -372,7 +426,8 @@ def open_input(
         source = _from_arrays(X, {name: _column(name, values) for name, values in others.items()}, classes, passes)
         data = Input(source, Design(source.n_columns))
     try:
-        yield data
+        is_array = not hasattr(X, "columns") and not isinstance(X, xr.Dataset) and data.foreign is None
+        yield _with_cleaning(data, options) if is_array else data
     finally:
         if isinstance(data.source, DaskSource):
             data.source.chunks.close()

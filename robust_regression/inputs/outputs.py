@@ -43,6 +43,8 @@ class Design:
     named: dict[str, str] = field(default_factory=dict)
     kinds: dict[str, Kind] = field(default_factory=dict)
     order: list[str] | None = None
+    cleaning: Any = None  # What fills cells before a block is converted,
+    changed: Array | None = None  # and its counts at the fit.
 
     def in_order(self, labels: list[Any]) -> list[Any]:
         """Features' labels in the order of the fit, if they are the same labels."""

@@ -168,7 +168,9 @@ def _describe(result: FitResult, groups: _Groups, block: Block, start: int) -> p
     listed = ~missing_rows(block) | (False if block.weight is None else block.weight < 0)
     block = usable(result, block)
     whole = result.units.tile(block)
-    rows = np.flatnonzero(is_flagged(result, whole))
+    removed = is_flagged(result, whole)
+    notes = np.full(len(block), "", object) if block.note is None else block.note
+    rows = np.flatnonzero(removed | ((notes != "") & ~missing_rows(block)))
     tile = whole[rows]
     points = groups.place(result, tile)
     group = groups.assign(points)
@@ -176,9 +178,9 @@ def _describe(result: FitResult, groups: _Groups, block: Block, start: int) -> p
         "weight": result.weights(tile),
         "residual": own_residuals(result, block[rows]),
         "leverage": leverages(result, tile),
-        "reason": pd.array(reasons(result, tile), "str"),
-        "group": group,
-        "set_apart_by": pd.array(_own_traits(groups, points, group), "str"),
+        "reason": pd.array(np.where(removed[rows], reasons(result, tile), "cell"), "str"),
+        "group": np.where(removed[rows], group, -1),
+        "set_apart_by": pd.array(np.where(notes[rows] != "", notes[rows], _own_traits(groups, points, group)), "str"),
     }
     found = pd.DataFrame(columns, pd.Index(rows + start, name="row"))
     if not len(absent := np.flatnonzero(missing_rows(block) & listed)):

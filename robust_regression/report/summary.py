@@ -128,6 +128,12 @@ def _facts(result: FitResult) -> dict[str, str]:
     facts = {
         "Rows": f"{rows:,}" + (f", after dropping {result.missing:,} with a missing value" if result.missing else "")
     }
+    if (cleaning := result.design.cleaning) and result.design.changed is not None:
+        names = [column.name for column in cleaning.model.columns]
+        asked = {"Repaired cells": cleaning.suspects, "Filled gaps": cleaning.gaps}
+        for fact, counts in zip(asked, result.design.changed, strict=True):
+            most = ", ".join(f"{names[place]} {counts[place]:,}" for place in np.argsort(-counts)[:5] if counts[place])
+            facts |= {fact: f"{counts.sum():,}" + (most and f" ({most})")} if asked[fact] else {}
     facts["Removed"] = f"{lost.sum() * rows:,.0f} ({lost.sum():.1%}), with contamination={result.contamination:g}"
     if result.units.classes is not None:
         parts = zip(result.units.classes.tolist(), lost * rows, result.shares * rows, strict=True)

@@ -41,6 +41,7 @@ class Block:
     weight: Array | None = None
     exposure: Array | None = None
     cluster: Array | None = None
+    note: Array | None = None  # What was wrong with the cells that were repaired, if a report asks.
 
     def __len__(self) -> int:
         return int(self.X.shape[0])
@@ -51,7 +52,7 @@ class Block:
     @property
     def vectors(self) -> tuple[Array | None, ...]:
         """The parts that hold one value a row."""
-        return self.y, self.weight, self.exposure, self.cluster
+        return self.y, self.weight, self.exposure, self.cluster, self.note
 
 
 def stack(blocks: Sequence[Block]) -> Block:

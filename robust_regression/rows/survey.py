@@ -41,7 +41,7 @@ REAL = Target(standardised=True)
 
 # %% ../../nbs/08_rows/850_survey.ipynb #a9ca4c2b
 MAX_CLASSES = 50
-_PARTS = ("the target", "sample_weight", "exposure", "clusters")
+_PARTS = ("the target", "sample_weight", "exposure", "clusters", "note")
 
 
 def _faulty(values: Any, drop: bool) -> Array:
@@ -258,7 +258,7 @@ def without_faults(block: Block, target: Target = REAL, classes: Array | None = 
         y = np.where(known, y if y.dtype.kind in "biuf" else y.astype(object), np.nan)
     elif y is not None and y.dtype.kind in "if" and classes is None:
         y = kept(y, target.least)
-    return Block(X, y, kept(block.weight, 0), kept(block.exposure, np.finfo(float).tiny), block.cluster)
+    return Block(X, y, kept(block.weight, 0), kept(block.exposure, np.finfo(float).tiny), block.cluster, block.note)
 
 
 def unusable_values(block: Block, names: Sequence[str]) -> list[str]:
