@@ -25,7 +25,7 @@ def _ours(table: Array) -> Array:
 
 def _ddc(table: Array) -> Array:
     frame = pd.DataFrame(table).add_prefix("c")
-    return np.asarray(import_module("robpy.outliers").DDC().fit(frame).predict(frame), bool)
+    return np.asarray(import_module("robpy.outliers").DDC().fit(frame).predict(frame)[0], bool)
 
 
 def wrong_values() -> Rows:
