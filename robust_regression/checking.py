@@ -15,7 +15,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from .commands import check_outputs, read_data
+from .commands import check_outputs, read_data, read_for, source_records
 from .errors import listing, printable
 from .estimators.cleaner import CellCleaner
 from .estimators.models import load
@@ -54,6 +54,23 @@ def _as_text(found: Any, top: int, rows: int) -> str:
     return f"{heading}\n{shown.rename(columns=printable).to_string(index=False, float_format='{:.6g}'.format)}{rest}"
 
 
+def _check_sources(args: argparse.Namespace) -> tuple[str, int]:
+    if not args.using or args.repaired or args.output or args.ignore or args.false_alarms is not None:
+        raise ValueError("--sources needs --using MODEL, and does not go with the flags for single values.")
+    if not hasattr(model := load(args.using), "sources_"):
+        raise ValueError(f"{args.using} has not learnt how clean sources differ. Fit the model with --sources.")
+    found = model.check_sources(read_for(model, args), sources=args.sources)
+    if args.suspects:
+        with replacing(args.suspects) as temporary:
+            write_table(found.reset_index(), temporary)
+    count = int((found.weight < 0.5).sum())
+    status = TOO_MANY_SUSPECTS if args.fail_over is not None and count > args.fail_over else 0
+    if args.json:
+        return json.dumps({"count": count, "sources": source_records(found[: args.top])}), status
+    lines = [printable(f"{name}: {reason}") for name, reason in found.reason[: min(count, args.top)].items()]
+    return "\n".join([f"{count:,} of {len(found):,} sources should be held back.", *lines]), status
+
+
 def run_check(args: argparse.Namespace) -> tuple[str, int]:
     """Check a file, write what was asked for, and return the text to print and the exit status."""
     for path in filter(None, [args.suspects, args.repaired]):
@@ -61,6 +78,8 @@ def run_check(args: argparse.Namespace) -> tuple[str, int]:
     args.data = fetched(args.data)
     files = find_files(args.data)
     check_outputs([args.suspects, args.repaired, args.output], [*files, *map(Path, filter(None, [args.using]))])
+    if args.sources:
+        return _check_sources(args)
     if hasattr(table := read_data(args, []), "data_vars"):
         raise ValueError("check takes a table. For a grid, use fit with --cells repair.")
     table, index = numbered(table)

@@ -54,6 +54,7 @@ def _with_flags(message: object) -> str:
     """Advice that names the library's arguments, as it would be followed here."""
     text = re.sub(r'\b(missing|contamination|alpha|method|cells)="?([\w.]*\w)"?', r"--\1 \2", _one_line(message))
     text = text.replace("model.flagged(X, y)", "the rows that --flagged flagged.csv writes")
+    text = text.replace("fit(..., trusted=)", "--trusted").replace("model.sources_", "the table that --verdicts writes")
     text = text.replace("model.summary()", "the summary").replace("Set alpha", "Set --alpha")
     text = re.sub(r"Find the row with model\.annotate.*?, and", "Find that row in the file, and", text)
     return text.replace("larger alpha", "larger --alpha")
@@ -124,7 +125,18 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--cells", choices=["keep", "repair"], help="repair: replace wrong values in the features")
     fit.add_argument("--sample-weight", metavar="COLUMN")
     fit.add_argument("--weight-kind", choices=["sampling", "frequency", "precision"], default="sampling")
-    fit.add_argument("--clusters", metavar="COLUMN", help="give errors that are clustered by this column")
+    fit.add_argument(
+        "--clusters",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="cluster the standard errors by this column; twice for two-way errors",
+    )
+    fit.add_argument(
+        "--sources", metavar="COLUMN", help="each row's supplier, sensor or day; bad ones are removed whole"
+    )
+    fit.add_argument("--trusted", metavar="COLUMN", help="true or 1 for the rows that are known to be correct")
+    fit.add_argument("--verdicts", metavar="FILE", help="write the verdict on each source, as Parquet or CSV")
     many = fit.add_mutually_exclusive_group()
     many.add_argument("--along", metavar="DIM", help="fit each cell of a grid along this dimension")
     many.add_argument("--by", action="append", metavar="COLUMN", help="fit each group of rows; repeatable")
@@ -151,6 +163,9 @@ def _parser() -> argparse.ArgumentParser:
 
     check = choices.add_parser("check", help="list the values of a file that look wrong")
     check.add_argument("--using", metavar="FILE", help="a saved cleaner or model, in place of learning from DATA")
+    check.add_argument(
+        "--sources", metavar="COLUMN", help="judge whole sources, and not values, by the model of --using"
+    )
     check.add_argument("--false-alarms", type=float, help="about the share of clean cells to call suspect (0.001)")
     check.add_argument("--ignore", action="append", default=[], metavar="COLUMN", help="leave a column out; repeatable")
     check.add_argument("--top", type=int, default=50, metavar="N", help="list the worst N suspects (50)")

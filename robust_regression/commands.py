@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['check_outputs', 'read_data', 'run_fit', 'run_predict']
+__all__ = ['check_outputs', 'read_data', 'source_records', 'run_fit', 'read_for', 'run_predict']
 
 # %% ../nbs/11_commands/1130_commands.ipynb #125fdb0d
 import argparse
@@ -68,6 +68,11 @@ def read_data(args: argparse.Namespace, text: list[str], missing: Sequence[str] 
     return table
 
 # %% ../nbs/11_commands/1130_commands.ipynb #721750ff
+def _roles(args: argparse.Namespace) -> list[str]:
+    """The columns that a flag gives a part in the fit."""
+    return [args.target, args.exposure, args.sample_weight, args.sources, args.trusted, *args.clusters]
+
+
 def _for_target(table: Any, args: argparse.Namespace) -> Any:
     gridded = hasattr(table, "data_vars")
     names = list(table.data_vars if gridded else table.columns)
@@ -75,11 +80,7 @@ def _for_target(table: Any, args: argparse.Namespace) -> Any:
         raise ValueError(f"The table lacks {listing(absent)}. Its columns are {listing(names, 20)}.")
     unused = [
         *args.ignore,
-        *(
-            name
-            for name in args.keep
-            if name in names and name not in (args.target, args.exposure, args.sample_weight, args.clusters)
-        ),
+        *(name for name in args.keep if name in names and name not in _roles(args)),
     ]
     if gridded:
         table = table.drop_vars(unused)
@@ -100,6 +101,12 @@ def _for_target(table: Any, args: argparse.Namespace) -> Any:
     return table
 
 # %% ../nbs/11_commands/1130_commands.ipynb #0479bf12
+def source_records(table: Any) -> list[dict[str, Any]]:
+    """The verdicts on sources, as JSON can hold them."""
+    records: list[dict[str, Any]] = json.loads(table.reset_index().to_json(orient="records", date_format="iso"))
+    return records
+
+
 def _as_json(model: Any) -> str:
     result = model._result
     table = coef_table(result)
@@ -114,8 +121,13 @@ def _as_json(model: Any) -> str:
     def finite(record: Any) -> dict[str, Any]:
         return {name: value if np.isfinite(value) else None for name, value in asdict(record).items()}
 
-    content = {"model": type(model).__name__, "coefficients": by_name("coef"), "standard_errors": by_name("se")}
+    content: dict[str, Any] = {
+        "model": type(model).__name__,
+        "coefficients": by_name("coef"),
+        "standard_errors": by_name("se"),
+    }
     content |= {"classes": model.classes_.tolist()} if hasattr(model, "classes_") else {}
+    content |= {"sources": source_records(model.sources_)} if hasattr(model, "sources_") else {}
     counts = {
         "contamination": result.contamination,
         "rows": result.rows,
@@ -216,7 +228,7 @@ def _model(args: argparse.Namespace) -> Any:
 def _run_many(model: Any, args: argparse.Namespace) -> str:
     flag, single = (
         "--along" if args.along else "--by",
-        "weights flagged cleaned json keep clusters sample_weight exposure",
+        "weights flagged cleaned json keep clusters sources trusted verdicts sample_weight exposure",
     )
     if unsuited := [name for name in single.split() if getattr(args, name)]:
         raise ValueError(f"--{unsuited[0].replace('_', '-')} does not go with {flag}.")
@@ -250,16 +262,20 @@ def run_fit(args: argparse.Namespace) -> str:
     args.data = fetched(args.data)
     if args.along or args.by:
         return _run_many(model, args)
-    for path in filter(None, [args.weights, args.flagged, args.cleaned]):
+    if args.verdicts and not args.sources:
+        raise ValueError("--verdicts needs --sources.")
+    for path in filter(None, [args.weights, args.flagged, args.cleaned, args.verdicts]):
         check_table_name(path)
-    check_outputs([args.output, args.weights, args.flagged, args.cleaned], find_files(args.data))
+    check_outputs([args.output, args.weights, args.flagged, args.cleaned, args.verdicts], find_files(args.data))
     table, exposure = read_data(args, []), {"exposure": args.exposure} if args.exposure else {}
     try:
         model.fit(
             table if args.formula else _for_target(table, args),
             args.target,
             args.sample_weight,
-            clusters=args.clusters,
+            clusters=args.clusters or None,
+            sources=args.sources,
+            trusted=args.trusted,
             **exposure,
         )
     except ValueError as error:
@@ -272,11 +288,24 @@ def run_fit(args: argparse.Namespace) -> str:
         for name, path in wanted.items():
             types = stored_types(find_files(args.data)) if name == "cleaned" else None
             write_table(makers[name](), stack.enter_context(replacing(path)), types)
+        if args.verdicts:
+            write_table(model.sources_.reset_index(), stack.enter_context(replacing(args.verdicts)))
         if args.output:
             model.save(stack.enter_context(replacing(args.output)))
     return _as_json(model) if args.json else str(model.summary())
 
 # %% ../nbs/11_commands/1130_commands.ipynb #345e859f
+def read_for(model: Any, args: argparse.Namespace) -> Any:
+    """Open a table for a fitted model."""
+    recipe = model._result.design.recipe
+    levels = recipe.levels if recipe else {}
+    # A category's levels may all look like numbers in this file.
+    texts = [name for name, found in levels.items() if name in recipe.columns and isinstance(found[0], str)]
+    # Read as text, a cell such as NA is a level. It is still missing unless the fit had that level.
+    known = {str(level).lower() for name in texts for level in levels[name]}
+    return read_data(args, texts, [word for word in MISSING if word not in known] if texts else [])
+
+
 def run_predict(args: argparse.Namespace) -> str:
     """Predict for a file with a saved model."""
     args.data = fetched(args.data)
@@ -289,13 +318,7 @@ def run_predict(args: argparse.Namespace) -> str:
         model.set_params(missing=args.missing)
     if args.exposure and not isinstance(model._family(), LogLink):
         raise ValueError("--exposure needs a Poisson, Gamma or Tweedie model.")
-    design = model._result.design
-    levels = design.recipe.levels if design.recipe else {}
-    # A category's levels may all look like numbers in this file.
-    texts = [name for name, found in levels.items() if name in design.recipe.columns and isinstance(found[0], str)]
-    # Read as text, a cell such as NA is a level. It is still missing unless the fit had that level.
-    known = {str(level).lower() for name in texts for level in levels[name]}
-    table, index = read_data(args, texts, [word for word in MISSING if word not in known] if texts else []), list[str]()
+    design, table, index = model._result.design, read_for(model, args), list[str]()
     if not (gridded := hasattr(table, "data_vars")) and args.keep:
         table, index = numbered(table)
     if gridded:

@@ -141,7 +141,8 @@ def test_every_kind_of_table_gives_the_same_answer_and_keeps_its_kind(wrap, unwr
     table = spoilt(people(9000))[["height", "weight", "y"]]
     rr.CellCleaner().fit(wrap(table)).save(tmp_path / "c.json")
     cleaner = rr.load(tmp_path / "c.json")
-    assert type(result := cleaner.transform(wrap(table))) is type(wrap(table))
+    result = cleaner.transform(wrap(table))
+    assert type(result) is type(wrap(table))
     np.testing.assert_allclose(unwrap(result), rr.CellCleaner().fit_transform(table))
     assert sorted(cleaner.suspects(wrap(table)).row) == [3, 5]
 

@@ -25,9 +25,10 @@ from .arguments import Arguments
 from .cleaner import CellCleaner
 from ..families.base import Family
 from ..families.poisson import LogLink
-from ..fit.absorbing import fit_absorbed
+from ..fit.absorbing import fit_absorbed, placed
 from ..fit.pipeline import fit_task
 from ..fit.result import FitResult
+from ..fit.sources import Sources, judge_sources, without_sources
 from ..fit.strength import chosen_strength
 from ..fit.task import Task
 from ..inputs.formula import Recipe
@@ -37,8 +38,9 @@ from ..rows.blocks import Array, Block, blas_for
 from ..rows.chunks import DaskSource
 from ..rows.levels import Levels, no_levels
 from ..rows.progress import Passes, progress_bar
-from ..rows.survey import Survey, check_block, survey, without_faults
+from ..rows.survey import Survey, check_block, row_keys, survey, without_faults
 from ..selection.bound import automatic_bound, fits_model
+from ..selection.settings import MOST_TRIMMED
 from ..spectral.moments import DENSE_LIMIT
 
 # %% ../../nbs/07_estimators/710_estimator.ipynb #62b45592
@@ -129,14 +131,33 @@ class RobustEstimator(Arguments):
             return self._task(replace(found, whole=None), chosen, rng)
         return replace(task, alpha=chosen_strength(task)) if self.alpha == "cv" else task
 
+    def _without_bad_sources(
+        self, found: Survey, design: Design, rng: np.random.Generator
+    ) -> tuple[Survey, Sources, list[str]]:
+        task = self._task(replace(found, whole=None), self.contamination, rng)
+        bound = MOST_TRIMMED if self.contamination == "auto" else task.contamination
+        sources, lost, texts = judge_sources(placed(task) if found.rows.units.levels else task, design, bound)
+        return without_sources(found, sources.removed, lost), sources, texts
+
     def _fit(self, X: Any, y: Any, *extras: Any) -> Self:
         for name in [name for name in vars(self) if name.endswith("_") or name in ("_result", "_weights", "_shuffled")]:
             delattr(self, name)
         with self._surveyed(X, y, *extras, absorb=True) as (data, found, rng):
+            sources, texts = None, list[str]()
+            if found.sample.tile.source is not None:
+                found, sources, texts = self._without_bad_sources(found, data.design, rng)
             fit = fit_absorbed if found.rows.units.levels else fit_task
             task = self._task(found, self.contamination, rng)
             result, weight_of = fit(task, data.design)
             weights = data.on_grid(task.survey.rows.map(weight_of), "weight")
+        unnamed = found.trusted is not None and "trusted" not in data.design.named
+        result = replace(
+            result,
+            units=replace(result.units, left_out=None),
+            doubts=[*texts, *result.doubts],
+            sources=sources,
+            trusted=row_keys(found.trusted) if found.trusted is not None and unnamed else None,
+        )
         for doubt in result.doubts:
             warnings.warn(doubt, RobustFitWarning, stacklevel=3)
         self._weights, self._shuffled = weights, isinstance(data.source, DaskSource) and data.source.chunks.shuffled
@@ -153,6 +174,8 @@ class RobustEstimator(Arguments):
             names = [column.name for column in cleaning.model.columns]
             width = len(names) if result.design.names else result.design.n_columns
             self.cleaner_ = CellCleaner()._adopt(cleaning.model, names if result.design.names else None, width)
+        if result.sources:
+            self.sources_ = result.sources.table.copy()
         if result.design.names:
             self.feature_names_in_ = np.array(result.design.names, object)
         if result.units.classes is None:
@@ -175,6 +198,7 @@ class RobustEstimator(Arguments):
         weight: Any = None,
         whole: bool = False,
         mark: bool = False,
+        **keys: Any,
     ) -> Iterator[Input]:
         check_is_fitted(self)
         design = self._result.design
@@ -190,27 +214,53 @@ class RobustEstimator(Arguments):
             raise ValueError("y is needed, to tell how far each row is from the fit.")
         classes, drop = self._family().target.labels, self.missing != "raise"
         reading = Options(design=design, target=target, classes=classes, drop=drop, whole=whole, mark=mark)
-        with open_input(X, y, weight, exposure, options=reading) as data:
+        with open_input(X, y, weight, exposure, **keys, options=reading) as data:
             if data.source.n_columns != design.n_columns:
                 raise ValueError(
                     f"X has {data.source.n_columns} features, but {type(self).__name__} is expecting "
                     f"{design.n_columns} features as input."
                 )
+            if target and self._result.trusted is not None and keys.get("trusted") is None:
+                data.source.then(partial(_recognised, self._result.trusted))
             yield data
+
+    def _column_for(self, role: str, X: Any, given: Any = None) -> Any:
+        """What was given, or else the fit's column for a role if the table has it."""
+        check_is_fitted(self)
+        name = self._result.design.named.get(role)
+        columns = X.collect_schema().names() if hasattr(X, "collect_schema") else getattr(X, "column_names", None)
+        present = list(getattr(X, "columns", getattr(X, "variables", [])) if columns is None else columns)
+        return name if given is None and name in present else given
+
+    def _knowledge(self, X: Any, sources: Any) -> dict[str, Any]:
+        """The sources and the trusted rows, on which a row's weight depends."""
+        found = {"sources": self._column_for("sources", X, sources), "trusted": self._column_for("trusted", X)}
+        if found["sources"] is None and self._result.sources and len(self._result.sources.removed):
+            text = "The fit removed whole sources. Pass sources= too, or their rows are judged one at a time."
+            warnings.warn(text, RobustFitWarning, stacklevel=3)
+        return found
 
     def _precisions(self, X: Any, given: Any, needed: bool = True) -> Any:
         """The weights that put each row on its own scale, if the fit had any: those given, or the fit's column."""
         check_is_fitted(self)
         if not self._result.units.precise or given is not None:
             return given if self._result.units.precise else None
-        name = self._result.design.named.get("sample_weight")
-        if name in list(getattr(X, "column_names", getattr(X, "columns", getattr(X, "variables", [])))):
+        if (name := self._column_for("sample_weight", X)) is not None:
             return name
         if needed:
             raise ValueError("The fit judged each row by its precision, so pass sample_weight too.")
         return None
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, *, clusters: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        clusters: Any = None,
+        sources: Any = None,
+        trusted: Any = None,
+    ) -> Self:
         """Fit the model.
 
         Parameters
@@ -220,15 +270,22 @@ class RobustEstimator(Arguments):
         y : array or str, optional
             The target, or the name of its column. Leave it out if the formula names it.
         sample_weight : array or str, optional
-            `weight_kind` says what they mean. They are trusted.
-        clusters : array or str, optional
-            Each row's person, firm or other group, for clustered errors. They cost one more pass.
+            A weight for each row. `weight_kind` says what the weights mean. They are assumed to be correct.
+        clusters : array, str or list of two, optional
+            Each row's person, firm or other cluster, for clustered standard errors. Two names, or an array of two
+            columns, give two-way clustered errors.
+        sources : array or str, optional
+            Each row's supplier, sensor, annotator or day. Sources that disagree with the others are removed whole,
+            and rows are then chosen within the rest. `sources_` has the verdicts.
+        trusted : Boolean array or str, optional
+            True for rows that are known to be correct. They are always kept, they decide between competing fits, and
+            three or more of them bring back the removed group to which they belong.
 
         Returns
         -------
         self
         """
-        return self._fit(X, y, sample_weight, None, clusters)
+        return self._fit(X, y, sample_weight, None, clusters, sources, trusted)
 
     @property
     def weights_(self) -> Any:
@@ -260,6 +317,10 @@ class RobustEstimator(Arguments):
             )
 
 # %% ../../nbs/07_estimators/710_estimator.ipynb #511bc9a1
+def _recognised(keys: Array, block: Block) -> Block:
+    return replace(block, trusted=np.isin(row_keys(block), keys))
+
+
 def _scores(
     coef: Array, intercept: Any, names: list[str] | None, drop: bool, link: Any, block: Block, start: int
 ) -> Array:

@@ -112,5 +112,8 @@ def from_version_2(content: Any) -> Any:
         "failure": "" if content["certificate"]["passed"] else reasons[0],
         "suggestion": "",
         "constants": None,
+        "exemptions": [],
+        "trusted": None,
+        "sources": None,
         "units": content["units"] | {"exposure_power": 0.0},
     }

@@ -85,6 +85,9 @@ class RobustLinearRegression(_Regressor):
     weights_ : array
         One a row, from 0 (removed) to 1. Their mean over the usable rows is at least `1 - 2 * contamination` and at
         least a half. Lazy for Dask input.
+    sources_ : DataFrame
+        With `sources=`, a row for each source, worst first: its `rows`, its `weight` (0 if removed), its `score` (how
+        many standard deviations it is from the others) and the `reason`.
     cleaner_ : CellCleaner
         With `cells="repair"` or `missing="impute"`, the cleaner of the features.
     certificate_ : Certificate
@@ -125,13 +128,21 @@ class RobustLinearRegression(_Regressor):
 # %% ../../nbs/07_estimators/720_models.ipynb #632594bc
 class _LogRegressor(_Regressor):
     def fit(
-        self, X: Any, y: Any = None, sample_weight: Any = None, *, exposure: Any = None, clusters: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        exposure: Any = None,
+        clusters: Any = None,
+        sources: Any = None,
+        trusted: Any = None,
     ) -> Self:
         """Fit the model.
 
         Parameters
         ----------
-        X, y, sample_weight, clusters
+        X, y, sample_weight, clusters, sources, trusted
             As for `RobustLinearRegression.fit`.
         exposure : array or str, optional
             The positive time or size over which each target was taken.
@@ -141,7 +152,7 @@ class _LogRegressor(_Regressor):
         -------
         self
         """
-        return self._fit(X, y, sample_weight, exposure, clusters)
+        return self._fit(X, y, sample_weight, exposure, clusters, sources, trusted)
 
     def predict(self, X: Any, exposure: Any = None) -> Any:
         """Predict the mean.

@@ -23,14 +23,16 @@ from ..errors import RobustFitWarning
 from .base import RobustEstimator
 from .saving import write_model
 from ..fit.result import FitResult
+from ..fit.sources import Sources, check_batch
 from ..inputs.beside import beside
 from ..report.annotation import row_notes, score_of
-from ..report.flagged import flagged_rows
+from ..report.flagged import flagged_rows, usable
 from ..report.hypotheses import WaldTest, cov_params, wald_test
 from ..report.intervals import intervals
-from ..report.plots import plot_fit
+from ..report.plots import plot_fit, plot_sources
 from ..report.summary import Summary, coef_table, summarise
 from ..rows.blocks import Block
+from ..rows.survey import check_values
 
 # %% ../../nbs/07_estimators/715_reporting.ipynb #2a61c67e
 class Reporting(RobustEstimator):
@@ -126,12 +128,14 @@ class Reporting(RobustEstimator):
         with self._reopened(X, exposure=exposure, weight=self._precisions(X, sample_weight, needed=False)) as data:
             return intervals(self._checked(), data, level, kind, self.missing != "raise")
 
-    def flagged(self, X: Any, y: Any = None, *, exposure: Any = None, sample_weight: Any = None) -> Any:
+    def flagged(
+        self, X: Any, y: Any = None, *, exposure: Any = None, sample_weight: Any = None, sources: Any = None
+    ) -> Any:
         """The rows that keep less than half of their weight.
 
         Parameters
         ----------
-        X, y, exposure, sample_weight
+        X, y, exposure, sample_weight, sources
             As for `fit`: the same rows, or new ones. Weights matter only if they are precisions.
 
         Returns
@@ -141,10 +145,13 @@ class Reporting(RobustEstimator):
             such as the logarithm of 0, has the reason `unusable`. A row with a missing value is not listed. Lazy for
             Dask input.
         """
-        with self._reopened(X, y, exposure, target=True, weight=self._precisions(X, sample_weight), mark=True) as data:
+        weight, keys = self._precisions(X, sample_weight), self._knowledge(X, sources)
+        with self._reopened(X, y, exposure, target=True, weight=weight, mark=True, **keys) as data:
             return flagged_rows(self._checked(), data)
 
-    def annotate(self, X: Any, y: Any = None, *, exposure: Any = None, sample_weight: Any = None) -> Any:
+    def annotate(
+        self, X: Any, y: Any = None, *, exposure: Any = None, sample_weight: Any = None, sources: Any = None
+    ) -> Any:
         """The rows given, with what the fit says of each beside it.
 
         The new columns are worked out within each partition, so they cannot slip against their rows. One whose name
@@ -152,7 +159,7 @@ class Reporting(RobustEstimator):
 
         Parameters
         ----------
-        X, y, exposure, sample_weight
+        X, y, exposure, sample_weight, sources
             As for `fit`: the same rows, or new ones. A column that the fit was given by name need not be named again.
 
         Returns
@@ -161,9 +168,61 @@ class Reporting(RobustEstimator):
             With `weight`, `prediction`, `residual`, `leverage` and `suspicion`. With `missing="drop"`, `reason` says
             why a row is flagged or cannot be used. A data frame for arrays, a Dataset for xarray, and lazy for Dask.
         """
-        with self._reopened(X, y, exposure, target=True, weight=self._precisions(X, sample_weight), whole=True) as data:
+        weight, keys = self._precisions(X, sample_weight), self._knowledge(X, sources)
+        with self._reopened(X, y, exposure, target=True, weight=weight, whole=True, **keys) as data:
             kernel = partial(row_notes, self._checked(), self._kernel(self._link()), self.missing != "raise")
             return beside(X, data, kernel, kernel(Block(np.empty((0, self.n_features_in_))), 0))
+
+    def _sources(self) -> Sources:
+        if (found := self._checked().sources) is None:
+            raise ValueError("The model was fitted without sources=, so it has not learnt how clean sources differ.")
+        return found
+
+    def check_sources(
+        self, X: Any, y: Any = None, *, sources: Any, exposure: Any = None, sample_weight: Any = None
+    ) -> pd.DataFrame:
+        """Judge the sources of a new batch of rows, by the rule that the fit learnt.
+
+        Each source is judged alone, so the batch may hold one source, or sources that the fit never saw.
+
+        Parameters
+        ----------
+        X, y, sources, exposure, sample_weight
+            As for `fit`.
+
+        Returns
+        -------
+        DataFrame
+            Like `sources_`. A source with a `weight` of 0 should be held back.
+        """
+        result, found = self._checked(), self._sources()
+        weight = (
+            self._precisions(X, sample_weight)
+            if result.units.precise
+            else self._column_for("sample_weight", X, sample_weight)
+        )
+        with self._reopened(X, y, exposure, target=True, weight=weight, sources=sources) as data:
+            check_values(data.source, result.design.names, self.missing != "raise")
+            data.source.then(partial(usable, result))
+            return check_batch(found, result.family.smooth, result.units, result.design, data.source)
+
+    def plot_sources(self, table: pd.DataFrame | None = None, axes: Any = None) -> Any:
+        """Draw the score of each source against its number of rows, and name the worst.
+
+        Parameters
+        ----------
+        table : DataFrame, optional
+            The result of `check_sources`. By default, `sources_`.
+        axes : matplotlib axes, optional
+
+        Returns
+        -------
+        axes
+        """
+        found = self._sources()
+        if found.rule is None:
+            raise ValueError("There were too few sources to judge, so there are no scores to draw.")
+        return plot_sources(found.table if table is None else table, found.rule.cutoff, axes)
 
     def _score(self, X: Any, y: Any, sample_weight: Any, exposure: Any = None) -> float:
         with self._reopened(X, y, exposure, target=True, weight=sample_weight) as data:
@@ -183,12 +242,21 @@ class Reporting(RobustEstimator):
         """
         return self._score(X, y, sample_weight)
 
-    def plot(self, X: Any, y: Any = None, axes: Any = None, *, exposure: Any = None, sample_weight: Any = None) -> Any:
+    def plot(
+        self,
+        X: Any,
+        y: Any = None,
+        axes: Any = None,
+        *,
+        exposure: Any = None,
+        sample_weight: Any = None,
+        sources: Any = None,
+    ) -> Any:
         """Draw residual against leverage, the weights, the gradient spectrum, residual against fitted, and quantiles.
 
         Parameters
         ----------
-        X, y, exposure, sample_weight
+        X, y, exposure, sample_weight, sources
             As for `fit`.
         axes : five matplotlib axes, optional
             Or three, for the first three panels.
@@ -198,7 +266,8 @@ class Reporting(RobustEstimator):
         ndarray of axes
             Those given. Otherwise the first three, and `axes[0].figure.axes` has all five.
         """
-        with self._reopened(X, y, exposure, target=True, weight=self._precisions(X, sample_weight)) as data:
+        weight, keys = self._precisions(X, sample_weight), self._knowledge(X, sources)
+        with self._reopened(X, y, exposure, target=True, weight=weight, **keys) as data:
             return plot_fit(self._checked(), data.source, axes)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -16,6 +16,7 @@ from functools import partial
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 
 from ..cells.repair import Repair
 from .cell_schema import read_cells, write_cells
@@ -29,12 +30,16 @@ from ..fit.comparison import Stakes
 from ..fit.inference import Errors
 from ..fit.result import FitResult
 from ..fit.scatter import Scatter
+from ..fit.sources import Sources
+from ..inputs.columns import plain_level
 from ..inputs.formula import Recipe
 from ..inputs.outputs import Design
 from ..rows.blocks import Block
 from ..rows.levels import Levels
 from ..rows.tiles import Units
 from ..selection.scores import InModes, Misfit, Nearness, Position
+from ..selection.sources import Pilot, SourceRule
+from ..selection.trusted import Box, Trusted
 from ..solvers.certificate import Certificate
 from ..spectral.moments import Frame
 
@@ -57,6 +62,8 @@ SCORES: dict[str, tuple[Any, tuple[str, ...]]] = {
     "sketch": (SketchScore, ("slope", "directions")),
     "pull": (Pull, ("slope", "direction")),
     "shifted": (Shifted, ("score", "centres", "effects")),
+    "trusted": (Trusted, ()),
+    "box": (Box, ("loss", "coefficients", "sided", "side", "columns", "limits")),
     "slope": (Slope, ("loss", "coefficients")),
 }
 _KINDS: dict[str, tuple[Any, tuple[str, ...]]] = (
@@ -65,6 +72,7 @@ _KINDS: dict[str, tuple[Any, tuple[str, ...]]] = (
     | {
         "frame": (Frame, ("root", "null")),
         "levels": (Levels, ("first", "centres", "effects", "masses", "variances", "freedom")),
+        "pilot": (Pilot, ("coefficients", "variance", "curvature", "columns", "limits")),
         "scatter": (Scatter, ("trend", "limits", "quantiles", "count")),
     }
 )
@@ -130,6 +138,39 @@ def _write_design(design: Design) -> Any:
     }
 
 # %% ../../nbs/07_estimators/750_schema.ipynb #8c72df66
+def _write_sources(family: Family, found: Sources) -> Any:
+    table, rule, part = found.table, found.rule, partial(_write_part, family)
+    return {
+        "labels": tagged([plain_level(label) for label in table.index]),
+        "dates": str(table.index.dtype) if table.index.dtype.kind == "M" else None,
+        **{name: table[name].tolist() for name in ("rows", "weight", "score", "reason")},
+        "usual": found.usual,
+        "absorbed": part(found.levels),
+        "rule": rule
+        and {
+            "pilot": part(rule.pilot),
+            "inflation": rule.inflation,
+            "centre": rule.centre,
+            "spread": rule.spread,
+            "filter": list(map(part, rule.steps.steps)),
+        },
+    }
+
+
+def _read_sources(family: Family, saved: Any) -> Sources:
+    part, rule, index = partial(_read_part, family), saved["rule"], pd.Index(untagged(saved["labels"]), name="source")
+    if saved["dates"]:
+        zone = getattr(pd.api.types.pandas_dtype(saved["dates"]), "tz", None)
+        index = pd.to_datetime(index, utc=True, format="ISO8601").tz_convert(zone).astype(saved["dates"])
+    columns = {"rows": saved["rows"], "weight": part(saved["weight"]), "score": part(saved["score"])}
+    if rule:
+        parts = (part(rule[key]) for key in ("pilot", "inflation", "centre", "spread"))
+        pilot, inflation, centre, spread = parts
+        rule = SourceRule(pilot, inflation, centre, spread, Weights(tuple(map(part, rule["filter"]))))
+    table = pd.DataFrame(columns | {"reason": saved["reason"]}, index)
+    return Sources(table, rule, part(saved["usual"]), part(saved["absorbed"]))
+
+
 def write_result(result: FitResult) -> Any:
     """The keys that describe a fit."""
     units = result.units
@@ -160,6 +201,9 @@ def write_result(result: FitResult) -> Any:
         },
         "absorbed": _write_part(result.family, units.levels),
         "filter": [_write_part(result.family, step) for step in result.weights.steps],
+        "exemptions": [_write_part(result.family, exempt) for exempt in result.weights.exemptions],
+        "trusted": result.trusted,
+        "sources": result.sources and _write_sources(result.family, result.sources),
         "leverage": _write_part(result.family, result.geometry),
         "influence": _write_part(result.family, result.influence),
         "scatter": _write_part(result.family, result.scatter),
@@ -246,7 +290,9 @@ def read_result(content: Any, family: Family) -> FitResult:
         units=_read_units(content, family),
         family=family,
         theta=part(found["standard"]),
-        weights=Weights(tuple(map(part, content["filter"]))),
+        weights=Weights(tuple(map(part, content["filter"])), tuple(map(part, content["exemptions"]))),
+        trusted=part(content["trusted"]),
+        sources=content["sources"] and _read_sources(family, content["sources"]),
         geometry=part(content["leverage"]),
         influence=part(content["influence"]),
         table=part(found["values"]),

@@ -27,19 +27,24 @@ class Weights:
     ----------
     steps : tuple of callable
         Each maps a tile to one factor a row. With none, every weight is 1.
+    exemptions : tuple of callable
+        Each marks rows of a tile whose weight is 1, whatever the steps give.
     """
 
     steps: tuple[Callable[[Tile], Array], ...] = ()
+    exemptions: tuple[Callable[[Tile], Array], ...] = ()
 
     def __call__(self, tile: Tile) -> Array:
         weight = np.asarray(tile.weight > 0, float)
         for step in self.steps:
             weight *= step(tile)
+        for exempt in self.exemptions:
+            weight[exempt(tile) & (tile.weight > 0)] = 1.0
         return weight
 
     def then(self, step: Callable[[Tile], Array]) -> Weights:
         """These weights, times one more step."""
-        return Weights((*self.steps, step))
+        return Weights((*self.steps, step), self.exemptions)
 
 
 @dataclass(frozen=True)

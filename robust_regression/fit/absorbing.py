@@ -88,7 +88,8 @@ class Shifted:
 
 def _carried(weights: Weights, old: Levels, new: Levels) -> Weights:
     back = old.centres - new.centres, old.effects - new.effects
-    return Weights(tuple(replace(step, score=Shifted(step.score, *back)) for step in list[Any](weights.steps)))
+    steps = tuple(replace(step, score=Shifted(step.score, *back)) for step in list[Any](weights.steps))
+    return Weights(steps, tuple(Shifted(exempt, *back) for exempt in weights.exemptions))
 
 
 def _moved(task: Task, levels: Levels) -> Task:

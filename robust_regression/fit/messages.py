@@ -6,11 +6,12 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['TOTAL_ERROR', 'traits', 'described', 'warnings_of']
+__all__ = ['ROWS_OFFERED', 'TOTAL_ERROR', 'traits', 'described', 'gross_trusted', 'warnings_of']
 
 # %% ../../nbs/05_fit/570_messages.ipynb #26c7b655
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -19,10 +20,13 @@ from ..errors import listing
 from .diagnostics import Diagnostics
 from .task import Task
 from ..rows.blocks import Array
-from ..selection.sample import Sample
+from ..selection.sample import Candidate, Sample
+from ..selection.settings import GROSS
+from ..solvers.objective import Point
 from ..spectral.moments import row_sum
 
 # %% ../../nbs/05_fit/570_messages.ipynb #a71140d0
+ROWS_OFFERED = 5
 TOTAL_ERROR = 0.1  # A fitted total may differ from the observed one by this share of it.
 
 
@@ -54,6 +58,31 @@ def described(task: Task, sample: Sample, rows: Array, labels: list[str]) -> str
     return f"{text} that have no feature in common" if shared == "scattered" else f"{text} with {shared}"
 
 # %% ../../nbs/05_fit/570_messages.ipynb #c688cd88
+def _to_check(sample: Sample, rows: Array) -> str:
+    """Offer a few of some rows for checking. The sample's order does not depend on the table's, so they are typical."""
+    positions = cast("Array", sample.tile.position)[rows]
+    chosen = np.unique(positions[np.linspace(0, len(positions) - 1, ROWS_OFFERED).astype(int)])
+    return (
+        f"To decide, check a few of them, such as rows {', '.join(map(str, chosen))} (counting from 0), and "
+        "mark those that are correct with fit(..., trusted=)."
+    )
+
+
+def gross_trusted(task: Task, fit: Candidate, point: Point) -> list[str]:
+    """The warning about trusted rows that are gross outliers, if there are any."""
+    if (trusted := task.trusted) is None:
+        return []
+    losses = task.sample.loss.value(trusted.predict(fit.theta), trusted.y)
+    sizes = np.sqrt(2 * losses / task.family.dispersion(fit.kept_variance))
+    if not (count := np.count_nonzero((sizes > GROSS) & (point.weights(trusted) < 0.5))):
+        return []
+    return [
+        f"{count:,} of the trusted rows {'is a gross outlier' if count == 1 else 'are gross outliers'}, up to "
+        f"{sizes.max():,.1f} residual standard deviations from the fit to the other rows. Trusted rows are always "
+        "kept, and can move the fit a long way. Check them again, or add a term that explains them."
+    ]
+
+
 def _both(task: Task, labels: list[str], theta: Array, other: Array, column: int | None = None) -> str:
     units, first = task.rows.units, int(task.rows.units.intercept)
     gaps = abs(theta - other).reshape(-1, task.rows.width)[:, first:]
@@ -86,8 +115,8 @@ def _about_removal(
     if plain is not None:
         text += " " + _both(task, labels, plain, theta)
     return (
-        f"{text} Look at model.flagged(X, y). If those rows are correct, add a term for them (model.summary() may "
-        "suggest one) or set contamination=0. If they are wrong and this many, raise contamination."
+        f"{text} model.flagged(X, y) lists the rows. {_to_check(sample, found.removed)} If they are correct, also "
+        "add a term for them (model.summary() may suggest one). If they are wrong and this many, raise contamination."
     )
 
 
@@ -109,7 +138,7 @@ def warnings_of(
             texts.append(
                 f"The fit kept {described(task, sample, disputed, labels)}, but the data support removing them about "
                 f"as well. {_both(task, labels, theta, alternative)} model.summary() shows both fits. "
-                "Check those rows: drop them if they are wrong, and otherwise give them a term of their own."
+                f"{_to_check(sample, disputed)} If they are wrong, drop them."
             )
     if (
         found.totals is not None
@@ -120,7 +149,7 @@ def warnings_of(
         size = f"{ratio:.0%} of" if ratio < 10 else f"{ratio:.3g} times"
         texts.append(
             f"The fitted total of the target is {size} the observed one. "
-            "Look at model.flagged(X, y). If those rows are correct, set contamination=0."
+            "Look at model.flagged(X, y). If those rows are correct, pass some as trusted=, or set contamination=0."
         )
     if row := found.dominant:
         j = row.column - int(units.intercept)

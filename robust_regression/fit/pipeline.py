@@ -21,7 +21,7 @@ from .balance import balanced
 from .comparison import plain_fit, stakes_of
 from .diagnostics import diagnose
 from .inference import Errors, coefficient_table, standard_errors
-from .messages import warnings_of
+from .messages import gross_trusted, warnings_of
 from .paper import by_paper, disagreement
 from .result import FitResult
 from .scatter import scatter_of
@@ -32,13 +32,16 @@ from .sums import emptied_columns, explained, summer_of, sums_at
 from .task import Task
 from ..inputs.outputs import Design
 from ..rows.blocks import Array
+from ..rows.survey import MOST_TRUSTED
 from ..rows.tiles import Tile
 from ..selection.bound import corrupted_share
 from ..selection.estimator import Selection
 from ..selection.sample import Sample
 from ..selection.settings import DIRECTIONS
+from ..selection.trusted import Trusted, vouched_for
 from ..solvers.certificate import Certificate, certify_point
 from ..solvers.constants import Estimated
+from ..solvers.erm import minimise
 from ..solvers.objective import Point
 from ..spectral.curvature import leading_directions
 from ..spectral.moments import DENSE_LIMIT
@@ -131,13 +134,34 @@ def _constants_used(run: Run) -> dict[str, float] | None:
     }
 
 
+def _with_trusted(run: Run) -> Run:
+    """The run, refitted with the trusted rows and the groups that they vouch for, if it removed any of them."""
+    task, sample, fit, weights = run.task, run.sample, run.selection.fit, run.solutions[-1].point.weights
+    if task.trusted is None:
+        return run
+    removed = task.trusted[weights(task.trusted) < 0.5]
+    boxes = [] if run.estimated else vouched_for(sample, fit, removed)
+    exemptions: tuple[Callable[[Tile], Array], ...] = Trusted(), *boxes
+    if weights(task.trusted).min() == 1 and len(task.trusted) < MOST_TRUSTED:
+        return run
+    weights, solutions = replace(weights, exemptions=exemptions), []
+    for solution in run.solutions:
+        point = minimise(solution.point.reweighted(weights), task.family.tolerance).checked()
+        solutions.append(solution._replace(point=point))
+    fit = sample.fit(weights(sample.tile), fit.theta, weights, fit.cuts)
+    return run._replace(selection=replace(run.selection, fit=fit), solutions=solutions)
+
+
 def decide(task: Task, design: Design) -> tuple[FitResult, Run, Task, Point]:
     """The kept rows, the coefficients and the verdict. Also the run, and the task and point under any class weights."""
     survey, family, units = task.survey, task.family, task.survey.rows.units
     run = solve(task)
+    # A trusted row is kept however much influence it has, so the check comes first.
+    certificate, failure = judge(run, [solution.point for solution in run.solutions])
+    gross = gross_trusted(task, run.selection.fit, run.solutions[-1].point)
+    run = _with_trusted(run)
     sample, selection, solutions = run.sample, run.selection, run.solutions
     filtered = [solution.point for solution in solutions]
-    certificate, failure = judge(run, filtered)
     (final, points), point = balanced(task, filtered), filtered[-1]
     theta = np.concatenate([each.theta for each in points])
     plain, plain_rows = plain_fit(final, points)
@@ -145,7 +169,7 @@ def decide(task: Task, design: Design) -> tuple[FitResult, Run, Task, Point]:
     found, alternative = diagnose(task, sample, selection, point, stakes), None
     if found.alternative is not None:
         alternative = theta + (found.alternative.theta - selection.fit.theta) / family.sharpness
-    texts = warnings_of(task, sample, found, design.labels, theta, plain, alternative)
+    texts = warnings_of(task, sample, found, design.labels, theta, plain, alternative) + gross
     table = partial(coefficient_table, family, units, lasso=bool(point.lasso.any()))
     geometry = row_frame(task, selection.fit.kept, (1e-6 if point.dense else 1) / sample.size)
     if point.dense and point.objective.constant_curvature and not point.has_penalty:
@@ -155,7 +179,9 @@ def decide(task: Task, design: Design) -> tuple[FitResult, Run, Task, Point]:
         units=units,
         family=family,
         theta=theta,
-        weights=point.weights,
+        weights=point.weights
+        if task.trusted is None
+        else replace(point.weights, exemptions=point.weights.exemptions or (Trusted(),)),
         geometry=geometry,
         table=table(theta),
         weight_kind=survey.weight_kind,

@@ -17,6 +17,7 @@ from ..filtering.weights import Weights
 from .comparison import Stakes
 from .inference import Errors
 from .scatter import Scatter
+from .sources import FromSources, Sources
 from ..inputs.outputs import Design
 from ..rows.blocks import Array
 from ..rows.tiles import Units
@@ -62,6 +63,13 @@ class FitResult:
     noise: float | None = None
     totals: Array | None = None  # The fitted total and the observed one.
     passes: int = 0
+    sources: Sources | None = None  # With these, `rows` and `kept` count only the sources that stayed.
+    trusted: Array | None = None  # The `row_keys` of the trusted rows, if no column marks them.
+
+    @property
+    def all_weights(self) -> Weights:
+        """The weights, times a step that removes the bad sources."""
+        return self.weights if self.sources is None else Weights((self.weights, FromSources(self.sources.removed)))
 
     @property
     def labels(self) -> list[str]:

@@ -23,10 +23,11 @@ from ..filtering.weights import Budget
 from ..losses import Loss
 from ..rows.blocks import Array, Block, MemorySource
 from ..rows.survey import Survey, survey
-from ..rows.tiles import Rows
+from ..rows.tiles import Rows, Tile
 from ..selection.estimator import Selection, select
 from ..selection.sample import Sample
 from ..selection.settings import LIGHT_RIDGE, SIGNIFICANCE, TRIM_MARGIN
+from ..selection.trusted import decided
 from ..solvers.objective import Objective, Observer, Point
 from ..spectral.curvature import Leading
 
@@ -113,7 +114,17 @@ class Task:
     @cached_property
     def selection(self) -> Selection:
         """The rows of the sample to keep."""
-        return select(self.sample)
+        selection = select(self.sample)
+        return (
+            selection
+            if self.trusted is None or not self.contamination
+            else decided(self.sample, selection, self.trusted)
+        )
+
+    @cached_property
+    def trusted(self) -> Tile | None:
+        """The rows that the user has checked."""
+        return None if self.survey.trusted is None else self.rows.units.tile(self.survey.trusted)
 
     @cached_property
     def sample(self) -> Sample:

@@ -154,9 +154,9 @@ def _features(recipe: Recipe, frame: pd.DataFrame, drop: bool) -> Matrix:
 def convert(recipe: Recipe, target: bool, classes: bool, frame: pd.DataFrame, drop: bool = False) -> Block:
     """Turn a frame into a block. A missing value shows as NaN in a feature that is made from its column."""
     X = _features(recipe, frame, drop)
-    y, weight, exposure, cluster = extras_of(frame, classes)
+    y, weight, exposure, *keys = extras_of(frame, classes)
     for offset in recipe.sides[1].offsets:
         with np.errstate(over="ignore"):
             exposure = np.exp(values_of(recipe, offset, frame, False)) * (1.0 if exposure is None else exposure)
     y = values_of(recipe, recipe.sides[0], frame, classes) if target and recipe.sides[0] else y
-    return Block(X, y, weight, exposure, cluster)
+    return Block(X, y, weight, exposure, *keys)

@@ -16,24 +16,42 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from .columns import cluster_hashes, labels, numbers
+from .columns import cluster_hashes, labels, numbers, standard
 from ..rows.arrow import from_arrow
 from ..rows.blocks import Array, Block
 from ..rows.lazy import dd
 
 # %% ../../nbs/09_inputs/910_frames.ipynb #151b988a
-EXTRAS = {"y": "<y>", "sample_weight": "<sample_weight>", "exposure": "<exposure>", "clusters": "<clusters>"}
+# What may come with the features, in the order of a block's fields, and its column's name in a frame.
+EXTRAS = {
+    role: f"<{role}>"
+    for role in ("y", "sample_weight", "exposure", "clusters", "second_clusters", "sources", "trusted", "by")
+}
+
+
+def _marks(column: pd.Series) -> Array:
+    marked, unmarked = (column.isin([value]).to_numpy(bool) for value in (1, 0))
+    if len(odd := column[~(marked | unmarked)]):
+        found = "a missing value" if pd.isna(odd.iloc[0]) else repr(odd.tolist()[0])
+        raise ValueError(
+            f"trusted must be True or False for every row, but it has {found}. Use False for unchecked rows."
+        )
+    return np.asarray(marked)
 
 
 def extra(name: str, column: pd.Series, classes: bool) -> Array:
     """One of the `EXTRAS`, as a block holds it."""
-    if name == "clusters":
+    if name in ("clusters", "second_clusters"):
         return cluster_hashes(column)
+    if name in ("sources", "by"):
+        return labels(standard(column))
+    if name == "trusted":
+        return _marks(standard(column).astype(object))
     return labels(column) if classes and name == "y" else numbers(column.rename(name))
 
 
 def extras_of(frame: pd.DataFrame, classes: bool) -> list[Array | None]:
-    """The target, sample weight, exposure and clusters that a frame carries."""
+    """Each of the `EXTRAS` that a frame carries, or None."""
     return [extra(name, frame[key], classes) if key in frame else None for name, key in EXTRAS.items()]
 
 

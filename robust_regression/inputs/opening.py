@@ -70,6 +70,8 @@ def _column(name: str, values: Any) -> Any:
     """Check the shape of a vector, which may be lazy."""
     if sparse.issparse(values):
         raise ValueError(f"{name} must be dense.")
+    if isinstance(values, str):
+        raise ValueError(f"{name}={values!r} names a column, but X is not a table with named columns.")
     if isinstance(values, xr.DataArray) and values.ndim == 1 and values.dims[0] in values.indexes:
         values = values.to_series()  # Its coordinate is an index to check.
     values = values if hasattr(values, "ndim") and not isinstance(values, xr.DataArray) else np.asarray(values)
@@ -92,11 +94,8 @@ def _vector(name: str, classes: bool, values: Any) -> Array:
     values = _unmasked(values)
     if values.dtype.kind == "c":
         raise ValueError(f"Complex data not supported, in {name}.")
-    if (
-        isinstance(values, np.ndarray)
-        and name != "clusters"
-        and (values.dtype.kind in "biuf" or (classes and name == "y"))
-    ):
+    numeric = name in ("y", "sample_weight", "exposure") and values.dtype.kind in "biuf"
+    if isinstance(values, np.ndarray) and (numeric or (classes and name == "y")):
         return np.asarray(values)
     return extra(name, pd.Series(values, name=name), classes)
 
@@ -359,12 +358,12 @@ def _from_table(table: Any, others: dict[str, Any], options: Options, passes: Pa
     to_block = partial(frame_to_block, columns, options.classes)
     if design.recipe:
         to_block = partial(convert, design.recipe, options.target, options.classes, drop=options.drop)
-    if options.mark:
-        to_block = partial(_marking, columns, to_block)
     if pending:
         to_block = partial(cleaned_block, pending, None, options.mark, to_block)
     if options.design:
         to_block = partial(_conforming, design, options.drop, to_block)
+    if options.mark:
+        to_block = partial(_marking, columns, to_block)
     stored = design.recipe.stored if design.recipe else 0
     if lazy:
         return Input(DaskSource(frames, design.n_columns, to_block, bool(stored), stored), design, tags)
@@ -389,6 +388,25 @@ def _with_cleaning(data: Input, options: Options) -> Input:
     return replace(data, source=source, design=replace(data.design, cleaning=cleaning, changed=changed))
 
 # %% ../../nbs/09_inputs/980_opening.ipynb #458392de
+def _each_way(clusters: Any) -> dict[str, Any]:
+    """One or two sets of clusters, under their roles."""
+    if (
+        isinstance(clusters, list | tuple)
+        and len(clusters) <= 3
+        and all(np.ndim(way) or isinstance(way, str) for way in clusters)
+    ):
+        ways = list(clusters)
+    elif hasattr(clusters, "columns"):
+        ways = [clusters[name] for name in clusters.columns]
+    elif getattr(clusters, "ndim", 1) == 2 and not isinstance(clusters, xr.DataArray) and clusters.shape[1] == 2:
+        ways = [clusters[:, 0], clusters[:, 1]]
+    else:
+        ways = [clusters]
+    if len(ways) not in (1, 2):
+        raise ValueError(f"clusters must be one column or two, not {len(ways)}.")
+    return dict(zip(("clusters", "second_clusters"), ways, strict=False))
+
+
 @contextmanager
 def open_input(
     X: Any,
@@ -396,6 +414,9 @@ def open_input(
     sample_weight: Any = None,
     exposure: Any = None,
     clusters: Any = None,
+    sources: Any = None,
+    trusted: Any = None,
+    by: Any = None,
     *,
     passes: Passes | None = None,
     options: Options | None = None,
@@ -403,8 +424,9 @@ def open_input(
     """Open any supported input, and remove its staged copies afterwards."""
     passes, options = passes or Passes(), options or Options()
     formula, design, classes = options.formula, options.design, options.classes
-    parts = zip(EXTRAS, (y, sample_weight, exposure, clusters), strict=True)
-    others = {name: part for name, part in parts if part is not None}
+    parts = {"y": y, "sample_weight": sample_weight, "exposure": exposure, **_each_way(clusters)}
+    parts |= {"sources": sources, "trusted": trusted, "by": by}
+    others = {name: part for name, part in parts.items() if part is not None}
     if isinstance(X, pd.DataFrame | dd.DataFrame | xr.Dataset):
         data = _from_table(X, others, options, passes)
     elif (foreign := foreign_frame(X)) is not None:

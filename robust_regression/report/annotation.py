@@ -47,7 +47,7 @@ def _left_out(result: FitResult, tile: Tile, prediction: Array, weight: Array) -
 
 def suspicions(result: FitResult, tile: Tile) -> Array:
     """The root of each row's deviance under a fit without it, over the residual standard deviation."""
-    family, weight = result.family, tile.weight * result.weights(tile)
+    family, weight = result.family, tile.weight * result.all_weights(tile)
     prediction = tile.predict(result.theta)
     step = max(2**20 // (len(result.theta) * family.vectors), 1)
     parts = [slice(first, first + step) for first in range(0, max(len(tile), 1), step)]
@@ -71,7 +71,7 @@ def row_notes(
         "suspicion": suspicions(result, tile),
     }
     notes = pd.DataFrame(
-        {"weight": result.weights(tile), "prediction": prediction}
+        {"weight": result.all_weights(tile), "prediction": prediction}
         | {name: values + absent for name, values in columns.items()}
     )
     if drop:

@@ -19,6 +19,7 @@ from scipy import sparse
 
 from ..fit.messages import traits
 from ..fit.result import FitResult
+from ..fit.sources import FromSources
 from ..inputs.outputs import Input
 from ..rows.blocks import Array, Block, Source, stack
 from ..rows.survey import unusable_values, without_faults
@@ -50,12 +51,15 @@ def reasons(result: FitResult, tile: Tile) -> Array:
     """For each row, the reason of the step that takes the most of its weight."""
     steps = list[Any](result.weights.steps)
     worst = np.argmin([np.ones(len(tile)), *(step(tile) for step in steps)], axis=0)
-    return np.asarray(np.array(["", *(step.score.reason for step in steps)], object)[worst])
+    found = np.array(["", *(step.score.reason for step in steps)], object)[worst]
+    if result.sources:
+        found[FromSources(result.sources.removed).marks(tile)] = FromSources.reason
+    return np.asarray(found)
 
 
 def is_flagged(result: FitResult, tile: Tile) -> Array:
     """Mark the rows that keep less than half of their weight."""
-    return np.asarray((result.weights(tile) < 0.5) & (tile.weight > 0))
+    return np.asarray((result.all_weights(tile) < 0.5) & (tile.weight > 0))
 
 # %% ../../nbs/06_report/620_flagged.ipynb #0932f3c1
 @dataclass(frozen=True)
@@ -175,7 +179,7 @@ def _describe(result: FitResult, groups: _Groups, block: Block, start: int) -> p
     points = groups.place(result, tile)
     group = groups.assign(points)
     columns = {
-        "weight": result.weights(tile),
+        "weight": result.all_weights(tile),
         "residual": own_residuals(result, block[rows]),
         "leverage": leverages(result, tile),
         "reason": pd.array(np.where(removed[rows], reasons(result, tile), "cell"), "str"),

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['get_axes', 'plot_fit', 'draw_fits']
+__all__ = ['get_axes', 'plot_fit', 'plot_sources', 'draw_fits']
 
 # %% ../../nbs/06_report/630_plots.ipynb #c58815ea
 from collections.abc import Sequence
@@ -17,6 +17,7 @@ import numpy as np
 from scipy.special import ndtri
 from sklearn.utils.extmath import randomized_svd
 
+from ..errors import printable
 from ..fit.result import FitResult
 from .flagged import draw, leverages, residuals
 from ..rows.blocks import Array, Block, Source, stack
@@ -85,7 +86,7 @@ def plot_fit(result: FitResult, source: Source, axes: Any = None) -> Any:
     block, counts = stack([flagged.block, kept.block]), [len(flagged.block), len(kept.block)]
     tile, gone = result.units.tile(block), np.repeat([True, False], counts)
     stands_for = np.repeat([flagged.total / max(counts[0], 1), kept.total / max(counts[1], 1)], counts)
-    weight, residual = result.weights(tile), residuals(result, tile)
+    weight, residual = result.all_weights(tile), residuals(result, tile)
     if axes is None:
         # Released programs unpack three axes. The other two are on the same figure.
         scatter, histogram, spectrum, *more = _five_axes()
@@ -122,6 +123,21 @@ def plot_fit(result: FitResult, source: Source, axes: Any = None) -> Any:
     return axes
 
 # %% ../../nbs/06_report/630_plots.ipynb #782fcd46
+def plot_sources(table: Any, cutoff: float, axes: Any = None) -> Any:
+    """Draw each source's score against its rows, with the cutoff, and name the ten worst that were removed."""
+    [ax] = get_axes(axes, 1)
+    gone = table.weight < 0.5
+    ax.scatter(table.rows[~gone], table.score[~gone], s=14, c="tab:blue", lw=0, label="kept", rasterized=True)
+    ax.scatter(table.rows[gone], table.score[gone], s=24, c="tab:red", marker="x", label="removed", rasterized=True)
+    for name, row in table[gone][:10].iterrows():
+        place = row["rows"], row["score"]
+        ax.annotate(printable(str(name)), place, (4, -3), textcoords="offset points", fontsize=8, parse_math=False)
+    ax.axhline(cutoff, c="k", lw=0.6, ls=":", label="cutoff")
+    ax.set(xlabel="rows in the source", ylabel="score, in standard deviations", title="Sources", xmargin=0.15)
+    ax.legend(fontsize="small")
+    return ax
+
+
 def draw_fits(sample: Any, fits: dict[str, Any]) -> None:
     """Draw candidate fits to a sample with one feature, side by side, with the rows that each leaves out in red."""
     import matplotlib.pyplot as plt

@@ -123,6 +123,15 @@ def _stakes(result: FitResult) -> str:
     )
 
 # %% ../../nbs/06_report/610_summary.ipynb #08b7aaa5
+def _about_sources(table: pd.DataFrame) -> dict[str, str]:
+    gone = table[table.weight < 0.5]
+    if table.score.isna().all():
+        return {"Sources": f"{len(table)}, which is too few to judge"}
+    text = f"{len(gone):,} of {len(table):,} removed, with {gone.rows.sum():,} rows."
+    text += "".join(f" {name}: {reason}." for name, reason in gone.reason[:5].items())
+    return {"Sources": text + (" sources_ lists the rest." if len(gone) > 5 else "")}
+
+
 def _facts(result: FitResult) -> dict[str, str]:
     rows, lost, found = result.rows, np.maximum(result.shares - result.kept, 0), result.certificate
     facts = {
@@ -134,6 +143,9 @@ def _facts(result: FitResult) -> dict[str, str]:
         for fact, counts in zip(asked, result.design.changed, strict=True):
             most = ", ".join(f"{names[place]} {counts[place]:,}" for place in np.argsort(-counts)[:5] if counts[place])
             facts |= {fact: f"{counts.sum():,}" + (most and f" ({most})")} if asked[fact] else {}
+    if result.sources:
+        facts |= _about_sources(result.sources.table)
+        facts["Rows"] += ", in the sources that were kept" if len(result.sources.removed) else ""
     facts["Removed"] = f"{lost.sum() * rows:,.0f} ({lost.sum():.1%}), with contamination={result.contamination:g}"
     if result.units.classes is not None:
         parts = zip(result.units.classes.tolist(), lost * rows, result.shares * rows, strict=True)
@@ -194,7 +206,8 @@ def summarise(result: FitResult, title: str) -> Summary:
             if result.plain_rows < result.rows
             else ""
         )
-        notes.append(f"plain is the same model with no filtering{sampled}.")
+        within = " within the kept sources" if result.sources and len(result.sources.removed) else ""
+        notes.append(f"plain is the same model with no filtering{within}{sampled}.")
     if result.alternative is not None:
         table["alternative"] = terms(result, result.alternative, "alternative")
         notes.append("alternative is the fit without the rows that the warning describes.")

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 # %% auto #0
 __all__ = ['Array', 'Matrix', 'T', 'Block', 'stack', 'add', 'snapshot', 'Source', 'one_blas_thread', 'blas_for', 'rows_holding',
-           'cut', 'MemorySource']
+           'chained', 'cut', 'MemorySource']
 
 # %% ../../nbs/08_rows/830_blocks.ipynb #62c902b7
 import math
@@ -15,7 +15,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
@@ -34,13 +34,18 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Block:
-    """Consecutive rows in the user's units: features, target, sample weight, exposure, and a hash of the cluster."""
+    """Consecutive rows in the user's units: the features, and what else is known of each row."""
 
     X: Matrix
     y: Array | None = None
     weight: Array | None = None
     exposure: Array | None = None
-    cluster: Array | None = None
+    cluster: Array | None = None  # A hash of the label,
+    second_cluster: Array | None = None  # and of another for two-way errors.
+    source: Array | None = None
+    trusted: Array | None = None
+    group: Array | None = None  # The label under which rows are left out together.
+    position: Array | None = None  # In the table, for rows that were drawn from it.
     note: Array | None = None  # What was wrong with the cells that were repaired, if a report asks.
 
     def __len__(self) -> int:
@@ -52,7 +57,7 @@ class Block:
     @property
     def vectors(self) -> tuple[Array | None, ...]:
         """The parts that hold one value a row."""
-        return self.y, self.weight, self.exposure, self.cluster, self.note
+        return tuple(vars(self).values())[1:]
 
 
 def stack(blocks: Sequence[Block]) -> Block:
@@ -116,6 +121,11 @@ def rows_holding(X: Matrix, values: int) -> int:
     return max(1, int(values / (per_row + 1)))
 
 
+def chained(convert: Callable[[Any], Block] | None, step: Callable[[Block], Block], part: Any) -> Block:
+    """A part as a block, after one more step."""
+    return step(convert(part) if convert else part)
+
+
 def cut(part: Any, start: int, stop: int) -> Any:
     """Some consecutive rows of a block or a data frame."""
     return getattr(part, "iloc", part)[start:stop]
@@ -141,6 +151,10 @@ class MemorySource:
         self.n_columns = n_columns if convert else int(part.X.shape[1])
         self.is_sparse, self.stored = bool(stored if convert else sparse.issparse(part.X)), stored
         self.lengths: list[int] | None = [len(part)]
+
+    def then(self, step: Callable[[Block], Block]) -> None:
+        """Pass every block through one more step."""
+        self.convert = partial(chained, self.convert, step)
 
     def _run(self, kernel: Callable[[Block, int], T], combine: Callable[[T, T], T]) -> T:
         step = 2**21 // (self.stored or self.n_columns) + 1 if self.convert else rows_holding(self.part.X, 2**21)

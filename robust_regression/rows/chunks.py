@@ -23,7 +23,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from scipy import sparse
 
-from .blocks import Array, Block, T, add, cut, one_blas_thread
+from .blocks import Array, Block, T, add, chained, cut, one_blas_thread
 from .graphs import Layer, gathered
 from .lazy import da, dd
 from .progress import Passes
@@ -247,6 +247,10 @@ class DaskSource:
     ) -> None:
         self.chunks, self.n_columns, self.convert, self.is_sparse = chunks, n_columns, convert, is_sparse
         self.passes, self.lengths, self.stored = chunks.passes, chunks.lengths, stored
+
+    def then(self, step: Callable[[Block], Block]) -> None:
+        """Pass every block through one more step."""
+        self.convert = partial(chained, self.convert, step)
 
     def on_parts(self, kernel: Callable[[Block, int], T], combine: Callable[[T, T], T]) -> Callable[[Any, int], T]:
         """Make a kernel on blocks into one on the lazy parts."""

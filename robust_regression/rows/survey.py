@@ -6,9 +6,9 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['REAL', 'MAX_CLASSES', 'MOST_HELD', 'Target', 'take', 'sample_size', 'generator', 'draw_positions', 'row_magnitudes',
-           'sorted_classes', 'Survey', 'RowError', 'check_block', 'without_faults', 'unusable_values', 'check_values',
-           'order_keys', 'canonical_order', 'survey']
+__all__ = ['REAL', 'MAX_CLASSES', 'MOST_TRUSTED', 'MOST_HELD', 'Target', 'row_keys', 'take', 'sample_size', 'generator',
+           'draw_positions', 'row_magnitudes', 'sorted_classes', 'Survey', 'RowError', 'check_block', 'without_faults',
+           'unusable_values', 'check_values', 'order_keys', 'canonical_order', 'survey']
 
 # %% ../../nbs/08_rows/850_survey.ipynb #4206afeb
 import re
@@ -41,7 +41,7 @@ REAL = Target(standardised=True)
 
 # %% ../../nbs/08_rows/850_survey.ipynb #a9ca4c2b
 MAX_CLASSES = 50
-_PARTS = ("the target", "sample_weight", "exposure", "clusters", "note")
+_PARTS = ("the target", "sample_weight", "exposure", "clusters", "clusters", "sources", "trusted", "by", "", "note")
 
 
 def _faulty(values: Any, drop: bool) -> Array:
@@ -93,6 +93,7 @@ class _Findings:
     magnitude: float
     labels: dict[Any, float]
     sample: list[Block]
+    trusted: list[Block]
 
     def join(self, other: _Findings) -> _Findings:
         fault = self.fault or (other.fault and (other.fault[0] + self.length, *other.fault[1:]))
@@ -101,12 +102,33 @@ class _Findings:
             labels.update({label: labels.get(label, 0.0) + weight for label, weight in other.labels.items()})
         sums = self.usable + other.usable, self.missing + other.missing, self.weight + other.weight
         magnitude = max(self.magnitude, other.magnitude)
-        return _Findings(self.length + other.length, fault, *sums, magnitude, labels, self.sample + other.sample)
+        trusted = [_spread_out(stack(both))] if (both := self.trusted + other.trusted) else []
+        length, sample = self.length + other.length, self.sample + other.sample
+        return _Findings(length, fault, *sums, magnitude, labels, sample, trusted)
+
+
+MOST_TRUSTED = 2000  # This many trusted rows are held, to choose between fits. All of them keep their weight.
+
+
+def _spread_out(block: Block) -> Block:
+    """At most `MOST_TRUSTED` rows, chosen by their values and not by their order."""
+    return block[np.argsort(pd.util.hash_array(row_keys(block)))[:MOST_TRUSTED]]
+
+
+def row_keys(block: Block) -> Array:
+    """A number for each row that depends only on its features and target, to the last bit."""
+    keys = sparse.csr_array(block.X) @ np.sin(np.arange(1, block.X.shape[1] + 1))
+    if block.y is None:
+        return np.asarray(keys)
+    return np.asarray(
+        keys + (block.y if block.y.dtype.kind in "biuf" else pd.util.hash_array(block.y.astype(object)) / 2.0**64)
+    )
 
 
 def _take(positions: Array, block: Block, start: int) -> list[Block]:
     first, last = np.searchsorted(positions, [start, start + len(block)])
-    return [block[positions[first:last] - start]] if last > first else []
+    own = positions[first:last]
+    return [replace(block[own - start], position=own)] if len(own) else []
 
 
 def take(source: Source, positions: Array) -> Block:
@@ -127,7 +149,8 @@ def _inspect(target: Target, drop: bool, positions: Array | None, block: Block, 
         labels = dict(zip(found[: MAX_CLASSES + 1].tolist(), np.bincount(codes, weight[weight > 0]), strict=False))
     sample = [] if positions is None else _take(positions, block, start)
     counts = int(np.count_nonzero(weight)), int(missing.sum()), float(weight.sum())
-    return _Findings(len(block), fault, *counts, np.inf if np.isnan(magnitude) else magnitude, labels, sample)
+    trusted = [] if block.trusted is None or fault else [_spread_out(block[block.trusted & (weight > 0)])]
+    return _Findings(len(block), fault, *counts, np.inf if np.isnan(magnitude) else magnitude, labels, sample, trusted)
 
 # %% ../../nbs/08_rows/850_survey.ipynb #c5b4328a
 MOST_HELD = 1_500_000  # Values in a table that is selected from whole. A row also costs about as much as ten values.
@@ -213,6 +236,7 @@ class Survey:
     shares: Array | None
     weight_kind: str = ""
     whole: Callable[[], Survey] | None = None  # Surveys it again with every row in the sample, if that is affordable.
+    trusted: Block | None = None  # Rows that the user has checked.
 
 
 class RowError(ValueError):
@@ -258,7 +282,7 @@ def without_faults(block: Block, target: Target = REAL, classes: Array | None = 
         y = np.where(known, y if y.dtype.kind in "biuf" else y.astype(object), np.nan)
     elif y is not None and y.dtype.kind in "if" and classes is None:
         y = kept(y, target.least)
-    return Block(X, y, kept(block.weight, 0), kept(block.exposure, np.finfo(float).tiny), block.cluster, block.note)
+    return replace(block, X=X, y=y, weight=kept(block.weight, 0), exposure=kept(block.exposure, np.finfo(float).tiny))
 
 
 def unusable_values(block: Block, names: Sequence[str]) -> list[str]:
@@ -370,4 +394,5 @@ def survey(
         shares,
         weight_kind if block.weight is not None else "",
         again if affordable else None,
+        found.trusted[0] if found.trusted and len(found.trusted[0]) else None,
     )

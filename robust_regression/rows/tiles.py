@@ -35,13 +35,17 @@ class Tile:
     start: int = 0
     cluster: Array | None = None
     level: Any = None  # Of an absorbed factor.
+    second_cluster: Array | None = None  # These are as in a block.
+    source: Array | None = None
+    trusted: Array | None = None
+    group: Array | None = None
+    position: Array | None = None
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __getitem__(self, rows: Array | slice) -> Tile:
-        offset, *keys = (None if part is None else part[rows] for part in (self.offset, self.cluster, self.level))
-        return Tile(self.Z[rows], self.y[rows], self.weight[rows], offset, 0, *keys)
+        return Tile(**{name: part[rows] for name, part in vars(self).items() if part is not None and name != "start"})
 
     def within(self, centres: Array, effects: Array) -> Tile:
         """The rows less their levels' centres, with their levels' effects in the offset."""
@@ -135,6 +139,7 @@ class Units:
     class_weight: Array | None = None
     levels: Levels | None = None
     exposure_power: float = 0.0  # A row's precision is also its exposure to this power, for judging it only.
+    left_out: Callable[[Block, int], Array] | None = None  # Marks rows that are treated as if they were absent.
 
     @property
     def indicators(self) -> Array:
@@ -161,10 +166,13 @@ class Units:
         weight = np.ones(len(block)) if block.weight is None else np.asarray(block.weight, float) / self.mean_weight
         if self.guarded:
             weight[missing_rows(block)] = 0.0
+        if self.left_out:
+            weight[self.left_out(block, start)] = 0.0
         with np.errstate(over="ignore", divide="ignore"):
             offset = None if block.exposure is None else _tame(np.log(np.asarray(block.exposure, float)))
             X, level = self.levels.split(block.X) if self.levels else (block.X, None)
-            tile = Tile(_features(self, X), _target(self, block), weight, offset, start, block.cluster, level)
+            keys = block.second_cluster, block.source, block.trusted, block.group, block.position
+            tile = Tile(_features(self, X), _target(self, block), weight, offset, start, block.cluster, level, *keys)
         if self.class_weight is not None:
             weight *= self.class_weight[tile.y]
         if self.precise and block.weight is not None:
