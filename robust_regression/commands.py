@@ -39,6 +39,7 @@ from robust_regression.files.writing import (
     write_fits,
     write_table,
 )
+from .inputs.formula import BAR
 from .inputs.names import quoted
 from .report.summary import coef_table
 
@@ -298,7 +299,7 @@ def run_fit(args: argparse.Namespace) -> str:
 def read_for(model: Any, args: argparse.Namespace) -> Any:
     """Open a table for a fitted model."""
     recipe = model._result.design.recipe
-    levels = recipe.levels if recipe else {}
+    levels = {name.removeprefix(BAR): found for name, found in recipe.levels.items()} if recipe else {}
     # A category's levels may all look like numbers in this file.
     texts = [name for name, found in levels.items() if name in recipe.columns and isinstance(found[0], str)]
     # Read as text, a cell such as NA is a level. It is still missing unless the fit had that level.

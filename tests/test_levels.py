@@ -83,7 +83,8 @@ def test_absorbed_levels_give_the_fit_with_indicators(rng, dense, Model, target,
 
 def test_errors_clustered_by_the_levels_are_statsmodels(rng):
     table = shops(rng)
-    theirs = smf.ols("y ~ x + C(shop)", table).fit(cov_type="cluster", cov_kwds={"groups": table.shop})
+    within = table[["x", "y"]] - table.groupby("shop")[["x", "y"]].transform("mean")
+    theirs = smf.ols("y ~ x", within).fit(cov_type="cluster", cov_kwds={"groups": table.shop})
     ours = Linear(0, formula="y ~ x + C(shop)").fit(table, clusters="shop").coef_table().se
     assert ours["x"] == pytest.approx(theirs.bse["x"]) and ours.drop("x").isna().all()
 

@@ -34,6 +34,7 @@ from ..fit.task import Task
 from ..inputs.formula import Recipe
 from ..inputs.opening import Options, open_input
 from ..inputs.outputs import Design, Input
+from ..report.summary import fixed_effects
 from ..rows.blocks import Array, Block, blas_for
 from ..rows.chunks import DaskSource
 from ..rows.levels import Levels, no_levels
@@ -54,13 +55,22 @@ def check_offsets(recipe: Recipe | None, family: Family) -> None:
 
 
 def _absorbable(model: Arguments, design: Design) -> Levels | None:
-    """The factor with most levels, if the fit can do without its columns."""
+    """The factors with many levels or after the bar, if the fit can do without their columns."""
     spans = design.recipe.spans if design.recipe and model.fit_intercept else []
     plain = not (model.alpha or model.class_weight or model._family().no_errors) and model.solver in ("auto", "filter")
     if not (spans and plain) or model.method == "paper":
         return None
-    span = max(spans, key=lambda span: span.stop - span.start)
-    return no_levels(span, design.n_columns) if design.n_columns - (span.stop - span.start) < DENSE_LIMIT // 2 else None
+    others = design.n_columns - sum(span.stop - span.start for span in spans)
+    return no_levels(spans, design.n_columns) if others < DENSE_LIMIT // 2 else None
+
+
+def _check_absorbed(recipe: Recipe | None, found: Survey) -> None:
+    if recipe and recipe.effects and not found.rows.units.levels:
+        raise ValueError(
+            "Effects after a bar are absorbed only by a fit of a regression or of two-class logistic regression, with "
+            "an intercept, no penalty or class weights, the default method and solver, and under 1,024 other columns. "
+            "Here, write each factor as a term, such as y ~ x + C(firm)."
+        )
 
 # %% ../../nbs/07_estimators/710_estimator.ipynb #a70ab395
 class RobustEstimator(Arguments):
@@ -97,7 +107,8 @@ class RobustEstimator(Arguments):
             found = survey(
                 data.source, rng, family.target, intercept, drop, names, self.weight_kind, levels, family.exposure_power
             )
-            if data.source.n_columns > found.rows.count and not self.alpha:
+            _check_absorbed(recipe, found)
+            if found.rows.width - intercept > found.rows.count and not self.alpha:
                 raise ValueError(
                     f"There are more columns ({data.source.n_columns}) than rows (n_samples={found.rows.count}), "
                     "so the fit is not unique. Set alpha above 0."
@@ -140,7 +151,9 @@ class RobustEstimator(Arguments):
         return without_sources(found, sources.removed, lost), sources, texts
 
     def _fit(self, X: Any, y: Any, *extras: Any) -> Self:
-        for name in [name for name in vars(self) if name.endswith("_") or name in ("_result", "_weights", "_shuffled")]:
+        for name in [
+            name for name in vars(self) if name.endswith("_") or name in ("_result", "_weights", "_shuffled", "_given")
+        ]:
             delattr(self, name)
         with self._surveyed(X, y, *extras, absorb=True) as (data, found, rng):
             sources, texts = None, list[str]()
@@ -161,15 +174,18 @@ class RobustEstimator(Arguments):
         for doubt in result.doubts:
             warnings.warn(doubt, RobustFitWarning, stacklevel=3)
         self._weights, self._shuffled = weights, isinstance(data.source, DaskSource) and data.source.chunks.shuffled
+        self._given = dict(zip(("sample_weight", "exposure", "clusters", "sources"), extras, strict=False))
         return self._adopt(result)
 
     def _adopt(self, result: FitResult) -> Self:
         self._result, self.certificate_, self.n_passes_ = result, result.certificate, result.passes
-        self.n_features_in_, self.n_dropped_ = result.design.n_columns, result.missing
+        self.n_features_in_, self.n_dropped_ = result.n_shown, result.missing
         self.n_iter_, self.stakes_, self.alpha_ = result.iterations, result.stakes, result.alpha
         self.contamination_ = result.contamination
         self.intercept_: Any = result.table[:, 0].copy()
-        self.coef_ = result.table[:, 1:].copy()
+        self.coef_ = result.table[:, 1 : result.n_shown + 1].copy()
+        if effects := fixed_effects(result):
+            self.fixed_effects_, self.intercept_ = effects, 0 * self.intercept_
         if cleaning := result.design.cleaning:
             names = [column.name for column in cleaning.model.columns]
             width = len(names) if result.design.names else result.design.n_columns
@@ -177,7 +193,7 @@ class RobustEstimator(Arguments):
         if result.sources:
             self.sources_ = result.sources.table.copy()
         if result.design.names:
-            self.feature_names_in_ = np.array(result.design.names, object)
+            self.feature_names_in_ = np.array(result.design.names[: result.n_shown], object)
         if result.units.classes is None:
             self.intercept_, self.coef_ = float(self.intercept_[0]), self.coef_[0]
         else:
@@ -186,7 +202,7 @@ class RobustEstimator(Arguments):
 
     def __getstate__(self) -> dict[str, Any]:
         # Lazy weights hold the graph of the table, and so the table.
-        return {name: value for name, value in super().__getstate__().items() if name != "_weights"}
+        return {name: value for name, value in super().__getstate__().items() if name not in ("_weights", "_given")}
 
     @contextmanager
     def _reopened(
@@ -303,7 +319,14 @@ class RobustEstimator(Arguments):
         return self._weights
 
     def _kernel(self, link: Any) -> Callable[[Block, int], Array]:
-        return partial(_scores, self.coef_, self.intercept_, self._result.design.names, self.missing != "raise", link)
+        table = self._result.table
+        coef, intercept = (
+            (table[:, 1:], table[:, 0]) if hasattr(self, "fixed_effects_") else (self.coef_, self.intercept_)
+        )
+        return partial(_scores, coef, intercept, self._result.design.names, self.missing != "raise", link)
+
+    def _no_rows(self) -> Block:
+        return Block(np.empty((0, self._result.design.n_columns)))
 
     def _link(self) -> Callable[[Array], Array]:
         """From scores to what `predict` returns."""
@@ -312,9 +335,7 @@ class RobustEstimator(Arguments):
     def _predict(self, X: Any, link: Any, name: str, exposure: Any = None) -> Any:
         with self._reopened(X, exposure=exposure) as data:
             kernel = self._kernel(link or self._link())
-            return data.apply(
-                kernel, kernel(Block(np.empty((0, self.n_features_in_))), 0), name, self._result.units.classes
-            )
+            return data.apply(kernel, kernel(self._no_rows(), 0), name, self._result.units.classes)
 
 # %% ../../nbs/07_estimators/710_estimator.ipynb #511bc9a1
 def _recognised(keys: Array, block: Block) -> Block:

@@ -188,6 +188,8 @@ def _fitter(model: Any, table: Any, keys: list[Any]) -> _Fitter:
         raise ValueError("Cells are not repaired or imputed within each part. Apply a CellCleaner to the table first.")
     recipe, family = shared_recipe(table, model.formula, keys, model.contamination != 0), model._family()
     check_offsets(recipe, family)
+    if recipe.effects:
+        raise ValueError("Effects are not absorbed within each part. Write each factor as a term, such as C(firm).")
     classes = sorted_classes(distinct_labels(table, recipe)).tolist() if family.target.labels else []
     seed = model.random_state if isinstance(model.random_state, Integral) else rng.integers(2**31)
     return _Fitter(model, recipe, classes, int(seed))

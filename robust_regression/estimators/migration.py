@@ -106,7 +106,9 @@ def from_version_2(content: Any) -> Any:
     reasons = [*content["warnings"], "The reason was not saved."]
     features = content["features"]
     formula = features["formula"] and _with_aliases(features["formula"])
+    levels = content["absorbed"]
     return content | {
+        "absorbed": levels and levels | {"first": [levels["first"]], "sizes": [len(levels["effects"])]},
         "features": features | {"formula": formula, "kinds": tagged({}), "order": None, "cells": None},
         "coefficients": content["coefficients"] | {"alternative": None},
         "failure": "" if content["certificate"]["passed"] else reasons[0],

@@ -57,7 +57,8 @@ class RobustLinearRegression(_Regressor):
     solver : {"auto", "filter", "accelerated"}
         FastRegression or RobustAccel. The classifiers also take "moreau".
     formula : str, optional
-        Such as `"y ~ a + np.log(b) + site"`. `fit` then takes one table.
+        Such as `"y ~ a + np.log(b) + site"`. `fit` then takes one table. Factors after a bar, as in
+        `"y ~ x | firm + state^year"`, are absorbed as fixed effects.
     missing : {"raise", "drop", "impute"}
         "impute" fills a missing feature from the row's other features, and drops a row whose target is missing.
     cells : {"keep", "repair"}
@@ -85,6 +86,9 @@ class RobustLinearRegression(_Regressor):
     weights_ : array
         One a row, from 0 (removed) to 1. Their mean over the usable rows is at least `1 - 2 * contamination` and at
         least a half. Lazy for Dask input.
+    fixed_effects_ : dict of Series
+        For `y ~ x | firm + year`, each factor's effects. The first factor's include the intercept, and each other
+        factor's first effect is 0.
     sources_ : DataFrame
         With `sources=`, a row for each source, worst first: its `rows`, its `weight` (0 if removed), its `score` (how
         many standard deviations it is from the others) and the `reason`.

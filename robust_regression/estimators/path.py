@@ -21,6 +21,7 @@ import pandas as pd
 from ..errors import printable
 from .base import RobustEstimator
 from ..filtering.filters import least_weight
+from ..fit.absorbing import fit_absorbed
 from ..fit.pipeline import fit_task
 from ..fit.result import FitResult
 from ..report.plots import get_axes
@@ -107,16 +108,19 @@ def contamination_path(
     bounds = pd.Index(sorted(set(contaminations)), float, name="contamination")
     if bounds.empty:
         raise ValueError("contaminations must hold at least one value.")
-    with estimator._surveyed(X, y, sample_weight, exposure) as (data, found, rng):
+    with estimator._surveyed(X, y, sample_weight, exposure, absorb=True) as (data, found, rng):
 
         def fit(bound: float, source: Source) -> FitResult:
             sample = HeldRows(found.sample.tile, found.sample.units)
             own = replace(found, rows=Rows(source, found.rows.units, found.rows.count), sample=sample, whole=None)
-            return fit_task(estimator._task(own, bound, copy.deepcopy(rng)), data.design)[0]
+            fit = fit_absorbed if own.rows.units.levels else fit_task
+            return fit(estimator._task(own, bound, copy.deepcopy(rng)), data.design)[0]
 
         fits = share_passes(data.source, [partial(fit, bound) for bound in bounds])
     coef = pd.DataFrame([terms(each, each.table, "") for each in fits]).set_axis(bounds)
-    scales = terms(fits[0], np.tile(np.r_[np.nan, found.rows.units.scale], (len(fits[0].table), 1)), "")
+    units, widths = found.rows.units, np.full(fits[0].table.shape, np.nan)
+    widths[:, 1 + units.levels.others(data.design.n_columns) if units.levels else slice(1, None)] = units.scale
+    scales = terms(fits[0], widths, "")
     removed = pd.Series([max(1 - each.kept.sum(), 0) for each in fits], bounds, name="removed")
     passed = pd.Series([each.certificate.passed for each in fits], bounds, name="passed")
     return ContaminationPath(coef, removed, passed, data.source.passes.count, (coef * scales).dropna(axis=1))

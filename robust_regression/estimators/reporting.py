@@ -15,13 +15,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from ..errors import RobustFitWarning
-from .base import RobustEstimator
 from .saving import write_model
+from .studying import Studying
 from ..fit.result import FitResult
 from ..fit.sources import Sources, check_batch
 from ..inputs.beside import beside
@@ -31,11 +30,10 @@ from ..report.hypotheses import WaldTest, cov_params, wald_test
 from ..report.intervals import intervals
 from ..report.plots import plot_fit, plot_sources
 from ..report.summary import Summary, coef_table, summarise
-from ..rows.blocks import Block
 from ..rows.survey import check_values
 
 # %% ../../nbs/07_estimators/715_reporting.ipynb #2a61c67e
-class Reporting(RobustEstimator):
+class Reporting(Studying):
     """Tables, tests, intervals, pictures and saving."""
 
     def _checked(self) -> FitResult:
@@ -171,7 +169,7 @@ class Reporting(RobustEstimator):
         weight, keys = self._precisions(X, sample_weight), self._knowledge(X, sources)
         with self._reopened(X, y, exposure, target=True, weight=weight, whole=True, **keys) as data:
             kernel = partial(row_notes, self._checked(), self._kernel(self._link()), self.missing != "raise")
-            return beside(X, data, kernel, kernel(Block(np.empty((0, self.n_features_in_))), 0))
+            return beside(X, data, kernel, kernel(self._no_rows(), 0))
 
     def _sources(self) -> Sources:
         if (found := self._checked().sources) is None:

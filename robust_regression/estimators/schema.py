@@ -71,7 +71,7 @@ _KINDS: dict[str, tuple[Any, tuple[str, ...]]] = (
     | SCORES
     | {
         "frame": (Frame, ("root", "null")),
-        "levels": (Levels, ("first", "centres", "effects", "masses", "variances", "freedom")),
+        "levels": (Levels, ("first", "sizes", "centres", "effects", "masses", "variances", "freedom")),
         "pilot": (Pilot, ("coefficients", "variance", "curvature", "columns", "limits")),
         "scatter": (Scatter, ("trend", "limits", "quantiles", "count")),
     }

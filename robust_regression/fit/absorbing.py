@@ -6,17 +6,16 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Shifted', 'exactly', 'placed', 'fit_absorbed']
+__all__ = ['LevelSums', 'Shifted', 'carried', 'moved', 'sums_by_level', 'newton_step', 'exactly', 'placed', 'fit_absorbed']
 
 # %% ../../nbs/05_fit/595_absorbing.ipynb #bcf5b91e
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
-from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from ..filtering.weights import Weights
@@ -27,7 +26,7 @@ from .sums import summer_of
 from .task import Task
 from ..inputs.outputs import Design
 from ..losses import Loss
-from ..rows.blocks import Array, Block, T
+from ..rows.blocks import Array, Block, Matrix, T
 from ..rows.levels import Levels
 from ..rows.tiles import HeldRows, Rows, Tile, Units
 from ..selection.estimator import select
@@ -35,38 +34,66 @@ from ..selection.levels import few_of_each, medians, robust_effects
 from ..solvers.erm import MOST_NEWTON_STEPS
 from ..solvers.objective import Point
 from ..spectral.curvature import DenseCurvature
-from ..spectral.moments import gram, weighted
+from robust_regression.spectral.effects import (
+    indicators,
+    inverse_of,
+    level_hessian,
+    level_leverage,
+    other_levels,
+    solve_effects,
+)
+from ..spectral.moments import DENSE_LIMIT, gram, weighted
 
 # %% ../../nbs/05_fit/595_absorbing.ipynb #1134d885
-def _level_sums(loss: Loss, theta: Array, weights: Weights, count: int, tile: Tile) -> tuple[Array, Array, float]:
-    weight, at = tile.weight * weights(tile), (tile.predict(theta), tile.y)
+class LevelSums(NamedTuple):
+    """The Hessian of the effects, its products with the columns and the gradient, the columns' own, and the loss."""
+
+    hessian: Matrix
+    crossed: Array
+    products: Array
+    loss: float
+
+
+def _level_sums(loss: Loss, theta: Array, weights: Weights, count: int, tile: Tile) -> LevelSums:
+    weight, at, ones = tile.weight * weights(tile), (tile.predict(theta), tile.y), tile.Z[:, 0]
     # The slope as one more column gives the gradient beside the Hessian.
     curved = np.column_stack([weighted(weight * loss.curvature(*at), tile.Z), weight * loss.slope(*at)])
-    members = sparse.csc_array((tile.Z[:, 0], tile.level, np.arange(len(tile) + 1)), (count, len(tile)))
-    return members @ curved, gram(tile.Z, curved), float(weight @ loss.value(*at))
+    hessian, crossed = (
+        level_hessian(tile.level, ones * curved[:, 0], count),
+        indicators(tile.level, ones, count).T @ curved,
+    )
+    return LevelSums(hessian, crossed[:, 1:], gram(tile.Z, curved), float(weight @ loss.value(*at)))
 
 
 def _on_block(units: Units, kernel: Callable[[Tile], T], block: Block, start: int) -> T:
     return kernel(units.tile(block, start))  # In tiles, each would return a row for every level.
 
 
-def _newton_step(
-    levels: Levels, theta: Array, sums: tuple[Array, Array, float], longest: float
-) -> tuple[Levels, Array, float]:
+def _newton_step(levels: Levels, theta: Array, sums: LevelSums, longest: float) -> tuple[Levels, Array, float]:
     """The centres and effects, the coefficients, and the gain that the step promises, over the loss."""
-    by_level, products, loss = sums
-    masses, crossed, pulls = by_level[:, 0] + 1e-300, by_level[:, 1:-1], by_level[:, -1]
-    means, whole = crossed / masses[:, None], products[1:, 1:-1]
-    hessian, gradient = whole - crossed.T @ means, products[1:, -1] - means.T @ pulls
+    masses, crossed, pulls, whole = (
+        sums.hessian.diagonal() + 1e-300,
+        sums.crossed[:, :-1],
+        sums.crossed[:, -1],
+        sums.products[1:, 1:-1],
+    )
+    solved = solve_effects(
+        sums.hessian, sums.crossed, 1e-12 * np.sqrt(np.r_[whole.diagonal(), sums.loss] + sums.products[0, 0])
+    )
+    means, own = solved[:, :-1], np.clip(solved[:, -1], -longest, longest)
+    hessian, gradient = whole - crossed.T @ means, sums.products[1:, -1] - means.T @ pulls
     varies = hessian.diagonal() > 1e-10 * whole.diagonal()
     step = DenseCurvature(hessian * np.outer(varies, varies), 0 * gradient).solve(gradient)
-    own = np.clip(pulls / masses, -longest, longest)
-    centres, effects = levels.centres + np.column_stack([0 * masses, means]), levels.effects + means @ theta[1:] - own
-    # A level whose targets are all alike falls for ever, and gets no error.
-    after = Levels(
-        levels.first, centres, effects, masses, np.where((abs(own) > longest / 3) | (masses < 1e-200), np.nan, 0)
+    after = replace(
+        levels,
+        centres=levels.centres + np.column_stack([0 * masses, means]),
+        effects=levels.effects + means @ theta[1:] - own,
+        masses=masses,
+        # A level whose targets are all alike falls for ever, and gets no error.
+        variances=np.where((abs(own) > longest / 3) | (masses < 1e-200), np.nan, 0),
     )
-    return after, np.r_[theta[0], (theta[1:] - step) * varies], float(step @ gradient + own @ pulls) / (loss + 1e-300)
+    gain = float(step @ gradient + own @ pulls) / (sums.loss + 1e-300)
+    return after, np.r_[theta[0], (theta[1:] - step) * varies], gain
 
 # %% ../../nbs/05_fit/595_absorbing.ipynb #6fabdbbb
 @dataclass(frozen=True, eq=False)
@@ -86,13 +113,14 @@ class Shifted:
         return np.asarray(self.score(tile.within(self.centres, self.effects)))
 
 
-def _carried(weights: Weights, old: Levels, new: Levels) -> Weights:
+def carried(weights: Weights, old: Levels, new: Levels) -> Weights:
+    """The same weights, for rows that have other centres and effects."""
     back = old.centres - new.centres, old.effects - new.effects
     steps = tuple(replace(step, score=Shifted(step.score, *back)) for step in list[Any](weights.steps))
     return Weights(steps, tuple(Shifted(exempt, *back) for exempt in weights.exemptions))
 
 
-def _moved(task: Task, levels: Levels) -> Task:
+def moved(task: Task, levels: Levels) -> Task:
     """The task with other centres and effects."""
     survey, old = task.survey, cast("Levels", task.rows.units.levels)
     units, tile = replace(survey.rows.units, levels=levels), survey.sample.tile
@@ -105,43 +133,73 @@ def _summed(task: Task, kernel: Callable[[Tile], T]) -> T:
     return rows.reduce(kernel) if task.survey.complete else rows.source.reduce(partial(_on_block, rows.units, kernel))
 
 
+def sums_by_level(task: Task, theta: Array, weights: Weights) -> LevelSums:
+    """The sums for a Newton step: one pass."""
+    count = len(cast("Levels", task.rows.units.levels).effects)
+    return _summed(task, partial(_level_sums, task.family.loss, theta, weights, count))
+
+
+def newton_step(task: Task, theta: Array, weights: Weights) -> tuple[Levels, Array, float]:
+    """One step on the effects and the coefficients, and the gain that it promises, over the loss."""
+    longest = np.inf if task.family.target.standardised else 1.5
+    return _newton_step(cast("Levels", task.rows.units.levels), theta, sums_by_level(task, theta, weights), longest)
+
+
 def exactly(task: Task, theta: Array, weights: Weights) -> tuple[Levels, Array]:
     """The effects and coefficients that fit the rows with these weights."""
     first = levels = cast("Levels", task.rows.units.levels)
-    loss, exact = task.family.loss, task.family.target.standardised
+    exact = task.family.target.standardised
     for _ in range(MOST_NEWTON_STEPS):
-        kernel = partial(_level_sums, loss, theta, _carried(weights, first, levels), len(levels.effects))
-        levels, theta, gain = _newton_step(
-            levels, theta, _summed(_moved(task, levels), kernel), np.inf if exact else 1.5
-        )
+        levels, theta, gain = newton_step(moved(task, levels), theta, carried(weights, first, levels))
         if gain < (1.9 if exact else 1e-6):
             return levels, theta
     warnings.warn("The levels' effects did not converge.", ConvergenceWarning, stacklevel=2)
     return levels, theta
 
 # %% ../../nbs/05_fit/595_absorbing.ipynb #0fad298a
+def _without_singletons(task: Task, few: Tile) -> Task:
+    """A row that has a level to itself is fitted exactly, and would make the other rows look like outliers."""
+    sample, count = task.survey.sample, len(cast("Levels", task.rows.units.levels).effects)
+    alone = (np.bincount(few.level.ravel(), minlength=count)[sample.tile.level] <= 1).any(axis=1)
+    if not 0 < alone.sum() < len(alone) - sample.width:
+        return task
+    tile = sample.tile[~alone]
+    return replace(
+        task,
+        survey=replace(
+            task.survey, sample=HeldRows(replace(tile, weight=tile.weight / tile.weight.mean()), sample.units)
+        ),
+    )
+
+
 def placed(task: Task) -> Task:
-    """The task with robust centres and effects: one pass."""
+    """The task with robust centres and effects, and without singletons in its sample: one pass."""
     levels, theta = cast("Levels", task.rows.units.levels), np.zeros(task.rows.width)
     few, count = few_of_each(task.survey.rows, levels), len(levels.effects)
     centres = np.column_stack([np.zeros(count), medians(few, few.Z[:, 1:], count)])
+    task = _without_singletons(task, few)
     for rounds_left in (2, 1, 0) if task.contamination else (0,):
         effects = robust_effects(task.family, few.within(centres, levels.effects), theta, count)
-        found = Levels(levels.first, centres, effects)
+        found = replace(levels, centres=centres, effects=effects)
         if rounds_left:
-            fit = select(_moved(task, found).sample).fit
+            fit = select(moved(task, found).sample).fit
             sums = _level_sums(task.family.loss, fit.theta, fit.weights, count, few.within(centres, effects))
             after, theta, _ = _newton_step(found, fit.theta, sums, 1.0)
             centres = after.centres
-    return _moved(task, found)
+    return moved(task, found)
 
 # %% ../../nbs/05_fit/595_absorbing.ipynb #70bbd8da
 def _own_sums(loss: Loss, theta: Array, weights: Weights, masses: Array, copies: float, tile: Tile) -> Array:
     kept, at, ones = weights(tile), (tile.predict(theta), tile.y), tile.Z[:, 0]
     each, weight = 1 / copies if copies else tile.weight, tile.weight * kept
-    leverage = np.minimum(each * kept * loss.curvature(*at) * ones**2 / masses[tile.level], ALONE)
-    parts = weight * each * (ones * loss.slope(*at) / (1 - leverage)) ** 2, leverage**2 * tile.weight / (each + 1e-300)
-    return np.array([np.bincount(tile.level, part, len(masses)) for part in parts])
+    curved = each * kept * loss.curvature(*at) * ones**2
+    leverage, shares = (
+        np.minimum(level_leverage(curved, masses, tile.level), ALONE),
+        np.minimum(curved / masses[tile.level.T], ALONE),
+    )
+    meat = np.broadcast_to(weight * each * (ones * loss.slope(*at) / (1 - leverage)) ** 2, shares.shape)
+    parts = meat, shares**2 * tile.weight / (each + 1e-300)
+    return np.array([np.bincount(tile.level.T.ravel(), part.ravel(), len(masses)) for part in parts])
 
 
 def _with_variances(task: Task, point: Point, levels: Levels) -> Levels:
@@ -156,24 +214,42 @@ def _with_variances(task: Task, point: Point, levels: Levels) -> Levels:
 
 # %% ../../nbs/05_fit/595_absorbing.ipynb #8edc3afb
 def _wide_table(units: Units, theta: Array, width: int) -> Array:
-    table = wide_effects(units, width)[0] @ theta * units.y_scale
-    levels = cast("Levels", units.levels)
-    table[0] += units.y_centre + levels.effects[0] * units.y_scale
-    table[1:][levels.span] += (levels.effects[1:] - levels.effects[0]) * units.y_scale
+    effects, own = wide_effects(units, width)
+    table = (effects @ theta + own @ cast("Levels", units.levels).effects) * units.y_scale
+    table[0] += units.y_centre
     return np.asarray(table[None])
 
 
-def _wide_errors(task: Task, errors: Errors, width: int) -> Errors:
-    units, levels = task.rows.units, cast("Levels", task.rows.units.levels)
+def _from_other_factors(task: Task, point: Point, contrasts: Matrix) -> Array:
+    """The variance that each contrast of effects gains because the other factors' effects are estimated too."""
+    levels = cast("Levels", task.rows.units.levels)
+    if other_levels(levels) > DENSE_LIMIT:
+        return np.full(contrasts.shape[0], np.nan)
+    inverse = inverse_of(sums_by_level(task, point.theta, point.weights).hessian, levels)
+    extra = inverse.variances(contrasts) - contrasts.power(2) @ (1 / np.maximum(cast("Array", levels.masses), 1e-100))
+    return np.asarray(
+        task.family.dispersion(task.residual_variance(point)) * (extra if inverse.identified else extra * np.nan)
+    )
+
+
+def _wide_errors(task: Task, point: Point, errors: Errors, design: Design) -> Errors:
+    units, levels, width = task.rows.units, cast("Levels", task.rows.units.levels), design.n_columns
+    shown = design.recipe is not None and len(design.recipe.effects) < len(levels.sizes)
     if errors.values is None or errors.freedom is None or errors.covariance is None:
         return errors
     (effects, own), variances = wide_effects(units, width), cast("Array", levels.variances)
     shared = np.sum((effects @ errors.covariance) * effects, axis=1)
+    if len(levels.sizes) > 1 and shown and not errors.clusters:
+        shared += _from_other_factors(task, point, own)
     total = np.maximum(shared + abs(own) @ variances, 1e-300)
     values, freedom = np.sqrt(total) * units.y_scale, total**2 / (abs(own) @ (variances**2 / levels.freedom) + 1e-300)
     others, note = 1 + levels.others(width), errors.note
-    if errors.clusters:
+    if not shown:
+        values[:] = np.nan
+    elif errors.clusters:
         values[:], note = np.nan, f"{note} The intercept and the levels' own effects have no clustered errors."
+    elif np.isnan(shared).any():
+        note = f"{note} The levels' own effects have no errors, because the factors repeat each other or are too large."
     elif np.isnan(variances).any():
         note = f"{note} Levels that lost all their rows, or whose targets are all alike, have no errors."
     values[others], freedom[others] = errors.values[0, 1:], errors.freedom[0, 1:]
@@ -181,18 +257,19 @@ def _wide_errors(task: Task, errors: Errors, width: int) -> Errors:
 
 # %% ../../nbs/05_fit/595_absorbing.ipynb #38f48987
 def fit_absorbed(task: Task, design: Design) -> tuple[FitResult, Callable[[Tile], Array]]:
-    """Fit a task whose survey absorbed a factor. Also returns a kernel for the weights of the survey's rows."""
+    """Fit a task whose survey absorbed some factors. Also returns a kernel for the weights of the survey's rows."""
     unplaced = cast("Levels", task.rows.units.levels)
-    task = placed(task)
+    whole, task = task, placed(task)
     first, names = cast("Levels", task.rows.units.levels), np.array(design.labels, object)
     found, *_ = decide(task, Design(task.rows.width - 1, list(names[first.others(len(names))])))
+    task = moved(whole, first)
     levels, theta = exactly(task, found.theta, found.weights)
     plain = exactly(task, found.theta, Weights()) if task.family.target.standardised else None
-    task, weights = _moved(task, levels), _carried(found.weights, first, levels)
+    task, weights = moved(task, levels), carried(found.weights, first, levels)
     summer = summer_of(task, weights(task.survey.sample.tile))
     point = task.objective(task.rows, task.family.loss, observer=summer).at(theta, weights)
-    task = _moved(task, _with_variances(task, point, levels))
-    units, errors = task.rows.units, _wide_errors(task, standard_errors(task, task.sample, point), len(names))
+    task = moved(task, _with_variances(task, point, levels))
+    units, errors = task.rows.units, _wide_errors(task, point, standard_errors(task, task.sample, point), design)
     result = replace(
         found,
         design=design,
@@ -203,5 +280,6 @@ def fit_absorbed(task: Task, design: Design) -> tuple[FitResult, Callable[[Tile]
         plain=plain and _wide_table(replace(units, levels=plain[0]), plain[1], len(names)),
         plain_rows=task.rows.count if plain else 0,
         alternative=None,
+        kept=point.kept,
     )
-    return measured(result, task, point, errors, None), _carried(found.weights, first, unplaced)
+    return measured(result, task, point, errors, None), carried(found.weights, first, unplaced)

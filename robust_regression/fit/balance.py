@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['balanced']
+__all__ = ['with_class_weights', 'balanced']
 
 # %% ../../nbs/05_fit/535_balance.ipynb #591d78f5
 from dataclasses import replace
@@ -32,19 +32,26 @@ def _by_class(task: Task, kept: Array) -> Array:
     return np.array([given.get(label, 1.0) for label in labels], float)
 
 
-def balanced(task: Task, points: list[Point]) -> tuple[Task, list[Point]]:
-    """The task with its class weights, and the fits to the same kept rows under them."""
+def with_class_weights(task: Task, kept: Array) -> Task:
+    """The task with its class weights, given the share of the rows that each class kept."""
     if task.class_weight is None:
-        return task, points
-    survey, factors = task.survey, _by_class(task, points[-1].kept)
+        return task
+    survey, factors = task.survey, _by_class(task, kept)
     if np.count_nonzero(factors) < 2:
         raise ValueError("class_weight leaves fewer than two classes with any weight.")
     factors /= factors @ cast("Array", survey.shares)
     units, tile = replace(survey.rows.units, class_weight=factors), survey.sample.tile
     sample = HeldRows(replace(tile, weight=tile.weight * factors[tile.y]), units)
     sample.count = survey.sample.count
-    rows = Rows(survey.rows.source, units, survey.rows.count)
-    task, refits = replace(task, survey=replace(survey, rows=rows, sample=sample)), []
+    return replace(task, survey=replace(survey, rows=Rows(survey.rows.source, units, survey.rows.count), sample=sample))
+
+
+def balanced(task: Task, points: list[Point]) -> tuple[Task, list[Point]]:
+    """The task with its class weights, and the fits to the same kept rows under them."""
+    if task.class_weight is None:
+        return task, points
+    task, refits = with_class_weights(task, points[-1].kept), []
+    survey, sample = task.survey, task.survey.sample
     for point, route in zip(points, task.family.routes(1e-3 if survey.complete else 0.1), strict=True):
         theta, old = point.theta, point.objective
         for loss in route[:-1]:

@@ -6,15 +6,19 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['ClusterSums', 'cluster_sums']
+__all__ = ['ClusterSums', 'cluster_sums', 'Clustered', 'clustered', 'counted_coefficients']
 
 # %% ../../nbs/05_fit/545_clusters.ipynb #24d83961
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from ..rows.blocks import Array
+from ..rows.blocks import Array, Matrix
+from ..rows.levels import Levels
+from ..rows.tiles import Tile
 from ..spectral.moments import weighted
 
 # %% ../../nbs/05_fit/545_clusters.ipynb #26f4deb1
@@ -44,3 +48,35 @@ def cluster_sums(clusters: Array, signed: Array, unsigned: Array) -> ClusterSums
     """Sum two sets of columns within each cluster. Only the first gets the cluster's sign."""
     keys = clusters.astype(np.int64)
     return ClusterSums(keys >> 1, np.hstack([weighted(1 - 2 * (keys & 1), signed), unsigned])).merged()
+
+# %% ../../nbs/05_fit/545_clusters.ipynb #69562529
+class Clustered(NamedTuple):
+    """What a pass sums for clustered errors."""
+
+    ways: tuple[ClusterSums, ...]  # One set of clusters, or two and their intersections.
+    singletons: float
+    moments: Array  # Over each indicator's rows: their count, and the sum and the sum of squares of a hash of each way.
+
+
+def clustered(tile: Tile, signed: Array, unsigned: Array, dummies: Matrix, singletons: float) -> Clustered:
+    """The sums for some rows that are not singletons."""
+    keys = [way for way in (tile.cluster, tile.second_cluster) if way is not None]
+    small = np.array(keys) % 1021
+    moments = dummies.T @ np.vstack([np.ones(len(tile)), small, small**2]).T
+    if len(keys) == 2:
+        keys.append(pd.util.hash_array(pd.util.hash_array(keys[0]) + keys[1].astype(np.uint64)) >> np.uint64(12))
+    return Clustered(tuple(cluster_sums(way, signed, unsigned) for way in keys), singletons, np.asarray(moments))
+
+
+def counted_coefficients(found: Clustered, size: int, levels: Levels | None, vectors: int) -> float:
+    """K, for a fit with `size` coefficients besides any absorbed ones."""
+    counts, (totals, squares) = found.moments[:, :1], np.hsplit(found.moments[:, 1:], 2)
+    nested = squares * counts - totals**2 <= 1e-6 * counts**2  # The hash does not vary within the level.
+    if levels:
+        return size + sum(
+            int(np.count_nonzero(counts[own])) - 1 for own in levels.ranges if not nested[own].all(axis=0).any()
+        )
+    # Indicator columns make a nested factor if there is one for each cluster.
+    within = np.sum(nested & (counts > 0), axis=0)
+    factors = [int(count) for count, way in zip(within, found.ways, strict=False) if count >= len(way.keys) - 1]
+    return size - found.singletons - vectors * sum(factors)

@@ -20,7 +20,7 @@ from scipy import sparse
 from ..families.base import Family
 from ..filtering.filters import Slope
 from ..filtering.weights import Cut, Weights, class_of
-from .clusters import ClusterSums, cluster_sums
+from .clusters import Clustered, ClusterSums, clustered, counted_coefficients
 from .sums import sums_at
 from .task import Task
 from ..losses import Loss
@@ -32,6 +32,7 @@ from ..selection.scores import Misfit
 from ..selection.stack import Fits, Stack
 from ..solvers.objective import Point
 from ..spectral.curvature import DenseCurvature
+from ..spectral.effects import indicators, level_leverage
 from ..spectral.moments import Frame, Vectors, gram, scale_rows, squared_norms, weighted, whitening
 
 # %% ../../nbs/05_fit/550_inference.ipynb #723e13cf
@@ -76,18 +77,18 @@ def effects_of(family: Family, units: Units, directions: Array) -> Array:
 
 # %% ../../nbs/05_fit/550_inference.ipynb #03e47d68
 def wide_effects(units: Units, width: int) -> tuple[Array, Matrix]:
-    """With an absorbed factor: what `theta` adds to each entry of the table, and what each level's effect adds."""
-    levels, size = cast(Levels, units.levels), len(units.scale) + 1
-    effects, others, span = np.zeros((width + 1, size)), 1 + levels.others(width), 1 + np.r_[levels.span]
-    effects[0], effects[others, 1:] = (
-        np.r_[1, -units.centre / units.scale] - levels.centres[0],
-        np.diag(1 / units.scale),
-    )
-    effects[span] = levels.centres[0] - levels.centres[1:]
-    places = np.r_[0, span, span], np.r_[0, 1 : len(span) + 1, 0 * span]
-    return effects, sparse.csr_array(
-        (np.r_[1, np.ones(len(span)), -np.ones(len(span))], places), (width + 1, len(span) + 1)
-    )
+    """With absorbed factors: what `theta` adds to each entry of the table, and what each level's effect adds."""
+    levels, places = cast(Levels, units.levels), []
+    for span, own in zip(levels.spans, levels.ranges, strict=True):
+        entries, ones = 1 + np.r_[span], np.ones(span.stop - span.start, int)
+        # The intercept has each factor's reference level, and a level's entry is its difference from that.
+        places.append([np.r_[1, ones, -ones], np.r_[0, entries, entries], np.r_[own, own.start * ones]])
+    signs, rows, columns = np.hstack(places)
+    contrasts = sparse.csr_array((1.0 * signs, (rows, columns)), (width + 1, len(levels.effects)))
+    effects = -(contrasts @ levels.centres)
+    effects[0] += np.r_[1, -units.centre / units.scale]
+    effects[1 + levels.others(width), 1:] = np.diag(1 / units.scale)
+    return effects, contrasts
 
 # %% ../../nbs/05_fit/550_inference.ipynb #d0067507
 ALONE = 0.99  # A row with this leverage decides its own prediction.
@@ -106,6 +107,7 @@ class _Meat:
     single: Array | None  # If weights are frequencies, the weight of one copy of a row of each class.
     masses: Array | None  # The curvature of each absorbed level's effect.
     correction_only: bool  # The plain second moment is known, so only what leverage adds to it is summed.
+    dummies: Array  # The columns that are indicators.
 
     def __call__(self, tile: Tile) -> tuple[Any, ...]:
         tile = tile[(tile.weight * (kept := self.weights(tile))) > 0]
@@ -118,12 +120,23 @@ class _Meat:
         else:
             gradients = typical = scale_rows(tile.Z, slope) @ self.root
         parts = weighted(each, (typical @ self.effects.T) ** 2)
+        leverage = each * weight / tile.weight * squared_norms(typical)
+        if self.masses is not None:
+            leverage += level_leverage(
+                each * weight / tile.weight * curvature * tile.Z[:, 0] ** 2, self.masses, tile.level
+            )
         if tile.cluster is not None:
-            return cluster_sums(tile.cluster, weighted(weight, gradients), weighted(weight, parts)), None, None
-        own = 0 if self.masses is None else curvature * tile.Z[:, 0] ** 2 / self.masses[tile.level]
-        leverage = np.minimum(
-            each * weight / tile.weight * (squared_norms(typical) + own), 1 if slope.ndim == 1 else 0.5
-        )
+            # A singleton is fitted exactly, by its own effect or by one that other singletons leave to it.
+            fitted = (leverage > 1 - 1e-6) | (self.masses is not None and squared_norms(U[:, 1:]) + slope**2 < 1e-16)
+            rows = tile[~fitted]
+            dummies = (
+                rows.Z[:, self.dummies] != 0
+                if self.masses is None
+                else indicators(rows.level, np.ones(len(rows)), len(self.masses))
+            )
+            sums = weighted(weight, gradients)[~fitted], weighted(weight, parts)[~fitted]
+            return clustered(rows, *sums, dummies, float(weight @ fitted)), None, None
+        leverage = np.minimum(leverage, 1 if slope.ndim == 1 else 0.5)
         alone = leverage > ALONE
         gradients[alone], leverage[alone] = math.sqrt(self.dispersion) * typical[alone], 0
         inflation = (1 - leverage) ** -2
@@ -138,13 +151,13 @@ RARE = 100  # Fewer rows than this in a level need their own leverages.
 
 def _has_rare_level(point: Point, units: Units, mass: float) -> bool:
     """Whether a column is zero in all but a few rows, or the indicators' reference level has only a few."""
-    counts, indicators = sums_at(point).present_kept, np.flatnonzero(units.indicators)
+    counts, dummies = sums_at(point).present_kept, np.flatnonzero(units.indicators)
     if ((counts > 0) & (counts < RARE)).any():
         return True
-    if not (units.intercept and len(indicators)):
+    if not (units.intercept and len(dummies)):
         return False
     # A reference level has no column to count, but a contrast with it has a variance of at least 1 over its rows.
-    own = np.r_[0, 1 + indicators]
+    own = np.r_[0, 1 + dummies]
     hessian = cast(DenseCurvature, point.curvature).data[np.ix_(own, own)]
     variances = squared_norms(whitening(hessian).root) * hessian[0, 0]
     return bool(RARE * variances.max() > mass)
@@ -162,7 +175,16 @@ def _sandwich(task: Task, point: Point, effects: Array) -> tuple[Array, Array, C
     root = frame.root / math.sqrt(mass)
     copies = single / units.mean_weight if survey.weight_kind == "frequency" else None
     kernel = _Meat(
-        point.objective.loss, point.theta, point.weights, root, effects, dispersion, copies, masses, not exact
+        point.objective.loss,
+        point.theta,
+        point.weights,
+        root,
+        effects,
+        dispersion,
+        copies,
+        masses,
+        not exact,
+        np.flatnonzero(units.indicators) + units.intercept,
     )
     meat, total, squares = task.rows.reduce(kernel) if exact else kernel(part := tile[:: len(tile) // 2000 + 1])
     if not exact:
@@ -171,13 +193,26 @@ def _sandwich(task: Task, point: Point, effects: Array) -> tuple[Array, Array, C
         return meat / mass, times * (total**2 + 1e-200) / (squares + 1e-300), None
     if tile.cluster is None:
         return meat / mass, total**2 / (squares + 1e-300), None
-    if (clusters := len(meat.keys)) < 2:
+    return _clustered(task, point, meat, effects)
+
+
+def _clustered(task: Task, point: Point, found: Clustered, effects: Array) -> tuple[Array, Array, ClusterSums]:
+    size, fewest = point.curvature.frame.size, min(found.ways[:2], key=lambda way: len(way.keys))
+    if (clusters := len(fewest.keys)) < 2:
         raise ValueError("The kept rows are all in one cluster, and clustered errors need at least two.")
-    sums, parts = np.hsplit(meat.sums, [frame.size])
-    # As in Stata and statsmodels.
-    correction = clusters / (clusters - 1) * (task.kept_rows(point) - 1) / task.residual_freedom(point)
-    counting = parts.sum(axis=0) ** 2 / (squared_norms(parts.T) + 1e-300)
-    return correction * gram(sums) / mass, counting, meat
+    sums, parts = zip(*(np.hsplit(way.sums, [size]) for way in found.ways), strict=True)
+    meat = sum(sign * gram(own) for sign, own in zip((1, 1, -1), sums, strict=False))
+    if (np.sum((effects @ meat) * effects, axis=1) < 0).any():
+        values, vectors = np.linalg.eigh(meat)
+        meat = (vectors * np.maximum(values, 0)) @ vectors.T
+    singletons = found.singletons * task.observations / task.rows.count
+    rows, used = (
+        task.kept_rows(point) - singletons,
+        counted_coefficients(found, size, task.rows.units.levels, task.family.vectors),
+    )
+    correction = clusters / (clusters - 1) * (rows - 1) / max(rows - used, 1)
+    counting = np.min([own.sum(axis=0) ** 2 / (squared_norms(own.T) + 1e-300) for own in parts[:2]], axis=0)
+    return correction * meat / (point.kept.sum() * task.rows.count), counting, fewest
 
 # %% ../../nbs/05_fit/550_inference.ipynb #6a39cca7
 def _unfixed(task: Task, point: Point, size: Array) -> dict[str, Array]:

@@ -72,6 +72,19 @@ class FitResult:
         return self.weights if self.sources is None else Weights((self.weights, FromSources(self.sources.removed)))
 
     @property
+    def n_shown(self) -> int:
+        """The number of columns before the effects that follow a formula's bar."""
+        recipe = self.design.recipe
+        return (
+            min(recipe.coded[name] for name in recipe.effects) if recipe and recipe.effects else self.design.n_columns
+        )
+
+    @property
+    def shown(self) -> slice:
+        """The entries of a row of `table` that are reported. Effects after a bar include the intercept."""
+        return slice(int(not self.units.intercept or self.n_shown < self.design.n_columns), self.n_shown + 1)
+
+    @property
     def labels(self) -> list[str]:
         """The names of a tile's columns, which leave out an absorbed factor's."""
         names, levels = self.design.labels, self.units.levels

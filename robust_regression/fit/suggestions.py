@@ -33,7 +33,7 @@ def _best_term(Z: Array, residuals: Array, labels: list[str]) -> tuple[float, st
     Z = (Z - Z.mean(axis=0))[:, -len(labels) :]
     statistics = gram(Z, weighted(residuals, Z)) ** 2 / (gram(weighted(abs(residuals), Z**2)) + 1e-300)
     np.fill_diagonal(statistics, ((residuals @ bends) ** 2 / (residuals**2 @ bends**2 + 1e-300))[-len(labels) :])
-    first, second = np.unravel_index(np.argmax(statistics), statistics.shape)
+    first, second = np.unravel_index(np.argmax(np.triu(statistics)), statistics.shape)
     if first == second:
         text = f"The effect of {labels[first]} is not a straight line. Try a log, a polynomial or a spline of it."
     else:

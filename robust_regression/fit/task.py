@@ -64,8 +64,8 @@ class Task:
 
     @property
     def absorbed(self) -> int:
-        """The coefficients that an absorbed factor stands for."""
-        return len(levels.effects) - 1 if (levels := self.rows.units.levels) else 0
+        """The coefficients that the absorbed factors stand for."""
+        return int(np.sum(levels.sizes - 1)) if (levels := self.rows.units.levels) else 0
 
     @property
     def budget(self) -> Budget:

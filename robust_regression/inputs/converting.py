@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['complete_rows', 'operand', 'evaluate_factor', 'dense_matrix', 'values_of', 'convert']
+__all__ = ['complete_rows', 'operand', 'evaluate_factor', 'dense_matrix', 'values_of', 'joint_levels', 'convert']
 
 # %% ../../nbs/09_inputs/945_converting.ipynb #d28792c4
 import copy
@@ -19,7 +19,7 @@ import pandas as pd
 from ..dates import date_readings
 from .codes import level_codes, with_indicators
 from .columns import as_real, labels, numbers, plain_level, standard, stray_word
-from .formula import Recipe
+from .formula import BAR, Recipe
 from .frames import extras_of
 from .grammar import columns_of
 from .kinds import kind_of, never_seen
@@ -92,7 +92,7 @@ def dense_matrix(
 # %% ../../nbs/09_inputs/945_converting.ipynb #90bb00f4
 def _as_fitted(recipe: Recipe, frame: pd.DataFrame) -> pd.DataFrame:
     for name, levels in recipe.levels.items():
-        name = name.removeprefix("C(").removesuffix(")").strip("`") if name not in frame else name
+        name = name.removeprefix(BAR).removeprefix("C(").removesuffix(")").strip("`") if name not in frame else name
         if name in frame and frame[name].dtype.kind == "M" and all(isinstance(level, str) for level in levels):
             days = pd.Series(numbers(frame[name]), frame.index)
             spellings = [
@@ -131,12 +131,25 @@ def _mark_missing(recipe: Recipe, frame: pd.DataFrame, X: Array, drop: bool) -> 
             X[missing, features[0] if features else 0] = np.nan
 
 
+def joint_levels(frame: pd.DataFrame, columns: list[str]) -> pd.Series:
+    """The level of each complete row, indexed by position. For several columns it is a tuple."""
+    present = complete_rows(frame, columns)
+    parts = [operand(present[name], exact=True) for name in columns]
+    if len(parts) == 1 or not len(present):
+        return parts[0]
+    codes = present.groupby(parts, sort=False, observed=True).ngroup().to_numpy()
+    firsts = np.unique(codes, return_index=True)[1]
+    levels = pd.Index(
+        list(zip(*(map(plain_level, part.iloc[firsts]) for part in parts), strict=True)), tupleize_cols=False
+    )
+    return pd.Series(pd.Categorical.from_codes(codes, levels), present.index)
+
+
 def _coded(recipe: Recipe, name: str, frame: pd.DataFrame, drop: bool) -> Array:
-    column = recipe.coded_columns[name]
-    present, codes = complete_rows(frame, [column])[column], np.full(len(frame), -1)
-    codes[present.index], unseen = level_codes(operand(present, exact=True), recipe.places[name])
+    present, codes = joint_levels(frame, recipe.coded_columns[name]), np.full(len(frame), -1)
+    codes[present.index], unseen = level_codes(present, recipe.places[name])
     if unseen:
-        never_seen(name, unseen, drop)
+        never_seen(name.removeprefix(BAR), unseen, drop)
     return codes
 
 

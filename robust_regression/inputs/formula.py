@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Recipe', 'recipe_for']
+__all__ = ['BAR', 'Recipe', 'recipe_for']
 
 # %% ../../nbs/09_inputs/940_formula.ipynb #ce68229a
 import re
@@ -15,10 +15,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from .grammar import columns_of, parse
+from .grammar import absorbed_factors, columns_of, parse
 from .terms import Factor, Side
 
 # %% ../../nbs/09_inputs/940_formula.ipynb #071ab70c
+BAR = "| "
+
+
 @dataclass(frozen=True)
 class Recipe:
     """A formula with what it learnt. `columns` are those of the table that it was fitted to."""
@@ -35,6 +38,11 @@ class Recipe:
     def sides(self) -> tuple[Factor | None, Side]:
         """The target's factor, or None, and the right-hand side."""
         return parse(self.text, self.columns, self.hidden)
+
+    @cached_property
+    def effects(self) -> dict[str, list[str]]:
+        """The columns of each factor after the bar, under its key in `levels` and `coded`."""
+        return {f"{BAR}{name}": columns for name, columns in absorbed_factors(self.text).items()}
 
     @cached_property
     def intercept(self) -> bool:
@@ -71,10 +79,10 @@ class Recipe:
         return {name: {level: place for place, level in enumerate(levels)} for name, levels in self.levels.items()}
 
     @cached_property
-    def coded_columns(self) -> dict[str, str]:
-        """Each coded factor's column."""
+    def coded_columns(self) -> dict[str, list[str]]:
+        """Each coded factor's columns."""
         factors = {factor.expr: factor for factor in self.sides[1].factors}
-        return {name: columns_of([factors[name]], self.columns)[0] for name in self.coded}
+        return {name: self.effects.get(name) or columns_of([factors[name]], self.columns) for name in self.coded}
 
     def features_of(self, factor: Factor) -> list[int]:
         """The positions of the dense features that a factor is part of, with main effects first."""
@@ -84,7 +92,8 @@ class Recipe:
     def needs(self, target: bool) -> list[str]:
         """The columns that the features read, and the target if asked."""
         left, right = self.sides
-        return columns_of([*right.factors, *([left] if target and left else [])], self.columns)
+        absorbed = [Factor(name, True) for names in self.effects.values() for name in names]
+        return columns_of([*right.factors, *absorbed, *([left] if target and left else [])], self.columns)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['BASES', 'STATEFUL', 'ALLOWED', 'columns_of', 'width_of', 'learnt_moments', 'parse']
+__all__ = ['BASES', 'STATEFUL', 'ALLOWED', 'columns_of', 'width_of', 'learnt_moments', 'absorbed_factors', 'parse']
 
 # %% ../../nbs/09_inputs/930_grammar.ipynb #bddb8b7a
 import ast
@@ -117,13 +117,43 @@ def learnt_moments(key: str) -> tuple[bool, bool]:
     return centre, scale
 
 # %% ../../nbs/09_inputs/930_grammar.ipynb #ad4756b6
+_TOKENS = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|.""", re.S)
+
+
+def _split(text: str, marks: str) -> list[str]:
+    """Split a text at the marks that are outside brackets and quotes."""
+    parts, depth = [""], 0
+    for token in _TOKENS.findall(text):
+        depth += (token in "([{") - (token in ")]}")
+        if token in marks and not depth:
+            parts.append("")
+        else:
+            parts[-1] += token
+    return parts
+
+
+def absorbed_factors(text: str) -> dict[str, list[str]]:
+    """The factors after the bar of a formula, each with its columns."""
+    _, *rest = _split(text, "|")
+    if len(rest) > 1:
+        raise ValueError(f"The formula {text!r} has more than one bar. Write y ~ x | firm + year.")
+    found = {}
+    for term in _split(rest[0], "+") if rest else []:
+        names = [re.sub(r"^C\((.*)\)$", r"\1", name.strip()).strip("`") for name in _split(term, "^:")]
+        found["^".join(names)] = names
+    return found
+
+
 def parse(text: str, columns: Sequence[str], hidden: Sequence[str] = ()) -> tuple[Factor | None, Side]:
     """Parse and check a formula against a table's columns. A dot leaves out the `hidden` ones."""
     if not isinstance(text, str):
         raise ValueError(f'formula must be text such as "y ~ a + b", not {text!r}.')
+    absorbed = [name for names in absorbed_factors(text).values() for name in names]
     try:
-        left, right = split_formula(text, [name for name in columns if name not in hidden])
-        used = columns_of(left.factors + right.factors, columns)
+        left, right = split_formula(
+            _split(text, "|")[0], [name for name in columns if name not in [*hidden, *absorbed]]
+        )
+        used = columns_of(left.factors + right.factors, columns) + absorbed
     except (SyntaxError, RecursionError) as error:
         raise ValueError(f"Cannot read the formula {text!r}: {str(error).splitlines()[0]}") from None
     if absent := [name for name in used if name not in columns]:
@@ -131,6 +161,8 @@ def parse(text: str, columns: Sequence[str], hidden: Sequence[str] = ()) -> tupl
             f"The formula names {listing(absent)}, which the table lacks. Its columns are {listing(columns, 20)}. "
             "Put a name with spaces in `backticks`."
         )
+    if absorbed and not right.intercept:
+        raise ValueError(f"The effects after the bar include the intercept, so take the 0 or -1 out of {text!r}.")
     if not any(right.terms):
         raise ValueError(f"The formula {text!r} has no features.")
     return next(iter(left.factors), None), right

@@ -25,8 +25,8 @@ import pandas as pd
 from ..errors import listing
 from .codes import MANY_LEVELS, coded_column
 from .columns import as_real, plain_level, stray_word
-from .converting import complete_rows, dense_matrix, evaluate_factor, operand
-from .formula import Recipe
+from .converting import complete_rows, dense_matrix, evaluate_factor, joint_levels, operand
+from .formula import BAR, Recipe
 from .grammar import STATEFUL, columns_of, learnt_moments, width_of
 from .terms import Factor, as_categories, evaluate
 from ..rows.blocks import Array, add
@@ -75,6 +75,10 @@ def _find_levels(
             else {}
         )
         found[factor.expr] = {plain_level(level): order.get(level, 0) for level in levels}
+    for name, columns in recipe.effects.items():
+        if len(levels := joint_levels(frame, columns).unique()) > MAX_LEVELS:
+            raise _too_many(name.removeprefix(BAR))
+        found[name] = dict.fromkeys(levels if len(columns) > 1 else map(plain_level, levels), 0)
     return len(frame), found
 
 
@@ -215,6 +219,11 @@ def _named(recipe: Recipe, example: pd.DataFrame) -> Recipe:
         coded[name] = first = len(dense_matrix(recipe, example, before)[1]) - 1 + added
         names[first:first] = [f"{name}[T.{level}]" for level in recipe.levels[name][1:]]
         added += len(recipe.levels[name]) - 1
+    for name in recipe.effects:
+        if len(recipe.levels[name]) < 2:
+            raise ValueError(f"{name.removeprefix(BAR)!r} has only one level, so it has no effects to absorb.")
+        coded[name] = len(names)
+        names += [f"{name.removeprefix(BAR)}[T.{level}]" for level in recipe.levels[name][1:]]
     if not names:
         raise ValueError(f"The formula {recipe.text!r} makes no features: each category has only one level.")
     return replace(recipe, names=names, coded=coded)
@@ -233,10 +242,12 @@ def learn(recipe: Recipe, reduce: Callable[..., Any], robust: bool = False, nume
         raise ValueError(f"There are no rows to fit: {cause if length else 'the table is empty'}.")
     recipe = replace(recipe, levels={name: _in_order(levels) for name, levels in ranks.items()}, state={})
     for name, levels in recipe.levels.items():
-        _check_levels(name, levels, length)
+        if name not in recipe.effects:
+            _check_levels(name, levels, length)
     side = recipe.sides[1]
     many = [factor for factor in side.factors if len(recipe.levels.get(factor.expr, ())) > MANY_LEVELS]
-    recipe = replace(recipe, coded={factor.expr: 0 for factor in many if coded_column(factor, side, recipe.columns)})
+    coded = [factor.expr for factor in many if coded_column(factor, side, recipe.columns)]
+    recipe = replace(recipe, coded=dict.fromkeys([*coded, *recipe.effects], 0))
     _check_width(recipe)
     if any(map(is_stateful, filter(None, [recipe.sides[0], *recipe.sides[1].factors]))):
         recipe = _learn_state(recipe, reduce, length, robust)

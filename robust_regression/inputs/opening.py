@@ -267,11 +267,12 @@ def _learn_cleaning(
 
 
 def _features_of(recipe: Recipe | None, columns: list[Any], sample: pd.DataFrame) -> pd.DataFrame:
-    """The columns whose cells may be filled. The target and offsets are left out, and so never fill a feature."""
+    """The columns whose cells may be filled. The target, offsets and absorbed factors are left out."""
     if recipe is None:
         return sample[list(map(str, columns))]
     left, right = recipe.sides
     fixed = columns_of([*right.offsets, *filter(None, [left])], recipe.columns)
+    fixed += [name for names in recipe.effects.values() for name in names]
     coded = columns_of([factor for factor in right.factors if factor.expr.startswith("C(")], recipe.columns)
     return sample.astype(dict.fromkeys(coded, "category"))[[name for name in recipe.needs(False) if name not in fixed]]
 

@@ -98,6 +98,11 @@ def _selected(
     return _relabel(grid, index, pd.concat(kernel(part, start)), start)
 
 
+def _index_at(positions: Array, frame: pd.DataFrame, start: int) -> list[tuple[int, Any]]:
+    own = positions[(positions >= start) & (positions < start + len(frame))]
+    return list(zip(own.tolist(), frame.index[own - start].tolist(), strict=True))
+
+
 def _in_list(kernel: Callable[[Block, int], pd.DataFrame], block: Block, start: int) -> list[pd.DataFrame]:
     return [kernel(block, start)]
 
@@ -142,6 +147,15 @@ class Input:
         if isinstance(values, da.Array):
             return dd.from_dask_array(values, names)
         return values if isinstance(values, dd.DataFrame) else pd.DataFrame(values, columns=names)
+
+    def labels_at(self, positions: Array) -> list[Any]:
+        """The labels of the rows at some positions. A cell of a grid has a tuple of its coordinates."""
+        if isinstance(self.tags, Grid):
+            return list(self.tags.index(positions).itertuples(index=False, name=None))
+        if isinstance(self.tags, dd.DataFrame) and isinstance(self.source, DaskSource) and len(positions):
+            found = dict(self.source.chunks.reduce(partial(_index_at, positions)))
+            return [found[position] for position in positions]
+        return list((self.tags[positions] if isinstance(self.tags, pd.Index) else positions).tolist())
 
     def select(self, kernel: Callable[[Block, int], pd.DataFrame], empty: pd.DataFrame) -> Any:
         """Join frames that a kernel indexes by row number, under the input's own labels. Lazy for Dask input."""

@@ -22,6 +22,7 @@ from ..fit.result import FitResult
 from ..losses import curvature_times
 from .flagged import is_flagged, leverages, own_residuals, reasons, usable
 from ..rows.blocks import Array, Block, Source
+from ..rows.levels import over_factors
 from ..rows.survey import unusable_values
 from ..rows.tiles import Tile, missing_rows
 from ..spectral.moments import weighted
@@ -35,7 +36,7 @@ def _left_out(result: FitResult, tile: Tile, prediction: Array, weight: Array) -
     whitened = np.stack([tile.Z @ part for part in np.split(result.influence.root, k)], axis=1)
     variance = whitened @ whitened.mT
     if (levels := result.units.levels) and levels.masses is not None:
-        variance[:, 0, 0] += tile.Z[:, 0] ** 2 / np.maximum(levels.masses[tile.level], 1e-6)
+        variance[:, 0, 0] += tile.Z[:, 0] ** 2 * over_factors(1 / np.maximum(levels.masses, 1e-6), tile.level)
     pull = weighted(weight, loss.slope(prediction, tile.y)).reshape(-1, k, 1)
     curvature = loss.curvature(prediction, tile.y)
     columns = [curvature_times(curvature, column.reshape(prediction.shape)) for column in variance.transpose(2, 0, 1)]

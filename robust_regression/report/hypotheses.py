@@ -47,6 +47,7 @@ def _correlations(result: FitResult, covariance: Array, chosen: Array) -> Array:
     """Those of some rows of `coef_table`."""
     if levels := result.units.levels:
         effects, own = wide_effects(result.units, result.design.n_columns)
+        chosen = chosen + result.shown.start
         own = scale_columns(own[chosen], np.sqrt(np.nan_to_num(cast("Array", levels.variances))))
         covariance = effects[chosen] @ covariance @ effects[chosen].T + gram(own.T)
     else:
@@ -63,7 +64,7 @@ def cov_params(result: FitResult) -> pd.DataFrame:
     covariance, errors = covariance_of(result, "cov_params"), terms(result, cast("Array", result.errors.values), "se")
     levels, chosen = result.units.levels, np.arange(len(errors))
     if levels and len(errors) > MOST_ENTRIES:
-        chosen = np.r_[0, 1 + levels.others(len(errors) - 1)]
+        chosen = np.r_[0, 1 + levels.others(result.design.n_columns)][result.shown.start :] - result.shown.start
     errors = errors.iloc[chosen]
     return pd.DataFrame(
         _correlations(result, covariance, chosen) * np.outer(errors, errors), errors.index, errors.index

@@ -22,6 +22,7 @@ from ..losses import precision_of
 from .hypotheses import covariance_of
 from .summary import check_level
 from ..rows.blocks import Array, Block
+from ..rows.levels import over_factors
 from ..rows.survey import check_block, without_faults
 from ..rows.tiles import Tile, missing_rows
 from ..spectral.moments import scale_rows
@@ -34,8 +35,8 @@ def _mean_errors(result: FitResult, tile: Tile, gradient: Array) -> tuple[Array,
     errors, freedom = result.errors.values, result.errors.freedom
     variance = np.asarray((V * (V @ covariance)).sum(axis=1)).ravel()
     if (levels := result.units.levels) and levels.variances is not None and levels.freedom is not None:
-        own = levels.variances[tile.level]
-        return np.sqrt(variance + own), (variance + own) ** 2 * levels.freedom[tile.level] / (own**2 + 1e-300)
+        total = variance + over_factors(levels.variances, tile.level)
+        return np.sqrt(total), total**2 / (over_factors(levels.variances**2 / levels.freedom, tile.level) + 1e-300)
     freedom, unfixed = (np.asarray(part)[:, first:].ravel() for part in (freedom, np.isnan(cast("Array", errors))))
     parts = covariance.diagonal() * ~unfixed
     inverse = (V * V) @ (parts / np.nan_to_num(freedom, nan=1.0)) / ((V * V) @ parts + 1e-300)

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['get_axes', 'plot_fit', 'plot_sources', 'draw_fits']
+__all__ = ['get_axes', 'plot_fit', 'plot_sources', 'plot_sensitivity', 'draw_fits']
 
 # %% ../../nbs/06_report/630_plots.ipynb #c58815ea
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 from sklearn.utils.extmath import randomized_svd
 
 from ..errors import printable
@@ -134,6 +134,25 @@ def plot_sources(table: Any, cutoff: float, axes: Any = None) -> Any:
         ax.annotate(printable(str(name)), place, (4, -3), textcoords="offset points", fontsize=8, parse_math=False)
     ax.axhline(cutoff, c="k", lw=0.6, ls=":", label="cutoff")
     ax.set(xlabel="rows in the source", ylabel="score, in standard deviations", title="Sources", xmargin=0.15)
+    ax.legend(fontsize="small")
+    return ax
+
+
+def plot_sensitivity(table: Any, axes: Any = None) -> Any:
+    """Draw the longest path of a sensitivity search, and mark the refit that reached each goal."""
+    if "paths" not in table.attrs:
+        raise ValueError("plot_sensitivity needs the table that sensitivity returned.")
+    [ax], paths = get_axes(axes, 1), table.attrs["paths"]
+    dropped, coef, se, freedom = np.array(paths["opposite"]).T
+    reach = stdtrit(freedom, 0.975) * se
+    ax.fill_between(dropped, coef - reach, coef + reach, alpha=0.2, lw=0, label="95% interval")
+    ax.plot(dropped, coef, ".-")
+    for (goal, line), marker in zip(table.iterrows(), "os^", strict=True):
+        if line.rows:
+            ax.plot(line.dropped, line.coef, marker, mfc="none", ms=8, label=f"{goal}: {len(line.rows):,}")
+    ax.axhline(0, c="k", lw=0.6)
+    ax.set_xlabel(f"{table.attrs['unit']} dropped")
+    ax.set_ylabel(printable(f"coefficient of {table.attrs['term']}"), parse_math=False)
     ax.legend(fontsize="small")
     return ax
 

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LABELS', 'terms', 'check_level', 'coef_table', 'Summary', 'summarise']
+__all__ = ['LABELS', 'terms', 'fixed_effects', 'check_level', 'coef_table', 'Summary', 'summarise']
 
 # %% ../../nbs/06_report/610_summary.ipynb #0952fed6
 import html
@@ -21,16 +21,27 @@ from scipy import stats
 
 from ..errors import listing, printable
 from ..fit.result import FitResult
+from ..inputs.formula import BAR
 from ..inputs.names import distinct_names
 
 # %% ../../nbs/06_report/610_summary.ipynb #f0b4eeb9
 def terms(result: FitResult, values: np.ndarray, name: str) -> pd.Series:
     """Label values that are laid out like the table of coefficients."""
-    first = 0 if result.units.intercept else 1
-    index = pd.Index(distinct_names(["Intercept", *result.design.labels][first:]), name="term")
+    index = pd.Index(distinct_names(["Intercept", *result.design.labels][result.shown]), name="term")
     if len(values) > 1:
         index = pd.MultiIndex.from_product([result.units.classes, index], names=["class", "term"])
-    return pd.Series(values[:, first:].ravel(), index, name=name)
+    return pd.Series(values[:, result.shown].ravel(), index, name=name)
+
+
+def fixed_effects(result: FitResult) -> dict[str, pd.Series]:
+    """The effects of each factor after a formula's bar. The first factor's include the intercept."""
+    recipe, found = result.design.recipe, dict[str, pd.Series]()
+    for key, columns in recipe.effects.items() if recipe else ():
+        assert recipe
+        levels, first, name = recipe.levels[key], 1 + recipe.coded[key], key.removeprefix(BAR)
+        values = np.r_[0, result.table[0, first : first + len(levels) - 1]] + (0 if found else result.table[0, 0])
+        found[name] = pd.Series(values, pd.Index(levels).set_names(columns), name=name)
+    return found
 
 
 def check_level(level: Any) -> None:
@@ -116,7 +127,10 @@ def _stakes(result: FitResult) -> str:
         return "Not known: the model was saved before they were kept. Fit it again to see them."
     total = "" if totals is None else " The fitted total is {}, and the observed one {}.".format(*map(_amount, totals))
     if max(stakes.if_honest, stakes.if_poison) < 1.005:
-        return f"Little or nothing rests on the removal.{total}"
+        return (
+            f"Keeping the removed rows would hardly change the predictions.{total} A few of the kept rows may still "
+            "decide a coefficient, which sensitivity() shows."
+        )
     return (
         f"If the removed rows are clean, this fit's error is {stakes.if_honest:,.2f} times the plain fit's. "
         f"If they are not, the plain fit's is {stakes.if_poison:,.2f} times this one's.{total}"
@@ -161,6 +175,8 @@ def _facts(result: FitResult) -> dict[str, str]:
         facts["Robust R2"] = f"{result.explained:.4f}, the share of the kept rows' {measure} that the fit explains"
         if result.units.levels and result.units.classes is None:
             facts["Robust R2"] += ", within levels"
+    if effects := fixed_effects(result):
+        facts["Effects"] = ", ".join(f"{name} ({len(own):,} levels)" for name, own in effects.items())
     if clusters := result.errors.clusters:
         facts["Clusters"] = f"at least {clusters:,}" if result.errors.shared else f"{clusters:,}"
     if result.weight_kind:

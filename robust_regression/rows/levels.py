@@ -6,10 +6,11 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Levels', 'no_levels']
+__all__ = ['Levels', 'no_levels', 'over_factors']
 
 # %% ../../nbs/08_rows/835_levels.ipynb #ff5306bb
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -19,12 +20,14 @@ from .blocks import Array, Matrix
 # %% ../../nbs/08_rows/835_levels.ipynb #6a19ce40
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """A factor whose indicators begin at column `first`. Each level has a row of `centres` and an effect.
+    """Factors whose indicators begin at the columns `first`, and that have `sizes` levels.
 
-    After a fit, it also has the curvature of its effect, that effect's own variance, and its degrees of freedom.
+    The levels of all the factors are numbered in one sequence, and each has a row of `centres` and an effect. After a
+    fit, it also has the curvature of its effect, that effect's own variance, and its degrees of freedom.
     """
 
-    first: int
+    first: Array
+    sizes: Array
     centres: Array
     effects: Array
     masses: Array | None = None
@@ -32,26 +35,38 @@ class Levels:
     freedom: Array | None = None
 
     @property
-    def span(self) -> slice:
-        """The indicators' columns."""
-        return slice(int(self.first), int(self.first) + len(self.effects) - 1)
+    def spans(self) -> list[slice]:
+        """Each factor's indicator columns."""
+        return [slice(int(first), int(first + size) - 1) for first, size in zip(self.first, self.sizes, strict=True)]
+
+    @property
+    def ranges(self) -> list[slice]:
+        """The numbers of each factor's levels. The first is its reference level, which has no column."""
+        return [slice(int(first), int(stop)) for first, stop in pairwise([0, *np.cumsum(self.sizes)])]
 
     def others(self, width: int) -> Array:
         """The other columns of a table."""
-        return np.delete(np.arange(width), self.span)
+        return np.delete(np.arange(width), np.r_[tuple(self.spans)])
 
     def split(self, X: Matrix) -> tuple[Array, Array]:
-        """The other columns, dense, and each row's level."""
-        X, (first, stop) = sparse.csr_array(X), (self.span.start, self.span.stop)
-        rows, columns = np.repeat(np.arange(X.shape[0]), np.diff(X.indptr)), X.indices
-        own, level = (columns >= first) & (columns < stop), np.zeros(X.shape[0], np.intp)
-        level[rows[own]] = columns[own] - first + 1
-        dense = np.zeros((X.shape[0], X.shape[1] - stop + first))
-        dense[rows[~own], (columns - (stop - first) * (columns >= stop))[~own]] = X.data[~own]
-        return dense, level
+        """The other columns, dense, and each row's level of each factor."""
+        X = sparse.csr_array(X)
+        numbers = np.zeros((X.shape[1], len(self.sizes)))
+        for factor, span in enumerate(self.spans):
+            numbers[span, factor] = np.arange(1, span.stop - span.start + 1)
+        level = np.nan_to_num(X @ numbers).astype(np.intp)
+        return X[:, self.others(X.shape[1])].toarray(), level + [own.start for own in self.ranges]
 
 
-def no_levels(span: slice, width: int) -> Levels:
-    """A factor of a table this wide, before anything is known of it."""
-    count = span.stop - span.start + 1
-    return Levels(span.start, np.zeros((count, width - count + 2)), np.zeros(count))
+def no_levels(spans: list[slice], width: int) -> Levels:
+    """Factors of a table this wide, before anything is known of them."""
+    sizes = np.array([span.stop - span.start + 1 for span in spans])
+    columns = 1 + width - int(np.sum(sizes - 1))
+    return Levels(
+        np.array([span.start for span in spans]), sizes, np.zeros((sizes.sum(), columns)), np.zeros(sizes.sum())
+    )
+
+
+def over_factors(values: Array, level: Array) -> Array:
+    """For each row, the sum of the values of its levels."""
+    return np.asarray(sum(values.take(own, axis=0) for own in level.T))

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LARGEST', 'Tile', 'missing_rows', 'Units', 'Remembered', 'Rows', 'Fixed', 'HeldRows']
+__all__ = ['LARGEST', 'Tile', 'missing_rows', 'Units', 'on_tiles', 'Remembered', 'Rows', 'Fixed', 'HeldRows']
 
 # %% ../../nbs/08_rows/840_tiles.ipynb #0ee72b58
 import math
@@ -20,7 +20,7 @@ import pandas as pd
 from scipy import sparse
 
 from .blocks import Array, Block, Matrix, MemorySource, Source, T, add, rows_holding
-from .levels import Levels
+from .levels import Levels, over_factors
 from .progress import Passes
 
 # %% ../../nbs/08_rows/840_tiles.ipynb #05855481
@@ -34,7 +34,7 @@ class Tile:
     offset: Array | None = None
     start: int = 0
     cluster: Array | None = None
-    level: Any = None  # Of an absorbed factor.
+    level: Any = None  # A column for each absorbed factor.
     second_cluster: Array | None = None  # These are as in a block.
     source: Array | None = None
     trusted: Array | None = None
@@ -49,10 +49,14 @@ class Tile:
 
     def within(self, centres: Array, effects: Array) -> Tile:
         """The rows less their levels' centres, with their levels' effects in the offset."""
-        ones, own = self.Z[:, 0], centres[self.level] * self.Z[:, :1]
+        ones, own = self.Z[:, 0], over_factors(centres, self.level) * self.Z[:, :1]
         Z = self.Z - own
-        Z[abs(Z) < 1e-9 * abs(own)] = 0  # A column that is constant within levels must vanish exactly.
-        return replace(self, Z=Z, offset=ones * effects[self.level] + (0 if self.offset is None else self.offset))
+        Z[abs(Z) < 1e-8 * (abs(own) + abs(self.Z[:, :1]))] = (
+            0  # A column that is constant within levels must vanish exactly.
+        )
+        return replace(
+            self, Z=Z, offset=ones * over_factors(effects, self.level) + (0 if self.offset is None else self.offset)
+        )
 
     @property
     def target(self) -> Array:
@@ -215,7 +219,8 @@ def _reduce_tiles(
     return result
 
 
-def _map_tiles(units: Units, kernel: Callable[[Tile], Array], block: Block, start: int) -> Array:
+def on_tiles(units: Units, kernel: Callable[[Tile], Array], block: Block, start: int) -> Array:
+    """Join a kernel's values over the tiles of a block."""
     return np.concatenate([kernel(tile) for tile in _tiles(units, block, start)])
 
 
@@ -265,7 +270,7 @@ class Rows:
         if isinstance(kernel, Remembered) and kernel.known.all():
             return kernel.values
         like = np.empty(0 if columns is None else (0, columns))
-        return self.source.map(partial(_map_tiles, self.units, kernel), like)
+        return self.source.map(partial(on_tiles, self.units, kernel), like)
 
     def fix(self, kernel: Callable[[Tile], Array]) -> Callable[[Tile], Array]:
         """A kernel of one number a row, for many passes. In memory its values are worked out once."""

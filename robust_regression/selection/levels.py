@@ -16,56 +16,76 @@ import pandas as pd
 
 from ..families.base import Family
 from ..rows.blocks import Array, Block, stack
-from ..rows.levels import Levels
+from ..rows.levels import Levels, over_factors
 from ..rows.tiles import Rows, Tile, missing_rows
 from .scores import LEAST_VARIANCE, robust_variance
 from .settings import CUTOFF, GROSS, LIGHT_RIDGE, MOST_TRIMMED
+from ..spectral.effects import level_hessian, solve_effects
 
 # %% ../../nbs/04_selection/495_levels.ipynb #f80ca7e9
 def _first_few(levels: Levels, most: int, keys: Array, block: Block) -> tuple[Array, Block]:
-    level = levels.split(block.X)[1]
-    order = np.argsort(level + keys)
-    ranks = np.arange(len(order)) - np.searchsorted(level[order], level[order])
-    return keys[order[ranks < most]], block[order[ranks < most]]
+    chosen = np.zeros(len(block), bool)
+    for level in levels.split(block.X)[1].T:
+        full = np.bincount(level)[level] > most
+        order = np.flatnonzero(full)[np.argsort(level[full] + keys[full])]
+        ranks = np.arange(len(order)) - np.searchsorted(level[order], level[order])
+        chosen[~full] = chosen[order[ranks < most]] = True
+    return keys[chosen], block[chosen]
+
+
+def _thinned(levels: Levels, most: int, keys: Array, block: Block) -> tuple[Array, Block]:
+    return _first_few(levels, most, keys, block) if len(block) > most * len(levels.effects) else (keys, block)
 
 
 def _drawn(levels: Levels, most: int, block: Block, start: int) -> tuple[Array, Block]:
     usable = np.flatnonzero(~missing_rows(block) & (True if block.weight is None else block.weight > 0))
-    return _first_few(levels, most, pd.util.hash_array(start + usable) / 2.0**65, block[usable])
+    return _thinned(levels, most, pd.util.hash_array(start + usable) / 2.0**65, block[usable])
 
 
 def _joined(levels: Levels, most: int, first: tuple[Array, Block], second: tuple[Array, Block]) -> tuple[Array, Block]:
-    return _first_few(levels, most, np.concatenate([first[0], second[0]]), stack([first[1], second[1]]))
+    return _thinned(levels, most, np.concatenate([first[0], second[0]]), stack([first[1], second[1]]))
 
 
 def few_of_each(rows: Rows, levels: Levels) -> Tile:
     """From 5 to 31 rows of each level, or all that it has, in about 32 MB if that allows: one pass."""
     most = int(np.clip(2**22 // levels.centres.size, 5, 31))
-    return rows.units.tile(rows.source.reduce(partial(_drawn, levels, most), partial(_joined, levels, most))[1])
+    drawn = rows.source.reduce(partial(_drawn, levels, most), partial(_joined, levels, most))
+    return rows.units.tile(_first_few(levels, most, *drawn)[1])
 
 
 def medians(tile: Tile, values: Array, count: int) -> Array:
-    """The medians of some columns within each level, or 0 for a level with no rows."""
-    found = pd.DataFrame(values / tile.Z[:, :1]).groupby(tile.level).median()
-    return np.array(found.reindex(range(count), fill_value=0.0))
+    """The medians of some columns within each level, with each factor taking what those before it leave."""
+    left, found = values / tile.Z[:, :1], np.zeros((count, values.shape[1]))
+    # The factor with fewest levels goes first, since its medians are the most exact.
+    for level in sorted(tile.level.T, key=np.ptp):
+        own = pd.DataFrame(left).groupby(level).median()
+        found[own.index] = own
+        left = left - found[level]
+    return found
 
 # %% ../../nbs/04_selection/495_levels.ipynb #ed1aa0b8
 def robust_effects(family: Family, tile: Tile, theta: Array, count: int) -> Array:
     """What to add to each level's predictions."""
     loss, ones, base = family.loss, tile.Z[:, 0], tile.predict(theta)
-    exact = family.target.standardised
+    exact, central = family.target.standardised, base - tile.Z[:, 1:] @ theta[1:]
     effects = medians(tile, (tile.target - base)[:, None], count)[:, 0] if exact else np.zeros(count)
-    for last in [False] * (1 if exact else 12) + [True]:
-        at = base + ones * effects[tile.level], tile.y
+    # Medians are already a robust answer for one factor. For several, they are only a start.
+    for last in [False] * (2 * tile.level.shape[1] - 1 if exact else 12) + [True]:
+        own_effect = ones * over_factors(effects, tile.level)
+        at = base + own_effect, tile.y
         slope, curvature, losses = loss.slope(*at), loss.curvature(*at), loss.value(*at)
         varied = losses[losses > LEAST_VARIANCE]  # A level's median row fits exactly, and says nothing of the noise.
-        variance = family.dispersion(robust_variance(varied, MOST_TRIMMED) if len(varied) else 1.0)
-        bound = CUTOFF / 2 * np.sqrt(variance * curvature)
+        variance = family.dispersion(
+            robust_variance(varied[:: len(varied) // 50_000 + 1], MOST_TRIMMED) if len(varied) else 1.0
+        )
+        # A row far from its level's centre may pull no harder than one at the centre.
+        bound = CUTOFF / 2 * np.sqrt(variance * np.minimum(curvature, loss.curvature(central + own_effect, tile.y)))
         near = losses < GROSS**2 * variance / 3
         say = near if last else np.minimum(1, bound / (abs(slope) + 1e-300)) if family.tails else 1
         # A light prior keeps the effect of a level finite when its targets are all alike.
         prior = 0.0 if exact else LIGHT_RIDGE * 10
-        pull, mass = (np.bincount(tile.level, say * part, count) for part in (ones * slope, ones**2 * curvature))
-        step = (pull + prior * effects) / (mass + prior + 1e-300)
+        pull = sum(np.bincount(own, say * ones * slope, count) for own in tile.level.T) + prior * effects
+        hessian = level_hessian(tile.level, say * ones**2 * curvature, count, prior)
+        step = solve_effects(hessian, pull[:, None], np.array([0.1 * np.sqrt(variance)]))[:, 0]
         effects -= step if exact else np.clip(step, -1, 1)
     return effects

@@ -225,7 +225,5 @@ def learn_rule(sample: Sample, fit: Candidate, pilot: Pilot, sums: dict[str, Arr
     effective = rows.count / np.mean(rows.tile.weight**2)
     bound = correlated * (1 + math.sqrt(rows.width / effective)) ** 2
     within = Weights((Fixed(1.0 * ~rule.verdicts(sums)[1]),))
-    steps = fast_cov_filter(
-        rows, bound, Vectors(Frame(np.tile(1.0 * own, len(centre)))), within, factor=1.25
-    ).weights.steps[1:]
+    steps = fast_cov_filter(rows, bound, Vectors(Frame(np.tile(1.0 * own, len(centre)))), within).weights.steps[1:]
     return SourceRule(pilot, inflation, centre, rule.spread, Weights(steps))
