@@ -12,7 +12,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import accuracy, cleaning, corpus, rules, scale, search, solvers, speed
+from benchmarks import accuracy, cleaning, corpus, rules, scale, search, solvers, speed, studies
 
 PAGE = Path(__file__).parents[1] / "nbs" / "evidence.ipynb"
 SECTIONS = {
@@ -28,9 +28,10 @@ SECTIONS = {
             accuracy.lasso,
         ),
         *(corpus.corpus, corpus.corpus_classes, rules.rules, search.adversary, search.stages),
-        *(cleaning.wrong_values, cleaning.repair_cost),
+        cleaning.wrong_values,
         *(solvers.acceleration, solvers.breakdown, solvers.choice),
-        *(speed.speed, speed.costs, speed.cells, speed.memory),
+        *(speed.speed, speed.costs, speed.cells, speed.memory, speed.options),
+        *(studies.sources, studies.panels),
         *(scale.disk, scale.grid, scale.widths, scale.cluster),
     )
 }

@@ -1,19 +1,14 @@
 """Single wrong values in real tables: how many are found, and what their repair costs."""
 
-import tracemalloc
-from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 
 from benchmarks.accuracy import Rows
 from benchmarks.corpus import cases
-from benchmarks.speed import seconds
-from robust_regression import CellCleaner, RobustLinearRegression
-from robust_regression.datasets import make_regression
+from robust_regression import CellCleaner
 from robust_regression.rows.blocks import Array
 
 
@@ -47,19 +42,3 @@ def wrong_values() -> Rows:
     names = ["method", "% of suspects that are right", "% of wrong cells missed", "% of clean tables' cells suspect"]
     for name, own in pd.DataFrame(found, columns=names).groupby("method"):
         yield {"method": name, "tables": len(own)} | (100 * own[names[1:]].mean()).to_dict()
-
-
-def repair_cost() -> Rows:
-    """A fit with `cells="repair"` beside the default one, with 20 columns of which 0.1% of the cells are wrong."""
-    for n_rows, lazy in (1_000_000, False), (1_000_000, True), (4_000_000, True):
-        X, y, _ = make_regression(n_rows, 20)
-        X.ravel()[::997] = -999
-        table = (da.from_array(X, (100_000, 20), name=False), da.from_array(y, 100_000, name=False)) if lazy else (X, y)
-        fits = [partial(RobustLinearRegression(cells=cells).fit, *table) for cells in ("keep", "repair")]
-        default, repair = (seconds(fit, 2) for fit in fits)
-        tracemalloc.start()
-        fits[1]()
-        peak = tracemalloc.get_traced_memory()[1] / 2**20
-        tracemalloc.stop()
-        case = f"{n_rows:,} rows, {'Dask' if lazy else 'NumPy'}"
-        yield {"case": case, "seconds": repair, "over the default fit": repair / default, "extra memory, MB": peak}

@@ -145,7 +145,7 @@ def widths() -> Rows:
 def cluster() -> Rows:
     """One worker against two, each with less memory than the table, and the cost of many tiny blocks."""
     options = {"threads_per_worker": 1, "memory_limit": "700MB", "host": "127.0.0.1", "dashboard_address": None}
-    for workers, blocks, n_rows in (1, 80, 100_000), (2, 80, 100_000), (2, 10_000, 40):
+    for workers, blocks, n_rows in (1, 80, 100_000), (2, 80, 100_000), (2, 2000, 40):
         table = _table(blocks, n_rows, 30)
         with (
             dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}),

@@ -83,6 +83,26 @@ def speed() -> Rows:
         yield from _race(f"400,000 rows, {count:,} levels", clone(shops), _shops(count), None, peer, 1)
 
 
+def options() -> Rows:
+    """The default fit and each option, at two sizes. Memory is what a fit allocates beside its table."""
+    for n_rows in 200_000, 2_000_000:
+        X, y, _ = poison(*make_regression(n_rows, 20)[:2], 0.05)
+        supplier = np.random.default_rng(0).integers(100, size=n_rows)
+        fits = {
+            "default": partial(RobustLinearRegression().fit, X, y),
+            'method="paper"': partial(RobustLinearRegression(method="paper").fit, X, y),
+            "sources=, 100 of them": partial(RobustLinearRegression().fit, X, y, sources=supplier),
+            'cells="repair"': partial(RobustLinearRegression(cells="repair").fit, X, y),
+        }
+        times = {name: seconds(fit, 2) for name, fit in fits.items()}
+        for name, fit in fits.items():
+            tracemalloc.start()
+            passes, peak = fit().n_passes_, tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            found = {"seconds": times[name], "over the default": times[name] / times["default"], "passes": passes}
+            yield {"option": name, "rows": n_rows, **found, "memory, MB": peak / 1e6, "X, MB": X.nbytes / 1e6}
+
+
 def _cholesky(X: Any, y: Any) -> dict[str, Callable[[], Any]]:
     return {"Ridge, by Cholesky": partial(Ridge(1e-9, solver="cholesky").fit, X, y)}
 

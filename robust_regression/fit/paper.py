@@ -6,19 +6,22 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['WORSE', 'MOST_CHECKED', 'check_supported', 'by_paper', 'disagreement']
+__all__ = ['WORSE', 'MOST_CHECKED', 'check_supported', 'by_paper', 'meets_assumptions', 'disagreement']
 
 # %% ../../nbs/05_fit/532_paper.ipynb #515f5356
 import math
 
 import numpy as np
 
-from ..filtering.weights import Weights
+from ..filtering.kurtosis import kurtosis_filter
+from ..filtering.weights import Budget, Weights
 from .task import Task
-from ..rows.blocks import Array
+from ..rows.tiles import HeldRows
 from ..selection.estimator import Selection
+from ..selection.sample import Sample
 from ..selection.settings import SMALL_ROWS
-from ..solvers.constants import Estimated, estimate_constants, trimmed_scale
+from ..solvers.constants import SLACK, Estimated, estimate_constants, trimmed_scale
+from ..solvers.objective import Objective, Point
 from ..spectral.moments import DENSE_LIMIT
 
 # %% ../../nbs/05_fit/532_paper.ipynb #81e76100
@@ -50,11 +53,19 @@ WORSE = 1.25  # An error of 1.5 sigma makes the trimmed scale this much larger t
 MOST_CHECKED = 128  # With more coefficients the check would take longer than the fit.
 
 
-def disagreement(task: Task, theta: Array) -> tuple[float, float] | None:
+def meets_assumptions(sample: Sample, point: Point) -> bool:
+    """Whether a fit's kept rows have Gaussian fourth moments and gradients, so that the paper's filters keep them."""
+    kept = HeldRows(sample.tile[point.weights(sample.tile) > 0.5], sample.rows.units)
+    at = Objective(kept, sample.loss).at(point.theta, Weights())
+    limit = SLACK * ((1 + math.sqrt(3 * kept.width / kept.count)) * trimmed_scale(at, sample.contamination)) ** 2
+    return at.spread(at.curvature.frame, sample.rng, limit) <= limit and kurtosis_filter(kept, Budget(1.0))[1]
+
+
+def disagreement(task: Task, point: Point) -> tuple[float, float] | None:
     """If some coefficients fail the check: their distance from the paper's estimate and its limit, over sigma."""
-    sample, width = task.sample, task.rows.width
+    sample, width, theta = task.sample, task.rows.width, point.theta
     enough = sample.size > max(SMALL_ROWS, 20 * width) and width <= MOST_CHECKED
-    if not (task.contamination and sample.objective.constant_curvature and enough):
+    if not (task.contamination and sample.objective.constant_curvature and enough) or meets_assumptions(sample, point):
         return None
     found = estimate_constants(sample.objective, task.contamination, sample.budget)
     last = found.phases[-1]

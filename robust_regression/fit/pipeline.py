@@ -22,6 +22,7 @@ from .comparison import plain_fit, stakes_of
 from .diagnostics import diagnose
 from .inference import Errors, coefficient_table, standard_errors
 from .messages import gross_trusted, warnings_of
+from .one_pass import may_share_pass
 from .paper import by_paper, disagreement
 from .result import FitResult
 from .scatter import scatter_of
@@ -75,6 +76,8 @@ def solve(task: Task) -> Run:
         point, reached = screen(task, selection, point, 1.5 * estimated.constants.smoothness, 1e-6 / sample.size)
     elif task.contamination:
         point, reached = screen(task, selection, point)
+    elif may_share_pass(task):
+        point.with_curvature(None, moment=True)
     passes.phase = "fit"
     solutions = run_solver(task, sample, selection, point, estimated)
     passes.phase = "certify"
@@ -91,7 +94,7 @@ def _failure(run: Run, point: Point, certificate: Certificate) -> str:
     share = 0.0 if run.estimated else corrupted_share(sample, run.selection)
     if share > (sample.most_corrupted if bound else FEW_OUTLIERS):
         return f"About {share:.0%} of the rows contradict the rest, more than contamination={bound:g}. {advice}"
-    if not run.estimated and (found := disagreement(run.task, point.theta)):
+    if not run.estimated and (found := disagreement(run.task, point)):
         return (
             f"The predictions are {found[0]:.2f} residual standard deviations from those of the paper's estimator "
             f'(limit {found[1]:.2g}), which fits most rows better. Compare a fit with method="paper".'

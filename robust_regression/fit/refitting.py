@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MOST_COPIED', 'LONG_TABLE', 'LeftOut', 'Refit', 'refit_of']
+__all__ = ['MOST_COPIED', 'MOST_EXACT', 'LeftOut', 'Refit', 'refit_of']
 
 # %% ../../nbs/05_fit/596_refitting.ipynb #43a0be1b
 from dataclasses import dataclass, replace
@@ -32,7 +32,7 @@ from ..solvers.objective import Point
 
 # %% ../../nbs/05_fit/596_refitting.ipynb #e4d64ee9
 MOST_COPIED = 2**21  # A table with fewer values is read once, since it may be refitted hundreds of times.
-LONG_TABLE = 1_000_000  # Past this, leverages for the standard errors come from the sample, which saves a pass.
+MOST_EXACT = 1_000_000  # Past this, leverages for the standard errors come from the sample, which saves a pass.
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +101,7 @@ def refit_of(result: FitResult, source: Source, standardize: bool, class_weight:
     tile = units.tile(take(source, draw_positions(length, sample_size(width, False), generator(0))))
     tile = tile[tile.weight > 0]
     sample = HeldRows(replace(tile, weight=tile.weight / tile.weight.mean()), units)
-    kind = result.weight_kind or ("" if length > LONG_TABLE else "sampling")
+    kind = result.weight_kind or ("" if length > MOST_EXACT else "sampling")
     survey = Survey(
         Rows(source, units, result.rows), sample, False, 0, result.shares if units.classes is not None else None, kind
     )

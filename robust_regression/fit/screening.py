@@ -15,6 +15,7 @@ import numpy as np
 
 from ..filtering.filters import fast_cov_filter
 from ..filtering.weights import Cut, Weights, widen
+from .one_pass import may_share_pass
 from .task import Task
 from ..rows.blocks import Array
 from ..rows.tiles import Fixed, Tile
@@ -55,7 +56,7 @@ def screen(
     """Hold the selection's weights to the budget on all rows, and filter the rows themselves."""
     # For least squares the rows' second moment is the Hessian. Otherwise it shares the Hessian's pass.
     first, rows, same = point, task.rows, point.objective.constant_curvature
-    outer = point.with_curvature(None if same or rows.width > DENSE_LIMIT else _outer)
+    outer = point.with_curvature(None if same or rows.width > DENSE_LIMIT else _outer, moment=may_share_pass(task))
     point, within = _within_budget(task, point)
     frame = row_frame(task, selection.fit.kept, floor)
     if rows.width > DENSE_LIMIT:

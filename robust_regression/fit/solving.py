@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LONG_TABLE', 'constants_of', 'radius_of', 'Solution', 'run_solver']
+__all__ = ['PASS_TOLERANCE', 'constants_of', 'radius_of', 'Solution', 'run_solver']
 
 # %% ../../nbs/05_fit/530_solving.ipynb #7345f77a
 import math
@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..filtering.weights import Weights
+from .one_pass import LONG_TABLE, without_pass
 from .task import Task
 from ..rows.blocks import Array
 from ..rows.tiles import Fixed
@@ -65,7 +66,7 @@ def radius_of(sample: Sample, selection: Selection, constants: Constants) -> flo
     return apart + constants.final_radius + constants.noise * math.sqrt(selection.fit.freedom / sample.size)
 
 # %% ../../nbs/05_fit/530_solving.ipynb #c9dc64d6
-LONG_TABLE = 100_000  # Past this, one Newton pass is saved. The last step squares its tolerance of 1e-4.
+PASS_TOLERANCE = 1e-4  # Where each step costs a pass, a gain of this share of the loss is far below sampling error.
 
 
 class Solution(NamedTuple):
@@ -79,14 +80,15 @@ class Solution(NamedTuple):
 
 def _by_filter(task: Task, point: Point, radius: float, constants: Constants) -> Solution:
     steps, tolerance = 0, task.family.tolerance
-    if task.contamination and not point.objective.constant_curvature and task.rows.count > LONG_TABLE and point.dense:
-        tolerance = max(tolerance, 1e-4)
+    long = not point.objective.constant_curvature and task.rows.count > LONG_TABLE
+    if task.contamination and not task.survey.complete and (long or not point.dense):
+        tolerance = max(tolerance, PASS_TOLERANCE)
 
     def erm(point: Point) -> Point:
         nonlocal steps
         descent = minimise(point, tolerance)
         steps += descent.steps
-        return descent.checked()
+        return without_pass(task, point, descent.checked())
 
     if not task.contamination:
         return Solution(erm(point), constants, True, steps)

@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Quadratic', 'Furthest', 'RowSums', 'RowSummer', 'summer_of', 'sums_at', 'explained', 'emptied_columns']
+__all__ = ['Quadratic', 'Furthest', 'RowSums', 'first_column', 'RowSummer', 'summer_of', 'sums_at', 'explained',
+           'emptied_columns']
 
 # %% ../../nbs/05_fit/540_sums.ipynb #f59fcfe7
 import math
@@ -14,13 +15,13 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from ..families.base import Family
 from ..filtering.weights import Weights
 from .task import Task
 from ..inputs.outputs import Design
-from ..rows.blocks import Array
+from ..rows.blocks import Array, Matrix
 from ..rows.tiles import Fixed, HeldRows, Tile
 from ..selection.scores import LEAST_VARIANCE
 from ..solvers.erm import minimise
@@ -34,6 +35,11 @@ class Quadratic(NamedTuple):
     loss: float
     gradient: Array
     hessian: Array
+
+    def moved(self, step: Array) -> Quadratic:
+        """The same sum, after a step in the coefficients."""
+        change = self.hessian @ step
+        return Quadratic(self.loss + float(step @ (self.gradient + change / 2)), self.gradient + change, self.hessian)
 
 
 @dataclass(frozen=True)
@@ -60,6 +66,11 @@ class RowSums(NamedTuple):
     furthest: Furthest
 
 
+def first_column(Z: Matrix) -> Array:
+    """The first column, as a vector."""
+    return np.asarray(Z[:, :1].toarray().ravel() if sparse.issparse(Z) else Z[:, 0].copy())
+
+
 @dataclass(frozen=True, eq=False)
 class RowSummer:
     """The observer that computes `RowSums`."""
@@ -83,7 +94,7 @@ class RowSummer:
             gone = np.flatnonzero(weight < tile.weight)
             removed = self._sum(tile.Z[gone], (tile.weight - weight)[gone], prediction[gone], tile.y[gone])
         if self.intercept is not None:
-            ones = tile.Z[:, :1] @ np.ones(1) if self.has_intercept else np.zeros(len(tile))
+            ones = first_column(tile.Z) if self.has_intercept else np.zeros(len(tile))
             flat = ones * self.intercept + (0 if tile.offset is None else tile.offset)
             null = self._sum(ones[:, None], weight, flat, tile.y)
         totals = self.family.totals(prediction, tile.y, tile.weight)

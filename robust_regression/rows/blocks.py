@@ -32,6 +32,15 @@ Matrix: TypeAlias = Any  # A NumPy array or a SciPy CSR array.
 T = TypeVar("T")
 
 
+def _consecutive(X: Matrix, rows: slice) -> Matrix:
+    """Consecutive sparse rows as a view. SciPy's slice copies them, which takes longer than a product with them."""
+    first, stop, _ = rows.indices(X.shape[0])
+    ends = X.indptr[first : max(first, stop) + 1]
+    part = sparse.csr_array((len(ends) - 1, X.shape[1]), dtype=X.dtype)
+    part.data, part.indices, part.indptr = X.data[ends[0] : ends[-1]], X.indices[ends[0] : ends[-1]], ends - ends[0]
+    return part
+
+
 @dataclass(frozen=True)
 class Block:
     """Consecutive rows in the user's units: the features, and what else is known of each row."""
@@ -52,7 +61,12 @@ class Block:
         return int(self.X.shape[0])
 
     def __getitem__(self, rows: slice | Array) -> Block:
-        return Block(self.X[rows], *(None if part is None else part[rows] for part in self.vectors))
+        X = (
+            _consecutive(self.X, rows)
+            if isinstance(rows, slice) and not rows.step and sparse.issparse(self.X)
+            else self.X[rows]
+        )
+        return Block(X, *(None if part is None else part[rows] for part in self.vectors))
 
     @property
     def vectors(self) -> tuple[Array | None, ...]:

@@ -201,11 +201,8 @@ class Units:
 
 # %% ../../nbs/08_rows/840_tiles.ipynb #059e1942
 def _tiles(units: Units, block: Block, start: int) -> Iterator[Tile]:
-    step = (
-        rows_holding(block.X, 2**19)
-        if sparse.issparse(block.X)
-        else max(rows_holding(block.X, 2**18), min(block.X.shape[1], 1024))
-    )
+    # With smaller tiles, threads spend their time waiting for the interpreter.
+    step = max(rows_holding(block.X, 2**19), 0 if sparse.issparse(block.X) else min(block.X.shape[1], 1024))
     for first in range(0, max(len(block), 1), step):
         yield units.tile(block[first : first + step], start + first)
 

@@ -79,18 +79,26 @@ class _Kernels:
         value = float(weight @ self.loss.value(prediction, tile.y))
         return weight, prediction, slope, (kept, value, row_sum(tile.Z, weighted(weight, slope)))
 
-    def with_hessian(self, rider: Callable[[Array, Tile], Any] | None, tile: Tile) -> tuple[Any, Array, Any]:
-        weight, prediction, _, sums = self._first_order(tile)
-        curvature = self._damped(prediction, tile)
-        return sums, hessian_sum(tile.Z, weight, curvature, self.dense), rider(weight, tile) if rider else None
+    def with_hessian(
+        self, rider: Callable[[Array, Tile], Any] | None, moment: bool, observer: Observer | None, tile: Tile
+    ) -> tuple[Any, ...]:
+        weight, prediction, slope, sums = self._first_order(tile)
+        hessian = hessian_sum(tile.Z, weight, self._damped(prediction, tile), self.dense)
+        more = self._moment(observer, tile, weight, prediction, slope) if moment else None
+        return sums, hessian, rider(weight, tile) if rider else None, more
 
     def sums(self, tile: Tile) -> tuple[Array, float, Array]:
         return self._first_order(tile)[3]
 
     def with_moment(self, observer: Observer | None, tile: Tile) -> tuple[Any, Array | None, Any]:
         weight, prediction, slope, sums = self._first_order(tile)
+        return sums, *self._moment(observer, tile, weight, prediction, slope)
+
+    def _moment(
+        self, observer: Observer | None, tile: Tile, weight: Array, prediction: Array, slope: Array
+    ) -> tuple[Array | None, Any]:
         moment = outer_sum(tile.Z, weighted(np.sqrt(weight), slope)) if self.dense else None
-        return sums, moment, observer(tile, weight, prediction) if observer else None
+        return moment, observer(tile, weight, prediction) if observer else None
 
     def curvature(self, tile: Tile) -> Array:
         return self._damped(tile.predict(self.theta), tile)
@@ -296,9 +304,12 @@ class Point:
         curvature: Curvature = self._known.get("active", self._known["curvature"])
         return curvature
 
-    def with_curvature(self, rider: Callable[[Array, Tile], Any] | None) -> Any:
-        """Make the pass that forms the Hessian, and return the sum of `rider(weight, tile)` over it."""
-        self._known["sums"], total, ridden = self.objective.rows.reduce(partial(self._kernels.with_hessian, rider))
+    def with_curvature(self, rider: Callable[[Array, Tile], Any] | None, moment: bool = False) -> Any:
+        """Make the pass that forms the Hessian, and the `moment` if asked. Returns the sum of `rider(weight, tile)`."""
+        kernel = partial(self._kernels.with_hessian, rider, moment, self.objective.observer)
+        self._known["sums"], total, ridden, more = self.objective.rows.reduce(kernel)
+        if more:
+            self._known["moment"], self._known["observed"] = more
         data = total / self._mass
         self._known["curvature"] = DenseCurvature(data, self.penalty) if self.dense else self._implicit(data)
         return ridden
@@ -318,6 +329,21 @@ class Point:
         """The same weights at other coefficients. If they are `near`, the curvature is taken to be the same."""
         same = (near or self.objective.constant_curvature) and "curvature" in self._known
         return replace(self, theta=snapshot(theta), _known={"curvature": self._known["curvature"]} if same else {})
+
+    @property
+    def has_moment(self) -> bool:
+        """Whether `moment` and `observed` cost no further pass."""
+        return "moment" in self._known
+
+    def extrapolated(self, theta: Array, observed: Any) -> Point:
+        """A least squares point at nearby coefficients, with no pass. Only its `moment` is approximate."""
+        (kept, loss, gradient), step = self._known["sums"], theta - self.theta
+        change = self._mass * (self._known["curvature"].data @ step)
+        after = loss + step @ (gradient + change / 2)
+        known = {"sums": (kept, after, gradient + change), "moment": self._known["moment"] * after / loss}
+        return replace(
+            self, theta=snapshot(theta), _known=known | {"curvature": self._known["curvature"], "observed": observed}
+        )
 
     def penalised(self, ridge: Array, lasso: Array) -> Point:
         """The same coefficients and weights under another penalty."""
