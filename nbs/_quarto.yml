@@ -7,8 +7,8 @@ format:
     css: styles.css
     toc: true
     toc-depth: 3
-    # Lines of code have up to 120 characters.
-    code-overflow: wrap
+    # Lines of code have up to 120 characters. On a narrow screen they scroll.
+    code-overflow: scroll
     grid:
       sidebar-width: 250px
       body-width: 1000px

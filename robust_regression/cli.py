@@ -96,12 +96,10 @@ def _add_data(parser: argparse.ArgumentParser, exposure: bool = True) -> None:
 
 # %% ../nbs/11_commands/1140_cli.ipynb #1f30ff01
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="robust-regression", description="Fit tables of which a share of the rows may be adversarial."
-    )
+    parser = _Parser(prog="robust-regression", description="Fit tables of which a share of the rows may be corrupted.")
     parser.add_argument("--version", action="version", version=version("robust-regression"))
     choices = parser.add_subparsers(dest="command", required=True)
-    choices.add_parser("demo", help="poison a table of flights and fit it")
+    choices.add_parser("demo", help="corrupt a table of flights and fit it")
     fit = choices.add_parser("fit", help="fit a model to a file")
     target = fit.add_mutually_exclusive_group(required=True)
     target.add_argument("--target", metavar="COLUMN", help="predict this column from all the others")

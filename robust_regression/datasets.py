@@ -29,6 +29,12 @@ def load_flights() -> pd.DataFrame:
     -------
     DataFrame
         `arr_delay`, `dep_delay` and `air_time` in minutes, `distance` in miles, `hour`, `month`, `carrier`, `origin`.
+
+    Examples
+    --------
+    >>> from robust_regression.datasets import load_flights
+    >>> print(load_flights().shape)
+    (10000, 8)
     """
     with (resources.files("robust_regression") / "data" / "flights.csv.gz").open("rb") as file:
         return pd.read_csv(file, compression="gzip")
@@ -42,15 +48,25 @@ def make_regression(
     Parameters
     ----------
     n_rows, n_columns : int
+        The size of the table.
     kappa : float
         The condition number of the rows' covariance, whose largest eigenvalue is 1.
     noise : float
+        The standard deviation of the errors.
     random_state : int
+        The seed of the random numbers.
 
     Returns
     -------
     X, y, coef : ndarray
         The true `coef` has length 3.
+
+    Examples
+    --------
+    >>> from robust_regression.datasets import make_regression
+    >>> X, y, coef = make_regression(100, 3)
+    >>> print(X.shape, coef.shape)
+    (100, 3) (3,)
     """
     rng = np.random.default_rng(random_state)
     rotation = np.linalg.qr(rng.standard_normal((n_columns, n_columns)))[0]
@@ -65,10 +81,18 @@ def make_classification(n_rows: int, n_columns: int, random_state: int = 0) -> t
     Parameters
     ----------
     n_rows, n_columns, random_state : int
+        The size of the table, and the seed of the random numbers.
 
     Returns
     -------
     X, y, coef : ndarray
+
+    Examples
+    --------
+    >>> from robust_regression.datasets import make_classification
+    >>> X, y, coef = make_classification(100, 3)
+    >>> print(X.shape, y.max())
+    (100, 3) 1
     """
     X, _, coef = make_regression(n_rows, n_columns, random_state=random_state)
     return X, (generator(random_state).random(n_rows) < expit(X @ coef)).astype(int), coef
@@ -129,6 +153,7 @@ def poison(
     X, y : array or pandas
         Numbers. They are not changed.
     share : float
+        The share of the rows to replace.
     attack : str
         "shift" raises targets. "slope" gives rows another slope. "nudge" moves the targets of the outermost rows.
         "cluster" moves rows away and raises their targets, "crowd" also packs them tightly, and "mirror" puts them
@@ -138,12 +163,20 @@ def poison(
     size : float
         The error that is added to the target, in standard deviations of the residuals.
     random_state : int
+        The seed of the random numbers.
 
     Returns
     -------
     X, y
         Poisoned copies.
     bad : ndarray of bool
+
+    Examples
+    --------
+    >>> from robust_regression.datasets import make_regression, poison
+    >>> X, y, bad = poison(*make_regression(1000, 3)[:2], share=0.05)
+    >>> print(bad.sum())
+    50
     """
     scene = _Scene(X, np.asarray(y, float), share, attack, REGRESSION_ATTACKS, random_state)
     plain = LinearRegression().fit(scene.X, scene.y)
@@ -174,19 +207,29 @@ def poison_labels(
     Parameters
     ----------
     X, y : array or pandas
+        The features and the target.
     share : float
+        The share of the rows to replace.
     attack : str
         "flip" swaps labels at random, and "confident" those that a plain fit is surest of. "cluster" moves rows deep
         into the first class, and to one side, and gives them the second's label. "crowd" also packs them tightly.
     distance : float
         How far rows move, in standard deviations.
     random_state : int
+        The seed of the random numbers.
 
     Returns
     -------
     X, y
         Poisoned copies.
     bad : ndarray of bool
+
+    Examples
+    --------
+    >>> from robust_regression.datasets import make_classification, poison_labels
+    >>> X, y, bad = poison_labels(*make_classification(2000, 3)[:2])
+    >>> print(bad.sum())
+    100
     """
     scene = _Scene(X, y, share, attack, LABEL_ATTACKS, random_state)
     classes, codes = np.unique(scene.y, return_inverse=True)

@@ -13,7 +13,15 @@ from collections.abc import Iterable
 
 # %% ../nbs/08_rows/810_errors.ipynb #9c422d10
 class RobustFitWarning(UserWarning):
-    """The fit finished, and there is a reason to doubt it."""
+    """The fit finished, and there is a reason to doubt it.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from robust_regression import RobustFitWarning
+    >>> with warnings.catch_warnings(action="error", category=RobustFitWarning):
+    ...     pass  # A doubtful fit in this block raises an error.
+    """
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

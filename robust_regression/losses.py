@@ -21,7 +21,16 @@ from .rows.blocks import Array
 
 # %% ../nbs/01_families/110_losses.ipynb #fe8e53ad
 class Loss(Protocol):
-    """A convex loss of a prediction and a target. Each method maps two arrays to one value a row."""
+    """A convex loss of a prediction and a target. Each method maps two arrays to one value a row.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> loss: alg.Loss = alg.SquaredLoss()
+    >>> print(loss.slope(np.array([3.0]), np.array([1.0])))
+    [2.]
+    """
 
     def value(self, prediction: Array, y: Array) -> Array:
         """The loss, which is never negative."""
@@ -35,7 +44,15 @@ class Loss(Protocol):
 # %% ../nbs/01_families/110_losses.ipynb #aeb63641
 @dataclass(frozen=True)
 class SquaredLoss:
-    """Least squares, `(prediction - y)**2 / 2`."""
+    """Least squares, `(prediction - y)**2 / 2`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> print(alg.SquaredLoss().value(np.array([3.0]), np.array([1.0])))
+    [2.]
+    """
 
     constant_curvature: ClassVar[bool] = True
 
@@ -54,7 +71,15 @@ class SquaredLoss:
 
 @dataclass(frozen=True)
 class LogisticLoss:
-    """The negative log-likelihood of a label 0 or 1, given the log-odds."""
+    """The negative log-likelihood of a label 0 or 1, given the log-odds.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> print(alg.LogisticLoss().slope(np.array([0.0]), np.array([1])))
+    [-0.5]
+    """
 
     def value(self, prediction: Array, y: Array) -> Array:
         """The loss of each row."""
@@ -73,7 +98,15 @@ class LogisticLoss:
 # %% ../nbs/01_families/110_losses.ipynb #902710ef
 @dataclass(frozen=True)
 class PoissonLoss:
-    """Half the Poisson deviance of a count, given the log of its mean."""
+    """Half the Poisson deviance of a count, given the log of its mean.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> print(alg.PoissonLoss().slope(np.array([0.0]), np.array([3.0])))
+    [-2.]
+    """
 
     def value(self, prediction: Array, y: Array) -> Array:
         """The loss of each row."""
@@ -132,6 +165,13 @@ class HingeLoss:
         Half the range of margins over which the corner is rounded. 0 is the exact hinge.
     positive : int
         The label of the positive class. Every other label is negative.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> print(alg.HingeLoss().value(np.array([0.25]), np.array([1])))
+    [0.75]
     """
 
     width: float = 0.0

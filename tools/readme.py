@@ -14,13 +14,16 @@ def main() -> None:
     parts = []
     for cell in nbformat.read(ROOT / "nbs" / "index.ipynb", as_version=4).cells:
         if cell.cell_type == "markdown":
-            parts.append(re.sub(r"\]\(([\w/]+\.ipynb)\)", r"](nbs/\1)", cell.source))
+            parts.append(re.sub(r"\]\(([\w/]+\.ipynb[#\w.]*)\)", r"](nbs/\1)", cell.source))
         elif "echo: false" not in cell.source:
             parts.append(f"```python\n{cell.source}\n```")
-        for data in (output.get("data", {}) for output in cell.get("outputs", [])):
+        for output in cell.get("outputs", []):
+            data = output.get("data", {})
+            if "text" in output:
+                parts.append(f"```text\n{output['text'].strip()}\n```")
             if "image/png" in data:
                 (ROOT / "nbs" / "index.png").write_bytes(base64.b64decode(data["image/png"]))
-                parts.append("![A robust fit and least squares, on poisoned flights](nbs/index.png)")
+                parts.append("![A robust fit and least squares, on flights with false rows](nbs/index.png)")
             elif "text/markdown" in data:
                 parts.append(data["text/markdown"].strip())
     (ROOT / "README.md").write_text("\n\n".join(parts) + "\n", encoding="utf-8")

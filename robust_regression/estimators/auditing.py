@@ -86,7 +86,7 @@ def _standard(task: Task, intercept: Array, coef: Array) -> Array:
 
 # %% ../../nbs/07_estimators/740_audit.ipynb #a95b9e06
 def audit(fitted: Any, X: Any, y: Any = None, contamination: float = 0.1) -> Certificate:
-    """Certify anyone's fitted linear model against a table of which a share may be adversarial.
+    """Certify anyone's fitted linear model against a table of which a share may be corrupted.
 
     Another library's penalty is not known here, so a model that is heavily shrunk fails as a wrong one does.
 
@@ -103,6 +103,15 @@ def audit(fitted: Any, X: Any, y: Any = None, contamination: float = 0.1) -> Cer
     Returns
     -------
     Certificate
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import LinearRegression
+    >>> from robust_regression import audit
+    >>> from robust_regression.datasets import make_regression, poison
+    >>> X, y, bad = poison(*make_regression(1000, 3)[:2], share=0.05)
+    >>> print(audit(LinearRegression().fit(X, y), X, y).passed)
+    False
     """
     if isinstance(fitted, Pipeline):
         fitted, X, y = through_pipeline(fitted, X, y)

@@ -52,6 +52,16 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
     ----------
     n_features_in_, feature_names_in_
         As in scikit-learn.
+
+    Examples
+    --------
+    >>> from robust_regression import CellCleaner
+    >>> from robust_regression.datasets import load_flights
+    >>> flights = load_flights()
+    >>> flights.loc[7, "air_time"] = -999
+    >>> worst = CellCleaner().fit(flights).suspects(flights).iloc[0]
+    >>> print(worst["row"], worst["column"])
+    7 air_time
     """
 
     def __init__(self, false_alarms: float = FALSE_ALARMS) -> None:
@@ -86,6 +96,7 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         X : array or table
             It may hold wrong and missing values.
         y : ignored
+            It is accepted so that the cleaner can be a step of a pipeline.
 
         Returns
         -------
@@ -135,7 +146,9 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         Parameters
         ----------
         table : array or table
+            The rows, with the columns of the formula and of the groups.
         ax : matplotlib axes, optional
+            Where to draw. By default, a new figure.
         rows : int
             The most rows to draw.
 
@@ -152,6 +165,7 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         Parameters
         ----------
         path : str or path
+            The file.
         """
         check_is_fitted(self)
         names = list(getattr(self, "feature_names_in_", []))

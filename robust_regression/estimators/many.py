@@ -209,6 +209,7 @@ def fit_along(model: Any, dataset: Any, dim: Hashable) -> Any:
     dataset : Dataset or named DataArray
         The formula may use its coordinates, and variables that vary by cell.
     dim : str
+        The dimension along which each cell is fitted, such as time.
 
     Returns
     -------
@@ -217,6 +218,17 @@ def fit_along(model: Any, dataset: Any, dim: Hashable) -> Any:
         `removed`, its usable `rows`, the count of `doubts` that a single fit would warn of, and a `reason` for any
         NaN: "empty", "too short", "singular", "bad value", "missing class" or "failed". `weight` has one number for
         each value, and is 0 where that was removed, missing or not fitted.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> from robust_regression import RobustLinearRegression, fit_along
+    >>> values = np.outer([1, 2], np.arange(50)) + np.random.default_rng(0).normal(size=(2, 50))
+    >>> grid = xr.Dataset({"y": (("cell", "t"), values)}, {"t": np.arange(50)})
+    >>> fits = fit_along(RobustLinearRegression(formula="y ~ t"), grid, "t")
+    >>> print(fits.coef.sel(term="t").values.round(1))
+    [1. 2.]
     """
     fitter = _fitter(model, dataset := checked_grid(dataset, dim), [])
     return along(dataset, dim, fitter.recipe, fitter, fitter.axes)
@@ -233,6 +245,7 @@ def fit_groups(model: Any, table: Any, by: Any) -> Any:
     model : estimator
         As for `fit_along`.
     table : data frame
+        The rows, with the columns of the formula and of the groups.
     by : str or list of str
         The keys. Rows with a missing key are a group too.
 
@@ -240,6 +253,15 @@ def fit_groups(model: Any, table: Any, by: Any) -> Any:
     -------
     DataFrame
         A row for each group and `term`, with the keys and the results of `fit_along` other than `weight`.
+
+    Examples
+    --------
+    >>> from robust_regression import RobustLinearRegression, fit_groups
+    >>> from robust_regression.datasets import load_flights
+    >>> flights = load_flights()
+    >>> fits = fit_groups(RobustLinearRegression(formula="arr_delay ~ dep_delay"), flights, "origin")
+    >>> print(fits.query("term == 'dep_delay'").coef.round(1).tolist())
+    [1.0, 1.0, 1.0]
     """
     keys = list(by) if isinstance(by, list | tuple) else [by]
     fitter = _fitter(model, table := checked_table(table, keys), keys)

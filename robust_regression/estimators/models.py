@@ -39,7 +39,7 @@ class _Regressor(RegressorMixin, Reporting):  # type: ignore[misc]
 
 # %% ../../nbs/07_estimators/720_models.ipynb #49cd98c0
 class RobustLinearRegression(_Regressor):
-    """Least squares for rows of which a share may be adversarial, features and target alike.
+    """Least squares for rows of which a share may be corrupted, features and target alike.
 
     Minimises the weighted mean of `(prediction - y)**2 / 2`, plus
     `alpha * (l1_ratio * sum(abs(coef)) + (1 - l1_ratio) * sum(coef**2) / 2)`.
@@ -50,16 +50,19 @@ class RobustLinearRegression(_Regressor):
         An upper bound on the share of corrupted rows, in [0, 0.5). 0 gives the plain fit. A larger bound protects more,
         and can remove more clean rows. "auto" uses 0.1 unless the data show that a larger share is corrupted.
     alpha : float or "cv"
-        The penalty's strength. "cv" chooses it by a cross-validation in which the removed rows have no say.
+        The penalty's strength. "cv" chooses it by a cross-validation that leaves out the removed rows.
     standardize : bool
-        Penalise coefficients per standard deviation of the kept rows.
+        Whether the penalty applies to each coefficient times its column's standard deviation over the kept rows.
     fit_intercept : bool
+        Whether to estimate an intercept.
     solver : {"auto", "filter", "accelerated"}
-        FastRegression or RobustAccel. The classifiers also take "moreau".
+        "auto" and "filter" take Newton steps between the paper's filters, and are the fastest. "accelerated" is the
+        paper's RobustAccel. The classifiers also take "moreau", which is its solver for losses with a corner.
     formula : str, optional
         Such as `"y ~ a + np.log(b) + site"`. `fit` then takes one table. Factors after a bar, as in
         `"y ~ x | firm + state^year"`, are absorbed as fixed effects.
     missing : {"raise", "drop", "impute"}
+        What to do about a missing value. "raise" gives an error that names it. "drop" leaves out its row.
         "impute" fills a missing feature from the row's other features, and drops a row whose target is missing.
     cells : {"keep", "repair"}
         "repair" replaces each suspect value of a feature, as `CellCleaner` does, at the fit and at prediction. The
@@ -67,6 +70,8 @@ class RobustLinearRegression(_Regressor):
     progress : "auto" or bool
         "auto" shows a bar on long fits, in a terminal or a notebook.
     random_state : int, Generator or None
+        The seed of the sample from which the rule for keeping rows is learnt. It has no effect on a table of up to
+        7,500 rows. None draws a new sample for each fit.
     weight_kind : {"sampling", "frequency", "precision"}
         What `sample_weight` means: how many members of a population a row stands for, how many identical rows, or the
         inverse of its variance. `contamination` is a share of the total weight, or for precisions of the rows.
@@ -95,8 +100,9 @@ class RobustLinearRegression(_Regressor):
     cleaner_ : CellCleaner
         With `cells="repair"` or `missing="impute"`, the cleaner of the features.
     certificate_ : Certificate
+        The result of the check on the kept rows.
     stakes_ : Stakes
-        What rests on the removed rows.
+        How much the removal of rows matters.
     contamination_ : float
         The bound that was used.
     alpha_ : float
@@ -107,6 +113,15 @@ class RobustLinearRegression(_Regressor):
         Newton steps on all the rows, or oracle calls for the accelerated solvers.
     n_dropped_ : int
         The rows dropped for a missing value.
+
+    Examples
+    --------
+    >>> from robust_regression import RobustLinearRegression
+    >>> from robust_regression.datasets import make_regression, poison
+    >>> X, y, bad = poison(*make_regression(1000, 3)[:2], share=0.05)
+    >>> model = RobustLinearRegression(contamination=0.1).fit(X, y)
+    >>> print(bad.sum(), len(model.flagged(X, y)))
+    50 50
     """
 
     _name = "linear"
@@ -164,6 +179,7 @@ class _LogRegressor(_Regressor):
         Parameters
         ----------
         X : array or table
+            The features, with the columns that the fit had.
         exposure : array or str, optional
             1 by default, which gives the rate.
 
@@ -194,10 +210,21 @@ class _LogRegressor(_Regressor):
 
 # %% ../../nbs/07_estimators/720_models.ipynb #a8cc4104
 class RobustPoissonRegression(_LogRegressor):
-    """Poisson regression with a log link, for counts of which a share may be adversarial.
+    """Poisson regression with a log link, for counts of which a share may be corrupted.
 
     The mean of a row is `exposure * exp(intercept + x @ coef)`. Counts that vary more than a Poisson's are allowed for.
     The arguments and attributes are those of `RobustLinearRegression`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import RobustPoissonRegression
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(2000, 1))
+    >>> y = rng.poisson(np.exp(1 + 0.5 * X[:, 0]))
+    >>> y[:50] = 500
+    >>> print(RobustPoissonRegression().fit(X, y).coef_.round(1))
+    [0.5]
     """
 
     _name = "poisson"
@@ -207,9 +234,20 @@ class RobustPoissonRegression(_LogRegressor):
 
 
 class RobustGammaRegression(_LogRegressor):
-    """Gamma regression with a log link, for positive costs or times of which a share may be adversarial.
+    """Gamma regression with a log link, for positive costs or times of which a share may be corrupted.
 
     The arguments, methods and attributes are those of `RobustPoissonRegression`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import RobustGammaRegression
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(2000, 1))
+    >>> y = rng.gamma(4, np.exp(0.5 * X[:, 0]))
+    >>> y[:50] *= 1000
+    >>> print(RobustGammaRegression().fit(X, y).coef_.round(1))
+    [0.5]
     """
 
     _name = "gamma"
@@ -219,7 +257,7 @@ class RobustGammaRegression(_LogRegressor):
 
 # %% ../../nbs/07_estimators/720_models.ipynb #bebdc9b3
 class RobustTweedieRegression(_LogRegressor):
-    """Tweedie regression with a log link, for totals that are zero or positive, of which a share may be adversarial.
+    """Tweedie regression with a log link, for totals that are zero or positive, of which a share may be corrupted.
 
     The other arguments, the methods and the attributes are those of `RobustPoissonRegression`.
 
@@ -227,6 +265,17 @@ class RobustTweedieRegression(_LogRegressor):
     ----------
     power : float
         The variance grows as the mean to this power, from 1 (as for counts) to 2 (Gamma, which allows no zeros).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import RobustTweedieRegression
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(2000, 1))
+    >>> y = rng.gamma(4 * rng.poisson(np.exp(0.5 * X[:, 0])))
+    >>> y[:50] = 5000
+    >>> print(RobustTweedieRegression(power=1.3).fit(X, y).coef_.round(1))
+    [0.5]
     """
 
     _name = "tweedie"
@@ -285,6 +334,7 @@ class _Classifier(ClassifierMixin, Reporting):  # type: ignore[misc]
         Parameters
         ----------
         X : array or table
+            The features, with the columns that the fit had.
 
         Returns
         -------
@@ -299,6 +349,7 @@ class _Classifier(ClassifierMixin, Reporting):  # type: ignore[misc]
         Parameters
         ----------
         X : array or table
+            The features, with the columns that the fit had.
 
         Returns
         -------
@@ -308,7 +359,7 @@ class _Classifier(ClassifierMixin, Reporting):  # type: ignore[misc]
 
 # %% ../../nbs/07_estimators/720_models.ipynb #e1039a24
 class RobustLogisticRegression(_Classifier):
-    """Logistic regression for rows of which a share may be adversarial, features and labels alike.
+    """Logistic regression for rows of which a share may be corrupted, features and labels alike.
 
     The arguments and attributes are those of `RobustLinearRegression`, with `classes_`. There may be up to 50 classes.
 
@@ -316,6 +367,15 @@ class RobustLogisticRegression(_Classifier):
     ----------
     class_weight : dict or "balanced", optional
         As in scikit-learn. It weighs the loss of the kept rows: the filter and the certificate work without it.
+
+    Examples
+    --------
+    >>> from robust_regression import RobustLogisticRegression
+    >>> from robust_regression.datasets import make_classification, poison_labels
+    >>> X, y, bad = poison_labels(*make_classification(2000, 3)[:2])
+    >>> model = RobustLogisticRegression().fit(X, y)
+    >>> print(model.weights_[bad].mean().round(1))
+    0.0
     """
 
     _name = "logistic"
@@ -349,6 +409,7 @@ class RobustLogisticRegression(_Classifier):
         Parameters
         ----------
         X : array or table
+            The features, with the columns that the fit had.
 
         Returns
         -------
@@ -363,6 +424,7 @@ class RobustLogisticRegression(_Classifier):
         Parameters
         ----------
         X : array or table
+            The features, with the columns that the fit had.
 
         Returns
         -------
@@ -372,10 +434,19 @@ class RobustLogisticRegression(_Classifier):
 
 # %% ../../nbs/07_estimators/720_models.ipynb #e0020433
 class RobustLinearSVC(_Classifier):
-    """A linear support vector machine, with the hinge loss, for rows of which a share may be adversarial.
+    """A linear support vector machine, with the hinge loss, for rows of which a share may be corrupted.
 
     The arguments and attributes are those of `RobustLogisticRegression`, without `l1_ratio`. `alpha` is 0.001 by
     default, and equals `1 / (C * n_rows)` for scikit-learn's `C`.
+
+    Examples
+    --------
+    >>> from robust_regression import RobustLinearSVC
+    >>> from robust_regression.datasets import make_classification, poison_labels
+    >>> X, y, bad = poison_labels(*make_classification(2000, 3)[:2])
+    >>> model = RobustLinearSVC().fit(X, y)
+    >>> print(model.weights_[bad].mean().round(1))
+    0.0
     """
 
     def __init__(
@@ -416,6 +487,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     Parameters
     ----------
     path : str or path
+        The file.
 
     Returns
     -------
@@ -426,6 +498,15 @@ def load(path: str | os.PathLike[str]) -> Any:
     ------
     ValueError
         If the file is damaged, or comes from a newer release.
+
+    Examples
+    --------
+    >>> from robust_regression import RobustLinearRegression, load
+    >>> from robust_regression.datasets import make_regression, poison
+    >>> X, y, bad = poison(*make_regression(1000, 3)[:2], share=0.05)
+    >>> RobustLinearRegression().fit(X, y).save("model.json")
+    >>> print(load("model.json").predict(X).shape)
+    (1000,)
     """
     with opened_model(path) as content:
         if content["estimator"] == "cells":

@@ -45,6 +45,14 @@ class ContaminationPath:
         Whether the certificate passed.
     n_passes : int
         How many times the rows were read, for all the fits together.
+
+    Examples
+    --------
+    >>> from robust_regression import RobustLinearRegression, contamination_path
+    >>> from robust_regression.datasets import make_regression, poison
+    >>> X, y, bad = poison(*make_regression(1000, 3)[:2], share=0.05)
+    >>> print(contamination_path(RobustLinearRegression(), X, y, [0, 0.1]).passed.tolist())
+    [False, True]
     """
 
     coef: pd.DataFrame
@@ -59,6 +67,7 @@ class ContaminationPath:
         Parameters
         ----------
         axes : two matplotlib axes, optional
+            Where to draw. By default, a new figure.
 
         Returns
         -------
@@ -98,10 +107,20 @@ def contamination_path(
     X, y, sample_weight, exposure
         As for `fit`.
     contaminations : sequence of float
+        The bounds to try.
 
     Returns
     -------
     ContaminationPath
+
+    Examples
+    --------
+    >>> from robust_regression import RobustLinearRegression, contamination_path
+    >>> from robust_regression.datasets import make_regression, poison
+    >>> X, y, bad = poison(*make_regression(1000, 3)[:2], share=0.05)
+    >>> path = contamination_path(RobustLinearRegression(), X, y, [0, 0.1, 0.2])
+    >>> print(path.removed.round(2).tolist())
+    [0.0, 0.05, 0.05]
     """
     for bound in contaminations:
         least_weight(bound)

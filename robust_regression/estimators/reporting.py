@@ -109,6 +109,7 @@ class Reporting(Studying):
         Parameters
         ----------
         X : array or table
+            The features, with the columns that the fit had.
         level : float
             The coverage.
         kind : {"prediction", "mean"}
@@ -212,6 +213,7 @@ class Reporting(Studying):
         table : DataFrame, optional
             The result of `check_sources`. By default, `sources_`.
         axes : matplotlib axes, optional
+            Where to draw. By default, a new figure.
 
         Returns
         -------
@@ -277,6 +279,7 @@ class Reporting(Studying):
         Parameters
         ----------
         path : str or path
+            The file.
         """
         check_is_fitted(self)
         write_model(path, self._name, self.get_params(), self._result)

@@ -63,7 +63,7 @@ def _trimmed_score(contamination: float, model: Any, X: Any, y: Any = None) -> f
 
 # %% ../../nbs/07_estimators/735_scoring.ipynb #ef0d43f9
 def trimmed_scorer(contamination: float) -> Callable[..., float]:
-    """Make a `scoring=` for scikit-learn's searches, for held-out rows of which a share may be adversarial.
+    """Make a `scoring=` for scikit-learn's searches, for held-out rows of which a share may be corrupted.
 
     The score is minus the mean of the smaller losses. Our models use their own loss, so compare models of one family.
     Others use the squared loss, the log loss or the hinge. On skewed clean noise, it favours a fit to the bulk.
@@ -77,6 +77,16 @@ def trimmed_scorer(contamination: float) -> Callable[..., float]:
     -------
     callable
         `scorer(model, X, y)`. Greater is better.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from robust_regression import RobustLinearRegression, trimmed_scorer
+    >>> from robust_regression.datasets import make_regression, poison
+    >>> X, y, bad = poison(*make_regression(1000, 3)[:2], share=0.05)
+    >>> search = GridSearchCV(RobustLinearRegression(), {"alpha": [0, 10]}, scoring=trimmed_scorer(0.1))
+    >>> print(search.fit(X, y).best_params_)
+    {'alpha': 0}
     """
     least_weight(contamination)
     return partial(_trimmed_score, float(contamination))

@@ -192,6 +192,7 @@ class Studying(RobustEstimator):
         table : DataFrame
             The result of `sensitivity`.
         axes : matplotlib axes, optional
+            Where to draw. By default, a new figure.
 
         Returns
         -------

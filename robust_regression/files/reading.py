@@ -94,7 +94,9 @@ def read_table(
     sep : str, optional
         The character between cells.
     decimal : {".", ","}, optional
+        The decimal mark of a text file. By default it is detected.
     encoding : str, optional
+        The encoding of a text file, such as "utf-8". By default it is detected.
     skip_rows : int, optional
         The number of lines above the header.
     text : sequence of str
@@ -110,6 +112,15 @@ def read_table(
     -------
     dask.dataframe.DataFrame or xarray.Dataset
         A Dataset for Zarr and NetCDF.
+
+    Examples
+    --------
+    >>> from robust_regression import read_table
+    >>> from robust_regression.datasets import load_flights
+    >>> flights = load_flights()
+    >>> flights.to_csv("flights.csv", index=False)
+    >>> print(len(read_table("flights.csv")))
+    10000
     """
     if decimal not in (None, ".", ",") or (sep is not None and len(sep) != 1) or (skip_rows or 0) < 0:
         raise ValueError('decimal must be "." or ",", sep one character, and skip_rows 0 or more.')

@@ -31,7 +31,17 @@ class Slope:
     Parameters
     ----------
     loss : Loss
+        The loss of a row.
     theta : ndarray
+        The coefficients.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> slope = alg.Slope(alg.SquaredLoss(), np.array([2.0]))
+    >>> print(alg.as_rows(np.array([[1.0], [2.0]]), np.array([2.0, 1.0])).map(slope))
+    [0. 3.]
     """
 
     loss: Loss
@@ -78,7 +88,27 @@ class Pull:
 
 # %% ../../nbs/02_filtering/220_filters.ipynb #a65abe06
 class Filtered(NamedTuple):
-    """A filter's weights, the operator norm that they leave, and whether that is within its limit."""
+    """A filter's weights, the operator norm that they leave, and whether that is within its limit.
+
+    Parameters
+    ----------
+    weights : Weights
+        The weights that the filter ended with.
+    norm : float
+        The largest eigenvalue of the second moment under them.
+    reached : bool
+        Whether that is within the limit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> X = np.random.default_rng(0).normal(size=(1000, 2))
+    >>> X[:50] += 20
+    >>> rows = alg.as_rows(X)
+    >>> print(alg.fast_cov_filter(rows, bound=1.0).reached)
+    True
+    """
 
     weights: Weights
     norm: float
@@ -103,6 +133,7 @@ def fast_cov_filter(
     Parameters
     ----------
     rows : Rows
+        The table, from `as_rows`.
     bound : float
         The paper's R: the operator norm of the good vectors' second moment.
     vectors : Vectors, optional
@@ -112,6 +143,7 @@ def fast_cov_filter(
     factor : float
         Filter while the norm exceeds `factor * bound`. The paper's 2 makes every step safe.
     budget : Budget, optional
+        The least weight that must remain.
     rounds : int, optional
         The most steps to take. By default, the square of the log of the number of rows.
     dense : bool, optional
@@ -119,11 +151,22 @@ def fast_cov_filter(
     known : callable, optional
         Gives the matrix for some weights, so that a caller can share a pass with the filter.
     random_state : int or Generator
+        The seed of the random numbers.
 
     Returns
     -------
     Filtered
         `weights`, `norm` and `reached`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> X = np.random.default_rng(0).normal(size=(1000, 2))
+    >>> X[:50] += 20
+    >>> rows = alg.as_rows(X)
+    >>> print(rows.map(alg.fast_cov_filter(rows, bound=1.0).weights)[:50].mean().round(1))
+    0.0
     """
     vectors, weights, rng = vectors or Vectors(), weights or Weights(), np.random.default_rng(random_state)
     left, limit = math.ceil(math.log(rows.count + 2) ** 2) if rounds is None else rounds, factor * bound
@@ -162,18 +205,34 @@ def function_filter(
     Parameters
     ----------
     rows : Rows
+        The table, from `as_rows`.
     loss : Loss
+        The loss of a row.
     theta : ndarray
+        The coefficients.
     bound : float
         The mean loss of the good rows at `theta`, or more.
     weights : Weights, optional
+        The rows' weights.
     budget : Budget, optional
+        The least weight that must remain.
 
     Returns
     -------
     weights : Weights
     reached : bool
         False if the budget stopped it short.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> X = np.random.default_rng(0).normal(size=(1000, 2))
+    >>> y = X @ [1, 2] + np.random.default_rng(1).normal(size=1000) + 50 * (np.arange(1000) < 50)
+    >>> rows = alg.as_rows(X, y)
+    >>> weights, reached = alg.function_filter(rows, alg.SquaredLoss(), np.array([1.0, 2.0]), bound=0.5)
+    >>> print(rows.map(weights)[:50].mean().round(1))
+    0.0
     """
     return downweight(rows, LossScore(loss, snapshot(theta)), 2 * bound, weights, budget)
 

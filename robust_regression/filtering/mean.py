@@ -57,7 +57,7 @@ def ordinary_rows(Z: Array, contamination: float = 0.1) -> Array:
 
 # %% ../../nbs/02_filtering/230_mean.ipynb #d600fdd4
 def robust_mean(X: Any, contamination: float = 0.1, variance: float | None = None, random_state: int = 0) -> Array:
-    """Estimate the mean of rows of which a share may be adversarial.
+    """Estimate the mean of rows of which a share may be corrupted.
 
     Parameters
     ----------
@@ -68,10 +68,21 @@ def robust_mean(X: Any, contamination: float = 0.1, variance: float | None = Non
     variance : float, optional
         A bound on the variance of the good rows in any direction. By default it is estimated, column scales first.
     random_state : int
+        The seed of the random numbers.
 
     Returns
     -------
     ndarray of shape (n_columns,)
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import robust_mean
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(2000, 1))
+    >>> X[:100] = 1000
+    >>> print(abs(robust_mean(X)).round())
+    [0.]
     """
     budget, rng = Budget(least_weight(contamination)), generator(random_state)
     if variance is not None and not variance > 0:

@@ -29,6 +29,14 @@ class Weights:
         Each maps a tile to one factor a row. With none, every weight is 1.
     exemptions : tuple of callable
         Each marks rows of a tile whose weight is 1, whatever the steps give.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> weights = alg.Weights().then(lambda tile: tile.Z[:, 0] < 5)
+    >>> print(alg.as_rows(np.array([[1.0], [9.0]])).map(weights))
+    [1. 0.]
     """
 
     steps: tuple[Callable[[Tile], Array], ...] = ()
@@ -54,8 +62,16 @@ class Budget:
     Parameters
     ----------
     total : float
+        The floor for all the rows together.
     by_class : ndarray, optional
         The same for each class, when the target holds class numbers.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> print(alg.Budget(0.8).holds(np.array([0.7])))
+    False
     """
 
     total: float = 0.0
@@ -154,12 +170,15 @@ def downweight(
     Parameters
     ----------
     rows : Rows
+        The table, from `as_rows`.
     score : callable
         Maps a tile to a score a row, none negative.
     bound : float
         Safe if it is at least twice the mean score of the good rows.
     weights : Weights, optional
+        The rows' weights.
     budget : Budget, optional
+        The least weight that must remain.
 
     Returns
     -------
@@ -167,6 +186,17 @@ def downweight(
         The same object if the mean was within the bound already.
     reached : bool
         False if the budget stopped it short.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> X = np.random.default_rng(0).normal(size=(1000, 2))
+    >>> X[:50] += 20
+    >>> rows = alg.as_rows(X)
+    >>> weights, reached = alg.downweight(rows, lambda tile: tile.Z[:, 0] ** 2, bound=2.0)
+    >>> print(reached, rows.map(weights)[:50].mean().round(1))
+    True 0.0
     """
     weights, budget = weights or Weights(), budget or Budget()
     floors = budget.floors

@@ -70,6 +70,14 @@ class Stakes:
         This fit's error on all the rows, over the plain fit's: what the removal costs if the removed rows were clean.
     if_poison : float
         The plain fit's error on the kept rows, over this fit's: what keeping the others would cost if they were not.
+
+    Examples
+    --------
+    >>> from robust_regression import RobustLinearRegression
+    >>> from robust_regression.datasets import make_regression, poison
+    >>> X, y, bad = poison(*make_regression(1000, 3)[:2], share=0.05)
+    >>> print(RobustLinearRegression().fit(X, y).stakes_.if_poison > 1.1)
+    True
     """
 
     if_honest: float = math.nan

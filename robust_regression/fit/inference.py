@@ -140,6 +140,8 @@ class _Meat:
         alone = leverage > ALONE
         gradients[alone], leverage[alone] = math.sqrt(self.dispersion) * typical[alone], 0
         inflation = (1 - leverage) ** -2
+        if self.correction_only and slope.ndim == 1:
+            gradients = math.sqrt(self.dispersion) * typical  # One outlier in the sample must not stand for many.
         meat = gram(
             weighted(np.sqrt(weight * each * (inflation - 1 if self.correction_only else inflation)), gradients)
         )

@@ -109,7 +109,7 @@ def _about_removal(
         )
     text = f"The fit removed {rows}."
     if over:
-        text += f" That is {found.removed_share:.1%} of the table, more than contamination={task.contamination:g}."
+        text += f" It removed {found.removed_share:.1%} in all, more than contamination={task.contamination:g}."
     if found.doubtful_removal:
         text += " They are not clearly outliers, and may be a curve or a subgroup that the model lacks."
     if plain is not None:

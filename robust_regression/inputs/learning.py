@@ -66,7 +66,7 @@ def _find_levels(
             continue
         declared = isinstance(complete[used[0]].dtype, pd.CategoricalDtype) if used else False
         if lookup and not declared and (message := stray_word(frame[factor.expr])):
-            raise ValueError(f"{message} Mend it, or write C({factor.expr}) to make the column a category.")
+            raise ValueError(f"{message} Correct it, or write C({factor.expr}) to make the column a category.")
         if len(levels := values.dropna().unique()) > MAX_LEVELS:
             raise _too_many(factor.expr)
         order = (

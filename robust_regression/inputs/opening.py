@@ -471,6 +471,14 @@ def as_rows(X: Any, y: Any = None, *, intercept: bool = False) -> Rows:
     Returns
     -------
     Rows
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> X = np.random.default_rng(0).normal(size=(1000, 2))
+    >>> print(alg.as_rows(X, intercept=True).width)
+    3
     """
     with open_input(X, y) as data:
         count, width = check_values(data.source, data.design.names, drop=False), data.source.n_columns

@@ -114,6 +114,14 @@ class WaldTest:
         The number of independent constraints.
     p_value : float
         It allows for few rows or clusters, and so is a little above the chi-square's.
+
+    Examples
+    --------
+    >>> from robust_regression import RobustLinearRegression
+    >>> from robust_regression.datasets import make_regression, poison
+    >>> X, y, bad = poison(*make_regression(1000, 3)[:2], share=0.05)
+    >>> print(RobustLinearRegression().fit(X, y).wald_test("x0 = 0, x1 = 0").df)
+    2
     """
 
     statistic: float

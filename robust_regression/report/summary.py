@@ -84,6 +84,14 @@ class Summary:
     facts : dict of str
     table : DataFrame
     notes : list of str
+
+    Examples
+    --------
+    >>> from robust_regression import RobustLinearRegression
+    >>> from robust_regression.datasets import make_regression, poison
+    >>> X, y, bad = poison(*make_regression(1000, 3)[:2], share=0.05)
+    >>> print(RobustLinearRegression().fit(X, y).summary().facts["Rows"])
+    1,000
     """
 
     title: str
@@ -207,6 +215,11 @@ def _facts(result: FitResult) -> dict[str, str]:
             f"in root mean square, if at most {result.contamination:.2g} of the rows are corrupted "
             "and the rest follow a linear model."
         )
+        if found.error_bound**2 * (1 - result.explained) > 1:
+            facts["Error bound"] += (
+                " This worst case is larger than the standard deviation of the target, so it is of no use here. "
+                "It shrinks with a smaller contamination."
+            )
     else:
         facts["Error bound"] = "None. One needs a passed least squares fit with no penalty, and a small contamination."
     return facts | {"Stakes": _stakes(result)}

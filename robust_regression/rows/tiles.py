@@ -246,6 +246,14 @@ class Rows:
         How to standardise them.
     count : int
         The number of usable rows. Sample weights are scaled to sum to it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> X = np.random.default_rng(0).normal(size=(1000, 2))
+    >>> print(alg.as_rows(X).reduce(lambda tile: len(tile.Z)))
+    1000
     """
 
     def __init__(self, source: Source, units: Units, count: int) -> None:

@@ -6,8 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['FEWEST_VOUCHING', 'BOX_COLUMNS', 'LEAST_MARGIN', 'from_trusted', 'log_likelihood', 'decided', 'Trusted', 'Box',
-           'vouched_for']
+__all__ = ['FEWEST_VOUCHING', 'LEAST_MARGIN', 'from_trusted', 'log_likelihood', 'decided', 'Trusted', 'Box', 'vouched_for']
 
 # %% ../../nbs/04_selection/499_trusted.ipynb #f087a471
 from dataclasses import dataclass, replace
@@ -24,7 +23,7 @@ from .estimator import Selection
 from .reweighting import reweight
 from .sample import Candidate, Sample
 from .scores import LEAST_VARIANCE, quantile, side_of
-from .settings import GROSS, LIGHT_RIDGE, MOST_TRIMMED, SIGNIFICANCE, TOLERANCE
+from .settings import DIRECTIONS, GROSS, LIGHT_RIDGE, MOST_TRIMMED, SIGNIFICANCE, TOLERANCE
 from ..solvers.erm import minimise
 from ..solvers.objective import Objective
 from ..spectral.moments import row_sum
@@ -75,7 +74,6 @@ def decided(sample: Sample, selection: Selection, trusted: Tile) -> Selection:
 
 # %% ../../nbs/04_selection/499_trusted.ipynb #c839a2b7
 FEWEST_VOUCHING = 3  # One or two checked rows are exceptions, and do not describe a group.
-BOX_COLUMNS = 5  # A group is set apart by a few features. Limits on all of them would lose its rows by chance.
 LEAST_MARGIN = 2.0  # In standard deviations, for trusted rows that happen to lie close together.
 
 
@@ -117,11 +115,18 @@ def vouched_for(sample: Sample, fit: Candidate, removed: Tile) -> list[Box]:
     for side in np.flatnonzero(np.bincount(sides) >= FEWEST_VOUCHING):
         group = removed[sides == side]
         shift = abs(row_sum(group.Z, np.full(len(group), 1 / len(group))) - mean) / scale
-        box = Box(sample.loss, fit.theta, tails, float(side), np.argsort(-shift)[:BOX_COLUMNS], np.empty(0))
+        box = Box(sample.loss, fit.theta, tails, float(side), np.argsort(-shift)[:DIRECTIONS], np.empty(0))
         values, unit = (
             box.coordinates(group),
             np.r_[np.sqrt(sample.family.dispersion(fit.kept_variance)), scale[box.columns]],
         )
         margin = np.maximum(np.ptp(values, axis=0), LEAST_MARGIN * unit)
-        boxes.append(replace(box, limits=np.array([values.min(axis=0) - margin, values.max(axis=0) + margin])))
+        low, high, kept = (
+            values.min(axis=0) - margin,
+            values.max(axis=0) + margin,
+            box.coordinates(sample.tile)[fit.kept > 0],
+        )
+        ordinary = np.r_[False, shift[box.columns] < SIGNIFICANCE / np.sqrt(len(group))]
+        wider = np.minimum(low, kept.min(axis=0)), np.maximum(high, kept.max(axis=0))
+        boxes.append(replace(box, limits=np.where(ordinary, wider, (low, high))))
     return boxes

@@ -36,6 +36,7 @@ def half_radius_accel(
     oracle : callable
         `oracle(point, radius)` estimates the gradient.
     centre : ndarray
+        The point to start from.
     radius : float
         A bound on the distance from `centre` to the minimiser.
     smoothness, convexity : float
@@ -44,6 +45,15 @@ def half_radius_accel(
     Returns
     -------
     ndarray
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> def oracle(point, radius=None):
+    ...     return point - 3  # The gradient of a function whose minimum is at 3.
+    >>> print(alg.half_radius_accel(oracle, np.zeros(1), 4.0, 1.0, 1.0).round())
+    [3.]
     """
     if not 0 < convexity <= smoothness:
         raise ValueError(f"Need 0 < convexity <= smoothness, not {convexity} and {smoothness}.")
@@ -76,6 +86,15 @@ def robust_accel(
     Returns
     -------
     ndarray
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> def oracle(point, radius=None):
+    ...     return point - 3  # The gradient of a function whose minimum is at 3.
+    >>> print(alg.robust_accel(oracle, np.zeros(1), 4.0, 1.0, 1.0, accuracy=0.01).round(1))
+    [3.]
     """
     if not accuracy > 0:
         raise ValueError(f"accuracy must be positive, not {accuracy}.")

@@ -40,6 +40,14 @@ class Certificate:
         rows are corrupted than was stated, and the clean rows follow the linear model with tails no heavier than the
         kept rows show. It is infinite for a failed fit, for any loss but least squares, with a penalty, and for a
         large `contamination`.
+
+    Examples
+    --------
+    >>> from robust_regression import RobustLinearRegression
+    >>> from robust_regression.datasets import make_regression, poison
+    >>> X, y, bad = poison(*make_regression(1000, 3)[:2], share=0.05)
+    >>> print(RobustLinearRegression().fit(X, y).certificate_.passed)
+    True
     """
 
     gradient_norm: float
@@ -89,12 +97,28 @@ def certify(objective: Objective, theta: Array, weights: Weights, constants: Con
     Parameters
     ----------
     objective : Objective
+        The rows, their loss and any penalty.
     theta : ndarray
+        The coefficients.
     weights : Weights
+        The rows' weights.
     constants : Constants
+        What is assumed of the clean rows.
 
     Returns
     -------
     Certificate
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> X = np.random.default_rng(0).normal(size=(1000, 2))
+    >>> y = X @ [1, 2] + np.random.default_rng(1).normal(size=1000) + 50 * (np.arange(1000) < 50)
+    >>> rows = alg.as_rows(X, y)
+    >>> objective, constants = alg.Objective(rows, alg.SquaredLoss()), alg.Constants(0.1, noise=1.0)
+    >>> found = alg.fast_regression(objective, np.zeros(2), 10.0, constants)
+    >>> print(alg.certify(objective, found.theta, found.weights, constants).passed)
+    True
     """
     return certify_point(objective.at(theta, weights), constants)

@@ -113,7 +113,9 @@ def newton(objective: Objective, weights: Weights, theta: Array, tolerance: floa
     Parameters
     ----------
     objective : Objective
+        The rows, their loss and any penalty.
     weights : Weights
+        The rows' weights.
     theta : ndarray
         Where to start.
     tolerance : float
@@ -127,5 +129,13 @@ def newton(objective: Objective, weights: Weights, theta: Array, tolerance: floa
     -----
     ConvergenceWarning
         If it runs out of steps.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> objective = alg.Objective(alg.as_rows(np.ones((2, 1)), np.array([1.0, 3.0])), alg.SquaredLoss())
+    >>> print(alg.newton(objective, alg.Weights(), np.zeros(1)))
+    [2.]
     """
     return minimise(objective.at(theta, weights), tolerance).checked().theta.copy()

@@ -28,6 +28,7 @@ def approx_moreau_minimizer(
     oracle : callable
         A radiusless oracle: it is called as `oracle(point, None)`.
     centre : ndarray
+        The point to start from.
     smoothing : float
         The envelope's lambda.
     lipschitz : float
@@ -38,6 +39,15 @@ def approx_moreau_minimizer(
     Returns
     -------
     ndarray
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> def oracle(point, radius=None):
+    ...     return np.sign(point - 3)  # The gradient of abs(point - 3).
+    >>> print(alg.approx_moreau_minimizer(oracle, np.zeros(1), 1.0, 1.0, 0.01).round(1))
+    [1.]
     """
     if not (smoothing > 0 and lipschitz > 0):
         raise ValueError(f"smoothing and lipschitz must be positive, not {smoothing} and {lipschitz}.")
@@ -59,6 +69,15 @@ def envelope_oracle(oracle: GradientOracle, smoothing: float, lipschitz: float, 
     Returns
     -------
     callable
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> def oracle(point, radius=None):
+    ...     return np.sign(point - 3)  # The gradient of abs(point - 3).
+    >>> print(alg.envelope_oracle(oracle, 1.0, 1.0, 0.01)(np.zeros(1), 1.0).round(1))
+    [-1.]
     """
 
     def envelope(point: Array, radius: float | None = None) -> Array:
@@ -92,6 +111,15 @@ def lipschitz_accel(
     Returns
     -------
     ndarray
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> def oracle(point, radius=None):
+    ...     return point - 3  # The gradient of a function whose minimum is at 3.
+    >>> print(alg.lipschitz_accel(oracle, np.zeros(1), 4.0, 1.0, 4.0, 1.0, 0.01, accuracy=0.1).round())
+    [3.]
     """
     envelope = envelope_oracle(oracle, smoothing, lipschitz, contamination)
     return robust_accel(envelope, point, radius, 1 / smoothing, convexity / (1 + smoothing * convexity), accuracy)

@@ -152,7 +152,9 @@ class Objective:
     Parameters
     ----------
     rows : Rows
+        The table, from `as_rows`.
     loss : Loss
+        The loss of a row.
     ridge : float or ndarray
         The strength on each coefficient. The intercept is never penalised.
     standardize : bool
@@ -165,6 +167,14 @@ class Objective:
         The directions in which a wide table's rows are largest, which its frames then whiten too.
     lasso : float or ndarray
         The strength on each coefficient's absolute value. `standardize` multiplies it by the standard deviation.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> objective = alg.Objective(alg.as_rows(np.ones((2, 1)), np.array([1.0, 3.0])), alg.SquaredLoss())
+    >>> print(objective.value(np.array([2.0]), alg.Weights()))
+    0.5
     """
 
     def __init__(

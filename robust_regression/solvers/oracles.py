@@ -31,6 +31,7 @@ class NoisyGradientOracle:
     Parameters
     ----------
     objective : Objective
+        The rows, their loss and any penalty.
     constants : Constants
         If they have a frame, points and gradients are in its coordinates.
     weights : Weights, optional
@@ -43,6 +44,17 @@ class NoisyGradientOracle:
     calls : int
     latest : Filtered
         The filter's result in the latest call.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> X = np.random.default_rng(0).normal(size=(1000, 2))
+    >>> y = X @ [1, 2] + np.random.default_rng(1).normal(size=1000) + 50 * (np.arange(1000) < 50)
+    >>> rows = alg.as_rows(X, y)
+    >>> objective, constants = alg.Objective(rows, alg.SquaredLoss()), alg.Constants(0.1, noise=1.0)
+    >>> print(alg.NoisyGradientOracle(objective, constants)(np.zeros(2), 3.0).round())
+    [-1. -2.]
     """
 
     def __init__(
@@ -70,11 +82,21 @@ def boost(oracles: Sequence[GradientOracle]) -> GradientOracle:
     Parameters
     ----------
     oracles : sequence of callable
+        Independent estimates of the same gradient.
 
     Returns
     -------
     callable
         An oracle that is accurate whenever more than half of these are.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> def oracle(point, radius=None):
+    ...     return point - 3  # The gradient of a function whose minimum is at 3.
+    >>> print(alg.boost([oracle, oracle, lambda point, radius: point + 100])(np.zeros(1), 5.0))
+    [-3.]
     """
     if not oracles:
         raise ValueError("boost needs at least one oracle.")

@@ -50,6 +50,13 @@ class Constants:
         The gradient filter works while the norm is over this many times its bound. The paper's 2 makes each step safe.
     kurtosis : float
         The most that the rows have along any direction, for the certificate's error bound. A Gaussian's is 3.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> print(alg.Constants(0.04, noise=2.0).final_radius)
+    0.4
     """
 
     contamination: float
@@ -108,7 +115,28 @@ def filter_gradients(point: Point, bound: float, constants: Constants) -> tuple[
 
 # %% ../../nbs/03_solvers/330_regression.ipynb #acad737e
 class Estimate(NamedTuple):
-    """Coefficients, the weights behind them, and whether every filter met its bound within the budget."""
+    """Coefficients, the weights behind them, and whether every filter met its bound within the budget.
+
+    Parameters
+    ----------
+    theta : ndarray
+        The coefficients.
+    weights : Weights
+        The weights of the rows.
+    reached : bool
+        Whether every filter met its bound.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> X = np.random.default_rng(0).normal(size=(1000, 2))
+    >>> y = X @ [1, 2] + np.random.default_rng(1).normal(size=1000) + 50 * (np.arange(1000) < 50)
+    >>> rows = alg.as_rows(X, y)
+    >>> objective, constants = alg.Objective(rows, alg.SquaredLoss()), alg.Constants(0.1, noise=1.0)
+    >>> print(alg.fast_regression(objective, np.zeros(2), 10.0, constants).reached)
+    True
+    """
 
     theta: Array
     weights: Weights
@@ -187,11 +215,15 @@ def half_radius_regression(
     Parameters
     ----------
     objective : Objective
+        The rows, their loss and any penalty.
     theta : ndarray
+        The coefficients.
     radius : float
         A bound on the root mean square error of the predictions of `theta`.
     constants : Constants
+        What is assumed of the clean rows.
     weights : Weights, optional
+        The rows' weights.
     erm : callable
         `erm(objective, weights, theta)` minimises the objective.
 
@@ -199,6 +231,17 @@ def half_radius_regression(
     -------
     Estimate
         `theta`, `weights` and `reached`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> X = np.random.default_rng(0).normal(size=(1000, 2))
+    >>> y = X @ [1, 2] + np.random.default_rng(1).normal(size=1000) + 50 * (np.arange(1000) < 50)
+    >>> rows = alg.as_rows(X, y)
+    >>> objective, constants = alg.Objective(rows, alg.SquaredLoss()), alg.Constants(0.1, noise=1.0)
+    >>> print(alg.half_radius_regression(objective, np.zeros(2), 3.0, constants).theta.round())
+    [1. 2.]
     """
     return _run(halving, objective.at(theta, weights or Weights()), radius, constants, erm)
 
@@ -221,6 +264,17 @@ def last_phase(
     Returns
     -------
     Estimate
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> X = np.random.default_rng(0).normal(size=(1000, 2))
+    >>> y = X @ [1, 2] + np.random.default_rng(1).normal(size=1000) + 50 * (np.arange(1000) < 50)
+    >>> rows = alg.as_rows(X, y)
+    >>> objective, constants = alg.Objective(rows, alg.SquaredLoss()), alg.Constants(0.1, noise=1.0)
+    >>> print(alg.last_phase(objective, np.array([1.5, 2.0]), 1.0, constants).theta.round())
+    [1. 2.]
     """
     return _run(last_phases, objective.at(theta, weights or Weights()), radius, constants, erm)
 
@@ -258,6 +312,17 @@ def fast_regression(
     Returns
     -------
     Estimate
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> X = np.random.default_rng(0).normal(size=(1000, 2))
+    >>> y = X @ [1, 2] + np.random.default_rng(1).normal(size=1000) + 50 * (np.arange(1000) < 50)
+    >>> rows = alg.as_rows(X, y)
+    >>> objective, constants = alg.Objective(rows, alg.SquaredLoss()), alg.Constants(0.1, noise=1.0)
+    >>> print(alg.fast_regression(objective, np.zeros(2), 10.0, constants).theta.round())
+    [1. 2.]
     """
     rows, vectors, reached = objective.rows, Vectors(constants.frame), True
     if weights is None:

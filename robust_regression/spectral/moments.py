@@ -73,7 +73,22 @@ def squared_norms(V: Matrix) -> Array:
 # %% ../../nbs/01_families/160_moments.ipynb #b377d81a
 @dataclass(frozen=True)
 class Frame:
-    """Coordinates that whiten a matrix. `root` is F, or its diagonal; `null` spans the repeats that it leaves out."""
+    """Coordinates that whiten a matrix. `root` is F, or its diagonal; `null` spans the repeats that it leaves out.
+
+    Parameters
+    ----------
+    root : ndarray
+        The matrix F, or its diagonal.
+    null : ndarray, optional
+        The directions that the frame leaves out, because columns repeat each other.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> print(alg.Frame(np.array([0.5, 2.0])).whiten(np.array([2.0, 2.0])))
+    [1. 4.]
+    """
 
     root: Array
     null: Array | None = None
@@ -101,7 +116,20 @@ class Frame:
 
 
 def whitening(matrix: Array) -> Frame:
-    """The frame of a positive semi-definite matrix, or of a diagonal one given as a vector."""
+    """The frame of a positive semi-definite matrix, or of a diagonal one given as a vector.
+
+    Parameters
+    ----------
+    matrix : ndarray
+        A matrix, or the diagonal of one.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> print(alg.whitening(np.array([4.0, 16.0])).root)
+    [0.5  0.25]
+    """
     diagonal = matrix if matrix.ndim == 1 else matrix.diagonal()
     unit = np.divide(1.0, np.sqrt(diagonal), out=np.zeros(len(diagonal)), where=diagonal > 1e-280)
     if matrix.ndim == 1:
@@ -129,6 +157,17 @@ class Vectors:
         Coordinates in which to measure the vectors.
     slope : callable, optional
         Maps a tile to the factor of each row, as `Slope` does for gradients.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> X = np.random.default_rng(0).normal(size=(1000, 2))
+    >>> y = X @ [1, 2] + np.random.default_rng(1).normal(size=1000) + 50 * (np.arange(1000) < 50)
+    >>> rows = alg.as_rows(X, y)
+    >>> gradients = alg.Vectors(slope=alg.Slope(alg.SquaredLoss(), np.zeros(2)))
+    >>> print(alg.SecondMoment(rows, gradients, alg.Weights()).size)
+    2
     """
 
     frame: Frame | None = None
@@ -165,13 +204,24 @@ class SecondMoment:
     Parameters
     ----------
     rows : Rows
+        The table, from `as_rows`.
     vectors : Vectors
+        Which vector to take from each row.
     weights : callable
         Maps a tile to the weight of each row.
     dense : bool, optional
         Whether to form the matrix. By default, up to 2,048 dimensions.
     known : ndarray, optional
         The matrix before the frame, if an earlier pass has already formed it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> X = np.random.default_rng(0).normal(size=(1000, 2))
+    >>> moment = alg.SecondMoment(alg.as_rows(X), alg.Vectors(), alg.Weights())
+    >>> print(np.allclose(moment.matrix, X.T @ X / 1000))
+    True
     """
 
     def __init__(

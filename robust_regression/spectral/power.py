@@ -29,12 +29,20 @@ def power_iteration(
     failure : float
         The chance that the estimate is under 0.9 of the truth.
     random_state : int or Generator
+        The seed of the random numbers.
 
     Returns
     -------
     value : float
     vector : ndarray
         A unit vector whose Rayleigh quotient is `value`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> print(round(alg.power_iteration(np.diag([1.0, 5.0]))[0], 1))
+    5.0
     """
     return _power(moment, failure, np.random.default_rng(random_state), 0.0)
 
@@ -91,16 +99,25 @@ def rademacher_sketch(
     Parameters
     ----------
     moment : SecondMoment or ndarray
+        A positive semi-definite operator.
     power : int
         The number of products. All the vectors share each one.
     count : int
         The number of vectors.
     random_state : int or Generator
+        The seed of the random numbers.
 
     Returns
     -------
     ndarray of shape (size, count)
         Scaled so that the squares of its entries sum to 1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import algorithms as alg
+    >>> print(alg.rademacher_sketch(np.diag([1.0, 5.0]), power=10).shape)
+    (2, 8)
     """
     size = moment.size if isinstance(moment, SecondMoment) else len(moment)
     block = np.random.default_rng(random_state).choice([-1.0, 1.0], (size, count)) / math.sqrt(size * count)
