@@ -20,7 +20,7 @@ def long_table(rng, first):
 
 
 @pytest.mark.parametrize("bound", [0, 0.1])
-@pytest.mark.parametrize(("rare", "passes"), [(False, 2), (True, 3)])
+@pytest.mark.parametrize(("rare", "passes"), [(False, 2), (True, 4)])
 def test_the_errors_are_those_of_statsmodels(rng, bound, rare, passes):
     X, y = long_table(rng, rng.random(120_000) < 0.001 if rare else rng.normal(size=120_000))
     model = Model(bound).fit(X, y)

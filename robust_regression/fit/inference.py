@@ -154,7 +154,8 @@ RARE = 100  # Fewer rows than this in a level need their own leverages.
 def _has_rare_level(point: Point, units: Units, mass: float) -> bool:
     """Whether a column is zero in all but a few rows, or the indicators' reference level has only a few."""
     counts, dummies = sums_at(point).present_kept, np.flatnonzero(units.indicators)
-    if ((counts > 0) & (counts < RARE)).any():
+    rare = max(RARE, math.sqrt(mass))  # In a long table, one sampled row of such a level would stand for too many.
+    if ((counts > 0) & (counts < rare)).any():
         return True
     if not (units.intercept and len(dummies)):
         return False
@@ -162,7 +163,7 @@ def _has_rare_level(point: Point, units: Units, mass: float) -> bool:
     own = np.r_[0, 1 + dummies]
     hessian = cast(DenseCurvature, point.curvature).data[np.ix_(own, own)]
     variances = squared_norms(whitening(hessian).root) * hessian[0, 0]
-    return bool(RARE * variances.max() > mass)
+    return bool(rare * variances.max() > mass)
 
 # %% ../../nbs/05_fit/550_inference.ipynb #315dfbc4
 def _sandwich(task: Task, point: Point, effects: Array) -> tuple[Array, Array, ClusterSums | None]:

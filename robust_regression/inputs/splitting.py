@@ -30,7 +30,7 @@ from .frames import as_pandas, foreign_frame
 from .grammar import columns_of
 from .labelled import cell_bounds
 from .learning import is_stateful, learn
-from .opening import frames_of
+from .pairing import frames_of
 from .terms import Factor
 from ..rows.blocks import Array, T
 from ..rows.chunks import Chunks

@@ -22,7 +22,7 @@ from sklearn.utils import check_array
 
 from .cleaning import as_frame, sample_rows
 from .frames import as_pandas, foreign_frame
-from .opening import frames_of
+from .pairing import frames_of
 from ..rows.lazy import da, dd, pa, xr
 from ..rows.progress import Passes
 from ..rows.staging import check_workers
