@@ -156,3 +156,11 @@ def test_what_cannot_be_answered_is_refused(rng, tmp_path):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("kind", ["sampling", "frequency", "precision"])
+def test_a_refit_has_the_fits_kind_of_weights(rng, kind):
+    table, model = study(rng).round({"w": 0}), Linear(0, formula="y ~ x + z", weight_kind=kind)
+    line = model.fit(table, sample_weight="w").sensitivity(table, term="x", max_share=0.3).loc["sign"]
+    after = model.fit(table.drop(index=line.rows), sample_weight="w").coef_table().loc["x"]
+    assert (line.coef, line.se) == pytest.approx((after.coef, after.se))

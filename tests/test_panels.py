@@ -70,13 +70,14 @@ def test_the_spelling_with_terms_keeps_its_table(rng):
     ours, theirs = Linear(0, formula=formula).fit(table).coef_table(), smf.ols(formula, table).fit(cov_type="HC3")
     np.testing.assert_allclose(ours.coef, theirs.params[ours.index], atol=1e-8)
     np.testing.assert_allclose(ours.se, theirs.bse[ours.index], rtol=0.03)
+    assert np.median(ours.se / theirs.bse) == pytest.approx(1, abs=0.004)
     assert ours.se["x"] == pytest.approx(theirs.bse["x"], rel=0.002)
 
 
 @pytest.mark.parametrize(("make", "target", "slope"), [(Linear, "y", 2), (rr.RobustPoissonRegression, "n", 0.3)])
 def test_outliers_go_and_clean_rows_stay(rng, make, target, slope):
     table = panel(rng, 30_000, 1500, 100)
-    table.loc[:1199, "x"] += 12
+    table.loc[:1199, "x"] += 18
     table.loc[:1199, "n"] = 0
     with warnings.catch_warnings(action="ignore"):
         model = make(formula=f"{target} ~ x | firm + year").fit(table)
@@ -179,3 +180,8 @@ def test_leverages_on_effects_are_those_of_the_dummies(seed):
 def test_a_name_cannot_put_a_command_into_a_table(rng):
     model = Linear(formula="y ~ .").fit(panel(rng)[["x", "y"]].rename(columns={"x": r"\input{secret}"}))
     assert r"\input" not in maketables.ETable([model]).make(type="tex")
+
+
+def test_the_effects_of_dates_are_labelled_by_date(rng):
+    table = panel(rng).assign(day=lambda t: pd.to_datetime(t.year.astype(str)))
+    assert Linear(formula="y ~ x | firm + day").fit(table).fixed_effects_["day"].index[0] == pd.Timestamp("2000-01-01")

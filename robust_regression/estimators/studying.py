@@ -89,7 +89,8 @@ class Studying(RobustEstimator):
         }
         with self._reopened(X, y, target=True, by=by, **keys) as data, blas_for(data.source):
             check_values(data.source, result.design.names, self.missing != "raise")
-            yield data, refit_of(result, data.source, bool(self.standardize), self.class_weight)
+            kind = "" if keys["weight"] is None else self.weight_kind
+            yield data, refit_of(result, data.source, bool(self.standardize), self.class_weight, kind)
 
     def influence(self, X: Any, y: Any = None, *, by: Any = None, **fit_arguments: Any) -> Any:
         """The coefficients without each row, or without each group of rows.

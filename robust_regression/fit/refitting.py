@@ -87,7 +87,7 @@ def _solved(task: Task, theta: Array, weights: Weights) -> Refit:
     return Refit(task, point if before else minimise(point, task.family.tolerance).checked())
 
 
-def refit_of(result: FitResult, source: Source, standardize: bool, class_weight: object) -> Refit:
+def refit_of(result: FitResult, source: Source, standardize: bool, class_weight: object, weight_kind: str) -> Refit:
     """A finished fit, on its rows again."""
     if result.errors.values is None:
         raise ValueError(f"This needs a fit that has standard errors. {result.errors.note}")
@@ -101,7 +101,9 @@ def refit_of(result: FitResult, source: Source, standardize: bool, class_weight:
     tile = units.tile(take(source, draw_positions(length, sample_size(width, False), generator(0))))
     tile = tile[tile.weight > 0]
     sample = HeldRows(replace(tile, weight=tile.weight / tile.weight.mean()), units)
-    kind = result.weight_kind or ("" if length > MOST_EXACT else "sampling")
+    # Sampling weights get exact leverages, and precisions are already part of the rows.
+    unweighted = "" if length > MOST_EXACT else "sampling"
+    kind = weight_kind if weight_kind in ("sampling", "frequency") else unweighted
     survey = Survey(
         Rows(source, units, result.rows), sample, False, 0, result.shares if units.classes is not None else None, kind
     )

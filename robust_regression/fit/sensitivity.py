@@ -88,7 +88,7 @@ class Search:
         rows = start.task.rows
         self.start, self.entry = start, entry
         self.labels = None if start.task.survey.sample.tile.group is None else group_labels(start)
-        self.units = rows.count if self.labels is None else len(self.labels)
+        self.units = min(rows.count, sum(rows.source.lengths or [])) if self.labels is None else len(self.labels)
         self.most = max(int(share * self.units), 1)
         self.rounds = int(np.clip(ROUND_VALUES / (rows.count * (rows.width + 10)), 1, MOST_ROUNDS))
         self.first = self._result(start, np.empty(0, int) if self.labels is None else self.labels[:0])

@@ -229,12 +229,12 @@ def _with_cleaning(data: Input, options: Options) -> Input:
     return replace(data, source=source, design=replace(data.design, cleaning=cleaning, changed=changed))
 
 # %% ../../nbs/09_inputs/980_opening.ipynb #458392de
-def _each_way(clusters: Any) -> dict[str, Any]:
+def _each_way(clusters: Any, has_names: bool) -> dict[str, Any]:
     """One or two sets of clusters, under their roles."""
     if (
         isinstance(clusters, list | tuple)
         and len(clusters) <= 3
-        and all(np.ndim(way) or isinstance(way, str) for way in clusters)
+        and all(np.ndim(way) or (has_names and isinstance(way, str)) for way in clusters)
     ):
         ways = list(clusters)
     elif hasattr(clusters, "columns"):
@@ -265,7 +265,12 @@ def open_input(
     """Open any supported input, and remove its staged copies afterwards."""
     passes, options = passes or Passes(), options or Options()
     formula, design, classes = options.formula, options.design, options.classes
-    parts = {"y": y, "sample_weight": sample_weight, "exposure": exposure, **_each_way(clusters)}
+    parts = {
+        "y": y,
+        "sample_weight": sample_weight,
+        "exposure": exposure,
+        **_each_way(clusters, hasattr(type(X), "columns") or isinstance(X, xr.Dataset)),
+    }
     parts |= {"sources": sources, "trusted": trusted, "by": by}
     others = {name: part for name, part in parts.items() if part is not None}
     if isinstance(X, pd.DataFrame | dd.DataFrame | xr.Dataset):

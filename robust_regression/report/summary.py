@@ -40,7 +40,10 @@ def fixed_effects(result: FitResult) -> dict[str, pd.Series]:
         assert recipe
         levels, first, name = recipe.levels[key], 1 + recipe.coded[key], key.removeprefix(BAR)
         values = np.r_[0, result.table[0, first : first + len(levels) - 1]] + (0 if found else result.table[0, 0])
-        found[name] = pd.Series(values, pd.Index(levels).set_names(columns), name=name)
+        index = pd.Index(levels).set_names(columns).to_frame(index=False)
+        for column in (column for column in columns if result.design.kinds.get(column) == "dates"):
+            index[column] = pd.to_datetime(index[column], unit="D").dt.round("ms")  # A formula reads a date as days.
+        found[name] = pd.Series(values, index.set_index(columns).index, name=name)
     return found
 
 
