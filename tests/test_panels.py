@@ -185,3 +185,12 @@ def test_a_name_cannot_put_a_command_into_a_table(rng):
 def test_the_effects_of_dates_are_labelled_by_date(rng):
     table = panel(rng).assign(day=lambda t: pd.to_datetime(t.year.astype(str)))
     assert Linear(formula="y ~ x | firm + day").fit(table).fixed_effects_["day"].index[0] == pd.Timestamp("2000-01-01")
+
+
+def test_zeros_with_high_leverage_do_not_set_their_levels_effects(rng):
+    table = panel(rng, 30_000, 1500, 100)
+    table["n"] = rng.poisson(np.exp(0.5 * table.z))
+    table.loc[:1199, "z"] += 8
+    table.loc[:1199, "n"] = 0
+    with warnings.catch_warnings(action="ignore"):
+        assert abs(rr.RobustPoissonRegression(formula="n ~ z | firm + year").fit(table).coef_[0] - 0.5) < 0.03
