@@ -110,10 +110,12 @@ def disk() -> Rows:
 def grid() -> Rows:
     """A trend for each cell of a Zarr grid, with values in a quarter of them, of which the last 6% are wrong."""
     t, (wind, noise) = (
-        np.linspace(-2, 2, 500),
-        da.random.default_rng(0).standard_normal((2, 400_000, 500), chunks=(1, 4000, -1)),
+        np.linspace(-2, 2, 120),
+        da.random.default_rng(0).standard_normal((2, 1_000_000, 120), chunks=(1, 16_000, -1)),
     )
-    values = da.where(np.arange(400_000)[:, None] % 4, np.nan, t + wind + noise + 40 * (t > 1.76)).rechunk(wind.chunks)
+    values = da.where(np.arange(1_000_000)[:, None] % 4, np.nan, t + wind + noise + 40 * (t > 1.76)).rechunk(
+        wind.chunks
+    )
     data = xr.Dataset({"y": (("cell", "t"), values), "wind": (("cell", "t"), wind)}, {"t": t})
     with tempfile.TemporaryDirectory() as folder:
         data.to_zarr(
@@ -121,7 +123,7 @@ def grid() -> Rows:
             consolidated=False,
             encoding={name: {"compressors": None} for name in data},
         )
-        yield _confined("fit_along, 400,000 cells x 500", path)
+        yield _confined("fit_along, 1,000,000 cells x 120", path)
 
 
 def _correlated(n_rows: int, width: int, block_id: tuple[int, int]) -> Array:

@@ -68,7 +68,7 @@ class RowSums(NamedTuple):
 
 def first_column(Z: Matrix) -> Array:
     """The first column, as a vector."""
-    return np.asarray(Z[:, :1].toarray().ravel() if sparse.issparse(Z) else Z[:, 0].copy())
+    return np.asarray(Z[:, :1] @ np.ones(1) if sparse.issparse(Z) else Z[:, 0].copy())
 
 
 @dataclass(frozen=True, eq=False)
