@@ -213,3 +213,16 @@ def test_levels_that_look_alike_and_empty_columns_are_pointed_out(table, capsys)
     assert main(["fit", "t.csv", "--target", "y"]) == 0 and "look alike" in capsys.readouterr().err
     table.assign(spare=None).to_csv("t.csv", index=False)
     assert main(["fit", "t.csv", "--target", "y"]) == 1 and "'spare' is empty" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("most", "partitions"), [(2**24, 1), (40, 15)])
+def test_small_files_share_partitions_and_keep_their_rows(tmp_path, monkeypatch, most, partitions):
+    monkeypatch.setattr(text, "PIECE_BYTES", most)
+    frame = pd.DataFrame({"x": np.arange(60) + 10.5, "site": list("abc") * 20})
+    for number in range(30):  # Each file has 14 bytes of data, so two fit in 40 bytes, and the last has its own style.
+        options = {"sep": ";", "decimal": ","} if number == 29 else {}
+        frame[2 * number : 2 * number + 2].to_csv(tmp_path / f"{number}.csv", index=False, **options)
+    table = read_table(tmp_path)
+    assert table.npartitions == partitions
+    pd.testing.assert_frame_equal(table.compute(), frame, check_dtype=False)
+    assert table.loc[37].x.compute().tolist() == [47.5]

@@ -10,8 +10,10 @@ __all__ = ['MISSING', 'MISSING_NUMBER', 'MARKS', 'FORMULA', 'unescaped', 'blanke
 
 # %% ../../nbs/10_files/1020_cells.ipynb #2b3e0623
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -101,18 +103,19 @@ def to_numbers(raw: Any, decimal: str, extra: Sequence[str]) -> tuple[Any, Any]:
 # %% ../../nbs/10_files/1020_cells.ipynb #a0b71cbf
 def decimal_marks(columns: dict[str, Any], sep: str) -> dict[str, str]:
     """Each column's decimal mark, or a cell that shows it to be ambiguous."""
+    # Arrow compiles a pattern at each call, so the cells of all the columns are matched together.
+    distinct = [pc.unique(raw[:20_000]) for raw in columns.values()]
+    cells = _undressed(blanked(pa.concat_arrays(distinct), MISSING_NUMBER, ()))
+    marked = pc.match_substring_regex(cells, "[.,]" if sep == ";" else ",")
+    masks = [cells.is_valid(), _valid(cells, "."), _valid(cells, ","), marked]
+    matches = np.array([mask.fill_null(False) for mask in masks], bool)
     votes, unsure = {}, {}
-    for name, raw in columns.items():
-        cells = _undressed(blanked(pc.unique(raw[:20_000]), MISSING_NUMBER, ())).drop_null()
-        point, comma = _valid(cells, "."), _valid(cells, ",")
-        numeric = len(cells.filter(pc.or_(point, comma))) > len(cells) / 2
-        votes[name] = numeric * (
-            len(cells.filter(pc.and_not(point, comma))) - len(cells.filter(pc.and_not(comma, point)))
-        )
-        both = cells.filter(
-            pc.and_(pc.and_(point, comma), pc.match_substring_regex(cells, "[.,]" if sep == ";" else ","))
-        )
-        unsure[name] = both[0].as_py() if len(both) and numeric and sep != "," else "."
+    for name, (start, stop) in zip(columns, pairwise(accumulate(map(len, distinct), initial=0)), strict=True):
+        present, point, comma, has_mark = matches[:, start:stop]
+        numeric = np.sum(point | comma) > present.sum() / 2
+        votes[name] = int(point.sum() - comma.sum()) if numeric else 0
+        both = start + np.flatnonzero(point & comma & has_mark)
+        unsure[name] = cells[int(both[0])].as_py() if len(both) and numeric and sep != "," else "."
     sides = {vote > 0 for vote in votes.values() if vote}
     agreed = None if len(sides) != 1 else "." if sides.pop() else ","
     return {name: "." if vote > 0 else "," if vote < 0 else agreed or unsure[name] for name, vote in votes.items()}

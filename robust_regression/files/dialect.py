@@ -90,7 +90,7 @@ class Dialect:
 
 
 def records(text: str, sep: str) -> Any:
-    """Read rows with Python's forgiving parser."""
+    """Read rows with Python's `csv` module, which accepts rows of unequal length."""
     return csv.reader(io.StringIO(text, newline=""), delimiter=sep, skipinitialspace=sep != "\t")
 
 
@@ -112,7 +112,7 @@ def _usual_width(rows: list[tuple[int, list[str]]]) -> tuple[int, float]:
 
 # %% ../../nbs/10_files/1010_dialect.ipynb #f582beb4
 def _separator(text: str) -> str:
-    rows = {sep: _rows(text, sep) for sep in "\t;|,"}
+    rows = {sep: _rows(text, sep) for sep in "\t;|," if sep in text}
     found = {sep: _usual_width(each) for sep, each in rows.items()}
     even = [sep for sep, (width, share) in found.items() if width > 1 and share >= 0.9]
 
@@ -126,8 +126,10 @@ def _separator(text: str) -> str:
 
     even.sort(key=header_line)
     even = even or sorted((sep for sep in found if found[sep][0] > 1), key=lambda sep: -found[sep][1])
+    if even:
+        return even[0]
     width, share = _usual_width(_rows(text, " "))
-    return even[0] if even else " " if width > 1 and share == 1 else ","
+    return " " if width > 1 and share == 1 else ","
 
 # %% ../../nbs/10_files/1010_dialect.ipynb #52fcd365
 def _is_number(cell: str) -> bool:
