@@ -100,6 +100,16 @@ def _far() -> Iterator[Problem]:
         yield RobustLinearRegression(), X, y, lambda fit, X=X, y=y, best=best: np.std(y - X @ fit[1:]) / best
 
 
+def _curves() -> Iterator[Problem]:
+    """Clean rows whose mean is a smooth curve. The error is the distance from least squares on all of them."""
+    for seed in range(3):
+        rng = np.random.default_rng([seed, 4])
+        X, noise = rng.normal(size=(2000, 4)), rng.normal(size=2000)
+        for mean in np.exp(X[:, 0]) / 2, 2 * np.tanh(X[:, 0]), X[:, 0] * X[:, 1] / 2:
+            plain = flat(RobustLinearRegression(0).fit(X, mean + noise))
+            yield RobustLinearRegression(), X, mean + noise, partial(_distance, plain)
+
+
 def _real(classes: bool) -> Iterator[Problem]:
     for case in corpus.cases(classes):
         yield RobustLogisticRegression(0.06) if classes else RobustLinearRegression(), case.X, case.y, case.harm
@@ -113,6 +123,7 @@ KINDS = {
     "labels": _labels,
     "wild": _wild,
     "far": _far,
+    "curves": _curves,
 }
 KINDS |= {"real": partial(_real, False), "real classes": partial(_real, True)}
 

@@ -31,6 +31,7 @@ RULES: dict[str, dict[str, Any]] = {
     "secondary modes": {"reweighting.mode_cuts": lambda *_: ()},
     "bias test": {"choice.BiasTest.passes": lambda *_: True},
     "lack of fit": {"choice.lack_of_fit": lambda *_: 0.0},
+    "bend": {"choice.bend": lambda *_: 0.0},
     "skewness": {"choice.skewness": lambda _: 0.0},
     "heteroscedasticity": {"choice.heteroscedasticity": lambda *_: 0.0},
     "tighter group": {"choice.removes_tighter_group": lambda *_: None},

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -9,6 +10,7 @@ from scipy import stats
 from robust_regression.datasets import make_classification, make_regression, poison, poison_labels
 from robust_regression.families.classifiers import Logistic
 from robust_regression.families.gaussian import Gaussian
+from robust_regression.filtering.weights import Cut
 from robust_regression.fit.task import sample_of
 from robust_regression.rows.blocks import Block
 from robust_regression.selection.choice import BiasTest
@@ -16,10 +18,10 @@ from robust_regression.selection.concentration import concentrate, cutoffs_of, t
 from robust_regression.selection.estimator import select
 from robust_regression.selection.groups import influence_of, influential_groups, whitened
 from robust_regression.selection.initial import plain_estimate
-from robust_regression.selection.lack_of_fit import lack_of_fit, nonlinearity, skewness
+from robust_regression.selection.lack_of_fit import bend, lack_of_fit, nonlinearity, skewness
 from robust_regression.selection.reweighting import reweight, secondary_modes, tail_end
 from robust_regression.selection.sample import distance, gain_of
-from robust_regression.selection.scores import quantile, robust_variance
+from robust_regression.selection.scores import Position, quantile, robust_variance
 
 
 def marked(sample, y, rows):
@@ -112,10 +114,22 @@ def test_lack_of_fit_tells_a_linear_table_from_a_curved_or_heteroscedastic_one(r
     assert found[0] == 0 and min(found[1:]) > 0.15
 
 
+@pytest.mark.parametrize("curvature", [0, 0.3])
+def test_the_bend_is_the_partial_r_squared_of_a_cubic_beyond_chance(rng, curvature):
+    X = rng.normal(size=(3000, 2))
+    sample = sample_of(X, curvature * X[:, 0] ** 2 + rng.normal(size=3000))
+    plain = plain_estimate(sample)
+    fit = sample.refit(plain, Cut(Position(np.array([0, 1.0, 0]), 0.0, both=False), np.array([1.3])))
+    t, residuals = sample.tile.Z[fit.kept > 0, 1], (sample.tile.y - fit.prediction)[fit.kept > 0]
+    line, cubic = (sm.OLS(residuals, np.vander(t, size)).fit().ssr for size in (2, 4))
+    assert bend(sample, fit) == pytest.approx(np.sqrt(max(1 - cubic / line - 8 / len(t), 0)))
+    assert (bend(sample, fit) > 0.1) == bool(curvature) and bend(sample, plain) == 0
+
+
 def test_the_score_test_sees_a_bend_in_the_log_odds(rng):
     X, found = rng.normal(size=(4000, 3)), []
-    for bend in 0, 1:
-        sample = sample_of(X, X[:, 0] + bend * abs(X[:, 1]) + rng.logistic(size=4000) > 0, Logistic())
+    for size in 0, 1:
+        sample = sample_of(X, X[:, 0] + size * abs(X[:, 1]) + rng.logistic(size=4000) > 0, Logistic())
         found.append(nonlinearity(sample, plain_estimate(sample)))
     assert found[0] < 4 and found[1] > 10
 

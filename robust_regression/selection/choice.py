@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from .lack_of_fit import heteroscedasticity, lack_of_fit, skewness
+from .lack_of_fit import bend, heteroscedasticity, lack_of_fit, skewness
 from .sample import Candidate, Sample, distance, loss_ratio
 from robust_regression.selection.settings import (
     BIAS_PER_LACK_OF_FIT,
@@ -37,7 +37,7 @@ class BiasTest:
 
     def __init__(self, sample: Sample, raw: Candidate) -> None:
         self.sample, self.raw, self.rows = sample, raw, raw.kept > 0
-        self.lack_of_fit = lack_of_fit(sample, raw)
+        self.lack_of_fit = max(lack_of_fit(sample, raw), bend(sample, raw))
         prediction, y = raw.prediction[self.rows], sample.tile.y[self.rows]
         self.residuals = sample.family.centred(prediction, y)
         self.skewness = skewness(sample.family.residual(prediction, y))

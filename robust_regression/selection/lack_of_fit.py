@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['bounded_features', 'lack_of_fit', 'score_test', 'nonlinearity', 'skewness', 'heteroscedasticity']
+__all__ = ['bounded_features', 'lack_of_fit', 'bend', 'score_test', 'nonlinearity', 'skewness', 'heteroscedasticity']
 
 # %% ../../nbs/04_selection/455_lack_of_fit.ipynb #3847aa28
 import math
@@ -17,17 +17,23 @@ from scipy import sparse
 from ..rows.blocks import Array
 from .groups import whitening_basis
 from .sample import Candidate, Sample
+from .scores import Position
 from .settings import DIRECTIONS, SIGNIFICANCE, SMALL_ROWS
 from ..spectral.moments import gram, weighted, whitening
 
 # %% ../../nbs/04_selection/455_lack_of_fit.ipynb #26925704
+def _bounded(Z: Array) -> Array:
+    """Columns about their medians, over their mean absolute deviations, and with extreme values clipped."""
+    Z = Z - np.median(Z[:: len(Z) // 500 + 1], axis=0)
+    return np.asarray(np.clip(Z / (np.mean(abs(Z), axis=0) + 1e-300), -8, 8))
+
+
 def bounded_features(sample: Sample, fit: Candidate) -> Array:
     """The kept rows' features, or their leading directions, about their medians and with extreme values clipped."""
     Z, rows = sample.tile.Z, np.flatnonzero(fit.kept)
     if sparse.issparse(Z) or Z.shape[1] > DIRECTIONS:
         Z = Z @ whitening_basis(sample, fit)[:, :DIRECTIONS]
-    Z = Z[rows] - np.median(Z[rows[:: len(rows) // 500 + 1]], axis=0)
-    return np.asarray(np.clip(Z / (np.mean(abs(Z), axis=0) + 1e-300), -8, 8))
+    return _bounded(Z[rows])
 
 
 def lack_of_fit(sample: Sample, fit: Candidate) -> float:
@@ -47,6 +53,23 @@ def lack_of_fit(sample: Sample, fit: Candidate) -> float:
     by_chance = 2 / np.pi * (freedom + SIGNIFICANCE * math.sqrt(2 * freedom)) / len(Z)
     return math.sqrt(max(agreement @ agreement - by_chance, 0))
 
+# %% ../../nbs/04_selection/455_lack_of_fit.ipynb #056b48e0
+def bend(sample: Sample, fit: Candidate) -> float:
+    """How far the kept rows are curved beyond chance, along the directions in which the fit removed groups."""
+    rows, largest = fit.kept > 0, 0.0
+    residuals = sample.family.centred(fit.prediction[rows], sample.tile.y[rows])
+    by_chance = 2 * (1 + SIGNIFICANCE) / len(residuals)  # A chi-square on two degrees has a mean and deviation of 2.
+    for cut in fit.cuts:
+        if isinstance(cut.score, Position):
+            powers = np.vander(_bounded((sample.tile.Z @ cut.score.direction)[rows]), 4, increasing=True)
+            line, cubic = (_residual_sum(columns, residuals) for columns in (powers[:, :2], powers))
+            largest = max(largest, (line - cubic) / (line + 1e-300) - by_chance)
+    return math.sqrt(largest)
+
+
+def _residual_sum(columns: Array, values: Array) -> float:
+    return float(np.sum((values - columns @ np.linalg.lstsq(columns, values)[0]) ** 2))
+
 # %% ../../nbs/04_selection/455_lack_of_fit.ipynb #edb859fd
 def score_test(linear: Array, added: Array, residuals: Array) -> float:
     """The score statistic for adding some columns to a model, in standard errors above its expectation."""
@@ -58,7 +81,7 @@ def score_test(linear: Array, added: Array, residuals: Array) -> float:
 
 
 def nonlinearity(sample: Sample, fit: Candidate) -> float:
-    """That statistic on the kept rows, for a bend at each feature's median and a step at its ends."""
+    """The score statistic on the kept rows, for a change of slope at each feature's median and a step at its ends."""
     Z, rows = bounded_features(sample, fit), fit.kept > 0
     low, high = np.quantile(Z, [0.1, 0.9], axis=0)
     added = np.hstack([abs(Z), np.sign(Z - np.clip(Z, low, high))])
@@ -66,12 +89,12 @@ def nonlinearity(sample: Sample, fit: Candidate) -> float:
 
 # %% ../../nbs/04_selection/455_lack_of_fit.ipynb #559ee957
 def skewness(residuals: Array) -> float:
-    """The size of Bowley's skewness, from the 15%, 50% and 85% quantiles."""
+    """The absolute value of Bowley's skewness, from the 15%, 50% and 85% quantiles."""
     low, middle, high = np.quantile(residuals, [0.15, 0.5, 0.85])
     return float(abs(low + high - 2 * middle) / (high - low + 1e-300))
 
 
 def heteroscedasticity(residuals: Array, change: Array) -> float:
-    """How far the residuals are larger where a change in the predictions is, plus one standard error."""
+    """How strongly the size of the residuals is related to a change in the predictions, plus one standard error."""
     large, moved = (np.sign(abs(values) - np.median(abs(values))) for values in (residuals, change))
     return max(float(np.mean(large * moved)), 0.0) + 1 / math.sqrt(len(residuals))

@@ -53,7 +53,9 @@ FIRST_GAP = 3.0  # The same, for a fit that left the tail out, and so predicts i
 LEAST_GROUP = 0.1  # The smallest group that is sought, over the stated bound. Real tails are full of smaller ones.
 
 # The bias test and the choice
-BIAS_PER_LACK_OF_FIT = 6.0  # Clean tails moved raw estimates on real tables by up to this times their lack of fit.
+# Clean tails move the raw estimate by under this times the lack of fit on nearly all real tables. A larger multiple
+# helps an adversary, who can spend some rows on a false lack of fit.
+BIAS_PER_LACK_OF_FIT = 4.0
 BIAS_PER_SKEW = 3.0  # A skewed tail moves the mean by up to this times Bowley's skewness.
 BIAS_PER_TILT = 15.0  # And tilts the fit by up to this times the product of skewness and heteroscedasticity.
 MATERIAL = 1.2  # A mean loss this many times another is materially larger.
