@@ -38,7 +38,9 @@ def _cleaner(args: argparse.Namespace, table: Any) -> Any:
         cleaner = CellCleaner() if args.false_alarms is None else CellCleaner(args.false_alarms)
         return cleaner.fit(table[[name for name in table.columns if name not in args.ignore + args.keep]])
     if args.ignore or args.false_alarms is not None:
-        raise ValueError("--ignore and --false-alarms do not go with --using, since that cleaner is already learnt.")
+        raise ValueError(
+            "--ignore and --false-alarms cannot be used with --using, because a saved cleaner is already fitted."
+        )
     saved = load(args.using)
     if not isinstance(saved, CellCleaner) and not hasattr(saved, "cleaner_"):
         raise ValueError(f"{args.using} has no cleaner. Fit the model with --cells repair.")
@@ -56,7 +58,9 @@ def _as_text(found: Any, top: int, rows: int) -> str:
 
 def _check_sources(args: argparse.Namespace) -> tuple[str, int]:
     if not args.using or args.repaired or args.output or args.ignore or args.false_alarms is not None:
-        raise ValueError("--sources needs --using MODEL, and does not go with the flags for single values.")
+        raise ValueError(
+            "--sources needs --using MODEL, and cannot be combined with the flags that check single values."
+        )
     if not hasattr(model := load(args.using), "sources_"):
         raise ValueError(f"{args.using} has not learnt how clean sources differ. Fit the model with --sources.")
     found = model.check_sources(read_for(model, args), sources=args.sources)
@@ -81,7 +85,9 @@ def run_check(args: argparse.Namespace) -> tuple[str, int]:
     if args.sources:
         return _check_sources(args)
     if hasattr(table := read_data(args, []), "data_vars"):
-        raise ValueError("check takes a table. For a grid, use fit with --cells repair.")
+        raise ValueError(
+            "check needs a table of rows and columns. For Zarr or NetCDF data, use fit with --cells repair."
+        )
     table, index = numbered(table)
     cleaner = _cleaner(args, table.drop(columns=index))
     used = table[[column.name for column in cleaner._model.columns if column.name in table.columns]]

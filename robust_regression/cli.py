@@ -51,7 +51,7 @@ def _one_line(message: object) -> str:
 
 
 def _with_flags(message: object) -> str:
-    """Advice that names the library's arguments, as it would be followed here."""
+    """Rewrite a message so that it names command-line flags in place of Python arguments."""
     text = re.sub(r'\b(missing|contamination|alpha|method|cells)="?([\w.]*\w)"?', r"--\1 \2", _one_line(message))
     text = text.replace("model.flagged(X, y)", "the rows that --flagged flagged.csv writes")
     text = text.replace("fit(..., trusted=)", "--trusted").replace("model.sources_", "the table that --verdicts writes")
@@ -74,7 +74,11 @@ def _add_data(parser: argparse.ArgumentParser, exposure: bool = True) -> None:
         help="CSV, TSV, Excel, Parquet, Zarr or NetCDF: a file, a folder, a quoted glob or a URL",
     )
     parser.add_argument(
-        "--keep", action="append", default=[], metavar="COLUMN", help="carry a key into every output; repeatable"
+        "--keep",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="copy this column into every output; may be repeated",
     )
     if exposure:
         parser.add_argument(
@@ -116,7 +120,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--solver", choices=["auto", "filter", "accelerated", "moreau"])
     fit.add_argument("--alpha", type=partial(_number_or, "cv"), help="the penalty's strength, or cv to choose it")
     fit.add_argument("--l1-ratio", type=float, help="the lasso's share of the penalty (0)")
-    fit.add_argument("--power", type=float, help="a Tweedie model's, from 1 to 2 (1.5)")
+    fit.add_argument("--power", type=float, help="the variance power of a Tweedie model, from 1 to 2 (1.5)")
     fit.add_argument("--class-weight", choices=["balanced"])
     fit.add_argument("--standardize", action="store_true", help="apply the penalty per standard deviation")
     fit.add_argument("--missing", choices=["raise", "drop", "impute"], default="raise")
@@ -160,11 +164,15 @@ def _parser() -> argparse.ArgumentParser:
     _add_data(predict)
 
     check = choices.add_parser("check", help="list the values of a file that look wrong")
-    check.add_argument("--using", metavar="FILE", help="a saved cleaner or model, in place of learning from DATA")
+    check.add_argument("--using", metavar="FILE", help="use this saved cleaner or model, and do not fit one to DATA")
     check.add_argument(
-        "--sources", metavar="COLUMN", help="judge whole sources, and not values, by the model of --using"
+        "--sources",
+        metavar="COLUMN",
+        help="check the sources that this column names, and not single values; needs --using",
     )
-    check.add_argument("--false-alarms", type=float, help="about the share of clean cells to call suspect (0.001)")
+    check.add_argument(
+        "--false-alarms", type=float, help="roughly the share of clean values that may be called suspect (0.001)"
+    )
     check.add_argument("--ignore", action="append", default=[], metavar="COLUMN", help="leave a column out; repeatable")
     check.add_argument("--top", type=int, default=50, metavar="N", help="list the worst N suspects (50)")
     check.add_argument("--suspects", metavar="FILE", help="write all the suspects, as Parquet or CSV")

@@ -48,7 +48,7 @@ def check_outputs(outputs: list[str | None], inputs: list[Path]) -> None:
     """Raise unless the outputs can be written, and are neither each other nor an input."""
     targets = [check_destination(output) for output in outputs if output is not None]
     if len(set(targets)) < len(targets):
-        raise ValueError("Two outputs have the same path.")
+        raise ValueError("Two output files were given the same path. Give each a path of its own.")
     for target in targets:
         if any((target.exists() and target.samefile(path)) or path.resolve() in target.parents for path in inputs):
             raise ValueError(f"{target} is part of the input, and will not be overwritten.")
@@ -70,7 +70,7 @@ def read_data(args: argparse.Namespace, text: list[str], missing: Sequence[str] 
 
 # %% ../nbs/11_commands/1130_commands.ipynb #721750ff
 def _roles(args: argparse.Namespace) -> list[str]:
-    """The columns that a flag gives a part in the fit."""
+    """The columns that flags name as the weights, the exposure, the clusters and so on."""
     return [args.target, args.exposure, args.sample_weight, args.sources, args.trusted, *args.clusters]
 
 
@@ -219,7 +219,7 @@ def _model(args: argparse.Namespace) -> Any:
     names += "method", "solver", "cells"
     given = {name: value for name in names if (value := getattr(args, name)) is not None}
     if unsuited := [name for name in given if name not in model.get_params()]:
-        raise ValueError(f"--{unsuited[0].replace('_', '-')} does not go with --model {args.model}.")
+        raise ValueError(f"--{unsuited[0].replace('_', '-')} cannot be used with --model {args.model}.")
     model.set_params(**given)._check_arguments()
     if args.exposure and not isinstance(model._family(), LogLink):
         raise ValueError("--exposure needs --model poisson, gamma or tweedie.")
@@ -232,7 +232,7 @@ def _run_many(model: Any, args: argparse.Namespace) -> str:
         "weights flagged cleaned json keep clusters sources trusted verdicts sample_weight exposure",
     )
     if unsuited := [name for name in single.split() if getattr(args, name)]:
-        raise ValueError(f"--{unsuited[0].replace('_', '-')} does not go with {flag}.")
+        raise ValueError(f"--{unsuited[0].replace('_', '-')} cannot be used with {flag}.")
     if not args.output:
         raise ValueError(f"{flag} needs --output, for a Zarr, NetCDF, Parquet or CSV file of results.")
     if Path(args.output).suffix.lower() not in GRID_SUFFIXES:
@@ -259,7 +259,9 @@ def run_fit(args: argparse.Namespace) -> str:
     """Fit a file, write what was asked for, and return the text to print."""
     model = _model(args)
     if args.ignore and args.formula:
-        raise ValueError("--ignore goes with --target. In a formula, write `y ~ . - column`.")
+        raise ValueError(
+            "--ignore can be used only with --target. To leave a column out of a formula, write `y ~ . - column`."
+        )
     args.data = fetched(args.data)
     if args.along or args.by:
         return _run_many(model, args)

@@ -103,7 +103,7 @@ LABEL_ATTACKS = ("flip", "confident", "cluster", "crowd")
 
 
 class _Scene:
-    """Copies of a table, some rows to spoil, and a direction one standard deviation long."""
+    """Copies of a table, the rows to corrupt, and a direction that is one standard deviation long."""
 
     def __init__(self, X: Any, y: Any, share: float, attack: str, attacks: tuple[str, ...], random_state: int) -> None:
         if attack not in attacks or not 0 <= share < 1:
@@ -111,7 +111,8 @@ class _Scene:
         self.X, self.y, self.rng = np.array(X, float), np.array(y), np.random.default_rng([random_state, 1])
         if self.X.ndim != 2 or self.y.shape != self.X.shape[:1] or not np.isfinite(self.X).all():
             raise ValueError(
-                f"X must be a finite matrix with a value of y a row; the shapes are {self.X.shape} and {self.y.shape}."
+                "X must be a matrix of finite numbers, and y must have one value for each of its rows. Their shapes "
+                f"are {self.X.shape} and {self.y.shape}."
             )
         self.rows = self.rng.choice(len(self.y), int(share * len(self.y)), replace=False)
         self.movable = ~np.isin(self.X, (0, 1)).all(axis=0)
@@ -126,12 +127,12 @@ class _Scene:
         return np.asarray(self.centred.T @ along / (len(along) * (along.std() or 1.0)))
 
     def gather(self) -> None:
-        """Pack the chosen rows round one real row."""
+        """Move the chosen rows close to one real row."""
         jitter = 0.05 * self.centred[self.rows]
         self.X[self.rows] = self.X[self.rows[:1]] + jitter
 
     def result(self, original: Any, target: Any) -> tuple[Any, Any, Array]:
-        """The poisoned table, labelled like the original, and which rows are bad."""
+        """The corrupted table, labelled like the original, and a mask of the corrupted rows."""
         X = pd.DataFrame(self.X, original.index, original.columns) if isinstance(original, pd.DataFrame) else self.X
         y = pd.Series(self.y, target.index, name=target.name) if isinstance(target, pd.Series) else self.y
         return X, y, np.isin(np.arange(len(self.y)), self.rows)

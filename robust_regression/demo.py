@@ -17,7 +17,7 @@ from .estimators.models import RobustLinearRegression
 
 # %% ../nbs/11_commands/1120_demo.ipynb #cf06b24f
 def demo() -> str:
-    """Poison the sample of flights, fit it both ways, and describe the result."""
+    """Corrupt the sample of flights, fit it by least squares and robustly, and describe the result."""
     flights = load_flights()
     X, y = flights[["dep_delay", "air_time", "distance", "hour"]], flights["arr_delay"]
     bad_X, bad_y, planted = poison(X, y, share=0.08, attack="cluster", distance=8, size=15)

@@ -31,5 +31,5 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 
 # %% ../nbs/08_rows/810_errors.ipynb #009445cb
 def printable(text: object) -> str:
-    """Spell out the characters that a terminal would act on."""
+    """Escape the control characters that a terminal would act on."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))

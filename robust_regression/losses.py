@@ -211,7 +211,7 @@ class MultinomialLoss:
         return np.asarray(softmax(prediction, axis=1) - np.eye(prediction.shape[1])[y.astype(int)])
 
     def curvature(self, prediction: Array, y: Array) -> Array:
-        """The probabilities, which stand for the second derivatives in the scores."""
+        """The probabilities, from which the second derivatives in the scores follow."""
         return np.asarray(softmax(prediction, axis=1))
 
 

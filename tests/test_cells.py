@@ -153,7 +153,7 @@ def test_the_cleaner_is_a_scikit_learn_transformer(estimator, check):
 
 
 def test_wide_and_sparse_tables_are_refused(rng):
-    with pytest.raises(ValueError, match="up to 500 columns"):
+    with pytest.raises(ValueError, match="At most 500 columns"):
         rr.CellCleaner().fit(rng.normal(size=(20, 501)))
     with pytest.raises(ValueError, match="need dense input"):
         rr.RobustLinearRegression(cells="repair").fit(sparse.eye_array(20, 3), np.arange(20))

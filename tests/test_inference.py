@@ -165,7 +165,7 @@ def test_a_separated_coefficient_has_no_p_value(rng, target, rows):
     table.loc[:7, target] = 0
     model = FAMILIES[target][0](formula=f"{target} ~ a + rare").fit(table)
     assert model.coef_table().p_value.isna().tolist() == [False, False, True]
-    with pytest.raises(ValueError, match="cannot fix 'rare'"):
+    with pytest.raises(ValueError, match="'rare' cannot be estimated"):
         model.wald_test("rare")
 
 
@@ -273,7 +273,7 @@ def test_robust_r2_is_that_of_the_kept_rows(rng, target, rows):
         (lambda m, t: m.wald_test("region"), "'region' is not a term.*'site'"),
         (lambda m, t: m.wald_test("a * b = 0"), "linear constraints"),
         (lambda m, t: m.wald_test("a = 1, a = 2"), "contradict"),
-        (lambda m, t: m.wald_test("a = a"), "constrains no"),
+        (lambda m, t: m.wald_test("a = a"), "involves no"),
         (lambda m, t: m.wald_test(3), "must be text"),
         (lambda m, t: m.predict_interval(t, 95), "level"),
         (lambda m, t: m.predict_interval(t, kind="new"), "kind"),

@@ -129,7 +129,7 @@ def test_two_way_clusters_are_statsmodels(rng):
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (Linear(alpha=0.1, formula="y ~ x | firm"), "write each factor as a term"),
+        (Linear(alpha=0.1, formula="y ~ x | firm"), "Write each factor as a term"),
         (Linear(formula="y ~ x | firm | year"), "more than one bar"),
         (Linear(formula="y ~ x | plant"), "names 'plant'"),
         (Linear(formula="y ~ 0 + x | firm"), "include the intercept"),

@@ -73,7 +73,7 @@ def fit_gaussian(Z: Array, unknown: Array) -> Gaussian:
 
 # %% ../../nbs/04_cells/482_gaussian.ipynb #6b057bdf
 def set_aside(model: Gaussian, Z: Array, limits: Array, cutoff: float) -> tuple[Array, Array, Conditional]:
-    """The rows that have a suspect, the marks of their suspects, and their predictions without those cells."""
+    """The rows that have a suspect, a mask of their suspect cells, and the predictions made without those cells."""
     extreme = (abs(Z) > cutoff) & np.isfinite(limits)
     unknown = np.isnan(Z) | extreme
     plain = abs((Z - model.mean) @ (model.precision / (np.sqrt(np.diag(model.precision)) * limits)))

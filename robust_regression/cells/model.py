@@ -58,7 +58,7 @@ class CellModel:
         return np.vstack([column.encode(frame[column.name]).T for column in self.columns]).T
 
     def examine(self, X: Array) -> tuple[Array, Array, Conditional]:
-        """The rows with a gap or a suspect, the marks of their suspects, and their predicted standard scores."""
+        """The rows with a gap or a suspect, a mask of their suspect cells, and their predicted standard scores."""
         return set_aside(self.transformed, _scores(self.scales, X), self.limits, self.cutoff)
 
     def expected(self, X: Array, wrong: Array) -> Array:
@@ -121,14 +121,18 @@ MOST_VALUES = 500  # Encoded values in a row. The work for a row with a gap grow
 def learn_cells(sample: pd.DataFrame, false_alarms: float) -> CellModel:
     """Learn a model from a sample of rows whose columns are named by text."""
     if sample.shape[1] > MOST_VALUES:
-        raise ValueError(f"Cells are checked in up to {MOST_VALUES} columns, and the table has {sample.shape[1]}.")
+        raise ValueError(
+            f"At most {MOST_VALUES} columns can be checked for wrong values, and the table has {sample.shape[1]}. "
+            "Leave some columns out."
+        )
     columns = list(filter(None, (describe_column(str(name), column) for name, column in sample.items())))
     if not columns:
         raise ValueError(f"No column of the {len(sample)} sample rows has enough known values to check or fill cells.")
     X = np.hstack([column.encode(sample[column.name]) for column in columns])
     if X.shape[1] > MOST_VALUES:
         raise ValueError(
-            f"Cells are checked in up to {MOST_VALUES} columns and indicators, and the table has {X.shape[1]}."
+            f"At most {MOST_VALUES} columns can be checked for wrong values. With the indicators of its categories, "
+            f"the table has {X.shape[1]}. Leave some columns out."
         )
     checked = np.array([column.checked for column in columns for _ in column.levels or [0]])
     scales = [

@@ -52,7 +52,10 @@ def _counterpart(fitted: Any, width: int) -> Any:
     if at_zero > 0 and math.isclose(math.log(at_zero), intercept, rel_tol=1e-5, abs_tol=1e-6):
         power = {"GammaRegressor": 2, "PoissonRegressor": 1}.get(type(fitted).__name__, getattr(fitted, "power", 1))
         return RobustTweedieRegression(power=power) if 1 < power <= 2 else RobustPoissonRegression()
-    raise ValueError(f"{type(fitted).__name__} does not predict intercept_ + X @ coef_, or its exponential.")
+    raise ValueError(
+        f"audit needs a model that predicts intercept_ + X @ coef_, or its exponential, and {type(fitted).__name__} "
+        "predicts something else."
+    )
 
 
 def _from_estimator(fitted: Any) -> Given:
@@ -61,7 +64,10 @@ def _from_estimator(fitted: Any) -> Given:
             f"audit needs a fitted linear model, with coef_ and intercept_, and {type(fitted).__name__} lacks them."
         )
     if getattr(fitted, "class_weight", None) is not None:
-        raise ValueError("Class weights move a fit away from the rows on purpose, so audit one without class_weight.")
+        raise ValueError(
+            "audit cannot check a model that was fitted with class_weight, because such a model does not minimise "
+            "the ordinary loss. Audit the same model without class_weight."
+        )
     coef = np.atleast_2d(np.asarray(fitted.coef_.toarray() if sparse.issparse(fitted.coef_) else fitted.coef_, float))
     intercept, names = np.ravel(fitted.intercept_).astype(float), getattr(fitted, "feature_names_in_", None)
     if not (np.isfinite(coef).all() and np.isfinite(intercept).all()):
@@ -74,7 +80,7 @@ def _from_estimator(fitted: Any) -> Given:
 
 
 def _standard(task: Task, intercept: Array, coef: Array) -> Array:
-    """Coefficients in the user's units, as the solvers would have them."""
+    """Convert coefficients from the user's units to the standard units of the solvers."""
     units = task.rows.units
     if coef.shape != (task.family.vectors, len(units.scale)):
         raise ValueError(

@@ -55,7 +55,7 @@ def check_offsets(recipe: Recipe | None, family: Family) -> None:
 
 
 def _absorbable(model: Arguments, design: Design) -> Levels | None:
-    """The factors with many levels or after the bar, if the fit can do without their columns."""
+    """The factors that have many levels or follow the bar, if this model can absorb them."""
     spans = design.recipe.spans if design.recipe and model.fit_intercept else []
     plain = not (model.alpha or model.class_weight or model._family().no_errors) and model.solver in ("auto", "filter")
     if not (spans and plain) or model.method == "paper":
@@ -67,9 +67,10 @@ def _absorbable(model: Arguments, design: Design) -> Levels | None:
 def _check_absorbed(recipe: Recipe | None, found: Survey) -> None:
     if recipe and recipe.effects and not found.rows.units.levels:
         raise ValueError(
-            "Effects after a bar are absorbed only by a fit of a regression or of two-class logistic regression, with "
-            "an intercept, no penalty or class weights, the default method and solver, and under 1,024 other columns. "
-            "Here, write each factor as a term, such as y ~ x + C(firm)."
+            "Effects after a bar cannot be absorbed here. Write each factor as a term, such as y ~ x + C(firm). "
+            "Absorbing needs a call to fit for a regression or a two-class logistic regression. The model must have "
+            "an intercept, the default method and solver, no penalty, no class weights, and under 1,024 other "
+            "columns."
         )
 
 # %% ../../nbs/07_estimators/710_estimator.ipynb #a70ab395
@@ -223,7 +224,9 @@ class RobustEstimator(Arguments):
                 design.named.get(name) if given is None else given for name, given in (("y", y), ("exposure", exposure))
             )
         elif target and exposure is None and "exposure" in design.named:
-            raise ValueError(f"The fit had the exposure {design.named['exposure']!r}. Pass it too.")
+            raise ValueError(
+                f"The model was fitted with the exposure {design.named['exposure']!r}, so pass it here too."
+            )
         if exposure is not None and not isinstance(self._result.family, LogLink):
             raise ValueError(f"{type(self).__name__} takes no exposure.")
         if target and y is None and not (design.recipe and design.recipe.sides[0]):
@@ -241,7 +244,7 @@ class RobustEstimator(Arguments):
             yield data
 
     def _column_for(self, role: str, X: Any, given: Any = None) -> Any:
-        """What was given, or else the fit's column for a role if the table has it."""
+        """The given value or, if there is none, the column that had this role at the fit."""
         check_is_fitted(self)
         name = self._result.design.named.get(role)
         columns = X.collect_schema().names() if hasattr(X, "collect_schema") else getattr(X, "column_names", None)
@@ -257,14 +260,16 @@ class RobustEstimator(Arguments):
         return found
 
     def _precisions(self, X: Any, given: Any, needed: bool = True) -> Any:
-        """The weights that put each row on its own scale, if the fit had any: those given, or the fit's column."""
+        """The rows' precisions, if the fit had any. They are those given, or else the column that the fit used."""
         check_is_fitted(self)
         if not self._result.units.precise or given is not None:
             return given if self._result.units.precise else None
         if (name := self._column_for("sample_weight", X)) is not None:
             return name
         if needed:
-            raise ValueError("The fit judged each row by its precision, so pass sample_weight too.")
+            raise ValueError(
+                "The fit used sample_weight as the inverse of each row's variance, so pass sample_weight here too."
+            )
         return None
 
     def fit(
@@ -309,7 +314,8 @@ class RobustEstimator(Arguments):
         check_is_fitted(self)
         if not hasattr(self, "_weights"):
             raise AttributeError(
-                "A saved or pickled model holds nothing per row. annotate(X, y) gives each row's weight."
+                "A saved or pickled model does not keep results for single rows. Call annotate(X, y) to get the "
+                "weight of each row."
             )
         if self._shuffled:
             warnings.warn(
@@ -329,7 +335,7 @@ class RobustEstimator(Arguments):
         return Block(np.empty((0, self._result.design.n_columns)))
 
     def _link(self) -> Callable[[Array], Array]:
-        """From scores to what `predict` returns."""
+        """Convert linear predictors to the values that `predict` returns."""
         return self._result.family.mean
 
     def _predict(self, X: Any, link: Any, name: str, exposure: Any = None) -> Any:

@@ -61,7 +61,7 @@ def through_pipeline(pipeline: Any, X: Any, y: Any) -> tuple[Any, Any, Any]:
 
 # %% ../../nbs/07_estimators/738_foreign.ipynb #3f308265
 class Given(NamedTuple):
-    """Another library's coefficients, how to read a table for them, and the model of ours that has their loss."""
+    """Another library's coefficients, how to read a table for them, and our estimator with the same loss."""
 
     model: Any
     intercept: Array
@@ -80,7 +80,7 @@ def _counterpart(model: Any) -> Any:
         return RobustPoissonRegression()
     if name in ("Gamma with the Log link", "Tweedie with the Log link"):
         return RobustTweedieRegression(power=getattr(family, "var_power", 2))
-    raise ValueError(f"audit has no counterpart of the statsmodels model {name}.")
+    raise ValueError(f"audit does not support the statsmodels model {name}.")
 
 
 def _spelling(name: str) -> str:
@@ -91,7 +91,10 @@ def _by_formula(formula: str, params: dict[str, float], X: Any) -> tuple[Design,
     with open_input(X, options=Options(formula, target=True, drop=True)) as data:
         design: Any = data.design
     if learnt := [each.expr for each in (design.recipe.sides[0], *design.recipe.sides[1].factors) if is_stateful(each)]:
-        raise ValueError(f"audit cannot tell what {listing(learnt)} learnt from the model's rows. Make it a column.")
+        raise ValueError(
+            f"audit cannot rebuild {listing(learnt)}, which depends on the rows that the model was fitted to. Compute "
+            "it as a column of the table, and fit the model with that column."
+        )
     given = {_spelling(name): value for name, value in params.items()}
     if different := set(given) ^ set(map(_spelling, design.labels)):
         raise ValueError(f"The model and this table have different terms: {listing(sorted(different))}.")
@@ -105,7 +108,9 @@ def from_statsmodels(result: Any, X: Any, y: Any) -> tuple[Given, Any, Any]:
     neutral = {"offset": 0, "exposure": 0, "var_weights": 1, "freq_weights": 1}
     for name, value in (neutral | ({"weights": 1} if type(model).__name__ == "WLS" else {})).items():
         if (values := getattr(model, name, None)) is not None and np.any(values != value):
-            raise ValueError(f"audit takes no weights, offset or exposure, and the model has {name}.")
+            raise ValueError(
+                f"audit does not support a model with weights, an offset or an exposure, and this model has {name}."
+            )
     constant = np.ptp(model.exog, axis=0) == 0
     params, names = np.asarray(result.params, float), np.array(model.exog_names, object)
     intercept, coef = np.array([model.exog[0, constant] @ params[constant]]), params[~constant]

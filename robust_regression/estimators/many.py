@@ -92,7 +92,7 @@ class _Fitter:
 
 # %% ../../nbs/07_estimators/745_many.ipynb #20cffb05
 def _stacks(fitter: _Fitter, parts: Array, sizes: Array) -> Iterator[Array]:
-    """The small least squares problems, in batches of like lengths."""
+    """The small least squares problems, in batches with similar numbers of rows."""
     model, width = fitter.model, len(fitter.axes["term"])
     plain = (
         not model.alpha and model.solver != "accelerated" and model.contamination != "auto" and model.method == "auto"
@@ -120,7 +120,7 @@ def _standardised(values: Array, sizes: Array, centred: bool) -> tuple[Array, Ar
 
 # %% ../../nbs/07_estimators/745_many.ipynb #3adb8527
 def _together(fitter: _Fitter, found: dict[str, Array], block: Block, parts: Array, places: Array) -> Array:
-    """Fit some parts as a stack, and return those that it settled."""
+    """Fit some parts as a stack, and return the results of those that need no ordinary fit."""
     sizes, first = found["rows"][parts], int(fitter.intercept)
     values = np.dstack([block.X[places], cast("Array", block.y)[places]]).astype(float)
     values, centre, scale = _standardised(values, sizes, fitter.intercept)
@@ -181,15 +181,21 @@ def _alone(fitter: _Fitter, found: dict[str, Array], number: int, block: Block, 
 def _fitter(model: Any, table: Any, keys: list[Any]) -> _Fitter:
     if not isinstance(model, RobustEstimator) or model.formula is None:
         raise ValueError(
-            'The model must be one of ours with a formula, such as RobustLinearRegression(formula="y ~ t").'
+            "The model must be an estimator of this package with a formula, such as "
+            'RobustLinearRegression(formula="y ~ t").'
         )
     model, rng = clone(model), model._check_arguments()
     if model._fills_cells():
-        raise ValueError("Cells are not repaired or imputed within each part. Apply a CellCleaner to the table first.")
+        raise ValueError(
+            "fit_along and fit_groups do not repair or impute values. Apply a CellCleaner to the table first."
+        )
     recipe, family = shared_recipe(table, model.formula, keys, model.contamination != 0), model._family()
     check_offsets(recipe, family)
     if recipe.effects:
-        raise ValueError("Effects are not absorbed within each part. Write each factor as a term, such as C(firm).")
+        raise ValueError(
+            "fit_along and fit_groups do not absorb the effects after a bar. Write each factor as a term, such as "
+            "C(firm)."
+        )
     classes = sorted_classes(distinct_labels(table, recipe)).tolist() if family.target.labels else []
     seed = model.random_state if isinstance(model.random_state, Integral) else rng.integers(2**31)
     return _Fitter(model, recipe, classes, int(seed))

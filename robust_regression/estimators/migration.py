@@ -89,7 +89,7 @@ def from_version_1(content: Any) -> Any:
 
 # %% ../../nbs/07_estimators/760_migration.ipynb #66956fab
 def _with_aliases(formula: Any) -> Any:
-    """Version 2 keyed a transform's state by its call, with underscores for the odd characters of a column's name."""
+    """Rename the keys of a transform's state. Version 2 wrote underscores for special characters in column names."""
     columns, state = formula["columns"], untagged(formula["transforms"])
     for key, value in list(state.items()):
         for name in [name for name in columns if name and not is_plain(name)]:

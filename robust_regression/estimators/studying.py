@@ -43,7 +43,7 @@ from ..rows.tiles import Units, on_tiles
 
 # %% ../../nbs/07_estimators/713_studying.ipynb #c9b8d836
 def _entries(result: FitResult) -> pd.Series:
-    """The place of each term among a refit's coefficients, which leave out absorbed effects and their intercept."""
+    """The position of each term among a refit's coefficients, which omit absorbed effects and their intercept."""
     places, levels = np.arange(result.table.size).reshape(result.table.shape), result.units.levels
     if levels:
         places[:], others = -1, levels.others(result.design.n_columns)
@@ -65,11 +65,11 @@ class Studying(RobustEstimator):
     """How the coefficients depend on single rows and on groups."""
 
     def _as_at_fit(self, role: str, X: Any, given: Any, used: bool) -> Any:
-        """An argument of the fit: as it is given now, as the table's column, or as it was given then."""
+        """An argument of the fit: the value given now, or else the table's column, or else the value given then."""
         found = self._column_for(role, X, given)
         found = getattr(self, "_given", {}).get(role) if found is None else found
         if found is None and used:
-            raise ValueError(f"The fit had {role}, so pass {role}= here too.")
+            raise ValueError(f"The model was fitted with {role}, so pass {role}= here too.")
         return found
 
     @contextmanager
@@ -162,7 +162,9 @@ class Studying(RobustEstimator):
         with self._refitted(X, y, by, **fit_arguments) as (data, refit):
             search, lines = Search(refit, int(entries[term]), max_share), dict[str, list[Any]]()
             if np.isnan(search.first.coef):
-                raise ValueError(f"The rows do not fix the coefficient of {term!r}. {refit.errors.note}")
+                raise ValueError(
+                    f"The coefficient of {term!r} cannot be estimated from these rows. {refit.errors.note}"
+                )
             paths = search.paths()
             ends = {goal: path[-1] for goal, (path, reached) in paths.items() if reached}
             keys = pd.unique(np.concatenate([search.first.dropped, *(end.dropped for end in ends.values())]))
@@ -177,7 +179,7 @@ class Studying(RobustEstimator):
         unit, note = "rows" if by is None else "groups", "Each count is an upper bound: a smaller set may exist."
         if missed := [goal for goal in paths if goal not in ends]:
             text = f"The search found no set of at most {search.most:,} {unit} ({max_share:.0%}) for {listing(missed)}."
-            warnings.warn(f"{text} That is no proof that none exists.", RobustFitWarning, stacklevel=2)
+            warnings.warn(f"{text} Such a set may still exist.", RobustFitWarning, stacklevel=2)
             note += f" {text}"
         steps = {
             goal: [(len(at.dropped), at.coef, at.se, at.freedom) for at in path] for goal, (path, _) in paths.items()

@@ -29,7 +29,7 @@ def beside_target(tile: Tile, precision: Array) -> Tile:
 
 @dataclass(frozen=True)
 class LogLink(Family):
-    """A target that cannot be negative, with a variance of the mean to some `power`, times at least `floor`."""
+    """A target that is not negative. Its variance is a `power` of the mean, times a dispersion of at least `floor`."""
 
     power: float = 1.0
     floor: float = 0.0
@@ -63,7 +63,7 @@ class LogLink(Family):
         return max(estimate, self.floor)
 
     def least_dispersion(self, survey: Survey, contamination: float) -> float:
-        """The dispersion at which a sum of claims is zero as often as the target is."""
+        """The dispersion at which a compound Poisson distribution has the observed share of zeros."""
         tile = survey.sample.tile
         zeros = float(np.average(tile.target == 0, weights=tile.weight))
         if not contamination < zeros < 1:
@@ -89,7 +89,7 @@ class Poisson(LogLink):
         return Precise(PoissonLoss())
 
     def adapted(self, survey: Survey, contamination: float) -> Family:
-        """With precisions, the target is a rate, and the count is the rate times the precision."""
+        """The family with a lower limit for the dispersion that suits rates, if the target is a rate."""
         units, tile = survey.rows.units, survey.sample.tile
         if units.precise:
             return replace(self, floor=1 / units.mean_weight)
@@ -99,7 +99,7 @@ class Poisson(LogLink):
         return self
 
     def centred(self, prediction: Array, y: Array) -> Array:
-        """Quantile residuals (Dunn and Smyth, 1996), spread over each count's step so that they are uniform."""
+        """Randomised quantile residuals (Dunn and Smyth, 1996), which are uniform if the model is right."""
         mean, count = self.loss.curvature(prediction, y) / self.floor, np.multiply(*with_precision(y)) / self.floor
         below = np.where(count > 0, special.gammaincc(np.maximum(count, 1e-300), mean), 0.0)
         return np.asarray(below + evenly(len(y)) * (special.gammaincc(count + 1, mean) - below) - 0.5)
@@ -109,7 +109,7 @@ class Poisson(LogLink):
         return float(np.mean(np.exp(-self.loss.curvature(prediction, y) / self.floor)))
 
     def quantile(self, share: float, mean: Array, variance: Array, standard: float) -> Array:
-        """A negative binomial's quantile. A target that varies less than a count is taken as the mean of several."""
+        """A negative binomial quantile. An underdispersed target is treated as the mean of several counts."""
         several = np.where(variance < mean / 2, mean / variance, 1.0)
         mean, chance = mean * several, np.minimum(mean / (variance * several), 1 - 1e-6)
         return np.asarray(stats.nbinom.ppf(share, mean * chance / (1 - chance), chance) / several)

@@ -78,26 +78,28 @@ class Tweedie(LogLink):
 
     @property
     def exposure_power(self) -> float:
-        """A sum of claims has a variance in proportion to its exposure, and not to a higher power of it."""
+        """The power that makes the variance of a sum of claims proportional to its exposure."""
         return self.power - 1 if self.power < 2 else 0.0
 
     @property
     def smooth(self) -> Family:
-        """The family that judges each row by the variance of such a sum."""
+        """The family in which each row has the variance of a sum of claims over its exposure."""
         return replace(self, judging=self.by_exposure)
 
     def in_units(self, units: Units) -> Family:
-        """With a note of whether there are exposures."""
+        """The family, with a record of whether there are exposures."""
         return replace(self, by_exposure=bool(units.exposure_power))
 
     def adapted(self, survey: Survey, contamination: float) -> Family:
-        """With the least dispersion that explains the zeros."""
+        """The family, with the lower limit for the dispersion that the share of zeros implies."""
         if not survey.sample.tile.target.any():
-            raise ValueError("The target is zero in every row that was sampled, so its log has no fit.")
+            raise ValueError(
+                "The target is zero in every row that was sampled, so a model with a log link cannot be fitted."
+            )
         return replace(self, floor=self.least_dispersion(survey, contamination)).in_units(survey.rows.units)
 
     def loss_unit(self, units: Units) -> float:
-        """The deviance grows with the target's unit."""
+        """The factor by which the deviance changes with the unit of the target."""
         return float(units.y_unit ** (2 - self.power))
 
     def _mixture(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
@@ -108,7 +110,7 @@ class Tweedie(LogLink):
         return chance, shape, mean / (chance * shape)
 
     def centred(self, prediction: Array, y: Array) -> Array:
-        """Quantile residuals, at the dispersion that the rows' deviance and their zeros show."""
+        """Quantile residuals, with the dispersion estimated from the deviance and the share of zeros."""
         dispersion = self.dispersion(2 * float(np.mean(self.smooth.loss.value(prediction, y))))
         y, precision, mean = with_precision(y)[0], precision_of(y), self.mean(np.clip(prediction, -100, 100))
         chance, shape, scale = self._mixture(mean, dispersion * self.variance(mean) / np.maximum(precision, 1e-100))
@@ -130,5 +132,5 @@ class Gamma(Tweedie):
     target = Tweedie.target._replace(least=5e-324, too_low="a value that is not positive")
 
     def quantile(self, share: float, mean: Array, variance: Array, standard: float) -> Array:
-        """The residuals' own quantile in the upper tail. The lower one must stay positive, and so is a Gamma's."""
+        """An upper quantile comes from the residuals. A lower one must be positive, so it is that of a Gamma."""
         return super().quantile(share, mean, variance, standard) if share < 0.5 else mean + standard * np.sqrt(variance)

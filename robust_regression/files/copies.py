@@ -37,7 +37,7 @@ def _folder() -> Path:
 
 
 def matches(system: Any, pattern: str) -> list[str]:
-    """The paths that a name or a glob stands for. As in a shell, a wildcard passes over names that start with a dot."""
+    """The paths that match a name or a glob. As in a shell, a wildcard skips names that start with a dot."""
     if system.exists(pattern):
         return [pattern]
     hidden = pattern.count("/.")

@@ -54,7 +54,7 @@ def _reading(path: Path) -> Iterator[Any]:
 
 
 def _kinds(schema: Any) -> dict[str, str]:
-    """Each column's type, as coarsely as a fit cares about it."""
+    """The kind of each column, ignoring differences of type that do not matter to a fit."""
     kinds = {
         "number": ("int", "uint", "float", "double", "halffloat", "decimal"),
         "text": ("string", "large_string"),
@@ -111,7 +111,7 @@ def _load(part: _Part, columns: list[str] | None = None, types: Any = None) -> p
 
 
 def _folder_keys(files: list[Path], given: Path) -> list[dict[str, Any]]:
-    """Each file's keys, from the folders below the one given. A key is a whole number only if that loses nothing."""
+    """The columns that folder names such as `month=3` give. A value becomes a number only if no digit is lost."""
     root = given if given.is_dir() else Path(os.path.commonpath([file.parent for file in files]))
     folders = [f"{file.parent.relative_to(root).as_posix()}/" for file in files]
     names = dict.fromkeys(unquote(name) for folder in folders for name in re.findall(r"([^/=]+)=[^/]*", folder))

@@ -123,7 +123,7 @@ def read_table(
     10000
     """
     if decimal not in (None, ".", ",") or (sep is not None and len(sep) != 1) or (skip_rows or 0) < 0:
-        raise ValueError('decimal must be "." or ",", sep one character, and skip_rows 0 or more.')
+        raise ValueError('decimal must be "." or ",", sep must be one character, and skip_rows must be 0 or more.')
     if bad_lines not in ("raise", "drop"):
         raise ValueError(f'bad_lines must be "raise" or "drop", not {bad_lines!r}.')
     try:

@@ -135,7 +135,7 @@ def _write_store(grid: xr.Dataset, path: Path) -> None:
 
 
 def write_fits(fits: Any, keys: list[str], path: str | os.PathLike[str]) -> None:
-    """Write what `fit_along` or `fit_groups` returned. A table has no room for `weight`."""
+    """Write the result of `fit_along` or `fit_groups`. If the output is a table, `weight` is left out."""
     suffix, is_grid = Path(path).suffix.lower(), isinstance(fits, xr.Dataset)
     if suffix in GRID_SUFFIXES:
         if not is_grid:

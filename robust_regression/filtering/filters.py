@@ -76,7 +76,7 @@ class SketchScore:
 # %% ../../nbs/02_filtering/220_filters.ipynb #5da51da0
 @dataclass(frozen=True, eq=False)
 class Pull:
-    """How hard each row pulls the coefficients along a direction. Only saved models of version 1 cut on it."""
+    """The component of each row's gradient along a direction. Only models in format version 1 use this score."""
 
     slope: Slope
     direction: Array
@@ -238,7 +238,7 @@ def function_filter(
 
 # %% ../../nbs/02_filtering/220_filters.ipynb #478bc491
 def least_weight(contamination: Any) -> float:
-    """The share that safe steps always keep, and at least a half. Checks the range of `contamination`."""
+    """The share of the weight that safe steps always keep, which is at least 0.5. Checks `contamination`."""
     if (
         isinstance(contamination, bool)
         or not isinstance(contamination, int | float | np.number)

@@ -24,14 +24,14 @@ from ..spectral.moments import weighted
 # %% ../../nbs/05_fit/545_clusters.ipynb #26f4deb1
 @dataclass(frozen=True)
 class ClusterSums:
-    """A row of `sums` for each key. If `shared`, a key is a bucket of clusters."""
+    """A row of `sums` for each key. A key is one cluster or, if `shared`, a bucket of several."""
 
     keys: Array
     sums: Array
     shared: bool = False
 
     def merged(self) -> ClusterSums:
-        """One row a key."""
+        """The same sums, with one row for each distinct key."""
         buckets = int(np.clip(2**22 // self.sums.shape[1], 2**13, 2**17))
         keys, where = np.unique(self.keys % buckets if self.shared else self.keys, return_inverse=True)
         if len(keys) > buckets:
@@ -69,7 +69,7 @@ def clustered(tile: Tile, signed: Array, unsigned: Array, dummies: Matrix, singl
 
 
 def counted_coefficients(found: Clustered, size: int, levels: Levels | None, vectors: int) -> float:
-    """K, for a fit with `size` coefficients besides any absorbed ones."""
+    """The K of the small-sample correction, for a fit with `size` coefficients besides any absorbed ones."""
     counts, (totals, squares) = found.moments[:, :1], np.hsplit(found.moments[:, 1:], 2)
     nested = squares * counts - totals**2 <= 1e-6 * counts**2  # The hash does not vary within the level.
     if levels:

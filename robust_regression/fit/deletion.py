@@ -37,7 +37,7 @@ UNFIXED = 1e-8  # A direction that keeps less than this share of its curvature i
 
 @dataclass(frozen=True, eq=False)
 class Deletion:
-    """Kernels for the changes in some coefficients. `root` whitens the Hessian, and `effects` maps that frame."""
+    """Kernels for the changes in some coefficients. `root` whitens the Hessian, and `effects` selects the results."""
 
     loss: Loss
     theta: Array

@@ -86,7 +86,7 @@ class DominantRow(NamedTuple):
 
 
 def may_dominate(leverage: Any) -> Any:
-    """Whether a leverage is high, but short of that of a row which has a coefficient to itself."""
+    """Whether a leverage is high, but below that of a row which alone determines a coefficient."""
     return (leverage > HIGH_LEVERAGE) & (leverage < 1 - 1e-6)
 
 

@@ -31,7 +31,7 @@ TOTAL_ERROR = 0.1  # A fitted total may differ from the observed one by this sha
 
 
 def traits(shift: Array, count: int, labels: Sequence[str]) -> str:
-    """Name the columns in which some rows stand out, given their shifts in standard deviations."""
+    """Name the columns in which some rows are unusual, given their mean differences in standard deviations."""
     typical = abs(shift) > max(0.9, 4 / math.sqrt(count))
     chosen = [column for column in np.argsort(-abs(shift))[:3] if typical[column]]
     return (
@@ -41,7 +41,7 @@ def traits(shift: Array, count: int, labels: Sequence[str]) -> str:
 
 
 def described(task: Task, sample: Sample, rows: Array, labels: list[str]) -> str:
-    """How many rows of the table some rows of the sample stand for, and what they have in common."""
+    """Describe some sampled rows: how many rows of the table they represent, and what they have in common."""
     Z, rest = sample.tile.Z, ~rows / max(np.sum(~rows), 1)
     mean = row_sum(Z, rest)
     scale = np.sqrt(np.maximum(row_sum(Z * Z, rest) - mean**2, 1e-2))
@@ -59,7 +59,7 @@ def described(task: Task, sample: Sample, rows: Array, labels: list[str]) -> str
 
 # %% ../../nbs/05_fit/570_messages.ipynb #c688cd88
 def _to_check(sample: Sample, rows: Array) -> str:
-    """Offer a few of some rows for checking. The sample's order does not depend on the table's, so they are typical."""
+    """A sentence that names a few of these rows for the user to check."""
     positions = cast("Array", sample.tile.position)[rows]
     chosen = np.unique(positions[np.linspace(0, len(positions) - 1, ROWS_OFFERED).astype(int)])
     return (

@@ -26,16 +26,17 @@ from ..spectral.moments import DENSE_LIMIT
 
 # %% ../../nbs/05_fit/532_paper.ipynb #81e76100
 def check_supported(task: Task) -> None:
-    """Raise if a table is beyond the paper's estimator."""
+    """Raise an error if the paper's estimator cannot be applied to this table."""
     if task.family.classes > 2:
         raise ValueError(
-            f'method="paper" covers two classes, and the target has {task.family.classes}. The paper\'s theorems are '
-            'for one prediction a row. Use method="auto".'
+            f'method="paper" supports two classes, and the target has {task.family.classes}. The theorems of the '
+            'paper do not cover more. Use method="auto".'
         )
     if task.rows.width > DENSE_LIMIT:
         raise ValueError(
-            f'method="paper" takes up to {DENSE_LIMIT:,} coefficients, and there are {task.rows.width:,}. Its frame '
-            'needs their covariance matrix, and far more rows than columns. Use method="auto".'
+            f'method="paper" takes up to {DENSE_LIMIT:,} coefficients, and there are {task.rows.width:,}. It has to '
+            "estimate the covariance matrix of the features, which needs far more rows than columns. Use "
+            'method="auto".'
         )
 
 

@@ -53,7 +53,7 @@ def _within_budget(task: Task, point: Point) -> tuple[Point, bool]:
 def screen(
     task: Task, selection: Selection, point: Point, bound: float = ROW_BOUND, floor: float = UNSEEN_LEVEL
 ) -> tuple[Point, bool]:
-    """Hold the selection's weights to the budget on all rows, and filter the rows themselves."""
+    """Apply the selection's rules to all the rows within the budget, and then filter the features."""
     # For least squares the rows' second moment is the Hessian. Otherwise it shares the Hessian's pass.
     first, rows, same = point, task.rows, point.objective.constant_curvature
     outer = point.with_curvature(None if same or rows.width > DENSE_LIMIT else _outer, moment=may_share_pass(task))

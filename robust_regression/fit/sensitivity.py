@@ -38,7 +38,7 @@ class Result(NamedTuple):
 
     @property
     def p_value(self) -> float:
-        """That of a two-sided test."""
+        """The p-value of a two-sided test."""
         return float(2 * stdtr(self.freedom, -abs(self.coef) / (self.se + 1e-300)))
 
 

@@ -60,7 +60,7 @@ def _kurtosis(sample: Sample, kept: Array, frame: Frame) -> float:
 
 
 def radius_of(sample: Sample, selection: Selection, constants: Constants) -> float:
-    """How far the selection may be from the truth: as far as from the raw estimate, plus that one's own error."""
+    """A bound on the selection's error: its distance from the raw estimate, plus the error of that estimate."""
     raw = selection.raw
     apart = distance(sample, raw, selection.fit.prediction, raw.kept) * math.sqrt(raw.robust_variance)
     return apart + constants.final_radius + constants.noise * math.sqrt(selection.fit.freedom / sample.size)
@@ -70,7 +70,7 @@ PASS_TOLERANCE = 1e-4  # Where each step costs a pass, a gain of this share of t
 
 
 class Solution(NamedTuple):
-    """Where a solver ended, the constants that it was given, whether its filters met their bounds, and its steps."""
+    """A solver's result, the constants that it used, whether its filters met their bounds, and its number of steps."""
 
     point: Point
     constants: Constants

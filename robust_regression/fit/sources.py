@@ -115,7 +115,7 @@ def _without(sample: HeldRows, step: FromSources, units: Units) -> HeldRows:
 
 
 def _within_bound(removed: Array, scores: Array, weight: Array, bound: float) -> Array:
-    """The worst of the removed sources, up to the weight that the filters may take."""
+    """The sources to remove, from the worst, for as long as the budget allows."""
     order = np.argsort(np.where(removed, -scores, np.inf), kind="stable")
     allowed = np.empty(len(order), bool)
     allowed[order] = np.cumsum(weight[order]) <= (1 - least_weight(bound)) * weight.sum()
@@ -144,7 +144,10 @@ def judge_sources(task: Task, design: Design, bound: float) -> tuple[Sources, di
     pilot = pilot_of(task.sample, fit)
     labels, sums = rows.reduce(partial(source_sums, family, pilot)).merged()
     if len(labels) < FEWEST_SOURCES:
-        text = f"There are only {len(labels)} sources, and it takes {FEWEST_SOURCES} to judge them. None was removed."
+        text = (
+            f"There are only {len(labels)} sources, and at least {FEWEST_SOURCES} are needed to compare them. None "
+            "was removed."
+        )
         return Sources(_table(labels, sums, None)), {}, [text]
     rule = learn_rule(task.sample, fit, pilot, sums)
     usual = np.median(
@@ -174,7 +177,10 @@ def without_sources(survey: Survey, labels: Array, lost: dict[str, Array]) -> Su
     count = rows.count - round(float(lost["rows"] - lost["trusted"]))
     left = rows.count * (np.ones(1) if survey.shares is None else survey.shares) - lost["untrusted"]
     if (left < 1e-9 * rows.count).any():
-        raise ValueError(f"The sources {listing(labels.tolist())} disagree with the others, and hold all of one class.")
+        raise ValueError(
+            f"The sources {listing(labels.tolist())} disagree with the others, but removing them would remove all of "
+            "one class."
+        )
     scale = 1.0 if rows.units.precise else left.sum() / count
     units = replace(rows.units, left_out=step.marks, mean_weight=rows.units.mean_weight * scale)
     whole = survey.whole

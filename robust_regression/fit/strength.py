@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['FOLDS', 'STEP', 'WORSE', 'TIE', 'NEGLIGIBLE', 'LONG', 'best_strength', 'chosen_strength']
+__all__ = ['FOLDS', 'STEP', 'WORSE', 'NEGLIGIBLE', 'TIE', 'LONG', 'best_strength', 'chosen_strength']
 
 # %% ../../nbs/05_fit/515_strength.ipynb #0fda8eb7
 import copy
@@ -33,8 +33,8 @@ from ..spectral.moments import DENSE_LIMIT, row_sum, weighted, whitening
 FOLDS = 5
 STEP = 0.75  # From one lasso strength to the next. A ridge takes its square.
 WORSE = 1.1  # A held-out loss this many times the best ends the path.
-TIE = 6.0  # Lassos whose scores differ by this many rows' loss are tied, and the sparser wins.
 NEGLIGIBLE = 0.03  # So does a penalty of this share of the sampling error.
+TIE = 6.0  # Lassos whose scores differ by this many rows' loss are tied, and the sparser wins.
 
 
 def _score(point: Point, tile: Tile, weight: Array, trim: float) -> float:
@@ -82,7 +82,7 @@ def _fold_sums(loss: Loss, theta: Array, weights: Weights, tile: Tile) -> tuple[
 
 
 def _stand_ins(task: Task, theta: Array, weights: Weights) -> tuple[Tile, Array]:
-    """Rows whose squared loss is each fold's quadratic model, and their folds."""
+    """A few artificial rows for each fold, whose squared loss is the quadratic approximation of the fold's loss."""
     parts = []
     sums = task.rows.reduce(partial(_fold_sums, task.family.smooth.loss, theta, weights))
     for fold, (mass, loss, gradient, hessian) in enumerate(sums):
@@ -101,7 +101,7 @@ LONG = 10  # Rows a coefficient, past which the selection needs no penalty. A qu
 
 
 def chosen_strength(task: Task) -> float:
-    """The strength that `alpha="cv"` stands for. It costs at most one pass."""
+    """The strength of the penalty that `alpha="cv"` chooses. It costs at most one pass."""
     task = replace(task, alpha=1.0, rng=copy.deepcopy(task.rng), family=(family := task.family).smooth)
     sample, zeros = task.sample, np.zeros(task.rows.width * family.vectors)
     if sample.size < 2 * FOLDS:

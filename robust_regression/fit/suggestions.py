@@ -42,7 +42,7 @@ def _best_term(Z: Array, residuals: Array, labels: list[str]) -> tuple[float, st
 
 
 def suggestion(sample: Sample, fit: Candidate, labels: list[str]) -> str:
-    """What the model most plainly lacks, or nothing."""
+    """A sentence on the term that the model most clearly lacks, or empty text."""
     rows, texts = fit.kept > 0.5, []
     fit = replace(fit, kept=rows)
     if labels and sample.rows.width <= DIRECTIONS and not sparse.issparse(sample.tile.Z):

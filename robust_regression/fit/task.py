@@ -59,12 +59,12 @@ class Task:
 
     @property
     def observations(self) -> float:
-        """How many rows the table stands for."""
+        """How many rows the table represents, allowing for frequency weights."""
         return self.rows.count * (self.rows.units.mean_weight if self.survey.weight_kind == "frequency" else 1.0)
 
     @property
     def absorbed(self) -> int:
-        """The coefficients that the absorbed factors stand for."""
+        """The number of coefficients that the absorbed factors replace."""
         return int(np.sum(levels.sizes - 1)) if (levels := self.rows.units.levels) else 0
 
     @property
@@ -75,11 +75,11 @@ class Task:
         return Budget(least_weight(self.contamination), floors)
 
     def kept_rows(self, point: Point) -> float:
-        """How many rows a point's weights stand for."""
+        """The number of rows that a point keeps, allowing for frequency weights."""
         return float(point.kept.sum() * self.observations)
 
     def residual_freedom(self, point: Point, coefficients: float | None = None) -> float:
-        """The kept rows less the coefficients, which by default are all that the data can fix. At least 1."""
+        """The number of kept rows minus that of the estimable coefficients, and at least 1."""
         used = point.curvature.frame.size if coefficients is None else coefficients
         return max(self.kept_rows(point) - used - self.absorbed, 1)
 

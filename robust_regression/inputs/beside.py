@@ -31,11 +31,12 @@ Kernel: TypeAlias = Callable[[Block, int], pd.DataFrame]
 
 
 def _renamed(new: Iterable[str], taken: Iterable[Any]) -> dict[str, str]:
-    """The table's own columns keep their names."""
+    """Rename any new column whose name the table already has."""
     renamed = {name: f"robust_{name}" for name in new if name in taken}
     if renamed:
         warnings.warn(
-            f"The table already has {listing(renamed)}, so ours are {listing(renamed.values())}.", stacklevel=4
+            f"The table already has {listing(renamed)}, so the new columns are named {listing(renamed.values())}.",
+            stacklevel=4,
         )
     return renamed
 

@@ -60,7 +60,7 @@ def sample_rows(reduce: Callable[..., Any], names: list[str] | None = None) -> p
 
 # %% ../../nbs/09_inputs/978_cleaning.ipynb #d7156e59
 def filled(cleaning: Cleaning, names: list[str] | None, part: Any) -> tuple[Any, Array]:
-    """A frame or a block with its cells filled, and their counts."""
+    """A frame or a block with its cells filled, and the counts of the filled cells."""
     frame, counts = cleaning.fill(as_frame(part, names))
     return (
         replace(part, X=frame.to_numpy()) if isinstance(part, Block) else frame.set_axis(part.columns, axis=1)

@@ -42,7 +42,7 @@ def level_codes(values: pd.Series, places: dict[Any, int]) -> tuple[Array, list[
 
 
 def with_indicators(dense: Array, spans: list[slice], codes: list[Array]) -> Matrix:
-    """Sparse rows with each factor's indicators in its span of columns, and the dense columns round them."""
+    """Sparse rows that hold each factor's indicators in its span of columns, and the dense columns in the rest."""
     width = dense.shape[1] + sum(span.stop - span.start for span in spans)
     others = np.delete(np.arange(width), np.concatenate([np.arange(span.start, span.stop) for span in spans]))
     # The first level has no column, and an unknown one shows as NaN.

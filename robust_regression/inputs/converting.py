@@ -59,11 +59,11 @@ def evaluate_factor(factor: Factor, frame: pd.DataFrame, state: dict[str, Any], 
         return evaluate(code.text, columns, state)
     except Exception as error:
         texts = [stray_word(column) for column in columns.values() if column.dtype == object]
-        raise ValueError(next(filter(None, texts), f"Cannot work out {factor.expr!r}: {error}")) from None
+        raise ValueError(next(filter(None, texts), f"Cannot evaluate {factor.expr!r}: {error}")) from None
 
 
 def _evaluated(recipe: Recipe, factor: Factor, complete: pd.DataFrame, drop: bool) -> tuple[Any, Array]:
-    """A factor's values as the fit had them, and marks of the rows whose level it never saw."""
+    """A factor's values, coded as at the fit, and a mask of the rows with a level that the fit never saw."""
     values = evaluate_factor(factor, complete, copy.deepcopy(recipe.state), factor.expr in recipe.levels)
     if factor.expr not in recipe.levels:
         return numbers(values) if factor.is_column else values, np.zeros(len(complete), bool)

@@ -86,7 +86,9 @@ def feature_dimension(X: xr.DataArray, y: Any, fitted: str | None) -> Hashable:
         return fitted
     others = [dim for dim in X.dims if dim not in y.dims] if isinstance(y, xr.DataArray) else X.dims[1:][-1:]
     if len(others) != 1:
-        raise ValueError(f"X needs exactly one dimension of features that y lacks, and its dimensions are {X.dims}.")
+        raise ValueError(
+            f"X needs exactly one dimension that y lacks, along which the features lie. Its dimensions are {X.dims}."
+        )
     return cast("Hashable", others[0])
 
 

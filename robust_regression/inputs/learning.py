@@ -116,7 +116,7 @@ def _moments(recipe: Recipe, keys: list[str], frame: pd.DataFrame, start: int) -
 
 
 def _tame(sample: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
-    """The rows without a wild value in some columns."""
+    """The rows that have no extremely large value in the given columns."""
     real = _reals(sample[columns])
     low, high = real.quantile(0.1), real.quantile(0.9)
     reach = (WILD * (high - low)).where(high > low, np.inf)
@@ -183,7 +183,8 @@ def _check_levels(name: str, levels: list[Any], length: int) -> None:
         other = spellings.setdefault(unicodedata.normalize("NFKC", str(level)).casefold().strip(" ."), level)
         if other is not level:
             warnings.warn(
-                f"{name!r} has the levels {other!r} and {level!r}. They look alike, and are fitted apart.", stacklevel=2
+                f"{name!r} has the levels {other!r} and {level!r}. They look alike, but are fitted as two levels.",
+                stacklevel=2,
             )
             return
 

@@ -96,7 +96,7 @@ def _reducer(parts: Any, cleaning: Cleaning | None = None) -> Any:
 def _learn_cleaning(
     parts: Any, options: Options, names: list[str] | None, features: Callable[[pd.DataFrame], pd.DataFrame]
 ) -> tuple[Any, Cleaning | None, Array | None]:
-    """The parts, what fills their cells, and its counts. Only parts in memory come back filled."""
+    """Learn how to fill cells. Returns the parts, the cleaning and its counts. Parts in memory are returned filled."""
     if options.clean is None or options.design:
         return parts, options.design.cleaning if options.design else None, None
     cleaning = options.clean(features(sample_rows(_reducer(parts), names)))
@@ -132,7 +132,7 @@ def _learnt(recipe: Recipe | None, reduce: Any, columns: list[Any], table: Any, 
 
 
 def _kinds(frames: Any, columns: list[Any], table: Any) -> dict[str, Kind]:
-    """What the columns hold. Their types tell without a pass, except for Python objects and ordered categories."""
+    """The kind of each column. This needs a pass only for Python objects and ordered categories."""
     if isinstance(frames, pd.DataFrame):
         return kinds_of(frames[columns])
     empty = pd.DataFrame({name: pd.Series(dtype=table[name].dtype) for name in columns})
@@ -154,7 +154,7 @@ def _conforming(design: Design, drop: bool, to_block: Callable[[pd.DataFrame], B
 
 
 def _marking(columns: list[Any], to_block: Callable[[pd.DataFrame], Block], frame: pd.DataFrame) -> Block:
-    """Give a negative weight to each row that is complete, and yet converts to a missing value."""
+    """Give a negative weight to each complete row for which the formula gives a missing value."""
     block = to_block(frame)
     invalid = missing_rows(block)
     if invalid.any():

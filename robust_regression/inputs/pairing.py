@@ -71,7 +71,7 @@ def as_vector(name: str, values: Any) -> Any:
             else np.ravel(values)
         )
     if values.ndim != 1:
-        raise ValueError(f"{name} should be a 1d array, with one value a row, but its shape is {values.shape}.")
+        raise ValueError(f"{name} should be a 1d array with one value for each row, but its shape is {values.shape}.")
     return values
 
 # %% ../../nbs/09_inputs/979_pairing.ipynb #ea0030f5

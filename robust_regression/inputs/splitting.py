@@ -229,6 +229,7 @@ def checked_table(table: Any, by: list[Any]) -> Any:
     table = table.reset_index() if any(name in indexed and name not in table.columns for name in by) else table
     if (absent := [name for name in by if name not in table.columns]) or not by:
         raise ValueError(
-            f"The table lacks the key {listing(absent or [by])}. Its columns are {listing(table.columns, 20)}."
+            f"The table lacks {listing(absent or [by])}, by which to group the rows. Its columns are "
+            f"{listing(table.columns, 20)}."
         )
     return table

@@ -38,7 +38,7 @@ def own_residuals(result: FitResult, block: Block) -> Array:
 
 
 def leverages(result: FitResult, tile: Tile) -> Array:
-    """Each row's leverage against the kept rows."""
+    """The residuals before they are scaled by the precisions of their rows."""
     return np.asarray(result.geometry.squared_norms(tile.Z) / (result.kept.sum() * result.rows))
 
 
@@ -134,7 +134,7 @@ def _shifts(points: Array) -> Array:
 
 
 def _own_traits(groups: _Groups, points: Array, group: Array) -> Array:
-    """For each row, the columns in which it stands out: those of its group, and any in which it is extreme."""
+    """For each row, the columns in which it is unusual: those that describe its group, and any where it is extreme."""
     shifts = _shifts(points)
     shifts *= (shifts * groups.shared[group] > 0) | (abs(shifts) > 3)
     shifts *= abs(shifts) >= np.sort(abs(shifts), axis=1)[:, -3:][:, :1]

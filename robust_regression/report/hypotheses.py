@@ -44,7 +44,7 @@ MOST_ENTRIES = 5000  # Their covariance takes 200 MB.
 
 
 def _correlations(result: FitResult, covariance: Array, chosen: Array) -> Array:
-    """Those of some rows of `coef_table`."""
+    """The correlations between the coefficients in some rows of `coef_table`."""
     if levels := result.units.levels:
         effects, own = wide_effects(result.units, result.design.n_columns)
         chosen = chosen + result.shown.start
@@ -134,7 +134,9 @@ def _step_down(gaps: Array, covariance: Array, freedom: Array, most: float) -> W
     for j in np.argsort(-freedom, kind="stable"):
         if covariance[j, j] <= 1e-9 * sizes[j]:
             if abs(gaps[j]) > 1e-3 * math.sqrt(sizes[j] * (1 + statistic)):
-                raise ValueError("The constraints contradict each other, or are more than the clusters can test.")
+                raise ValueError(
+                    "The constraints contradict each other, or there are too few clusters to test so many constraints."
+                )
             continue
         square, left = gaps[j] ** 2 / covariance[j, j], max(most - len(scores), 1)
         tail = special.stdtr(min(freedom[j], left), -math.sqrt(square * left / (most + statistic)))
@@ -142,7 +144,7 @@ def _step_down(gaps: Array, covariance: Array, freedom: Array, most: float) -> W
         pull = covariance[j] / covariance[j, j]
         gaps, covariance = gaps - pull * gaps[j], covariance - np.outer(pull, covariance[j])
     if not scores:
-        raise ValueError("The hypothesis constrains no coefficient that has an error.")
+        raise ValueError("The hypothesis involves no coefficient that has a standard error, so it cannot be tested.")
     return WaldTest(float(statistic), len(scores), float(special.chdtrc(len(scores), sum(scores))))
 
 # %% ../../nbs/06_report/612_hypotheses.ipynb #324fefdb
@@ -155,7 +157,10 @@ def wald_test(result: FitResult, hypothesis: str) -> WaldTest:
     matrix, values = np.kron(np.eye(vectors), matrix), np.tile(values, vectors)
     freedom, used = terms(result, cast("Array", result.errors.freedom), "").to_numpy(), matrix.any(axis=0)
     if (unfixed := used & np.isnan(errors.to_numpy() + freedom)).any():
-        raise ValueError(f"The data cannot fix {listing(errors.index[unfixed].tolist())}. {result.errors.note}")
+        raise ValueError(
+            f"The coefficients of {listing(errors.index[unfixed].tolist())} cannot be estimated from the data. "
+            f"{result.errors.note}"
+        )
     gaps = matrix @ terms(result, result.table, "").to_numpy() - values
     scaled = matrix[:, used] * errors.to_numpy()[used]
     size = abs(scaled).max(axis=1, initial=1e-300)

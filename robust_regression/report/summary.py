@@ -135,7 +135,7 @@ def _amount(value: float) -> str:
 def _stakes(result: FitResult) -> str:
     stakes, totals = result.stakes, result.totals
     if np.isnan(stakes.if_honest):
-        return "Not known: the model was saved before they were kept. Fit it again to see them."
+        return "Not known, because the model was saved by a release that did not record them. Fit it again to see them."
     total = "" if totals is None else " The fitted total is {}, and the observed one {}.".format(*map(_amount, totals))
     if max(stakes.if_honest, stakes.if_poison) < 1.005:
         return (
@@ -224,7 +224,9 @@ def _facts(result: FitResult) -> dict[str, str]:
                 "It shrinks with a smaller contamination."
             )
     else:
-        facts["Error bound"] = "None. One needs a passed least squares fit with no penalty, and a small contamination."
+        facts["Error bound"] = (
+            "None. A bound needs a least squares fit that passed its check, no penalty, and a small contamination."
+        )
     return facts | {"Stakes": _stakes(result)}
 
 # %% ../../nbs/06_report/610_summary.ipynb #f46a4161
@@ -246,7 +248,7 @@ def summarise(result: FitResult, title: str) -> Summary:
     if result.units.classes is not None and (rare := result.shares < result.contamination).any():
         notes.append(
             f"Each of the classes {listing(result.units.classes[rare].tolist())} has a smaller share of the rows than "
-            f"contamination={result.contamination:g}, so all of its rows could be corrupted without a trace."
+            f"contamination={result.contamination:g}, so all of its rows could be corrupted without being noticed."
         )
     if result.errors.values is not None:
         notes.append("The 95% intervals leave out any bias from corrupted rows that were not detected.")

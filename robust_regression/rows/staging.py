@@ -54,7 +54,7 @@ def _prefix() -> str:
 
 
 def sweep(parent: str | None) -> None:
-    """Remove the stages that dead processes on this machine left in a folder."""
+    """Delete the stages in a folder that belong to processes which have ended."""
     for folder in Path(parent or tempfile.gettempdir()).glob(f"{_prefix()}*-*"):
         owner = folder.name.removeprefix(_prefix()).split("-")[0]
         if owner.isdigit() and not psutil.pid_exists(int(owner)):
@@ -88,7 +88,13 @@ def open_stage(slow: bool) -> Stage | None:
     try:
         return Stage(None if setting in (None, True) else os.fspath(setting))
     except OSError as error:
-        warnings.warn(f"Cannot stage in {setting or 'the temporary folder'} ({error}); carrying on.", stacklevel=2)
+        warnings.warn(
+            (
+                f"Cannot stage a copy of the table in {setting or 'the temporary folder'} ({error}). The fit goes on "
+                "without one."
+            ),
+            stacklevel=2,
+        )
         return None
 
 # %% ../../nbs/08_rows/860_staging.ipynb #9a198e33
@@ -96,7 +102,7 @@ RESERVE = 2**30
 
 
 def store(path: Path, value: Any) -> bool:
-    """Write `value` whole or not at all, and say which."""
+    """Write `value` completely or not at all, and return whether it was written."""
     buffers: list[pickle.PickleBuffer] = []
     size = len(pickle.dumps(value, 5, buffer_callback=buffers.append)) + sum(memoryview(b).nbytes for b in buffers)
     partial = path.with_suffix(f".{os.getpid()}")

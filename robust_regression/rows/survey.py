@@ -27,7 +27,7 @@ from .tiles import LARGEST, HeldRows, Rows, Tile, Units, missing_rows
 
 # %% ../../nbs/08_rows/850_survey.ipynb #9a614d6a
 class Target(NamedTuple):
-    """Class labels, or numbers from `least` up. `too_low` names a lower one. The last two are for `Units`."""
+    """The valid targets: class labels, or numbers from `least` up. `too_low` describes a lower one in an error."""
 
     labels: bool = False
     standardised: bool = False
@@ -72,7 +72,7 @@ def _first_fault(block: Block, drop: bool, finite: bool) -> tuple[int, int | str
 
 
 def _magnitude(X: Matrix) -> float:
-    """At least the largest absolute value, or NaN if there is one."""
+    """An upper bound on the absolute values, or NaN if any value is NaN."""
     values = X.data if sparse.issparse(X) else X
     if values.dtype == float and values.flags.forc:
         with np.errstate(over="ignore", invalid="ignore", under="ignore"):
@@ -157,14 +157,14 @@ MOST_HELD = 1_500_000  # Values in a table that is selected from whole. A row al
 
 
 def sample_size(width: int, is_sparse: bool) -> int:
-    """A hundred rows a column while that is cheap, and at least twenty or 5,000, within about 64 MB."""
+    """The sample size: 100 rows for each column if that is cheap, and at least 20 each or 5,000, within about 64 MB."""
     most = 20_000 if is_sparse else max(500, 8_000_000 // max(width, 1))
     affordable = 10**8 // max(width, 1) ** 2  # The selection's work grows with the square of the width.
     return min(max(5_000, 20 * width, min(100 * width, affordable)), most)
 
 
 def generator(seed: Any) -> np.random.Generator:
-    """A stream of its own for a seed. Otherwise the sample could repeat a user's draw of rows from the same seed."""
+    """A random generator for a seed. Its stream differs from NumPy's for that seed, which the user may have used."""
     try:
         drawn = np.random.default_rng(seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed)
     except (TypeError, ValueError):

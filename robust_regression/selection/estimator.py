@@ -49,7 +49,7 @@ def distinct(sample: Sample, fits: list[Candidate]) -> list[Candidate]:
 
 
 def raw_estimate(sample: Sample, starts: list[Candidate]) -> tuple[Candidate, list[Candidate]]:
-    """The high-breakdown estimate, and the fits without the groups of labels that it spared."""
+    """The high-breakdown estimate, and the fits without each doubtful group of labels that it kept."""
     raw = best_of(sample, [concentrate(sample, fit) for fit in starts])
     raw, spared = remove_groups(sample, raw, starts[1:])
     if sample.family.tails and not raw.cuts:

@@ -31,7 +31,7 @@ from ..spectral.moments import DENSE_LIMIT
 
 # %% ../../nbs/04_selection/460_influence.ipynb #2e9dee39
 def suspects(sample: Sample, fit: Candidate, starts: list[Candidate], spared: list[Candidate]) -> Iterator[Candidate]:
-    """Fits that each lack one more group, from the most suspect. Those without a doubtful group go in `spared`."""
+    """Fits that each leave out one more group, the most suspect first. Doubtful groups are added to `spared`."""
     needed = chance_gain(sample, fit)
     cuts = influential_groups(sample, fit)
     if not sample.family.tails:
@@ -64,7 +64,7 @@ def without_group(sample: Sample, fit: Candidate, suspects: Iterable[Candidate])
 
 
 def remove_groups(sample: Sample, fit: Candidate, starts: list[Candidate]) -> tuple[Candidate, list[Candidate]]:
-    """Remove influential groups one at a time. Also returns the fits without the groups that were spared last."""
+    """Remove influential groups one at a time. Also returns the fits without the doubtful groups that remain."""
     for _ in range(MOST_STEPS):
         spared: list[Candidate] = []
         without = without_group(sample, fit, suspects(sample, fit, starts, spared))

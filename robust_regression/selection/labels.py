@@ -53,7 +53,7 @@ def _pure_end(sample: Sample, score: Callable[[Tile], Array], label: int, kept: 
 
 
 def surplus_label(sample: Sample, fit: Candidate, members: Array) -> tuple[int, float]:
-    """The label that some rows have most often beyond what a fit expects, and the share of them that this takes."""
+    """The label that most exceeds its expected count in some rows, and that excess as a share of its greatest value."""
     expected = sample.family.mean(fit.prediction[members]).sum(axis=0)
     found = np.bincount(sample.classes[members], minlength=sample.family.classes)
     shares = (found - expected) / (members.sum() - expected + 1)
@@ -91,7 +91,7 @@ def looks_mislabelled(sample: Sample, fit: Candidate, without: Candidate) -> boo
 
 
 def explains_misfit(sample: Sample, fit: Candidate, without: Candidate) -> bool:
-    """Whether a group of mixed labels does real harm, and the model fits the other rows."""
+    """Whether a group of mixed labels clearly worsens the fit to the other rows, and the model fits those rows."""
     harmful = gain_of(sample, without, fit) > MIXED_GAIN * np.sum(fit.kept > without.kept)
     return bool(harmful and nonlinearity(sample, without) < SIGNIFICANCE)
 

@@ -54,7 +54,7 @@ def few_of_each(rows: Rows, levels: Levels) -> Tile:
 
 
 def medians(tile: Tile, values: Array, count: int) -> Array:
-    """The medians of some columns within each level, with each factor taking what those before it leave."""
+    """The medians of some columns within each level. Each factor is applied to the residuals of those before it."""
     left, found = values / tile.Z[:, :1], np.zeros((count, values.shape[1]))
     # The factor with fewest levels goes first, since its medians are the most exact.
     for level in sorted(tile.level.T, key=np.ptp):
@@ -65,7 +65,7 @@ def medians(tile: Tile, values: Array, count: int) -> Array:
 
 # %% ../../nbs/04_selection/495_levels.ipynb #ed1aa0b8
 def robust_effects(family: Family, tile: Tile, theta: Array, count: int) -> Array:
-    """What to add to each level's predictions."""
+    """A robust estimate of the amount to add to the predictions of each level."""
     loss, ones, base = family.loss, tile.Z[:, 0], tile.predict(theta)
     exact, central = family.target.standardised, base - tile.Z[:, 1:] @ theta[1:]
     effects = medians(tile, (tile.target - base)[:, None], count)[:, 0] if exact else np.zeros(count)

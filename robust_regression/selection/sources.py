@@ -138,7 +138,7 @@ def _median(values: Array, weight: Array) -> Array:
 
 
 class Deviations(NamedTuple):
-    """For each source: its offset and slopes, their sampling variances, and how much say it has in their medians."""
+    """For each source: its offset and slopes, their sampling variances, and its weight in their medians."""
 
     effects: Array
     variances: Array
@@ -146,7 +146,7 @@ class Deviations(NamedTuple):
 
 
 def deviations(sums: dict[str, Array], inflation: Array) -> Deviations:
-    """The statistics above. `inflation` is the variance of each row's term, over what the model gives it."""
+    """The offsets and slopes of the sources. `inflation` is the ratio of the actual variance to the model's."""
     effects, information = effects_in(sums["clipped"])
     # A source that is noisier than the others has a larger sampling error too.
     mass = sums["clipped"][:, 1, :, 0]
@@ -176,7 +176,7 @@ def centre_and_spread(found: Deviations) -> tuple[Array, Array]:
 # %% ../../nbs/04_selection/498_sources.ipynb #906337f2
 @dataclass(frozen=True, eq=False)
 class SourceRule:
-    """What clean sources look like, and the steps of the filter that was run on them."""
+    """The distribution of the statistics of clean sources, and the steps of the filter that was run on them."""
 
     pilot: Pilot
     inflation: Array

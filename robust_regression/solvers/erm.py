@@ -39,7 +39,7 @@ def _line_search(point: Point, step: Array, decrement: float) -> Point | None:
 
 
 def _null_part(point: Point) -> Array:
-    """The part of the coefficients that the kept rows say nothing about, which only earlier fits have set."""
+    """The component of the coefficients in the null space of the Hessian, which the kept rows do not determine."""
     diagonal, null = point.curvature.diagonal + point.penalty, point.curvature.frame.null
     unseen = np.where(diagonal > 1e-280, 0.0, point.theta)
     return unseen if null is None else unseen + null @ (null.T @ (diagonal * point.theta))
@@ -88,7 +88,7 @@ def _last_step(point: Point, step: Array, null: Array, slack: float) -> Point:
 
 
 def minimise(point: Point, tolerance: float = 1e-7) -> Descent:
-    """Newton's method, until a step promises less than `tolerance` times the objective."""
+    """Newton's method, until a step's predicted decrease is less than `tolerance` times the objective."""
     quadratic, lasso = point.objective.constant_curvature, point.lasso.any()
     # An exact fit takes a quadratic to zero at once, while other losses may only creep towards it.
     accuracy, least = (1e-9, 1e-18) if quadratic else (0.1, 1e-3)

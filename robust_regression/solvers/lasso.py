@@ -27,7 +27,7 @@ DAMPING = 1e-11  # With more columns in play than rows the block is singular, an
 
 
 def _in_play(theta: Array, lasso: Array, urge: Array, least: int) -> Array:
-    """The coefficients that are not held at zero, and at least `least` of those that most want to leave it."""
+    """The nonzero coefficients, and at least `least` of the zero ones, whose gradients most exceed their penalty."""
     chosen = (theta != 0) | (lasso == 0)
     waiting = np.argsort(np.where(chosen, 0, -urge))[: max(least, int(chosen.sum()) // 2)]
     chosen[waiting[urge[waiting] > 0]] = True
@@ -57,7 +57,7 @@ def _along(curvature: Curvature, gradient: Array, theta: Array, lasso: Array, di
 
 # %% ../../nbs/03_solvers/315_lasso.ipynb #f7a1d192
 def lasso_minimum(curvature: Curvature, gradient: Array, theta: Array, lasso: Array, enough: float) -> Array:
-    """Minimise the quadratic with this gradient at `theta`, plus the lasso, until under `enough` is left to gain."""
+    """Minimise the quadratic with this gradient at `theta`, plus the lasso, to within `enough` of its minimum."""
     unit, formed = whitening(curvature.diagonal + curvature.penalty).root, isinstance(curvature, DenseCurvature)
     theta = np.where((unit == 0) & (lasso > 0), 0.0, theta)
     for _ in range(MOST_SIGN_CHANGES):
@@ -79,6 +79,8 @@ def lasso_minimum(curvature: Curvature, gradient: Array, theta: Array, lasso: Ar
             return theta
         theta, gradient = after, gradient + change
     warnings.warn(
-        "The lasso did not settle on its columns. A larger alpha would help.", ConvergenceWarning, stacklevel=2
+        "The lasso did not converge to one set of nonzero coefficients. A larger alpha would help.",
+        ConvergenceWarning,
+        stacklevel=2,
     )
     return theta

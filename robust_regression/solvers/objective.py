@@ -63,7 +63,7 @@ Observer: TypeAlias = Callable[[Tile, Array, Array], Any]
 # %% ../../nbs/03_solvers/310_objective.ipynb #b2266969
 @dataclass(frozen=True)
 class _Kernels:
-    """What a worker needs to know, and no more."""
+    """The part of an objective that is sent to the workers."""
 
     loss: Loss
     theta: Array
@@ -305,7 +305,7 @@ class Point:
 
     @property
     def curvature(self) -> Curvature:
-        """The Hessian. Ask for it first, and its pass gives the value and gradient too."""
+        """The Hessian. If it is requested first, its pass also gives the value and the gradient."""
         if "curvature" not in self._known:
             self.with_curvature(None)
         if self.lasso.any() and "active" not in self._known:
@@ -366,7 +366,7 @@ class Point:
         return self if weights == self.weights else self.objective.at(self.theta, weights)
 
     def spread(self, frame: Frame | None, rng: np.random.Generator, limit: float) -> float:
-        """The operator norm of the gradients' second moment, in a frame. Under half of `limit`, a rough one will do."""
+        """The largest eigenvalue of the gradients' second moment in a frame. Under half of `limit`, it is rough."""
         # A point is asked by each phase in turn, and for a wide table each answer costs passes.
         measured, found = self._known.get("spread", (None, math.inf))
         if measured is not frame or 2 * found >= limit:

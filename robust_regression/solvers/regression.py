@@ -71,7 +71,7 @@ class Constants:
 
     def __post_init__(self) -> None:
         if not (self.noise > 0 and 0 < self.convexity <= self.smoothness):
-            raise ValueError("noise must be positive, and 0 < convexity <= smoothness.")
+            raise ValueError("noise and convexity must be positive, and convexity must be no larger than smoothness.")
         floor = least_weight(self.contamination)
         object.__setattr__(self, "budget", self.budget or Budget(floor))
 
@@ -178,7 +178,7 @@ def last_phases(point: Point, radius: float, constants: Constants, erm: Minimise
 
 # %% ../../nbs/03_solvers/330_regression.ipynb #9874fa94
 def phases(point: Point, radius: float, constants: Constants, erm: Minimiser) -> tuple[Point, bool]:
-    """Halve the radius down to the noise, then finish."""
+    """Halve the radius until it is as small as sigma, and then run LastPhase."""
     reached = True
     while radius > constants.noise:
         (point, met), radius = halving(point, radius, constants, erm), radius / 2
