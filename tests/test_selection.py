@@ -126,6 +126,15 @@ def test_the_bend_is_the_partial_r_squared_of_a_cubic_beyond_chance(rng, curvatu
     assert (bend(sample, fit) > 0.1) == bool(curvature) and bend(sample, plain) == 0
 
 
+def test_a_bend_widens_the_tolerance_only_for_a_removal_beyond_the_bound(rng):
+    X = rng.normal(size=(2000, 3))
+    sample = sample_of(X, 2 * np.tanh(X[:, 0]) + rng.normal(size=2000))
+    raw = select(sample).raw
+    assert BiasTest(sample, raw).lack_of_fit == bend(sample, raw) > lack_of_fit(sample, raw)
+    sample.contamination = 0.3
+    assert BiasTest(sample, raw).lack_of_fit == lack_of_fit(sample, raw)
+
+
 def test_the_score_test_sees_a_bend_in_the_log_odds(rng):
     X, found = rng.normal(size=(4000, 3)), []
     for size in 0, 1:

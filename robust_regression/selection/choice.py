@@ -37,7 +37,9 @@ class BiasTest:
 
     def __init__(self, sample: Sample, raw: Candidate) -> None:
         self.sample, self.raw, self.rows = sample, raw, raw.kept > 0
-        self.lack_of_fit = max(lack_of_fit(sample, raw), bend(sample, raw))
+        self.lack_of_fit = lack_of_fit(sample, raw)
+        if 1 - raw.kept.mean() > sample.contamination:
+            self.lack_of_fit = max(self.lack_of_fit, bend(sample, raw))
         prediction, y = raw.prediction[self.rows], sample.tile.y[self.rows]
         self.residuals = sample.family.centred(prediction, y)
         self.skewness = skewness(sample.family.residual(prediction, y))
