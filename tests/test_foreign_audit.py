@@ -55,7 +55,7 @@ def test_a_generalised_linear_model_is_judged_by_its_own_loss(table, model, targ
 def test_what_cannot_be_reproduced_is_refused(table):
     for result, cause in (
         (smf.probit("won ~ x", table).fit(disp=False), "does not support"),
-        (smf.ols("n ~ center(x)", table).fit(), "Make it a column"),
+        (smf.ols("n ~ center(x)", table).fit(), "Compute it as a column"),
         (smf.wls("n ~ x", table, weights=table.n + 1).fit(), "has weights"),
     ):
         with pytest.raises(ValueError, match=cause):
