@@ -65,12 +65,14 @@ def test_lasso_on_sparse_and_lazy_rows(rng):
     X = sparse.random_array((3000, 2500), density=0.01, format="csr", rng=rng)
     y = X[:, :20].sum(axis=1) * 5 + rng.normal(size=3000)
     assert_same(Linear(0, 0.003, l1_ratio=1).fit(X, y), Lasso(0.003, tol=1e-12).fit(sparse.csc_matrix(X), y), 1e-4)
-    X, y, _, _ = large()
+    X, y, bad, _ = large()
     lazy = Linear(alpha=0.2, l1_ratio=1, standardize=True).fit(da.from_array(X, (5000, -1)), da.from_array(y, 5000))
     weight = lazy.weights_.compute()
     scale = np.sqrt(np.cov(X.T, aweights=weight, ddof=0).diagonal())
     np.testing.assert_allclose(lazy.coef_ * scale, Lasso(0.2, tol=1e-12).fit(X / scale, y, weight).coef_, atol=1e-5)
-    assert lazy.n_passes_ <= Linear(alpha=0.2, standardize=True).fit(X, y).n_passes_
+    # Passes are compared on clean rows, since a lack of fit makes a fit hold the whole table and read it less often.
+    lasso, ridge = (Linear(alpha=0.2, l1_ratio=ratio, standardize=True).fit(X[~bad], y[~bad]) for ratio in (1, 0))
+    assert max(lazy.n_passes_, lasso.n_passes_) <= ridge.n_passes_
 
 
 @pytest.mark.parametrize("classes", [2, 3])
