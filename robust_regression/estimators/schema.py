@@ -170,7 +170,7 @@ def _read_sources(family: Family, saved: Any) -> Sources:
     table = pd.DataFrame(columns | {"reason": saved["reason"]}, index)
     return Sources(table, rule, part(saved["usual"]), part(saved["absorbed"]))
 
-
+# %% ../../nbs/07_estimators/750_schema.ipynb #665705a7
 def write_result(result: FitResult) -> Any:
     """The keys that describe a fit."""
     units = result.units

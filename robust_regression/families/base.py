@@ -91,7 +91,7 @@ class Family:
 
     @property
     def exposure_power(self) -> float:
-        """The power of the exposure by which the variance that a row's mean implies is divided."""
+        """The power q for which the variance of a row is its variance function divided by exposure ** q."""
         return 0.0
 
     def in_units(self, units: Units) -> Family:

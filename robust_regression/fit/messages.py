@@ -94,7 +94,7 @@ def _both(task: Task, labels: list[str], theta: Array, other: Array, column: int
     rows = "them" if column is None else "it"
     return f"The coefficient of {labels[j]} is {kept:.4g} with {rows} and {without:.4g} without."
 
-
+# %% ../../nbs/05_fit/570_messages.ipynb #fa960c08
 def _about_removal(
     task: Task, sample: Sample, found: Diagnostics, labels: list[str], theta: Array, plain: Array | None
 ) -> str:
@@ -119,7 +119,7 @@ def _about_removal(
         "add a term for them (model.summary() may suggest one). If they are wrong and this many, raise contamination."
     )
 
-
+# %% ../../nbs/05_fit/570_messages.ipynb #cde8af4b
 def warnings_of(
     task: Task,
     sample: Sample,

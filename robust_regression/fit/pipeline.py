@@ -154,7 +154,7 @@ def _with_trusted(run: Run) -> Run:
     fit = sample.fit(weights(sample.tile), fit.theta, weights, fit.cuts)
     return run._replace(selection=replace(run.selection, fit=fit), solutions=solutions)
 
-
+# %% ../../nbs/05_fit/590_pipeline.ipynb #1082cfc0
 def decide(task: Task, design: Design) -> tuple[FitResult, Run, Task, Point]:
     """The kept rows, the coefficients and the verdict. Also the run, and the task and point under any class weights."""
     survey, family, units = task.survey, task.family, task.survey.rows.units

@@ -136,7 +136,7 @@ def _refitted(task: Task, fit: Candidate, bound: float) -> tuple[Task, Candidate
     task = replace(task, survey=replace(survey, sample=sample, complete=False))
     return task, _fit_of(task)
 
-
+# %% ../../nbs/05_fit/518_sources.ipynb #59539ce9
 def judge_sources(task: Task, design: Design, bound: float) -> tuple[Sources, dict[str, Array], list[str]]:
     """The verdicts, the sums over the removed sources, and any warnings."""
     family, units, rows = task.sample.family, task.rows.units, task.survey.rows
@@ -168,7 +168,7 @@ def judge_sources(task: Task, design: Design, bound: float) -> tuple[Sources, di
     table = _ranked(table.assign(weight=1.0 * ~removed))
     return replace(found, table=table), {name: values[removed].sum(axis=0) for name, values in sums.items()}, texts
 
-
+# %% ../../nbs/05_fit/518_sources.ipynb #07b3a8c2
 def without_sources(survey: Survey, labels: Array, lost: dict[str, Array]) -> Survey:
     """The survey of the table without some sources, given the sums over them. This makes no pass."""
     if not len(labels):

@@ -58,7 +58,8 @@ def bend(sample: Sample, fit: Candidate) -> float:
     """How far the kept rows are curved beyond chance, along the directions in which the fit removed groups."""
     rows, largest = fit.kept > 0, 0.0
     residuals = sample.family.centred(fit.prediction[rows], sample.tile.y[rows])
-    by_chance = 2 * (1 + SIGNIFICANCE) / len(residuals)  # A chi-square on two degrees has a mean and deviation of 2.
+    # A chi-square with two degrees of freedom has a mean of 2 and a standard deviation of 2.
+    by_chance = 2 * (1 + SIGNIFICANCE) / len(residuals)
     for cut in fit.cuts:
         if isinstance(cut.score, Position):
             powers = np.vander(_bounded((sample.tile.Z @ cut.score.direction)[rows]), 4, increasing=True)

@@ -53,8 +53,8 @@ FIRST_GAP = 3.0  # The same, for a fit that left the tail out, and so predicts i
 LEAST_GROUP = 0.1  # The smallest group that is sought, over the stated bound. Real tails are full of smaller ones.
 
 # The bias test and the choice
-# Clean tails move the raw estimate by under this times the lack of fit on nearly all real tables. A larger multiple
-# helps an adversary, who can spend some rows on a false lack of fit.
+# On most clean real tables, restoring the tails moves the raw estimate by less than this multiple of the lack of fit.
+# A larger multiple would help an adversary, because corrupted rows can themselves create a lack of fit.
 BIAS_PER_LACK_OF_FIT = 4.0
 BIAS_PER_SKEW = 3.0  # A skewed tail moves the mean by up to this times Bowley's skewness.
 BIAS_PER_TILT = 15.0  # And tilts the fit by up to this times the product of skewness and heteroscedasticity.
