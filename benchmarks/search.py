@@ -9,9 +9,9 @@ from scipy.optimize import differential_evolution
 from benchmarks.accuracy import ATTACKS, Rows
 from benchmarks.peers import Fit, regressions
 from robust_regression.datasets import make_regression, poison
-from robust_regression.fit.inference import coefficient_table
 from robust_regression.fit.pipeline import solve
-from robust_regression.fit.task import task_of
+from robust_regression.inference.errors import coefficient_table
+from robust_regression.problem.task import task_of
 from robust_regression.rows.blocks import Array
 
 SHARE, ROWS, COLUMNS = 0.1, 5000, 15

@@ -53,6 +53,20 @@ website:
             contents: 04_cells/*.ipynb
           - section: The fit
             contents: 05_fit/*.ipynb
+          - section: What to fit
+            contents: 05_problem/*.ipynb
+          - section: The steps of a fit
+            contents: 05_steps/*.ipynb
+          - section: Standard errors
+            contents: 05_inference/*.ipynb
+          - section: Diagnostics
+            contents: 05_diagnostics/*.ipynb
+          - section: Absorbed effects
+            contents: 05_effects/*.ipynb
+          - section: Sources
+            contents: 05_sources/*.ipynb
+          - section: Influence
+            contents: 05_influence/*.ipynb
           - section: Reports
             contents: 06_report/*.ipynb
           - section: Estimators

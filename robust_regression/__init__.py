@@ -63,7 +63,7 @@ def __getattr__(name: str) -> Any:
         return getattr(importlib.import_module(f"{__name__}.{_HOMES.get(name, 'estimators.models')}"), name)
     if name.isidentifier() and not name.startswith("_") and find_spec(f"{__name__}.{name}"):
         # A program may reach a released name by attributes alone, as `robust_regression.solvers.erm.newton`.
-        for home in ("algorithms", "rows.inputs", "fit.stakes", *_HOMES.values()):
+        for home in ("algorithms", "rows.inputs", "fit.stakes", "fit.comparison", *_HOMES.values()):
             importlib.import_module(f"{__name__}.{home}")
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

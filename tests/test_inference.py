@@ -22,7 +22,7 @@ from sklearn.preprocessing import scale
 from robust_regression import RobustFitWarning, RobustLinearSVC, RobustLogisticRegression, RobustPoissonRegression, load
 from robust_regression import RobustLinearRegression as Linear
 from robust_regression.cli import main
-from robust_regression.fit.clusters import cluster_sums
+from robust_regression.inference.clusters import cluster_sums
 from robust_regression.inputs.columns import cluster_hashes
 
 FAMILIES = {

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 import robust_regression as rr
 from robust_regression import RobustLinearRegression as Linear
-from robust_regression.fit import deletion, refitting
+from robust_regression.influence import deletion, refitting
 
 pytestmark = pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
 

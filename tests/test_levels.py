@@ -19,7 +19,7 @@ from robust_regression import (
     load,
 )
 from robust_regression import RobustLinearRegression as Linear
-from robust_regression.fit import inference
+from robust_regression.inference import errors as inference
 
 pytestmark = pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
 

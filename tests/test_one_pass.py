@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from robust_regression import RobustLinearRegression as Model
-from robust_regression.fit import one_pass, paper
 from robust_regression.rows.blocks import Block
+from robust_regression.steps import one_pass, paper
 
 
 def long_table(rng, first):

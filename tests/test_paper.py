@@ -20,10 +20,12 @@ from robust_regression.datasets import REGRESSION_ATTACKS, make_classification, 
 from robust_regression.filtering.filters import Filtered
 from robust_regression.filtering.kurtosis import largest_kurtosis
 from robust_regression.filtering.weights import Cut, Weights
-from robust_regression.fit import pipeline, screening, task
+from robust_regression.fit import pipeline
+from robust_regression.problem import task
 from robust_regression.selection.estimator import Selection
 from robust_regression.selection.scores import Position
 from robust_regression.solvers import constants, regression
+from robust_regression.steps import screening
 
 pytestmark = pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
 

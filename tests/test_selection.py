@@ -11,7 +11,7 @@ from robust_regression.datasets import make_classification, make_regression, poi
 from robust_regression.families.classifiers import Logistic
 from robust_regression.families.gaussian import Gaussian
 from robust_regression.filtering.weights import Cut
-from robust_regression.fit.task import sample_of
+from robust_regression.problem.task import sample_of
 from robust_regression.rows.blocks import Block
 from robust_regression.selection.choice import BiasTest
 from robust_regression.selection.concentration import concentrate, cutoffs_of, trimmed_log_ratio

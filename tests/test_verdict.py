@@ -20,7 +20,7 @@ from robust_regression.datasets import (
     poison,
     poison_labels,
 )
-from robust_regression.fit import solving
+from robust_regression.steps import solving
 
 
 def test_the_filter_on_all_rows_sees_what_the_sample_lacks():

@@ -29,8 +29,8 @@ from robust_regression.estimators.models import (
     RobustTweedieRegression,
 )
 from ..fit.pipeline import judge, solve
-from ..fit.task import Task
 from ..inputs.outputs import Design
+from ..problem.task import Task
 from ..rows.blocks import Array
 from ..solvers.certificate import Certificate
 

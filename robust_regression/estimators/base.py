@@ -20,20 +20,18 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from ..cells.repair import learn_repair
+from ..effects.fitter import fit_absorbed, placed
 from ..errors import RobustFitWarning
 from .arguments import Arguments
 from .cleaner import CellCleaner
 from ..families.base import Family
 from ..families.poisson import LogLink
-from ..fit.absorbing import fit_absorbed, placed
 from ..fit.pipeline import fit_task
 from ..fit.result import FitResult
-from ..fit.sources import Sources, judge_sources, without_sources
-from ..fit.strength import chosen_strength
-from ..fit.task import Task
 from ..inputs.formula import Recipe
 from ..inputs.opening import Options, open_input
 from ..inputs.outputs import Design, Input
+from ..problem.task import Task
 from ..report.summary import fixed_effects
 from ..rows.blocks import Array, Block, blas_for
 from ..rows.chunks import DaskSource
@@ -42,7 +40,9 @@ from ..rows.progress import Passes, progress_bar
 from ..rows.survey import Survey, check_block, row_keys, survey, without_faults
 from ..selection.bound import automatic_bound, fits_model
 from ..selection.settings import MOST_TRIMMED
+from ..sources.verdicts import Sources, judge_sources, without_sources
 from ..spectral.moments import DENSE_LIMIT
+from ..steps.strength import chosen_strength
 
 # %% ../../nbs/07_estimators/710_estimator.ipynb #62b45592
 DEFAULT_BOUND = 0.1  # The least that contamination="auto" chooses.

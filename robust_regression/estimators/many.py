@@ -19,11 +19,11 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from ..diagnostics.findings import needs_no_warning
 from .base import RobustEstimator, check_offsets
 from ..families.gaussian import Gaussian
-from ..fit.diagnostics import needs_no_warning
-from ..fit.inference import ALONE, stack_covariances
 from ..fit.pipeline import FEW_OUTLIERS, fit_task
+from ..inference.errors import ALONE, stack_covariances
 from ..inputs.converting import convert
 from ..inputs.formula import Recipe
 from ..inputs.names import distinct_names

@@ -18,10 +18,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..effects.fitter import fit_absorbed
 from ..errors import printable
 from .base import RobustEstimator
 from ..filtering.filters import least_weight
-from ..fit.absorbing import fit_absorbed
 from ..fit.pipeline import fit_task
 from ..fit.result import FitResult
 from ..report.plots import get_axes

@@ -22,7 +22,6 @@ from ..errors import RobustFitWarning
 from .saving import write_model
 from .studying import Studying
 from ..fit.result import FitResult
-from ..fit.sources import Sources, check_batch
 from ..inputs.beside import beside
 from ..report.annotation import row_notes, score_of
 from ..report.flagged import flagged_rows, usable
@@ -31,6 +30,7 @@ from ..report.intervals import intervals
 from ..report.plots import plot_fit, plot_sources
 from ..report.summary import Summary, coef_table, summarise
 from ..rows.survey import check_values
+from ..sources.verdicts import Sources, check_batch
 
 # %% ../../nbs/07_estimators/715_reporting.ipynb #2a61c67e
 class Reporting(Studying):

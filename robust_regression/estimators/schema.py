@@ -19,18 +19,17 @@ import numpy as np
 import pandas as pd
 
 from ..cells.repair import Repair
+from ..diagnostics.comparison import Stakes
+from ..effects.fitter import Shifted
 from .cell_schema import read_cells, write_cells
 from .tags import tagged, untagged
 from ..families.base import Family
 from ..filtering.filters import LossScore, Pull, SketchScore, Slope
 from ..filtering.kurtosis import FourthPower, Magnitude
 from ..filtering.weights import Cut, Downweight, Weights
-from ..fit.absorbing import Shifted
-from ..fit.comparison import Stakes
-from ..fit.inference import Errors
 from ..fit.result import FitResult
-from ..fit.scatter import Scatter
-from ..fit.sources import Sources
+from ..inference.errors import Errors
+from ..inference.scatter import Scatter
 from ..inputs.columns import plain_level
 from ..inputs.formula import Recipe
 from ..inputs.outputs import Design
@@ -38,9 +37,10 @@ from ..rows.blocks import Block
 from ..rows.levels import Levels
 from ..rows.tiles import Units
 from ..selection.scores import InModes, Misfit, Nearness, Position
-from ..selection.sources import Pilot, SourceRule
 from ..selection.trusted import Box, Trusted
 from ..solvers.certificate import Certificate
+from ..sources.statistics import Pilot, SourceRule
+from ..sources.verdicts import Sources
 from ..spectral.moments import Frame
 
 # %% ../../nbs/07_estimators/750_schema.ipynb #d4c32cbf

@@ -22,7 +22,8 @@ from sklearn.utils.validation import check_is_fitted
 from ..errors import RobustFitWarning, listing
 from .arguments import is_within
 from .base import RobustEstimator
-from robust_regression.fit.deletion import (
+from ..fit.result import FitResult
+from robust_regression.influence.deletion import (
     MOST_REFITTED,
     Deletion,
     deletion_of,
@@ -30,16 +31,15 @@ from robust_regression.fit.deletion import (
     group_labels,
     refitted_changes,
 )
-from ..fit.refitting import Refit, refit_of
-from ..fit.result import FitResult
-from ..fit.sensitivity import Search
-from ..fit.source_reasons import target_name
+from ..influence.refitting import Refit, refit_of
+from ..influence.sensitivity import Search
 from ..inputs.outputs import Input
 from ..report.plots import plot_sensitivity
 from ..report.summary import coef_table, fixed_effects, terms
 from ..rows.blocks import Array, Block, blas_for
 from ..rows.survey import check_values
 from ..rows.tiles import Units, on_tiles
+from ..sources.reasons import target_name
 
 # %% ../../nbs/07_estimators/713_studying.ipynb #c9b8d836
 def _entries(result: FitResult) -> pd.Series:

@@ -17,21 +17,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .balance import balanced
-from .comparison import plain_fit, stakes_of
-from .diagnostics import diagnose
-from .inference import Errors, coefficient_table, standard_errors
-from .messages import gross_trusted, warnings_of
-from .one_pass import may_share_pass
-from .paper import by_paper, disagreement
+from ..diagnostics.comparison import plain_fit, stakes_of
+from ..diagnostics.findings import diagnose
+from ..diagnostics.messages import gross_trusted, warnings_of
+from ..diagnostics.suggestions import suggestion
 from .result import FitResult
-from .scatter import scatter_of
-from .screening import row_frame, screen
-from .solving import Solution, run_solver
-from .suggestions import suggestion
-from .sums import emptied_columns, explained, summer_of, sums_at
-from .task import Task
+from ..inference.errors import Errors, coefficient_table, standard_errors
+from ..inference.scatter import scatter_of
 from ..inputs.outputs import Design
+from ..problem.observer import emptied_columns, explained, summer_of, sums_at
+from ..problem.task import Task
 from ..rows.blocks import Array
 from ..rows.survey import MOST_TRUSTED
 from ..rows.tiles import Tile
@@ -46,6 +41,11 @@ from ..solvers.erm import minimise
 from ..solvers.objective import Point
 from ..spectral.curvature import leading_directions
 from ..spectral.moments import DENSE_LIMIT
+from ..steps.balance import balanced
+from ..steps.one_pass import may_share_pass
+from ..steps.paper import by_paper, disagreement
+from ..steps.screening import row_frame, screen
+from ..steps.solving import Solution, run_solver
 
 # %% ../../nbs/05_fit/590_pipeline.ipynb #13df0ddd
 class Run(NamedTuple):

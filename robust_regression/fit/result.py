@@ -12,16 +12,16 @@ __all__ = ['FitResult']
 import math
 from dataclasses import dataclass, field
 
+from ..diagnostics.comparison import Stakes
 from ..families.base import Family
 from ..filtering.weights import Weights
-from .comparison import Stakes
-from .inference import Errors
-from .scatter import Scatter
-from .sources import FromSources, Sources
+from ..inference.errors import Errors
+from ..inference.scatter import Scatter
 from ..inputs.outputs import Design
 from ..rows.blocks import Array
 from ..rows.tiles import Units
 from ..solvers.certificate import Certificate
+from ..sources.verdicts import FromSources, Sources
 from ..spectral.moments import Frame
 
 # %% ../../nbs/05_fit/580_result.ipynb #8d0c4580

@@ -6,6 +6,6 @@
 __all__ = ['Stakes']
 
 # %% ../../nbs/11_commands/1160_moved_stakes.ipynb #cb8687f8
-from .comparison import Stakes
+from ..diagnostics.comparison import Stakes
 
 _all_ = ["Stakes"]

@@ -17,13 +17,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..fit.messages import traits
+from ..diagnostics.messages import traits
 from ..fit.result import FitResult
-from ..fit.sources import FromSources
 from ..inputs.outputs import Input
 from ..rows.blocks import Array, Block, Source, stack
 from ..rows.survey import unusable_values, without_faults
 from ..rows.tiles import Tile, missing_rows
+from ..sources.verdicts import FromSources
 from ..spectral.moments import row_sum
 
 # %% ../../nbs/06_report/620_flagged.ipynb #36cbe64d

@@ -20,8 +20,8 @@ from scipy import special
 from scipy.special import ndtri
 
 from ..errors import listing
-from ..fit.inference import effects_of, wide_effects
 from ..fit.result import FitResult
+from ..inference.errors import effects_of, wide_effects
 from ..inputs.grammar import columns_of
 from ..inputs.outputs import Design
 from ..inputs.terms import linear_constraints
