@@ -38,6 +38,7 @@ class Family:
     sharpness: ClassVar[float] = 1.0  # The smooth family's predictions over ours.
     tails: ClassVar[bool] = True  # Whether residuals have an upper and a lower tail, of a shape to be learnt.
     relative: ClassVar[bool] = False  # Whether a change in the prediction is a share of the mean.
+    takes_exposure: ClassVar[bool] = False  # Whether the mean can be made proportional to an exposure.
     in_paper: ClassVar[bool] = True  # Whether the paper has a theorem for this kind of loss.
     no_errors: ClassVar[str] = ""  # Why standard errors are not defined, if they are not.
 

@@ -35,6 +35,7 @@ class LogLink(Family):
     floor: float = 0.0
 
     relative = True
+    takes_exposure = True
     in_paper = False
 
     def mean(self, prediction: Array) -> Array:
