@@ -1,4 +1,4 @@
-"""How the released interface and the saved models in `data/released` are described, for comparing with today's."""
+"""How the released interface and the saved models in `data` are described, for comparing with today's."""
 
 import argparse
 import inspect
@@ -52,3 +52,28 @@ def answers(model, table, case):
         "flagged": flagged[["weight", "residual", "leverage", "reason"]].reset_index().to_dict("list"),
         "facts": {name: fact for name, fact in model.summary().facts.items() if name != "Certificate"},
     }
+
+
+def cleaner_answers(cleaner, table, case):
+    """What a cleaner says of its table: its suspects, and the rows that it changes."""
+    given = table[case["columns"]]
+    filled = cleaner.transform(given)
+    changed = (filled != given).any(axis=1)
+    return {
+        "suspects": cleaner.suspects(given).to_dict("list"),
+        "filled": filled[changed].reset_index().to_dict("list"),
+    }
+
+
+def verdicts(model, table, case):
+    """What a model says of the sources of its fit, and of those of a later batch."""
+    found = {"fit": model.sources_, "batch": model.check_sources(table[::2], sources=case["sources"])}
+    return {name: frame.reset_index().astype({"source": str}).to_dict("list") for name, frame in found.items()}
+
+
+def read_table(folder):
+    """The table to which the models in a folder were fitted."""
+    table = pd.read_csv(folder / "table.csv.gz")
+    if "delivered" in table:
+        table["delivered"] = pd.to_datetime(table.delivered)
+    return table

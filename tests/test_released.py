@@ -1,4 +1,8 @@
-"""What was released keeps working. Commit 2bdbe66 wrote `data/released`, and 6c771dc wrote `data/version-2`."""
+"""What was released keeps working.
+
+Commit 2bdbe66 wrote the models in `data/released`, and 6c771dc those in `data/version-2`. Commit 0bd510e wrote
+`data/version-3`, and the lists of names and flags.
+"""
 
 import gzip
 import importlib
@@ -16,11 +20,28 @@ from robust_regression.cli import _parser
 
 DATA = Path(__file__).parent / "data" / "released"
 NAMES = json.loads((DATA / "names.json").read_text())
-MODELS = {
-    name: record | {"folder": folder}
-    for folder in (DATA, DATA.with_name("version-2"))
-    for name, record in json.loads(gzip.decompress((folder / "answers.json.gz").read_bytes())).items()
+SAVED = {
+    f"{folder}/{name}": record
+    for folder in ("released", "version-2", "version-3")
+    for name, record in json.loads(gzip.decompress((DATA.parent / folder / "answers.json.gz").read_bytes())).items()
 }
+CLEANERS = [name for name, record in SAVED.items() if "suspects" in record["answers"]]
+MODELS = [name for name in SAVED if name not in CLEANERS]
+
+
+def opened(name, saved_again, tmp_path):
+    """A saved model, and the table to which it was fitted."""
+    path = DATA.parent / f"{name}.json"
+    model = load(path)
+    if saved_again:
+        model.save(tmp_path / "model.json")
+        model = load(tmp_path / "model.json")
+    return model, released.read_table(path.parent)
+
+
+def assert_same_frames(now, then):
+    for part in then:
+        pd.testing.assert_frame_equal(pd.DataFrame(now[part]), pd.DataFrame(then[part]), rtol=1e-7)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -49,18 +70,24 @@ def test_every_released_flag_is_still_there():
 @pytest.mark.parametrize("saved_again", [False, True])
 @pytest.mark.parametrize("name", MODELS)
 def test_a_released_model_gives_its_answers(name, saved_again, tmp_path):
-    folder, then = MODELS[name]["folder"], MODELS[name]["answers"]
-    model, table = load(folder / f"{name}.json"), pd.read_csv(folder / "table.csv.gz")
-    if saved_again:
-        model.save(tmp_path / "model.json")
-        model = load(tmp_path / "model.json")
-    now = released.answers(model, table, MODELS[name]["case"])
+    model, table = opened(name, saved_again, tmp_path)
+    then = SAVED[name]["answers"]
+    now = released.answers(model, table, SAVED[name]["case"])
     pd.testing.assert_series_equal(pd.Series(now["predictions"]), pd.Series(then["predictions"]), rtol=1e-9)
     for part in "coefficients", "flagged":
         pd.testing.assert_frame_equal(pd.DataFrame(now[part]), pd.DataFrame(then[part]), rtol=1e-7)
     for key, fact in then["facts"].items():
         # The wording may change, but not the keys or the numbers.
         assert re.findall(r"\d[\d,.]*\d|\d", fact) == re.findall(r"\d[\d,.]*\d|\d", now["facts"][key])
-    if "intervals" in MODELS[name]:
+    if "intervals" in SAVED[name]:
         bounds = model.predict_interval(table[::100]).reset_index(drop=True)
-        pd.testing.assert_frame_equal(bounds, pd.DataFrame(MODELS[name]["intervals"]), rtol=1e-7)
+        pd.testing.assert_frame_equal(bounds, pd.DataFrame(SAVED[name]["intervals"]), rtol=1e-7)
+    if "verdicts" in SAVED[name]:
+        assert_same_frames(released.verdicts(model, table, SAVED[name]["case"]), SAVED[name]["verdicts"])
+
+
+@pytest.mark.parametrize("saved_again", [False, True])
+@pytest.mark.parametrize("name", CLEANERS)
+def test_a_released_cleaner_gives_its_answers(name, saved_again, tmp_path):
+    cleaner, table = opened(name, saved_again, tmp_path)
+    assert_same_frames(released.cleaner_answers(cleaner, table, SAVED[name]["case"]), SAVED[name]["answers"])
