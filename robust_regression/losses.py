@@ -6,8 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Loss', 'SquaredLoss', 'LogisticLoss', 'PoissonLoss', 'with_precision', 'precision_of', 'Precise', 'HingeLoss',
-           'MultinomialLoss', 'curvature_diagonal', 'curvature_times']
+__all__ = ['Loss', 'SquaredLoss', 'LogisticLoss', 'PoissonLoss', 'precision_of', 'Precise', 'HingeLoss', 'MultinomialLoss',
+           'curvature_diagonal', 'curvature_times']
 
 # %% ../nbs/01_families/110_losses.ipynb #051e4a68
 from collections.abc import Callable
@@ -18,6 +18,7 @@ import numpy as np
 from scipy.special import expit, softmax, xlogy
 
 from .rows.blocks import Array
+from .rows.precisions import given_precision, has_precisions, judging_precision, target_of
 
 # %% ../nbs/01_families/110_losses.ipynb #fe8e53ad
 class Loss(Protocol):
@@ -122,25 +123,23 @@ class PoissonLoss:
         return np.asarray(np.exp(np.minimum(prediction, 100.0)))
 
 # %% ../nbs/01_families/110_losses.ipynb #bd03b926
-def with_precision(y: Array) -> tuple[Array, Any]:
-    """The target, and each row's precision."""
-    return (y, 1.0) if y.ndim == 1 else (y[:, 0], y[:, 1])
-
-
 def precision_of(y: Array) -> Any:
     """The inverse of each row's relative variance, which may allow for its exposure too."""
-    return 1.0 if y.ndim == 1 else y[:, -1]
+    return judging_precision(y)
 
 
 @dataclass(frozen=True)
 class Precise:
-    """A loss times each row's precision, which is in this `column` of `y`."""
+    """A loss times each row's precision. If `judging`, the precision includes the effect of the exposure."""
 
     loss: Loss
-    column: int = 1
+    judging: bool = False
 
     def _scaled(self, part: Callable[[Array, Array], Array], prediction: Array, y: Array) -> Array:
-        return part(prediction, y) if y.ndim == 1 else np.asarray(y[:, self.column] * part(prediction, y[:, 0]))
+        if not has_precisions(y):
+            return part(prediction, y)
+        precision = judging_precision(y) if self.judging else given_precision(y)
+        return np.asarray(precision * part(prediction, target_of(y)))
 
     def value(self, prediction: Array, y: Array) -> Array:
         """The loss of each row."""

@@ -16,15 +16,16 @@ import numpy as np
 from scipy import special, stats
 
 from .base import Family, as_normal, evenly
-from ..losses import Loss, PoissonLoss, Precise, precision_of, with_precision
+from ..losses import Loss, PoissonLoss, Precise
 from ..rows.blocks import Array
+from ..rows.precisions import given_precision, judging_precision, precise_target, target_of
 from ..rows.survey import Survey, Target
 from ..rows.tiles import Tile
 
 # %% ../../nbs/01_families/140_poisson.ipynb #2676d310
 def beside_target(tile: Tile, precision: Array) -> Tile:
     """Keep each row's precision beside its target."""
-    return replace(tile, y=np.column_stack([tile.y, precision]))
+    return replace(tile, y=precise_target(tile.y, precision))
 
 
 @dataclass(frozen=True)
@@ -48,12 +49,14 @@ class LogLink(Family):
 
     def residual(self, prediction: Array, y: Array) -> Array:
         """The target less its mean."""
-        return np.asarray(with_precision(y)[0] - self.mean(np.minimum(prediction, 100.0)))
+        return np.asarray(target_of(y) - self.mean(np.minimum(prediction, 100.0)))
 
     def totals(self, prediction: Array, y: Array, weight: Array) -> Array:
         """The fitted total and the observed one."""
-        y, precision = with_precision(y)
-        return np.array([(weight * precision) @ part for part in (y - self.residual(prediction, y), y)])
+        weight = weight * given_precision(y)
+        observed = target_of(y)
+        fitted = observed - self.residual(prediction, y)
+        return np.array([weight @ fitted, weight @ observed])
 
     def normal_scores(self, prediction: Array, y: Array) -> Array:
         """Quantile residuals, as normal scores."""
@@ -70,7 +73,7 @@ class LogLink(Family):
         if not contamination < zeros < 1:
             return 0.0
         # In standard units a typical mean is 1, before the exposure.
-        sizes = np.exp((2 - self.power) * tile.predict(np.zeros(tile.Z.shape[1]))) * precision_of(tile.y)
+        sizes = np.exp((2 - self.power) * tile.predict(np.zeros(tile.Z.shape[1]))) * judging_precision(tile.y)
         mean = 1.0 if survey.rows.units.logged else float(np.median(tile.target[tile.target > 0])) * (1 - zeros)
         expected = -math.log((zeros - contamination) / (1 - contamination))
         return float(np.mean(sizes) * mean ** (2 - self.power) / ((2 - self.power) * expected))
@@ -101,7 +104,8 @@ class Poisson(LogLink):
 
     def centred(self, prediction: Array, y: Array) -> Array:
         """Randomised quantile residuals (Dunn and Smyth, 1996), which are uniform if the model is right."""
-        mean, count = self.loss.curvature(prediction, y) / self.floor, np.multiply(*with_precision(y)) / self.floor
+        mean = self.loss.curvature(prediction, y) / self.floor
+        count = target_of(y) * given_precision(y) / self.floor
         below = np.where(count > 0, special.gammaincc(np.maximum(count, 1e-300), mean), 0.0)
         return np.asarray(below + evenly(len(y)) * (special.gammaincc(count + 1, mean) - below) - 0.5)
 

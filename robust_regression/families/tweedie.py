@@ -17,8 +17,9 @@ from scipy import special
 
 from .base import Family, evenly
 from .poisson import LogLink, beside_target
-from ..losses import Loss, PoissonLoss, Precise, precision_of, with_precision
+from ..losses import Loss, PoissonLoss, Precise
 from ..rows.blocks import Array
+from ..rows.precisions import judging_precision, target_of
 from ..rows.survey import Survey, Target
 from ..rows.tiles import Units
 
@@ -72,9 +73,8 @@ class Tweedie(LogLink):
 
     def restore(self, description: dict[str, Any]) -> Loss:
         """The loss that `describe` was given."""
-        return Precise(
-            PoissonLoss() if self.power == 1 else TweedieLoss(self.power), -1 if description.get("judging") else 1
-        )
+        deviance = PoissonLoss() if self.power == 1 else TweedieLoss(self.power)
+        return Precise(deviance, judging=bool(description.get("judging")))
 
     @property
     def exposure_power(self) -> float:
@@ -112,9 +112,12 @@ class Tweedie(LogLink):
     def centred(self, prediction: Array, y: Array) -> Array:
         """Quantile residuals, with the dispersion estimated from the deviance and the share of zeros."""
         dispersion = self.dispersion(2 * float(np.mean(self.smooth.loss.value(prediction, y))))
-        y, precision, mean = with_precision(y)[0], precision_of(y), self.mean(np.clip(prediction, -100, 100))
-        chance, shape, scale = self._mixture(mean, dispersion * self.variance(mean) / np.maximum(precision, 1e-100))
-        below = np.where(y > 0, 1 - chance * special.gammaincc(shape, y / scale), (1 - chance) * evenly(len(y)))
+        target = target_of(y)
+        mean = self.mean(np.clip(prediction, -100, 100))
+        variance = dispersion * self.variance(mean) / np.maximum(judging_precision(y), 1e-100)
+        chance, shape, scale = self._mixture(mean, variance)
+        below_positive = 1 - chance * special.gammaincc(shape, target / scale)
+        below = np.where(target > 0, below_positive, (1 - chance) * evenly(len(y)))
         return np.asarray(below - 0.5)
 
     def quantile(self, share: float, mean: Array, variance: Array, standard: float) -> Array:

@@ -20,7 +20,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..errors import listing
-from .frames import EXTRAS
+from .frames import RESERVED
 from .labelled import Grid
 from .outputs import Input, on_partition
 from ..rows.blocks import Array, Block, MemorySource
@@ -51,7 +51,7 @@ def _joined(new: pd.DataFrame, renamed: dict[str, str], part: Any, start: int) -
             pd.DataFrame(index=range(len(part))) if sparse.issparse(part.X) else pd.DataFrame(part.X).add_prefix("x")
         )
         part = given.assign(y=part.y).set_axis(pd.RangeIndex(start, start + len(part), name="row"))
-    own = part.drop(columns=list(EXTRAS.values()), errors="ignore")
+    own = part.drop(columns=RESERVED, errors="ignore")
     return own.assign(**{renamed.get(name, name): column.array for name, column in new.items()})
 
 

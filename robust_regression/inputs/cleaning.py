@@ -83,4 +83,4 @@ def cleaned_block(
     """Fill the cells of a part and convert it. If `noted`, the block says what was wrong."""
     clean = filled(cleaning, names, part)[0]
     block: Block = to_block(clean) if to_block else clean
-    return replace(block, note=cleaning.notes(as_frame(part, names))) if noted else block
+    return block.with_roles(note=cleaning.notes(as_frame(part, names))) if noted else block

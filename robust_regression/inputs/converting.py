@@ -11,6 +11,7 @@ __all__ = ['complete_rows', 'operand', 'evaluate_factor', 'dense_matrix', 'value
 # %% ../../nbs/09_inputs/945_converting.ipynb #d28792c4
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,12 +21,12 @@ from ..dates import date_readings
 from .codes import level_codes, with_indicators
 from .columns import as_real, labels, numbers, plain_level, standard, stray_word
 from .formula import BAR, Recipe
-from .frames import extras_of
+from .frames import given_in
 from .grammar import columns_of
 from .kinds import kind_of, never_seen
 from .names import Code
 from .terms import Factor, Side, evaluate, model_matrix, unwrapped, with_levels
-from ..rows.blocks import Array, Block, Matrix
+from ..rows.blocks import Array, Block, Matrix, block_of
 
 # %% ../../nbs/09_inputs/945_converting.ipynb #9a7320c6
 def complete_rows(frame: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
@@ -166,10 +167,12 @@ def _features(recipe: Recipe, frame: pd.DataFrame, drop: bool) -> Matrix:
 
 def convert(recipe: Recipe, target: bool, classes: bool, frame: pd.DataFrame, drop: bool = False) -> Block:
     """Turn a frame into a block. A missing value shows as NaN in a feature that is made from its column."""
-    X = _features(recipe, frame, drop)
-    y, weight, exposure, *keys = extras_of(frame, classes)
-    for offset in recipe.sides[1].offsets:
+    block = block_of(_features(recipe, frame, drop), given_in(frame, classes))
+    left, right = recipe.sides
+    for offset in right.offsets:
         with np.errstate(over="ignore"):
-            exposure = np.exp(values_of(recipe, offset, frame, False)) * (1.0 if exposure is None else exposure)
-    y = values_of(recipe, recipe.sides[0], frame, classes) if target and recipe.sides[0] else y
-    return Block(X, y, weight, exposure, *keys)
+            exposure = np.exp(values_of(recipe, offset, frame, False))
+            block = replace(block, exposure=exposure if block.exposure is None else exposure * block.exposure)
+    if target and left:
+        block = replace(block, y=values_of(recipe, left, frame, classes))
+    return block

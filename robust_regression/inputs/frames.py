@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['EXTRAS', 'extra', 'extras_of', 'frame_to_block', 'foreign_frame', 'as_pandas']
+__all__ = ['RESERVED', 'converted', 'given_in', 'frame_to_block', 'foreign_frame', 'as_pandas']
 
 # %% ../../nbs/09_inputs/910_frames.ipynb #b055e95e
 from collections.abc import Sequence
@@ -18,49 +18,52 @@ import pandas as pd
 
 from .columns import cluster_hashes, labels, numbers, standard
 from ..rows.arrow import from_arrow
-from ..rows.blocks import Array, Block
+from ..rows.blocks import Array, Block, block_of
 from ..rows.lazy import dd
+from ..rows.roles import ROLES, Role
 
 # %% ../../nbs/09_inputs/910_frames.ipynb #151b988a
-# What may come with the features, in the order of a block's fields, and its column's name in a frame.
-EXTRAS = {
-    role: f"<{role}>"
-    for role in ("y", "sample_weight", "exposure", "clusters", "second_clusters", "sources", "trusted", "by")
-}
+RESERVED = [role.key for role in ROLES.values()]
 
 
-def _marks(column: pd.Series) -> Array:
+def _marks(column: pd.Series, called: str) -> Array:
     marked, unmarked = (column.isin([value]).to_numpy(bool) for value in (1, 0))
     if len(odd := column[~(marked | unmarked)]):
         found = "a missing value" if pd.isna(odd.iloc[0]) else repr(odd.tolist()[0])
         raise ValueError(
-            f"trusted must be True or False for every row, but it has {found}. Use False for unchecked rows."
+            f"{called} must be True or False for every row, but it has {found}. Use False for unchecked rows."
         )
     return np.asarray(marked)
 
 
-def extra(name: str, column: pd.Series, classes: bool) -> Array:
-    """One of the `EXTRAS`, as a block holds it."""
-    if name in ("clusters", "second_clusters"):
-        return cluster_hashes(column)
-    if name in ("sources", "by"):
-        return labels(standard(column))
-    if name == "trusted":
-        return _marks(standard(column).astype(object))
-    return labels(column) if classes and name == "y" else numbers(column.rename(name))
+def converted(role: Role, column: pd.Series, classes: bool = False) -> Array:
+    """A column with a role, as a block holds it. If `classes`, the target holds class labels."""
+    match role.conversion:
+        case "hashes":
+            return cluster_hashes(column)
+        case "labels":
+            return labels(standard(column))
+        case "marks":
+            return _marks(standard(column).astype(object), role.called)
+        case "target" if classes:
+            return labels(column)
+        case _:
+            return numbers(column.rename(role.argument))
 
 
-def extras_of(frame: pd.DataFrame, classes: bool) -> list[Array | None]:
-    """Each of the `EXTRAS` that a frame carries, or None."""
-    return [extra(name, frame[key], classes) if key in frame else None for name, key in EXTRAS.items()]
+def given_in(frame: pd.DataFrame, classes: bool) -> dict[Role, Array]:
+    """The converted columns that a frame carries under reserved names."""
+    return {role: converted(role, frame[role.key], classes) for role in ROLES.values() if role.key in frame}
 
 
 def frame_to_block(columns: Sequence[Any], classes: bool, frame: pd.DataFrame) -> Block:
-    """Convert some columns of a frame, with its extras."""
+    """Convert some columns of a frame to features, and the columns that have roles."""
     features = frame[list(columns)]
     if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in features.dtypes):
-        return Block(features.to_numpy(float), *extras_of(frame, classes))
-    return Block(np.column_stack([numbers(features[name]) for name in columns]), *extras_of(frame, classes))
+        X = features.to_numpy(float)
+    else:
+        X = np.column_stack([numbers(features[name]) for name in columns])
+    return block_of(X, given_in(frame, classes))
 
 # %% ../../nbs/09_inputs/910_frames.ipynb #4df3dd18
 def foreign_frame(table: Any) -> Any:

@@ -24,7 +24,7 @@ from .cleaning import Cleaning, cleaned_block, counted, filled, on_filled, sampl
 from .columns import is_category, is_number
 from .converting import complete_rows, convert
 from .formula import Recipe, recipe_for
-from .frames import EXTRAS, as_pandas, foreign_frame, frame_to_block
+from .frames import RESERVED, as_pandas, foreign_frame, frame_to_block
 from .grammar import columns_of
 from .kinds import Kind, conform, join_kinds, kinds_of
 from .labelled import cell_bounds, feature_dimension, from_data_array
@@ -35,6 +35,7 @@ from ..rows.blocks import Array, Block, MemorySource
 from ..rows.chunks import Chunks, DaskSource
 from ..rows.lazy import dd, xr
 from ..rows.progress import Passes
+from ..rows.roles import ROLE_OF_ARGUMENT
 from ..rows.survey import check_values
 from ..rows.tiles import Rows, Units, missing_rows
 
@@ -158,7 +159,7 @@ def _marking(columns: list[Any], to_block: Callable[[pd.DataFrame], Block], fram
     block = to_block(frame)
     invalid = missing_rows(block)
     if invalid.any():
-        present = complete_rows(frame, [name for name in [*columns, *EXTRAS.values()] if name in frame]).index
+        present = complete_rows(frame, [name for name in [*columns, *RESERVED] if name in frame]).index
         invalid &= np.isin(np.arange(len(frame)), present)
     return replace(block, weight=np.where(invalid, -1.0, 1.0 if block.weight is None else block.weight))
 
@@ -248,31 +249,34 @@ def _each_way(clusters: Any, has_names: bool) -> dict[str, Any]:
     return dict(zip(("clusters", "second_clusters"), ways, strict=False))
 
 
+def _with_roles(X: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """The columns that were given, under their arguments and in the order of the table of roles."""
+    if unknown := [name for name in given if name not in ROLE_OF_ARGUMENT]:
+        raise TypeError(f"No column has the role {listing(unknown)}. The roles are {listing(ROLE_OF_ARGUMENT, 20)}.")
+    has_names = hasattr(type(X), "columns") or isinstance(X, xr.Dataset)
+    given = given | _each_way(given.get("clusters"), has_names)
+    return {name: given[name] for name in ROLE_OF_ARGUMENT if given.get(name) is not None}
+
+
+def _by_position(values: tuple[Any, ...]) -> dict[str, Any]:
+    """Name the columns that a caller passed by position."""
+    return dict(zip(("sample_weight", "exposure", "clusters", "sources", "trusted", "by"), values, strict=False))
+
+
 @contextmanager
 def open_input(
     X: Any,
     y: Any = None,
-    sample_weight: Any = None,
-    exposure: Any = None,
-    clusters: Any = None,
-    sources: Any = None,
-    trusted: Any = None,
-    by: Any = None,
-    *,
+    *positional: Any,
     passes: Passes | None = None,
     options: Options | None = None,
+    **columns: Any,
 ) -> Iterator[Input]:
     """Open any supported input, and remove its staged copies afterwards."""
-    passes, options = passes or Passes(), options or Options()
+    passes = passes or Passes()
+    options = options or Options()
     formula, design, classes = options.formula, options.design, options.classes
-    parts = {
-        "y": y,
-        "sample_weight": sample_weight,
-        "exposure": exposure,
-        **_each_way(clusters, hasattr(type(X), "columns") or isinstance(X, xr.Dataset)),
-    }
-    parts |= {"sources": sources, "trusted": trusted, "by": by}
-    others = {name: part for name, part in parts.items() if part is not None}
+    others = _with_roles(X, {"y": y, **_by_position(positional), **columns})
     if isinstance(X, pd.DataFrame | dd.DataFrame | xr.Dataset):
         data = _from_table(X, others, options, passes)
     elif (foreign := foreign_frame(X)) is not None:

@@ -21,12 +21,13 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.utils import check_array
 
 from .alignment import check_extents, computed, extent, line_up, unequal
-from .frames import EXTRAS, extra
+from .frames import converted
 from .labelled import Grid, from_dataset
-from ..rows.blocks import Array, Block, MemorySource
+from ..rows.blocks import Array, Block, MemorySource, block_of
 from ..rows.chunks import Chunks, DaskSource, is_shuffled, made_by
 from ..rows.lazy import da, dd, xr
 from ..rows.progress import Passes
+from ..rows.roles import ROLE_OF_ARGUMENT, Role
 
 # %% ../../nbs/09_inputs/979_pairing.ipynb #ae1e9ba6
 def _unmasked(values: Any) -> Any:
@@ -75,22 +76,23 @@ def as_vector(name: str, values: Any) -> Any:
     return values
 
 # %% ../../nbs/09_inputs/979_pairing.ipynb #ea0030f5
-def _vector(name: str, classes: bool, values: Any) -> Array:
+def _vector(role: Role, classes: bool, values: Any) -> Array:
     values = _unmasked(values)
     if values.dtype.kind == "c":
-        raise ValueError(f"Complex data not supported, in {name}.")
-    numeric = name in ("y", "sample_weight", "exposure") and values.dtype.kind in "biuf"
-    if isinstance(values, np.ndarray) and (numeric or (classes and name == "y")):
+        raise ValueError(f"Complex data not supported, in {role.argument}.")
+    numeric = role.conversion in ("target", "numbers") and values.dtype.kind in "biuf"
+    if isinstance(values, np.ndarray) and (numeric or (classes and role.conversion == "target")):
         return np.asarray(values)
-    return extra(name, pd.Series(values, name=name), classes)
+    return converted(role, pd.Series(values, name=role.argument), classes)
 
 
 def _block(names: list[str], classes: bool, X: Any, *vectors: Any) -> Block:
-    given = {name: _vector(name, classes, values) for name, values in zip(names, vectors, strict=True)}
-    block = Block(_matrix(X), *map(given.get, EXTRAS))
-    for name, values in given.items():
+    roles = [ROLE_OF_ARGUMENT[name] for name in names]
+    given = {role: _vector(role, classes, values) for role, values in zip(roles, vectors, strict=True)}
+    block = block_of(_matrix(X), given)
+    for role, values in given.items():
         if len(values) != len(block):
-            raise unequal(name, len(values), len(block))
+            raise unequal(role.argument, len(values), len(block))
     return block
 
 
@@ -126,7 +128,9 @@ def _attach(names: list[str], frame: pd.DataFrame, *vectors: Any) -> pd.DataFram
     for name, values in zip(names, vectors, strict=True):
         if len(values) != len(frame):
             raise unequal(name, len(values), len(frame))
-        frame = frame.assign(**{EXTRAS[name]: values.array if isinstance(values, pd.Series) else _unmasked(values)})
+        frame = frame.assign(
+            **{ROLE_OF_ARGUMENT[name].key: values.array if isinstance(values, pd.Series) else _unmasked(values)}
+        )
     return frame
 
 
@@ -144,10 +148,10 @@ def _assemble(names: list[Any], *columns: Array) -> pd.DataFrame:
 
 
 def frames_of(table: Any, columns: list[Any], others: dict[str, Any], passes: Passes) -> tuple[Any, Any]:
-    """A frame or lazy frames of some columns and the extras, and the labels for results."""
+    """A frame or lazy frames of some columns and of those with roles, and the labels for results."""
     if isinstance(table, xr.Dataset):
         flat, grid = from_dataset(table, columns, list(others.values()))
-        flat |= {EXTRAS[name]: values for name, values in flattened(grid, others).items()}
+        flat |= {ROLE_OF_ARGUMENT[name].key: values for name, values in flattened(grid, others).items()}
         first, *rest = flat.items()
         if not dask.is_dask_collection(first[1]):
             return _assemble(list(flat), *computed(flat.values())), grid

@@ -6,17 +6,17 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Array', 'Matrix', 'T', 'Block', 'stack', 'add', 'snapshot', 'Source', 'one_blas_thread', 'blas_for', 'rows_holding',
-           'chained', 'cut', 'MemorySource']
+__all__ = ['Array', 'Matrix', 'T', 'NARROW', 'BLOCK_VALUES', 'CONVERTED_ONCE', 'rows_of', 'Block', 'block_of', 'stack', 'add',
+           'snapshot', 'Source', 'one_blas_thread', 'blas_for', 'rows_holding', 'chained', 'cut', 'MemorySource']
 
 # %% ../../nbs/08_rows/830_blocks.ipynb #62c902b7
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial, reduce
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import Any, Protocol, TypeAlias, TypeVar, cast
 
 import numpy as np
 from dask.system import CPU_COUNT
@@ -24,7 +24,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from threadpoolctl import ThreadpoolController
 
+from .forwarding import Forwarding
 from .progress import Passes
+from .roles import LOSS_ROLES, NO_ROLES, ROLES, Role, Roles, stack_roles
 
 # %% ../../nbs/08_rows/830_blocks.ipynb #5b9502cd
 Array: TypeAlias = NDArray[Any]
@@ -37,49 +39,65 @@ def _consecutive(X: Matrix, rows: slice) -> Matrix:
     first, stop, _ = rows.indices(X.shape[0])
     ends = X.indptr[first : max(first, stop) + 1]
     part = sparse.csr_array((len(ends) - 1, X.shape[1]), dtype=X.dtype)
-    part.data, part.indices, part.indptr = X.data[ends[0] : ends[-1]], X.indices[ends[0] : ends[-1]], ends - ends[0]
+    part.data = X.data[ends[0] : ends[-1]]
+    part.indices = X.indices[ends[0] : ends[-1]]
+    part.indptr = ends - ends[0]
     return part
 
 
+def rows_of(values: Array | None, rows: slice | Array) -> Array | None:
+    """Some rows of a column that may be absent."""
+    return None if values is None else values[rows]
+
+
 @dataclass(frozen=True)
-class Block:
+class Block(Forwarding):
     """Consecutive rows in the user's units: the features, and what else is known of each row."""
 
     X: Matrix
     y: Array | None = None
     weight: Array | None = None
     exposure: Array | None = None
-    cluster: Array | None = None  # A hash of the label,
-    second_cluster: Array | None = None  # and of another for two-way errors.
-    source: Array | None = None
-    trusted: Array | None = None
-    group: Array | None = None  # The label under which rows are left out together.
-    position: Array | None = None  # In the table, for rows that were drawn from it.
-    note: Array | None = None  # What was wrong with the cells that were repaired, if a report asks.
+    roles: Roles = NO_ROLES
 
     def __len__(self) -> int:
         return int(self.X.shape[0])
 
     def __getitem__(self, rows: slice | Array) -> Block:
-        X = (
-            _consecutive(self.X, rows)
-            if isinstance(rows, slice) and not rows.step and sparse.issparse(self.X)
-            else self.X[rows]
+        as_view = isinstance(rows, slice) and not rows.step and sparse.issparse(self.X)
+        X = _consecutive(self.X, cast("slice", rows)) if as_view else self.X[rows]
+        return Block(
+            X, rows_of(self.y, rows), rows_of(self.weight, rows), rows_of(self.exposure, rows), self.roles[rows]
         )
-        return Block(X, *(None if part is None else part[rows] for part in self.vectors))
 
-    @property
-    def vectors(self) -> tuple[Array | None, ...]:
-        """The parts that hold one value a row."""
-        return tuple(vars(self).values())[1:]
+    def given(self) -> dict[Role, Array]:
+        """The columns that the user gave with the features, under their roles."""
+        columns = vars(self) | vars(self.roles)
+        return {role: columns[name] for name, role in ROLES.items() if columns[name] is not None}
+
+    def with_roles(self, **columns: Array | None) -> Block:
+        """The same rows, with some fields of `roles` replaced."""
+        return replace(self, roles=replace(self.roles, **columns))
+
+# %% ../../nbs/08_rows/830_blocks.ipynb #7703e798
+def block_of(X: Matrix, given: Mapping[Role, Array]) -> Block:
+    """The block of some features and of converted columns, which are under their roles."""
+    columns = {name: given[role] for name, role in ROLES.items() if role in given}
+    others = {name: values for name, values in columns.items() if name not in LOSS_ROLES}
+    return Block(X, columns.get("y"), columns.get("weight"), columns.get("exposure"), Roles(**others))
 
 
 def stack(blocks: Sequence[Block]) -> Block:
     """Join blocks end to end."""
+
+    def joined(name: str) -> Array | None:
+        parts = [getattr(block, name) for block in blocks]
+        return None if parts[0] is None else np.concatenate(parts)
+
     matrices = [block.X for block in blocks]
     X = sparse.vstack(matrices, format="csr") if sparse.issparse(matrices[0]) else np.concatenate(matrices)
-    vectors: Any = zip(*(block.vectors for block in blocks), strict=True)
-    return Block(X, *(None if parts[0] is None else np.concatenate(parts) for parts in vectors))
+    roles = stack_roles([block.roles for block in blocks])
+    return Block(X, joined("y"), joined("weight"), joined("exposure"), roles)
 
 
 def add(first: Any, second: Any) -> Any:
@@ -113,6 +131,7 @@ class Source(Protocol):
 
 # %% ../../nbs/08_rows/830_blocks.ipynb #4ae12d07
 _controller = cache(ThreadpoolController)
+NARROW = 100  # Products with at most this many columns are too small to gain from BLAS threads.
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:
@@ -123,7 +142,8 @@ def one_blas_thread() -> AbstractContextManager[Any]:
 
 def blas_for(source: Source) -> AbstractContextManager[Any]:
     """Limit BLAS to one thread unless the table is wide and dense. Only one of its two copies ever gets threads."""
-    copies, light = _controller().select(user_api="blas").lib_controllers, source.n_columns <= 100 or source.is_sparse
+    copies = _controller().select(user_api="blas").lib_controllers
+    light = source.n_columns <= NARROW or source.is_sparse
     held = [each.filepath for each in copies if light or ("numpy" not in each.filepath and len(copies) > 1)]
     limit: AbstractContextManager[Any] = _controller().select(filepath=held).limit(limits=1)
     return limit
@@ -145,6 +165,10 @@ def cut(part: Any, start: int, stop: int) -> Any:
     return getattr(part, "iloc", part)[start:stop]
 
 # %% ../../nbs/08_rows/830_blocks.ipynb #a6e5325d
+BLOCK_VALUES = 2**21  # The values in one block, which is 16 MB.
+CONVERTED_ONCE = 2**22  # A frame that gives at most this many values is converted once, and not in every pass.
+
+
 class MemorySource:
     """A block, or a data frame that `convert` turns into `n_columns`, read in slices on threads.
 
@@ -159,23 +183,34 @@ class MemorySource:
         n_columns: int = 0,
         stored: int = 0,
     ) -> None:
-        if convert and len(part) * (stored or n_columns) <= 2**22:
-            part, convert = convert(part), None
-        self.part, self.convert, self.passes = part, convert, passes or Passes()
+        if convert and len(part) * (stored or n_columns) <= CONVERTED_ONCE:
+            part = convert(part)
+            convert = None
+        self.part = part
+        self.convert = convert
+        self.passes = passes or Passes()
+        self.stored = stored
         self.n_columns = n_columns if convert else int(part.X.shape[1])
-        self.is_sparse, self.stored = bool(stored if convert else sparse.issparse(part.X)), stored
+        self.is_sparse = bool(stored if convert else sparse.issparse(part.X))
         self.lengths: list[int] | None = [len(part)]
 
     def then(self, step: Callable[[Block], Block]) -> None:
         """Pass every block through one more step."""
         self.convert = partial(chained, self.convert, step)
 
-    def _run(self, kernel: Callable[[Block, int], T], combine: Callable[[T, T], T]) -> T:
-        step = 2**21 // (self.stored or self.n_columns) + 1 if self.convert else rows_holding(self.part.X, 2**21)
+    def _block_length(self) -> int:
+        if self.convert:
+            most = BLOCK_VALUES // (self.stored or self.n_columns) + 1
+        else:
+            most = rows_holding(self.part.X, BLOCK_VALUES)
+        if len(self.part) <= most:
+            return most
+        # The blocks are equal, and their number is a multiple of 4, which most counts of cores divide.
+        count = 4 * math.ceil(len(self.part) / most / 4)
+        return math.ceil(len(self.part) / count)
 
-        if len(self.part) > step:
-            # Equal slices, in a number that most counts of cores divide.
-            step = math.ceil(len(self.part) / (4 * math.ceil(len(self.part) / step / 4)))
+    def _run(self, kernel: Callable[[Block, int], T], combine: Callable[[T, T], T]) -> T:
+        step = self._block_length()
 
         def visit(start: int) -> T:
             part = cut(self.part, start, start + step)

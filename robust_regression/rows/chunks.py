@@ -42,7 +42,8 @@ def _checksum(part: Any, ordered: bool) -> tuple[int, ...]:
     """The length, a fingerprint of all the values, and a hash of a few hundred rows in order."""
     step = len(part) // 256 + 1
     if isinstance(part, Block):
-        columns, some = [part.X, *(v for v in part.vectors if v is not None)], part.X[::step]
+        columns = [part.X, *part.given().values()]
+        some = part.X[::step]
         some = some.data if sparse.issparse(some) else some
     else:
         columns, some = (

@@ -6,13 +6,15 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['REAL', 'MAX_CLASSES', 'MOST_TRUSTED', 'MOST_HELD', 'Target', 'row_keys', 'take', 'sample_size', 'generator',
-           'draw_positions', 'row_magnitudes', 'sorted_classes', 'Survey', 'RowError', 'check_block', 'without_faults',
-           'unusable_values', 'check_values', 'order_keys', 'canonical_order', 'survey']
+__all__ = ['REAL', 'UNDERFLOW', 'CACHED_VALUES', 'MAX_CLASSES', 'MOST_TRUSTED', 'MOST_HELD', 'ROW_COST', 'NEARLY_ALL',
+           'WIDEST_RANGE', 'EXTREME', 'RARE_ROWS', 'MOST_FOR_RARE', 'MOST_VALUES_FOR_RARE', 'Target', 'row_keys',
+           'take', 'sample_size', 'generator', 'draw_positions', 'row_magnitudes', 'sorted_classes', 'RowError',
+           'check_block', 'without_faults', 'unusable_values', 'check_values', 'order_keys', 'canonical_order',
+           'Survey', 'survey']
 
 # %% ../../nbs/08_rows/850_survey.ipynb #4206afeb
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,8 +23,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..numerics import TINY
 from .blocks import Array, Block, Matrix, Source, rows_holding, stack
 from .levels import Levels
+from .roles import ROLES
 from .tiles import LARGEST, HeldRows, Rows, Tile, Units, missing_rows
 
 # %% ../../nbs/08_rows/850_survey.ipynb #9a614d6a
@@ -40,11 +44,16 @@ class Target(NamedTuple):
 REAL = Target(standardised=True)
 
 # %% ../../nbs/08_rows/850_survey.ipynb #a9ca4c2b
-MAX_CLASSES = 50
-_PARTS = ("the target", "sample_weight", "exposure", "clusters", "clusters", "sources", "trusted", "by", "", "note")
+class _Fault(NamedTuple):
+    """An invalid value. `place` is the number of a feature, or what an error calls another column."""
+
+    row: int
+    place: int | str
+    what: str
 
 
-def _faulty(values: Any, drop: bool) -> Array:
+def _faulty(values: Array, drop: bool) -> Array:
+    """Mark the infinite values, and the missing ones unless their rows may be dropped."""
     if values.dtype.kind == "f":
         return np.asarray(np.isinf(values) if drop else ~np.isfinite(values))
     return np.zeros(values.shape, bool) if drop else np.asarray(pd.isna(values))
@@ -54,21 +63,38 @@ def _describe(value: Any) -> str:
     return "a missing value (NaN)" if pd.isna(value) else "infinity"
 
 
-def _first_fault(block: Block, drop: bool, finite: bool) -> tuple[int, int | str, str] | None:
-    if not finite:
-        entries = block.X.tocoo() if sparse.issparse(block.X) else None
-        found = np.argwhere(_faulty(block.X if entries is None else entries.data, drop))
-        if len(found):
-            row, column = found[0] if entries is None else (entries.row[found[0, 0]], entries.col[found[0, 0]])
-            return int(row), int(column), _describe(block.X[row, column])
-    for name, part in zip(_PARTS, block.vectors, strict=True):
-        if part is not None and (bad := np.flatnonzero(_faulty(part, drop))).size:
-            return int(bad[0]), name, _describe(part[bad[0]])
-    if block.weight is not None and (bad := np.flatnonzero(block.weight < 0)).size:
-        return int(bad[0]), "sample_weight", "a negative value"
-    if block.exposure is not None and (bad := np.flatnonzero(block.exposure <= 0)).size:
-        return int(bad[0]), "exposure", "a value that is not positive"
-    return None
+def _faulty_feature(X: Matrix, drop: bool) -> _Fault | None:
+    if sparse.issparse(X):
+        entries = X.tocoo()
+        faulty = _faulty(entries.data, drop)
+        rows, columns = entries.row[faulty], entries.col[faulty]
+    else:
+        rows, columns = np.nonzero(_faulty(X, drop))
+    if not len(rows):
+        return None
+    return _Fault(int(rows[0]), int(columns[0]), _describe(X[rows[0], columns[0]]))
+
+
+def _faults(block: Block, drop: bool, finite: bool, target: Target) -> Iterator[_Fault]:
+    """The invalid values, in the order in which they are looked for. If `finite`, the features have none."""
+    if not finite and (fault := _faulty_feature(block.X, drop)):
+        yield fault
+    for role, values in block.given().items():
+        for row in np.flatnonzero(_faulty(values, drop)):
+            yield _Fault(int(row), role.called, _describe(values[row]))
+    if block.weight is not None:
+        for row in np.flatnonzero(block.weight < 0):
+            yield _Fault(int(row), ROLES["weight"].called, "a negative value")
+    if block.exposure is not None:
+        for row in np.flatnonzero(block.exposure <= 0):
+            yield _Fault(int(row), ROLES["exposure"].called, "a value that is not positive")
+    if block.y is not None and target.too_low:
+        for row in np.flatnonzero(block.y < target.least):
+            yield _Fault(int(row), ROLES["y"].called, target.too_low)
+
+# %% ../../nbs/08_rows/850_survey.ipynb #0ef45d4e
+UNDERFLOW = 1e-150  # The square of a smaller value may be rounded to zero.
+CACHED_VALUES = 2**17  # This many values stay in the cache between finding their least and their greatest.
 
 
 def _magnitude(X: Matrix) -> float:
@@ -77,37 +103,54 @@ def _magnitude(X: Matrix) -> float:
     if values.dtype == float and values.flags.forc:
         with np.errstate(over="ignore", invalid="ignore", under="ignore"):
             flat = values.ravel("K")
-            return float(np.sqrt(flat @ flat) + 1e-150)  # Three times as quick as the least and the greatest.
-    step = 2**17 if values.ndim == 1 else rows_holding(values, 2**17)
-    pieces = (values[first : first + step] for first in range(0, len(values), step))
-    return float(np.max([0.0, *(abs(float(end)) for part in pieces if part.size for end in (part.min(), part.max()))]))
+            return float(np.sqrt(flat @ flat) + UNDERFLOW)  # Three times as quick as the least and the greatest.
+    step = CACHED_VALUES if values.ndim == 1 else rows_holding(values, CACHED_VALUES)
+    extremes = [0.0]
+    for first in range(0, len(values), step):
+        piece = values[first : first + step]
+        if piece.size:
+            extremes += [float(piece.min()), float(piece.max())]
+    return float(np.max(np.abs(extremes)))
 
 # %% ../../nbs/08_rows/850_survey.ipynb #b37deeec
+MAX_CLASSES = 50
+MOST_TRUSTED = 2000  # This many trusted rows are held, to choose between fits. All of them keep their weight.
+
+
 @dataclass
 class _Findings:
+    """What the first pass learns of some consecutive rows."""
+
     length: int
-    fault: tuple[int, int | str, str] | None
-    usable: int
+    fault: _Fault | None
+    usable: int  # The number of rows that have a positive weight and no missing value.
     missing: int
     weight: float
     magnitude: float
-    labels: dict[Any, float]
+    labels: dict[Any, float]  # The total weight of each class.
     sample: list[Block]
-    trusted: list[Block]
+    trusted: list[Block]  # Empty, or one block.
 
-    def join(self, other: _Findings) -> _Findings:
-        fault = self.fault or (other.fault and (other.fault[0] + self.length, *other.fault[1:]))
+    def join(self, later: _Findings) -> _Findings:
+        fault = self.fault
+        if later.fault and not fault:
+            fault = later.fault._replace(row=self.length + later.fault.row)
         labels = dict(self.labels)
         if len(labels) <= MAX_CLASSES:
-            labels.update({label: labels.get(label, 0.0) + weight for label, weight in other.labels.items()})
-        sums = self.usable + other.usable, self.missing + other.missing, self.weight + other.weight
-        magnitude = max(self.magnitude, other.magnitude)
-        trusted = [_spread_out(stack(both))] if (both := self.trusted + other.trusted) else []
-        length, sample = self.length + other.length, self.sample + other.sample
-        return _Findings(length, fault, *sums, magnitude, labels, sample, trusted)
-
-
-MOST_TRUSTED = 2000  # This many trusted rows are held, to choose between fits. All of them keep their weight.
+            for label, weight in later.labels.items():
+                labels[label] = labels.get(label, 0.0) + weight
+        trusted = self.trusted + later.trusted
+        return _Findings(
+            length=self.length + later.length,
+            fault=fault,
+            usable=self.usable + later.usable,
+            missing=self.missing + later.missing,
+            weight=self.weight + later.weight,
+            magnitude=max(self.magnitude, later.magnitude),
+            labels=labels,
+            sample=self.sample + later.sample,
+            trusted=[_spread_out(stack(trusted))] if trusted else [],
+        )
 
 
 def _spread_out(block: Block) -> Block:
@@ -120,15 +163,15 @@ def row_keys(block: Block) -> Array:
     keys = sparse.csr_array(block.X) @ np.sin(np.arange(1, block.X.shape[1] + 1))
     if block.y is None:
         return np.asarray(keys)
-    return np.asarray(
-        keys + (block.y if block.y.dtype.kind in "biuf" else pd.util.hash_array(block.y.astype(object)) / 2.0**64)
-    )
+    if block.y.dtype.kind in "biuf":
+        return np.asarray(keys + block.y)
+    return np.asarray(keys + pd.util.hash_array(block.y.astype(object)) / 2.0**64)
 
-
+# %% ../../nbs/08_rows/850_survey.ipynb #77646421
 def _take(positions: Array, block: Block, start: int) -> list[Block]:
     first, last = np.searchsorted(positions, [start, start + len(block)])
     own = positions[first:last]
-    return [replace(block[own - start], position=own)] if len(own) else []
+    return [block[own - start].with_roles(position=own)] if len(own) else []
 
 
 def take(source: Source, positions: Array) -> Block:
@@ -136,24 +179,40 @@ def take(source: Source, positions: Array) -> Block:
     return stack(source.reduce(partial(_take, positions)))
 
 
+def _class_weights(y: Array, weight: Array) -> dict[Any, float]:
+    """The total weight of each class. It stops at one class over the limit, which is enough to raise an error."""
+    codes, labels = pd.factorize(y[weight > 0])
+    totals = np.bincount(codes, weight[weight > 0])
+    return dict(zip(labels[: MAX_CLASSES + 1].tolist(), totals, strict=False))
+
+
 def _inspect(target: Target, drop: bool, positions: Array | None, block: Block, start: int) -> _Findings:
     magnitude = _magnitude(block.X)
-    fault = _first_fault(block, drop, bool(np.isfinite(magnitude)))
-    if target.too_low and not fault and block.y is not None and (bad := np.flatnonzero(block.y < target.least)).size:
-        fault = int(bad[0]), "the target", target.too_low
+    fault = next(_faults(block, drop, bool(np.isfinite(magnitude)), target), None)
     missing = missing_rows(block) if drop else np.zeros(len(block), bool)
     weight = np.where(missing, 0.0, 1.0 if block.weight is None else block.weight)
-    labels: dict[Any, float] = {}
+    labels = {}
     if target.labels and block.y is not None and not fault:
-        codes, found = pd.factorize(block.y[weight > 0])
-        labels = dict(zip(found[: MAX_CLASSES + 1].tolist(), np.bincount(codes, weight[weight > 0]), strict=False))
-    sample = [] if positions is None else _take(positions, block, start)
-    counts = int(np.count_nonzero(weight)), int(missing.sum()), float(weight.sum())
-    trusted = [] if block.trusted is None or fault else [_spread_out(block[block.trusted & (weight > 0)])]
-    return _Findings(len(block), fault, *counts, np.inf if np.isnan(magnitude) else magnitude, labels, sample, trusted)
+        labels = _class_weights(block.y, weight)
+    trusted = []
+    if block.roles.trusted is not None and not fault:
+        trusted = [_spread_out(block[block.roles.trusted & (weight > 0)])]
+    return _Findings(
+        length=len(block),
+        fault=fault,
+        usable=int(np.count_nonzero(weight)),
+        missing=int(missing.sum()),
+        weight=float(weight.sum()),
+        magnitude=np.inf if np.isnan(magnitude) else magnitude,
+        labels=labels,
+        sample=[] if positions is None else _take(positions, block, start),
+        trusted=trusted,
+    )
 
 # %% ../../nbs/08_rows/850_survey.ipynb #c5b4328a
-MOST_HELD = 1_500_000  # Values in a table that is selected from whole. A row also costs about as much as ten values.
+MOST_HELD = 1_500_000  # Values in a table that is selected from whole.
+ROW_COST = 10  # Apart from its values, a row costs about as much as this many more.
+NEARLY_ALL = 1.5  # A table with up to this multiple of the sample size is taken whole.
 
 
 def sample_size(width: int, is_sparse: bool) -> int:
@@ -174,14 +233,21 @@ def generator(seed: Any) -> np.random.Generator:
 
 def draw_positions(length: int, size: int, rng: np.random.Generator) -> Array:
     """Sorted row numbers: all of them if the table is not much larger than `size`."""
-    return np.arange(length) if length <= 1.5 * size else np.sort(rng.choice(length, size, replace=False))
+    return np.arange(length) if length <= NEARLY_ALL * size else np.sort(rng.choice(length, size, replace=False))
 
 # %% ../../nbs/08_rows/850_survey.ipynb #431b0f67
+WIDEST_RANGE = 1e20  # A scale is at most this multiple of the smallest deviation that is not zero.
+EXTREME = 1e6  # A row with a value this many scales from the centre is left out of the second estimate.
+
+
 def _nonzero_median(deviations: Matrix) -> Array:
+    """The median of each column's values that are not zero, or 1 if it has none."""
+    # Each column's `counts` values that are not zero lie in `ordered` in increasing order, starting at `first`.
     if sparse.issparse(deviations):
         columns = sparse.csc_array(deviations, copy=True)
         columns.eliminate_zeros()
-        counts, first = np.diff(columns.indptr), columns.indptr[:-1]
+        counts = np.diff(columns.indptr)
+        first = columns.indptr[:-1]
         # One key sorts by column and then by size, ten times as quickly as two.
         keys = 4096.0 * np.repeat(np.arange(len(counts)), counts) + np.minimum(np.log2(columns.data), 2000)
         ordered = np.r_[columns.data[np.argsort(keys)], 1.0]
@@ -190,8 +256,10 @@ def _nonzero_median(deviations: Matrix) -> Array:
         counts = np.count_nonzero(deviations, axis=0)
         first = length * np.arange(1, width + 1) - counts
         ordered = np.append(np.sort(deviations.T, axis=1), 1.0)
-    median = np.minimum(ordered[first + np.maximum(counts - 1, 0) // 2], np.minimum(ordered[first], 1e280) * 1e20)
-    return np.where(counts > 0, np.maximum(median, 1e-300), 1.0)
+    median = ordered[first + np.maximum(counts - 1, 0) // 2]
+    smallest = np.minimum(ordered[first], 1e280)  # So that the product below is finite.
+    median = np.minimum(median, smallest * WIDEST_RANGE)
+    return np.where(counts > 0, np.maximum(median, TINY), 1.0)
 
 
 def row_magnitudes(Z: Matrix) -> Array:
@@ -207,8 +275,10 @@ def _centre_and_scale(X: Matrix, centred: bool) -> tuple[Array, Array]:
     with np.errstate(over="ignore"):
         deviations = abs(X - centre if centred else X)
         scale = _nonzero_median(deviations)
-        ordinary = row_magnitudes(deviations * (1 / scale)) < 1e6 if X.shape[1] else np.ones(X.shape[0], bool)
-    return centre, _nonzero_median(deviations[ordinary]) if 0.5 <= ordinary.mean() < 1 else scale
+        ordinary = row_magnitudes(deviations * (1 / scale)) < EXTREME if X.shape[1] else np.ones(X.shape[0], bool)
+    if 0.5 <= ordinary.mean() < 1:
+        scale = _nonzero_median(deviations[ordinary])
+    return centre, scale
 
 
 def sorted_classes(labels: Collection[Any]) -> Array:
@@ -225,20 +295,6 @@ def sorted_classes(labels: Collection[Any]) -> Array:
         raise ValueError(f"The target mixes text and numbers: {list(labels)[:6]}.") from None
 
 # %% ../../nbs/08_rows/850_survey.ipynb #44709d43
-@dataclass(frozen=True)
-class Survey:
-    """All rows, a sample of them, the count of rows with a missing value, each class's share, and any weights' kind."""
-
-    rows: Rows
-    sample: HeldRows
-    complete: bool
-    missing: int
-    shares: Array | None
-    weight_kind: str = ""
-    whole: Callable[[], Survey] | None = None  # Surveys it again with every row in the sample, if that is affordable.
-    trusted: Block | None = None  # Rows that the user has checked.
-
-
 class RowError(ValueError):
     """A bad value, in a message that has `at row N (counting from 0)`."""
 
@@ -248,34 +304,40 @@ class RowError(ValueError):
         return int(re.findall(r"at row (\d+) \(counting", str(self))[-1])
 
 
-def _fault_error(row: int, place: int | str, what: str, names: Sequence[str] | None) -> ValueError:
+def _fault_error(fault: _Fault, names: Sequence[str] | None) -> RowError:
+    place = fault.place
     if not isinstance(place, str):
         place = f"column {place if names is None else repr(names[place])}"
-    advice = ' Fill it in, or fit with missing="drop".' if "missing" in what else ""
-    return RowError(f"Found {what} in {place}, at row {row} (counting from 0).{advice}")
+    advice = ' Fill it in, or fit with missing="drop".' if "missing" in fault.what else ""
+    return RowError(f"Found {fault.what} in {place}, at row {fault.row} (counting from 0).{advice}")
 
 
 def _raise_on_fault(found: _Findings, names: Sequence[str] | None) -> None:
     if found.fault:
-        raise _fault_error(*found.fault, names)
+        raise _fault_error(found.fault, names)
+    if not found.length:
+        raise ValueError("There are no rows to fit: the table has 0 samples.")
+    if found.missing == found.length:
+        raise ValueError("There are no rows to fit: every row has a missing value.")
     if not found.usable:
-        cause = "every row has a missing value" if found.missing == found.length else "all sample weights are zero"
-        raise ValueError(f"There are no rows to fit: {cause if found.length else 'the table has 0 samples'}.")
+        raise ValueError("There are no rows to fit: all sample weights are zero.")
 
 
 def check_block(block: Block, start: int, names: Sequence[str] | None, drop: bool) -> None:
     """Raise on the first value of one block that a prediction would refuse."""
-    if fault := _first_fault(block, drop, bool(np.isfinite(_magnitude(block.X)))):
-        raise _fault_error(fault[0] + start, *fault[1:], names)
+    finite = bool(np.isfinite(_magnitude(block.X)))
+    if fault := next(_faults(block, drop, finite, REAL), None):
+        raise _fault_error(fault._replace(row=start + fault.row), names)
 
-
+# %% ../../nbs/08_rows/850_survey.ipynb #e9d9bdb6
 def without_faults(block: Block, target: Target = REAL, classes: Array | None = None) -> Block:
     """A block with NaN in place of each value that a fit would refuse."""
 
     def kept(values: Any, least: float = -np.inf) -> Any:
         return None if values is None else np.where(np.isfinite(values) & (values >= least), values, np.nan)
 
-    X, y = block.X, block.y
+    X = block.X
+    y = block.y
     if not np.isfinite(_magnitude(X)):
         X = sparse.csr_array((kept(X.data), X.indices, X.indptr), X.shape) if sparse.issparse(X) else kept(X)
     if y is not None and classes is not None and not (known := pd.Series(y).isin(classes).to_numpy()).all():
@@ -288,9 +350,8 @@ def without_faults(block: Block, target: Target = REAL, classes: Array | None = 
 def unusable_values(block: Block, names: Sequence[str]) -> list[str]:
     """For rows that each have a missing value, the first column that has one."""
     found = np.full(len(block), "", object)
-    for name, part in reversed(list(zip(_PARTS, block.vectors, strict=True))):
-        if part is not None:
-            found[pd.isna(part)] = name
+    for role, values in reversed(block.given().items()):
+        found[pd.isna(values)] = role.called
     entries = sparse.coo_array(block.X)
     absent = np.flatnonzero(np.isnan(entries.data))[::-1]
     found[entries.row[absent]] = np.array(names, object)[entries.col[absent]]
@@ -315,8 +376,9 @@ def _units(
 ) -> Units:
     centre, scale = _centre_and_scale(levels.split(block.X)[0] if levels else block.X, intercept)
     guarded = found.missing > 0 or found.magnitude / LARGEST > scale.min(initial=1.0) / 2
+    mean_weight = found.weight / found.usable
     units = Units(
-        centre, scale, intercept, 0.0, 1.0, classes, found.weight / found.usable, bool(guarded), levels=levels
+        centre, scale, intercept, classes=classes, mean_weight=mean_weight, guarded=bool(guarded), levels=levels
     )
     if target.standardised and block.y is not None:
         (y_centre,), (y_scale,) = _centre_and_scale(block.y[:, None], intercept)
@@ -338,6 +400,57 @@ def canonical_order(tile: Tile) -> Array:
     return np.lexsort([tile.weight, keys if tile.offset is None else keys + tile.offset])
 
 
+def _held(block: Block, units: Units) -> HeldRows:
+    """The sample in standard units and in canonical order, with weights whose mean is 1."""
+    tile = units.tile(block)
+    tile = tile[canonical_order(tile)]
+    return HeldRows(replace(tile, weight=tile.weight / tile.weight.mean()), units)
+
+# %% ../../nbs/08_rows/850_survey.ipynb #b32b4fbe
+RARE_ROWS = 10  # The rows of the rarest class that are wanted for each coefficient.
+MOST_FOR_RARE = 40_000  # For a rare class the sample grows to at most this many rows,
+MOST_VALUES_FOR_RARE = 10**6  # and this many values.
+
+
+def _size_for_classes(size: int, width: int, rarest_share: float) -> int:
+    wanted = RARE_ROWS * (width + 1) / rarest_share
+    most = min(MOST_FOR_RARE, MOST_VALUES_FOR_RARE // max(width, 1))
+    return int(max(size, min(wanted, most)))
+
+
+def _usable(block: Block, found: _Findings) -> Block:
+    if found.usable == found.length:
+        return block
+    usable = ~missing_rows(block)
+    if block.weight is not None:
+        usable &= block.weight > 0
+    return block[usable]
+
+
+def _usable_sample(source: Source, found: _Findings, size: int, needed: int, rng: np.random.Generator) -> Block:
+    """The usable rows of a sample of `size` rows, or a new sample of about `needed` usable rows if they are too few."""
+    drawn = stack(found.sample) if found.sample else take(source, draw_positions(found.length, size, rng))
+    sample = _usable(drawn, found)
+    if len(sample) >= min(found.usable, needed / 2):
+        return sample
+    positions = draw_positions(found.length, needed * found.length // found.usable, rng)
+    return stack([_usable(part, found) for part in source.reduce(partial(_take, positions))])
+
+# %% ../../nbs/08_rows/850_survey.ipynb #53e009de
+@dataclass(frozen=True)
+class Survey:
+    """All rows, a sample of them, the count of rows with a missing value, each class's share, and any weights' kind."""
+
+    rows: Rows
+    sample: HeldRows
+    complete: bool
+    missing: int
+    shares: Array | None
+    weight_kind: str = ""
+    whole: Callable[[], Survey] | None = None  # Surveys it again with every row in the sample, if that is affordable.
+    trusted: Block | None = None  # Rows that the user has checked.
+
+
 def survey(
     source: Source,
     rng: np.random.Generator,
@@ -353,46 +466,47 @@ def survey(
     """Check and sample a source. The `levels` are absorbed, unless there are several vectors of coefficients."""
     width = levels.centres.shape[1] - 1 if levels else source.n_columns
     size = MOST_HELD if whole else sample_size(width, source.is_sparse and not levels)
+
+    # Check and count every row.
     positions = None if source.lengths is None else draw_positions(sum(source.lengths), size, rng)
     found = source.reduce(partial(_inspect, target, drop, positions), _Findings.join)
     _raise_on_fault(found, names)
-    classes = sorted_classes(found.labels) if target.labels else None
-    shares = None if classes is None else np.array([found.labels[label] for label in classes.tolist()]) / found.weight
 
-    def usable(block: Block) -> Block:
-        if found.usable == found.length:
-            return block
-        return block[~missing_rows(block) & (True if block.weight is None else block.weight > 0)]
+    classes = None
+    shares = None
+    needed = size
+    if target.labels:
+        classes = sorted_classes(found.labels)
+        shares = np.array([found.labels[label] for label in classes.tolist()]) / found.weight
+        needed = _size_for_classes(size, width, shares.min())
 
-    block = stack(found.sample) if found.sample else take(source, draw_positions(found.length, size, rng))
-    block = usable(block)
-    if shares is not None:
-        # A classifier learns from its rarest class, so draw more rows if that one is short.
-        size = int(np.clip(10 * (width + 1) / shares.min(), size, max(size, min(40_000, 10**6 // max(width, 1)))))
-    if len(block) < min(found.usable, size / 2):
-        positions = draw_positions(found.length, size * found.length // found.usable, rng)
-        block = stack([usable(part) for part in source.reduce(partial(_take, positions))])
-    if weight_kind == "frequency" and len(block) == found.usable:
-        block = _repeated(block, 1.5 * sample_size(width, source.is_sparse))
-        found = replace(found, usable=len(block))
-    units = _units(block, found, target, intercept, classes, levels if classes is None or len(classes) == 2 else None)
-    if weight_kind == "precision" and block.weight is not None:
+    # Draw the sample.
+    sample = _usable_sample(source, found, size, needed, rng)
+    complete = len(sample) == found.usable
+    if complete and weight_kind == "frequency":
+        sample = _repeated(sample, NEARLY_ALL * sample_size(width, source.is_sparse))
+        found = replace(found, usable=len(sample))
+
+    # Estimate the units from it.
+    one_vector = classes is None or len(classes) == 2
+    units = _units(sample, found, target, intercept, classes, levels if one_vector else None)
+    if weight_kind == "precision" and sample.weight is not None:
         units = replace(units, precise=target.precise)
-    if block.exposure is not None:
+    if sample.exposure is not None:
         units = replace(units, exposure_power=exposure_power)
-    tile = units.tile(block)
-    tile = tile[canonical_order(tile)]
-    tile = replace(tile, weight=tile.weight / tile.weight.mean())
-    rows = Rows(source, units, found.usable)
-    affordable = len(block) < found.usable and found.length * (width + 10) <= MOST_HELD and not levels
-    again = partial(survey, source, rng, target, intercept, drop, names, weight_kind, None, exposure_power, True)
+
+    of_every_row = None
+    if not complete and not levels and found.length * (width + ROW_COST) <= MOST_HELD:
+        of_every_row = partial(
+            survey, source, rng, target, intercept, drop, names, weight_kind, exposure_power=exposure_power, whole=True
+        )
     return Survey(
-        rows,
-        HeldRows(tile, units),
-        len(block) == found.usable,
-        found.missing,
-        shares,
-        weight_kind if block.weight is not None else "",
-        again if affordable else None,
-        found.trusted[0] if found.trusted and len(found.trusted[0]) else None,
+        rows=Rows(source, units, found.usable),
+        sample=_held(sample, units),
+        complete=complete,
+        missing=found.missing,
+        shares=shares,
+        weight_kind="" if sample.weight is None else weight_kind,
+        whole=of_every_row,
+        trusted=found.trusted[0] if found.trusted and len(found.trusted[0]) else None,
     )

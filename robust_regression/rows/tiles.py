@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LARGEST', 'Tile', 'missing_rows', 'Units', 'on_tiles', 'Remembered', 'Rows', 'Fixed', 'HeldRows']
+__all__ = ['CANCELLED', 'LARGEST', 'LARGEST_OFFSET', 'RUN_VALUES', 'TILE_VALUES', 'SQUARE_TILE', 'MOST_KEPT', 'Tile',
+           'missing_rows', 'Units', 'on_tiles', 'Remembered', 'Rows', 'Fixed', 'HeldRows']
 
 # %% ../../nbs/08_rows/840_tiles.ipynb #0ee72b58
 import math
@@ -19,49 +20,57 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .blocks import Array, Block, Matrix, MemorySource, Source, T, add, rows_holding
+from .blocks import Array, Block, Matrix, MemorySource, Source, T, add, rows_holding, rows_of
+from .forwarding import Forwarding
 from .levels import Levels, over_factors
+from .precisions import given_precision, precise_target, target_of
 from .progress import Passes
+from .roles import NO_ROLES, Roles
 
 # %% ../../nbs/08_rows/840_tiles.ipynb #05855481
+CANCELLED = 1e-8  # A difference below this share of its terms is rounding error.
+
+
 @dataclass(frozen=True, eq=False)
-class Tile:
+class Tile(Forwarding):
     """Rows in standard units. `weight` is the sample weight, and 0 for a row with a missing value."""
 
     Z: Matrix
     y: Array
     weight: Array
     offset: Array | None = None
-    start: int = 0
-    cluster: Array | None = None
+    start: int = 0  # The number of the first row in the table.
     level: Any = None  # A column for each absorbed factor.
-    second_cluster: Array | None = None  # These are as in a block.
-    source: Array | None = None
-    trusted: Array | None = None
-    group: Array | None = None
-    position: Array | None = None
+    roles: Roles = NO_ROLES
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __getitem__(self, rows: Array | slice) -> Tile:
-        return Tile(**{name: part[rows] for name, part in vars(self).items() if part is not None and name != "start"})
+        offset = rows_of(self.offset, rows)
+        level = rows_of(self.level, rows)
+        return Tile(self.Z[rows], self.y[rows], self.weight[rows], offset, 0, level, self.roles[rows])
+
+    def with_roles(self, **columns: Array | None) -> Tile:
+        """The same rows, with some fields of `roles` replaced."""
+        return replace(self, roles=replace(self.roles, **columns))
 
     def within(self, centres: Array, effects: Array) -> Tile:
         """The rows less their levels' centres, with their levels' effects in the offset."""
-        ones, own = self.Z[:, 0], over_factors(centres, self.level) * self.Z[:, :1]
-        Z = self.Z - own
-        Z[abs(Z) < 1e-8 * (abs(own) + abs(self.Z[:, :1]))] = (
-            0  # A column that is constant within levels must vanish exactly.
-        )
-        return replace(
-            self, Z=Z, offset=ones * over_factors(effects, self.level) + (0 if self.offset is None else self.offset)
-        )
+        constant = self.Z[:, :1]  # It is not 1 in rows that are scaled by their precisions.
+        own_centres = over_factors(centres, self.level) * constant
+        Z = self.Z - own_centres
+        # A column that is constant within levels must vanish exactly.
+        Z[abs(Z) < CANCELLED * (abs(own_centres) + abs(constant))] = 0
+        offset = constant[:, 0] * over_factors(effects, self.level)
+        if self.offset is not None:
+            offset = offset + self.offset
+        return replace(self, Z=Z, offset=offset)
 
     @property
     def target(self) -> Array:
         """The target alone, since a family may keep each row's precision beside it in `y`."""
-        return self.y if self.y.ndim == 1 else self.y[:, 0]
+        return target_of(self.y)
 
     def predict(self, theta: Array) -> Array:
         """The linear predictor: one value a row, or one a class if `theta` stacks several vectors."""
@@ -77,10 +86,14 @@ def missing_rows(block: Block) -> Array:
         missing[np.searchsorted(block.X.indptr, np.flatnonzero(np.isnan(block.X.data)), side="right") - 1] = True
     else:
         missing = np.isnan(block.X).any(axis=1)
-    return np.asarray(reduce(np.logical_or, (pd.isna(part) for part in block.vectors if part is not None), missing))
+    for values in block.given().values():
+        missing |= pd.isna(values)
+    return np.asarray(missing)
 
 # %% ../../nbs/08_rows/840_tiles.ipynb #89e49558
 LARGEST = 1e30
+LARGEST_OFFSET = 50  # The logarithm of an exposure is clipped here before it becomes a precision.
+RUN_VALUES = 1024  # NumPy is slow on short rows, so rows are joined into runs of about this many values.
 
 
 def _tame(values: Array) -> Array:
@@ -91,9 +104,13 @@ def _tame(values: Array) -> Array:
 
 def _sparse_features(units: Units, X: Matrix) -> Matrix:
     data = X.data * (1 / units.scale)[X.indices]
-    data, indices, ends = _tame(data) if units.guarded else data, X.indices, X.indptr
+    if units.guarded:
+        data = _tame(data)
+    indices = X.indices
+    ends = X.indptr
     if units.intercept:
-        data, indices = np.insert(data, ends[:-1], 1.0), np.insert(indices + 1, ends[:-1], 0)
+        data = np.insert(data, ends[:-1], 1.0)
+        indices = np.insert(indices + 1, ends[:-1], 0)
         ends = ends + np.arange(len(ends), dtype=ends.dtype)
     return sparse.csr_array((data, indices, ends), shape=(X.shape[0], X.shape[1] + units.intercept))
 
@@ -101,15 +118,31 @@ def _sparse_features(units: Units, X: Matrix) -> Matrix:
 def _features(units: Units, X: Matrix) -> Matrix:
     if sparse.issparse(X):
         return _sparse_features(units, X)
-    Z, first = np.empty((len(X), X.shape[1] + units.intercept)), np.zeros(int(units.intercept))
-    Z[:, : len(first)], Z[:, len(first) :] = 1.0, X
-    # NumPy is slow on short rows, so several are treated as one.
-    run = 1024 // (len(units.scale) + 1) + 1
-    centre, factor = np.tile(np.append(first, units.centre), run), np.tile(np.append(first + 1, 1 / units.scale), run)
-    for part in Z[: len(Z) // run * run].reshape(-1, len(centre)), Z[len(Z) // run * run :]:
+    first = int(units.intercept)
+    Z = np.empty((len(X), first + X.shape[1]))
+    Z[:, :first] = 1.0
+    Z[:, first:] = X
+    run = RUN_VALUES // (len(units.scale) + 1) + 1
+    centre = np.tile(np.append(np.zeros(first), units.centre), run)
+    factor = np.tile(np.append(np.ones(first), 1 / units.scale), run)
+    in_runs = len(Z) // run * run
+    for part in Z[:in_runs].reshape(-1, len(centre)), Z[in_runs:]:
         part -= centre[: part.shape[1]]
         part *= factor[: part.shape[1]]
     return _tame(Z) if units.guarded else Z
+
+
+def _weights(units: Units, block: Block, start: int) -> Array:
+    weight = np.ones(len(block)) if block.weight is None else np.asarray(block.weight, float) / units.mean_weight
+    if units.guarded:
+        weight[missing_rows(block)] = 0.0
+    if units.left_out:
+        weight[units.left_out(block, start)] = 0.0
+    return weight
+
+
+def _offset(block: Block) -> Array | None:
+    return None if block.exposure is None else _tame(np.log(np.asarray(block.exposure, float)))
 
 
 def _target(units: Units, block: Block) -> Array:
@@ -167,26 +200,21 @@ class Units:
 
     def tile(self, block: Block, start: int = 0) -> Tile:
         """Standardise a block. Class labels become their positions in `classes`."""
-        weight = np.ones(len(block)) if block.weight is None else np.asarray(block.weight, float) / self.mean_weight
-        if self.guarded:
-            weight[missing_rows(block)] = 0.0
-        if self.left_out:
-            weight[self.left_out(block, start)] = 0.0
+        weight = _weights(self, block, start)
         with np.errstate(over="ignore", divide="ignore"):
-            offset = None if block.exposure is None else _tame(np.log(np.asarray(block.exposure, float)))
             X, level = self.levels.split(block.X) if self.levels else (block.X, None)
-            keys = block.second_cluster, block.source, block.trusted, block.group, block.position
-            tile = Tile(_features(self, X), _target(self, block), weight, offset, start, block.cluster, level, *keys)
+            tile = Tile(_features(self, X), _target(self, block), weight, _offset(block), start, level, block.roles)
         if self.class_weight is not None:
             weight *= self.class_weight[tile.y]
         if self.precise and block.weight is not None:
-            tile = self.precise(replace(tile, weight=1.0 * (weight > 0)), weight)
-        if self.exposure_power and offset is not None:
-            y = np.column_stack([tile.y, np.ones(len(tile))]) if tile.y.ndim == 1 else tile.y
-            tile = replace(
-                tile, y=np.column_stack([y, y[:, 1] * np.exp(self.exposure_power * np.clip(offset, -50, 50))])
-            )
-        return tile.within(self.levels.centres, self.levels.effects) if self.levels else tile
+            counted_once = replace(tile, weight=1.0 * (weight > 0))
+            tile = self.precise(counted_once, weight)
+        if self.exposure_power and tile.offset is not None:
+            from_exposure = np.exp(self.exposure_power * np.clip(tile.offset, -LARGEST_OFFSET, LARGEST_OFFSET))
+            tile = replace(tile, y=precise_target(tile.target, given_precision(tile.y), from_exposure))
+        if self.levels:
+            tile = tile.within(self.levels.centres, self.levels.effects)
+        return tile
 
     def targets(self, values: Array) -> Array:
         """Values of the target, back in the user's units."""
@@ -200,9 +228,15 @@ class Units:
         return constant + self.y_centre - coef @ self.centre, coef
 
 # %% ../../nbs/08_rows/840_tiles.ipynb #059e1942
+TILE_VALUES = 2**19  # With smaller tiles, threads spend their time waiting for the interpreter.
+SQUARE_TILE = 1024  # A dense tile has at least as many rows as columns, up to this number.
+MOST_KEPT = 2**25  # The tiles of a sparse table with at most this many stored values are kept between passes.
+
+
 def _tiles(units: Units, block: Block, start: int) -> Iterator[Tile]:
-    # With smaller tiles, threads spend their time waiting for the interpreter.
-    step = max(rows_holding(block.X, 2**19), 0 if sparse.issparse(block.X) else min(block.X.shape[1], 1024))
+    step = rows_holding(block.X, TILE_VALUES)
+    if not sparse.issparse(block.X):
+        step = max(step, min(block.X.shape[1], SQUARE_TILE))
     for first in range(0, max(len(block), 1), step):
         yield units.tile(block[first : first + step], start + first)
 
@@ -225,7 +259,9 @@ class Remembered:
     """A kernel that computes its value only once for each row of a table in memory."""
 
     def __init__(self, kernel: Callable[[Tile], Array], length: int) -> None:
-        self.kernel, self.values, self.known = kernel, np.empty(length), np.zeros(length, bool)
+        self.kernel = kernel
+        self.values = np.empty(length)
+        self.known = np.zeros(length, bool)
 
     def __call__(self, tile: Tile) -> Array:
         rows = slice(tile.start, tile.start + len(tile))
@@ -257,12 +293,17 @@ class Rows:
     """
 
     def __init__(self, source: Source, units: Units, count: int) -> None:
-        self.source, self.units, self.count = source, units, count
+        self.source = source
+        self.units = units
+        self.count = count
         self.width = len(units.scale) + units.intercept
         self.passes = source.passes
         # A sparse fit makes many light passes, and to standardise the rows again would be most of each.
         light = (
-            isinstance(source, MemorySource) and source.is_sparse and not source.convert and source.part.X.nnz <= 2**25
+            isinstance(source, MemorySource)
+            and source.is_sparse
+            and not source.convert
+            and source.part.X.nnz <= MOST_KEPT
         )
         self._held: dict[int, list[Tile]] | None = {} if light else None
 
@@ -296,8 +337,11 @@ class HeldRows(Rows):
     """Rows few enough to keep as one standardised tile, such as the sample."""
 
     def __init__(self, tile: Tile, units: Units, passes: Passes | None = None) -> None:
-        self.tile, self.units, self.count = tile, units, int(np.count_nonzero(tile.weight))
-        self.width, self.passes = int(tile.Z.shape[1]), passes or Passes()
+        self.tile = tile
+        self.units = units
+        self.count = int(np.count_nonzero(tile.weight))
+        self.width = int(tile.Z.shape[1])
+        self.passes = passes or Passes()
 
     def reduce(self, kernel: Callable[[Tile], T]) -> T:
         """Run `kernel` on the tile: one pass."""
