@@ -91,3 +91,24 @@ def test_a_released_model_gives_its_answers(name, saved_again, tmp_path):
 def test_a_released_cleaner_gives_its_answers(name, saved_again, tmp_path):
     cleaner, table = opened(name, saved_again, tmp_path)
     assert_same_frames(released.cleaner_answers(cleaner, table, SAVED[name]["case"]), SAVED[name]["answers"])
+
+
+def assert_holds(now, then):
+    """Every key of `then` is in `now` with the same value. A later version may add keys."""
+    if isinstance(then, dict):
+        for key in then:
+            assert_holds(now[key], then[key])
+    elif isinstance(then, list):
+        for item, old_item in zip(now, then, strict=True):
+            assert_holds(item, old_item)
+    else:
+        assert now == then
+
+
+@pytest.mark.parametrize("name", [name for name in SAVED if name.startswith("version-3")])
+def test_saving_again_keeps_every_key_and_value(name, tmp_path):
+    path = DATA.parent / f"{name}.json"
+    load(path).save(tmp_path / "model.json")
+    then = json.loads(path.read_text())
+    del then["version"]
+    assert_holds(json.loads((tmp_path / "model.json").read_text()), then)

@@ -194,3 +194,77 @@ def test_group_sums_count_each_label(parts):
     first, *rest = (GroupSums([(np.array(part), {"n": np.ones(len(part))})]) for part in parts)
     labels, sums = sum(rest, first).merged()
     np.testing.assert_array_equal([labels, sums["n"]], np.unique(np.concatenate(parts), return_counts=True))
+
+
+def test_the_worst_source_is_removed_first_when_the_bound_allows_only_one():
+    table = feed(rows=3000, count=20).assign(supplier=np.arange(3000) % 20)
+    offset = table.supplier.map({4: 1.2, 9: 4.0, 15: 1.8}).fillna(0)
+    with pytest.warns(rr.RobustFitWarning, match="So the fit kept"):
+        model = Model(0.04, formula="y ~ a + b + c").fit(table.assign(y=table.y + offset), sources="supplier")
+    assert removed(model.sources_) == {9}
+    assert set(model.sources_.index[model.sources_.reason.str.contains("allows no more")]) == {4, 15}
+
+
+def days(codes):
+    return pd.Timestamp("2024-03-13") + pd.to_timedelta(codes, "D")
+
+
+SPELLINGS = {
+    "numbers": [
+        lambda codes: codes,
+        lambda codes: codes.astype(float),
+        lambda codes: codes.astype(str),
+        lambda codes: codes.astype("category"),
+    ],
+    "padded numbers": [lambda codes: codes, lambda codes: codes.map("{:03}".format)],
+    "decimals": [lambda codes: codes, lambda codes: codes.astype(float).astype(str)],
+    "dates": [
+        days,
+        lambda codes: days(codes).dt.date,
+        lambda codes: days(codes).dt.strftime("%Y-%m-%d"),
+        lambda codes: days(codes).dt.strftime("%d/%m/%Y"),
+        lambda codes: days(codes).dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo"),
+    ],
+}
+
+
+@pytest.fixture(scope="module")
+def numbered():
+    """A table in which source 3 of 12 is wrong, by too little for most of its rows to show it."""
+    table = feed(rows=1200).assign(supplier=np.arange(1200) % 12)
+    return table.assign(y=table.y + 2 * (table.supplier == 3))
+
+
+@pytest.mark.parametrize(
+    ("kind", "at_fit"), [(kind, place) for kind, spellings in SPELLINGS.items() for place in range(len(spellings))]
+)
+def test_a_removed_source_is_recognised_in_another_type(numbered, tmp_path, kind, at_fit):
+    tables = [numbered.assign(supplier=spell(numbered.supplier)) for spell in SPELLINGS[kind]]
+    model = Model(formula="y ~ a + b + c").fit(tables[at_fit], sources="supplier")
+    model.save(tmp_path / "model.json")
+    for fitted in model, rr.load(tmp_path / "model.json"):
+        for table in tables:
+            flagged = fitted.flagged(table)
+            assert set(flagged.index[flagged.reason == "source"]) == set(numbered.index[numbered.supplier == 3])
+
+
+def test_texts_that_spell_one_number_are_different_sources(numbered):
+    table = numbered.assign(supplier=numbered.supplier.astype(str).replace("4", "03"))
+    model = Model(formula="y ~ a + b + c").fit(table, sources="supplier")
+    assert removed(model.sources_) == {"3"}
+    assert model.annotate(table).weight[numbered.supplier == 4].mean() > 0.9
+
+
+def test_a_number_and_its_text_in_one_column_are_one_source(numbered):
+    mixed = numbered.supplier.astype(object).mask(numbered.index < 600, numbered.supplier.astype(str))
+    plain = Model(formula="y ~ a + b + c").fit(numbered, sources="supplier")
+    model = Model(formula="y ~ a + b + c").fit(numbered.assign(supplier=mixed), sources="supplier")
+    pd.testing.assert_frame_equal(model.sources_, plain.sources_)
+    np.testing.assert_allclose(model.coef_, plain.coef_)
+
+
+def test_text_that_may_or_may_not_be_a_removed_day_is_refused(numbered):
+    table = numbered.assign(supplier=days(numbered.supplier - 12))
+    model = Model(formula="y ~ a + b + c").fit(table, sources="supplier")
+    with pytest.raises(ValueError, match="'04/03/2024' can be read as more than one date"):
+        model.annotate(table.assign(supplier=table.supplier.dt.strftime("%d/%m/%Y")))

@@ -42,6 +42,7 @@ from ..selection.bound import automatic_bound, fits_model
 from ..selection.settings import MOST_TRIMMED
 from ..sources.verdicts import Sources, judge_sources, without_sources
 from ..spectral.moments import DENSE_LIMIT
+from ..steps.paper import by_paper
 from ..steps.strength import chosen_strength
 
 # %% ../../nbs/07_estimators/710_estimator.ipynb #62b45592
@@ -148,8 +149,13 @@ class RobustEstimator(Arguments):
     ) -> tuple[Survey, Sources, list[str]]:
         task = self._task(replace(found, whole=None), self.contamination, rng)
         bound = MOST_TRIMMED if self.contamination == "auto" else task.contamination
-        sources, lost, texts = judge_sources(placed(task) if found.rows.units.levels else task, design, bound)
-        return without_sources(found, sources.removed, lost), sources, texts
+        judgement = judge_sources(
+            placed(task) if found.rows.units.levels else task,
+            design,
+            bound,
+            lambda task: by_paper(task)[1].fit if task.method == "paper" else task.selection.fit,
+        )
+        return without_sources(found, judgement), judgement.sources, judgement.warnings
 
     def _fit(self, X: Any, y: Any, *extras: Any) -> Self:
         for name in [

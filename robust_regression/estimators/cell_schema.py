@@ -9,40 +9,62 @@ from __future__ import annotations
 __all__ = ['write_cells', 'read_cells']
 
 # %% ../../nbs/07_estimators/748_cell_schema.ipynb #dcaca201
-from typing import Any
-
 import numpy as np
 
 from ..cells.encoding import Column
 from ..cells.gaussian import Gaussian
 from ..cells.model import CellModel
 from ..cells.scales import SHAPES, Scale
+from .content import Json, JsonObject, Section
 from .tags import tagged, untagged
 
 # %% ../../nbs/07_estimators/748_cell_schema.ipynb #151ca708
-def write_cells(model: CellModel) -> Any:
+def write_cells(model: CellModel) -> JsonObject:
     """A model of the cells as plain data."""
-    keys = "columns", "kinds", "scales", "transformed", "limits", "cutoff", "raw", "units"
-    return {key: tagged(getattr(model, key)) for key in keys}
+    return {
+        "columns": tagged([(column.name, column.levels, column.checked) for column in model.columns]),
+        "kinds": tagged(model.kinds),
+        "scales": tagged([(scale.shape, scale.unit, scale.centre, scale.spread) for scale in model.scales]),
+        "transformed": tagged((model.transformed.mean, model.transformed.precision)),
+        "limits": tagged(model.limits),
+        "cutoff": tagged(model.cutoff),
+        "raw": tagged((model.raw.mean, model.raw.precision)),
+        "units": tagged(model.units),
+    }
+
+# %% ../../nbs/07_estimators/748_cell_schema.ipynb #dd3edd66
+def _read_gaussian(saved: Json) -> Gaussian:
+    mean, precision = untagged(saved)
+    return Gaussian(mean=mean, precision=precision)
 
 
-def read_cells(content: Any) -> CellModel:
-    """The inverse of `write_cells`."""
-    found = {key: untagged(value) for key, value in content.items()}
-    model = CellModel(
-        [Column(*column) for column in found["columns"]],
-        found["kinds"],
-        [Scale(*scale) for scale in found["scales"]],
-        Gaussian(*found["transformed"]),
-        found["limits"],
-        float(found["cutoff"]),
-        Gaussian(*found["raw"]),
-        found["units"],
-    )
-    # The surest check that the parts fit each other is to use them on one row.
+def _check(model: CellModel) -> None:
     row = np.full((1, model.spans[-1].stop), np.nan)
-    if not (
-        np.isfinite(model.expected(row, model.examine(row)[1])).all() and {s.shape for s in model.scales} <= set(SHAPES)
-    ):
+    expected = model.expected(row, model.examine(row)[1])
+    shapes_are_known = all(scale.shape in SHAPES for scale in model.scales)
+    if not (np.isfinite(expected).all() and shapes_are_known):
         raise ValueError("its model of the cells is not valid")
+
+
+def read_cells(content: Json) -> CellModel:
+    """The inverse of `write_cells`."""
+    saved = Section.of(content)
+    columns = [
+        Column(name=name, levels=levels, checked=checked) for name, levels, checked in untagged(saved["columns"])
+    ]
+    scales = [
+        Scale(shape=shape, unit=unit, centre=centre, spread=spread)
+        for shape, unit, centre, spread in untagged(saved["scales"])
+    ]
+    model = CellModel(
+        columns=columns,
+        kinds=untagged(saved["kinds"]),
+        scales=scales,
+        transformed=_read_gaussian(saved["transformed"]),
+        limits=untagged(saved["limits"]),
+        cutoff=float(untagged(saved["cutoff"])),
+        raw=_read_gaussian(saved["raw"]),
+        units=untagged(saved["units"]),
+    )
+    _check(model)
     return model

@@ -11,32 +11,44 @@ __all__ = ['CellCleaner']
 # %% ../../nbs/07_estimators/707_cleaner.ipynb #42f81538
 import os
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ..cells.model import CellModel, learn_cells
 from ..cells.repair import FALSE_ALARMS
 from .arguments import is_within
 from .saving import write_cleaner
+from ..hints import Axes, PerRow, TableLike
 from ..inputs.cleaning import as_frame
 from ..inputs.whole import per_partition, sample_of, transformed
 from ..report.cellmap import cell_map
 
 # %% ../../nbs/07_estimators/707_cleaner.ipynb #f28bc7f8
 def _filled(model: CellModel, frame: pd.DataFrame) -> pd.DataFrame:
-    return model.fill(as_frame(frame))[0].set_axis(frame.columns, axis=1)
+    filled = model.fill(as_frame(frame))[0]
+    return filled.set_axis(frame.columns, axis=1)
 
 
 def _suspects(model: CellModel, frame: pd.DataFrame) -> pd.DataFrame:
     found = model.suspects(as_frame(frame)).sort_values("score", ascending=False, kind="stable", ignore_index=True)
     columns = frame.columns[frame.columns.astype(str).get_indexer(found.column)]
-    return found.assign(row=frame.index.to_flat_index()[found.row].array, column=columns.array)
+    rows = frame.index.to_flat_index()[found.row]
+    return found.assign(row=rows.array, column=columns.array)
 
 
+def _array_width(X: TableLike) -> int | None:
+    """The number of columns of a two-dimensional array. A table's columns are matched by name instead."""
+    if hasattr(X, "columns"):
+        return None
+    shape = X.shape if hasattr(X, "shape") else np.asarray(X).shape
+    return int(shape[1]) if len(shape) == 2 else None
+
+# %% ../../nbs/07_estimators/707_cleaner.ipynb #38c78bca
 class CellCleaner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Find single wrong values in a table, and fill them and any gaps from the rest of their rows.
 
@@ -67,28 +79,29 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
     def __init__(self, false_alarms: float = FALSE_ALARMS) -> None:
         self.false_alarms = false_alarms
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
 
     def _adopt(self, model: CellModel, names: list[str] | None, width: int) -> Self:
-        self._model, self.n_features_in_ = model, width
+        self._model = model
+        self.n_features_in_ = width
         self.__dict__.pop("feature_names_in_", None)
         if names:
             self.feature_names_in_ = np.array(names, object)
         return self
 
-    def _checked(self, X: Any) -> CellModel:
+    def _checked(self, X: TableLike) -> CellModel:
         check_is_fitted(self)
-        shape = () if hasattr(X, "columns") else X.shape if hasattr(X, "shape") else np.asarray(X).shape
-        if len(shape) == 2 and shape[1] != self.n_features_in_:
+        width = _array_width(X)
+        if width is not None and width != self.n_features_in_:
             raise ValueError(
-                f"X has {shape[1]} features, but CellCleaner is expecting {self.n_features_in_} features as input."
+                f"X has {width} features, but CellCleaner is expecting {self.n_features_in_} features as input."
             )
         return self._model
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: TableLike, y: object = None) -> Self:
         """Learn what to expect of each cell.
 
         Parameters
@@ -108,7 +121,7 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         names = list(sample.columns) if hasattr(X, "columns") else None
         return self._adopt(learn_cells(sample, self.false_alarms), names, sample.shape[1])
 
-    def suspects(self, table: Any) -> Any:
+    def suspects(self, table: TableLike) -> pd.DataFrame:
         """List the cells that are far from what the rest of their rows predict.
 
         Parameters
@@ -125,7 +138,7 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         """
         return per_partition(partial(_suspects, self._checked(table)), table)
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: TableLike) -> PerRow:
         """Replace each suspect and each missing value by the value expected.
 
         Parameters
@@ -140,13 +153,13 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         """
         return transformed(partial(_filled, self._checked(X)), X)
 
-    def plot(self, table: Any, ax: Any = None, rows: int = 30) -> Any:
+    def plot(self, table: TableLike, ax: Axes | None = None, rows: int = 30) -> Axes:
         """Draw a cell map of the rows with the worst suspects. Red is too high, and blue too low.
 
         Parameters
         ----------
         table : array or table
-            The rows, with the columns of the formula and of the groups.
+            The rows of the fit, or new ones.
         ax : matplotlib axes, optional
             Where to draw. By default, a new figure.
         rows : int
@@ -157,7 +170,10 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         matplotlib axes
         """
         found = self.suspects(table)
-        return cell_map(found.compute() if hasattr(found, "compute") else found, rows, ax)
+        if hasattr(found, "compute"):
+            found = found.compute()
+        axes: Axes = cell_map(found, rows, ax)
+        return axes
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the cleaner as JSON, whole or not at all. `load` reads it.

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from sklearn.pipeline import Pipeline
 
 from ..errors import listing
 from robust_regression.estimators.models import (
@@ -23,6 +24,7 @@ from robust_regression.estimators.models import (
     RobustPoissonRegression,
     RobustTweedieRegression,
 )
+from ..hints import TableLike
 from ..inputs.learning import is_stateful
 from ..inputs.opening import Options, open_input
 from ..inputs.outputs import Design
@@ -30,23 +32,26 @@ from ..rows.blocks import Array
 from ..rows.lazy import da, dd
 
 # %% ../../nbs/07_estimators/738_foreign.ipynb #75168134
-def _transformed(steps: Any, part: Any) -> Array:
+def _transformed(steps: Pipeline, part: TableLike) -> Array:
     rows = steps.transform(part)
     return np.asarray(rows.toarray() if hasattr(rows, "toarray") else rows, float)
 
 
-def _transformed_frame(steps: Any, width: int, target: str | None, part: pd.DataFrame) -> pd.DataFrame:
+def _transformed_frame(steps: Pipeline, width: int, target: str | None, part: pd.DataFrame) -> pd.DataFrame:
     rows = part.drop(columns=[target]) if target else part
-    made = pd.DataFrame(_transformed(steps, rows) if len(part) else np.empty((0, width)), part.index).add_prefix("x")
+    values = _transformed(steps, rows) if len(part) else np.empty((0, width))
+    made = pd.DataFrame(values, part.index).add_prefix("x")
     return made.assign(y=part[target].array) if target else made
 
 
-def through_pipeline(pipeline: Any, X: Any, y: Any) -> tuple[Any, Any, Any]:
+def through_pipeline(pipeline: Pipeline, X: Any, y: Any) -> tuple[Any, Any, Any]:
     """A Pipeline's last step, the rows that reach it, and their target."""
-    steps, last = pipeline[:-1], pipeline[-1]
+    steps = pipeline[:-1]
+    last = pipeline[-1]
     if not len(steps) or not hasattr(last, "coef_"):
         return last, X, y
-    width, target = np.shape(last.coef_)[-1], y if isinstance(y, str) else None
+    width = np.shape(last.coef_)[-1]
+    target = y if isinstance(y, str) else None
     if isinstance(X, da.Array):
         X = X.rechunk({1: -1})
         return last, X.map_blocks(partial(_transformed, steps), chunks=(X.chunks[0], (width,)), dtype=float), y
@@ -56,7 +61,8 @@ def through_pipeline(pipeline: Any, X: Any, y: Any) -> tuple[Any, Any, Any]:
         names = dict(zip(X.columns, getattr(last, "feature_names_in_", []), strict=False))
         return last, X.rename(columns=names), "y" if target else y
     if target:
-        X, y = X.drop(columns=target), X[target]
+        y = X[target]
+        X = X.drop(columns=target)
     return last, steps.transform(X), y
 
 # %% ../../nbs/07_estimators/738_foreign.ipynb #3f308265
@@ -90,7 +96,8 @@ def _spelling(name: str) -> str:
 def _by_formula(formula: str, params: dict[str, float], X: Any) -> tuple[Design, list[float]]:
     with open_input(X, options=Options(formula, target=True, drop=True)) as data:
         design: Any = data.design
-    if learnt := [each.expr for each in (design.recipe.sides[0], *design.recipe.sides[1].factors) if is_stateful(each)]:
+    target, features = design.recipe.sides
+    if learnt := [factor.expr for factor in (target, *features.factors) if is_stateful(factor)]:
         raise ValueError(
             f"audit cannot rebuild {listing(learnt)}, which depends on the rows that the model was fitted to. Compute "
             "it as a column of the table, and fit the model with that column."
@@ -101,19 +108,28 @@ def _by_formula(formula: str, params: dict[str, float], X: Any) -> tuple[Design,
     return design, [given[_spelling(name)] for name in design.labels]
 
 
-def from_statsmodels(result: Any, X: Any, y: Any) -> tuple[Given, Any, Any]:
-    """What a statsmodels result holds, with the table and the target to audit it on."""
-    model, ours = result.model, _counterpart(result.model)
-    # Only in WLS are `weights` the user's. Elsewhere they are the fit's working weights.
+def _check_unweighted(model: object) -> None:
     neutral = {"offset": 0, "exposure": 0, "var_weights": 1, "freq_weights": 1}
-    for name, value in (neutral | ({"weights": 1} if type(model).__name__ == "WLS" else {})).items():
-        if (values := getattr(model, name, None)) is not None and np.any(values != value):
+    if type(model).__name__ == "WLS":  # Elsewhere `weights` are the fit's working weights, and not the user's.
+        neutral["weights"] = 1
+    for name, neutral_value in neutral.items():
+        values = getattr(model, name, None)
+        if values is not None and np.any(values != neutral_value):
             raise ValueError(
                 f"audit does not support a model with weights, an offset or an exposure, and this model has {name}."
             )
+
+# %% ../../nbs/07_estimators/738_foreign.ipynb #f24a3e76
+def from_statsmodels(result: Any, X: Any, y: Any) -> tuple[Given, Any, Any]:
+    """What a statsmodels result holds, with the table and the target to audit it on."""
+    model = result.model
+    ours = _counterpart(model)
+    _check_unweighted(model)
     constant = np.ptp(model.exog, axis=0) == 0
-    params, names = np.asarray(result.params, float), np.array(model.exog_names, object)
-    intercept, coef = np.array([model.exog[0, constant] @ params[constant]]), params[~constant]
+    params = np.asarray(result.params, float)
+    names = np.array(model.exog_names, object)
+    intercept = np.array([model.exog[0, constant] @ params[constant]])
+    coef = params[~constant]
     ours.set_params(fit_intercept=bool(constant.any()))
     if formula := getattr(model, "formula", None):
         design, ordered = _by_formula(formula, dict(zip(names[~constant], coef, strict=True)), X)

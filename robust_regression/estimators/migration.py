@@ -6,12 +6,13 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['from_version_1', 'from_version_2']
+__all__ = ['MIGRATIONS', 'from_version_1', 'from_version_2']
 
 # %% ../../nbs/07_estimators/760_migration.ipynb #12d4cafc
 import re
-from typing import Any
 
+from .content import Json, JsonObject, Section
+from .schema import plain_data
 from .tags import tagged, untagged
 from ..inputs.names import Code, is_plain, quoted
 
@@ -35,87 +36,159 @@ _KINDS = {
 _LOSSES = ("SquaredLoss", "LogisticLoss", "PoissonLoss", "MultinomialLoss")
 
 
-def _value(old: Any) -> Any:
-    kind = old.get("type") if isinstance(old, dict) else None
-    if kind in _KINDS:
-        rest = {"coefficients" if key == "theta" else key: _value(value) for key, value in old.items() if key != "type"}
-        return {"kind": _KINDS[kind]} | rest | ({"sided": False} if kind == "Misfit" else {})
-    if kind == "HingeLoss":
+def _value(old: Json) -> Json:
+    """A value of version 1 as version 2 writes it. It may be a part of the filter, a loss or a tagged value."""
+    if not isinstance(old, dict):
+        return plain_data(untagged(old))
+    name = Section(old).text("type")
+    if name in _LOSSES:
+        return {}
+    if name == "HingeLoss":
         return {"corner": old["width"], "class": old["positive"]}
-    return {} if kind in _LOSSES else untagged(old)
+    if name not in _KINDS:
+        return plain_data(untagged(old))
+    part = {key: _value(value) for key, value in old.items() if key != "type"}
+    if "theta" in part:
+        part["coefficients"] = part.pop("theta")
+    if name == "Misfit":
+        part["sided"] = False
+    return {"kind": _KINDS[name], **part}
+
+# %% ../../nbs/07_estimators/760_migration.ipynb #ec6c4f51
+def _record(old: Section, key: str, name: str) -> Section:
+    record = old.section(key)
+    if record["type"] != name:
+        raise ValueError(f"it has {record['type']!r} in place of {name!r}")
+    return record
 
 
-def _record(old: Any, kind: str) -> Any:
-    if old["type"] != kind:
-        raise ValueError(f"it has {old['type']!r} in place of {kind!r}")
-    return old
+def _copied(record: Section, *keys: str) -> JsonObject:
+    return {key: _value(record[key]) for key in keys}
 
-# %% ../../nbs/07_estimators/760_migration.ipynb #10f1dbc7
-def from_version_1(content: Any) -> Any:
+
+def _features_from_1(design: Section) -> JsonObject:
+    formula: Json = None
+    if recipe := design.optional_section("recipe"):
+        formula = {
+            **_copied(recipe, "text", "columns"),
+            "levels": recipe["levels"],
+            "transforms": recipe["state"],
+            "hidden": [],
+            "coded": {},
+        }
+    return {**_copied(design, "names", "dimension"), "count": design["n_columns"], "formula": formula, "named": {}}
+
+# %% ../../nbs/07_estimators/760_migration.ipynb #076d15b2
+def from_version_1(content: JsonObject) -> JsonObject:
     """The content of a version 1 file, as version 2."""
-    old = _record(content["findings"], "Findings")
-    design, units, recipe = _record(old["design"], "Design"), _record(old["units"], "Units"), old["design"]["recipe"]
-
-    def take(record: Any, same: str, **renamed: str) -> dict[str, Any]:
-        return {new: _value(record[key]) for new, key in ({key: key for key in same.split()} | renamed).items()}
-
-    formula = recipe and take(recipe, "text columns") | {
-        "levels": recipe["levels"],
-        "transforms": recipe["state"],
-        "hidden": [],
-        "coded": {},
-    }
+    file = Section(content)
+    old = _record(file, "findings", "Findings")
+    units = _record(old, "units", "Units")
+    classes = units.optional_section("classes")
+    certificate = old.section("certificate")
+    steps = old.section("weights").section("steps").items("values")
     return {
-        "estimator": _ESTIMATORS[content["estimator"]],
-        "arguments": content["parameters"],
-        "classes": units["classes"] and units["classes"]["values"],
-        "features": take(design, "names dimension", count="n_columns") | {"formula": formula, "named": {}},
+        "estimator": _ESTIMATORS[file.text("estimator")],
+        "arguments": file["parameters"],
+        "classes": None if classes is None else classes["values"],
+        "features": _features_from_1(_record(old, "design", "Design")),
         "influence": None,
         "scatter": None,
         "absorbed": None,
-        "units": take(units, "centre scale intercept mean_weight", target_centre="y_centre", target_scale="y_scale")
-        | {"weight_kind": ""},
-        "coefficients": take(old, "errors errors_note plain plain_rows", values="table", standard="theta")
-        | {"freedom": None, "covariance": None, "clusters": 0},
-        "filter": [_value(step) for step in old["weights"]["steps"]["values"]],
+        "units": {
+            **_copied(units, "centre", "scale", "intercept", "mean_weight"),
+            "target_centre": _value(units["y_centre"]),
+            "target_scale": _value(units["y_scale"]),
+            "weight_kind": "",
+        },
+        "coefficients": {
+            **_copied(old, "errors", "errors_note", "plain", "plain_rows"),
+            "values": _value(old["table"]),
+            "standard": _value(old["theta"]),
+            "freedom": None,
+            "covariance": None,
+            "clusters": 0,
+        },
+        "filter": [_value(step) for step in steps],
         "leverage": _value(old["geometry"]),
-        "fit": take(old, "contamination alpha rows shares kept noise passes", dropped="missing", emptied="losses")
-        | {"iterations": 0, "explained": "nan"},
-        "certificate": take(old["certificate"], "gradient_norm gradient_spread norm_limit spread_limit passed")
-        | {"error_bound": "inf"},
+        "fit": {
+            **_copied(old, "contamination", "alpha", "rows", "shares", "kept", "noise", "passes"),
+            "dropped": _value(old["missing"]),
+            "emptied": _value(old["losses"]),
+            "iterations": 0,
+            "explained": "nan",
+        },
+        "certificate": {
+            **_copied(certificate, "gradient_norm", "gradient_spread", "norm_limit", "spread_limit", "passed"),
+            "error_bound": "inf",
+        },
         "stakes": {"if_honest": "nan", "if_poison": "nan", "totals": None},
         "warnings": old["doubts"],
     }
 
 # %% ../../nbs/07_estimators/760_migration.ipynb #66956fab
-def _with_aliases(formula: Any) -> Any:
-    """Rename the keys of a transform's state. Version 2 wrote underscores for special characters in column names."""
-    columns, state = formula["columns"], untagged(formula["transforms"])
+def _old_spelling(name: str, columns: list[str]) -> str:
+    """A pattern for a column's name in a version 2 transform, which had underscores for special characters."""
+    spelling = re.sub(r"\W", "_", name)
+    if name[0].isdigit():
+        spelling = f"_{spelling}"
+    if spelling in columns:  # A spelling that was also a column's name got ten random letters after it.
+        spelling += "_[a-z]{10}"
+    return rf"\b{spelling}\b"
+
+
+def _formula_from_2(formula: Section) -> JsonObject:
+    """The formula, with each transform's state also under the key that version 3 uses."""
+    columns = formula.texts("columns")
+    special = [name for name in columns if name and not is_plain(name)]
+    state = untagged(formula["transforms"])
     for key, value in list(state.items()):
-        for name in [name for name in columns if name and not is_plain(name)]:
-            old = "_" * name[0].isdigit() + re.sub(r"\W", "_", name)
-            # A spelling that was also a column's name got ten random letters after it.
-            pattern = rf"\b{old}{'_[a-z]{10}' * (old in columns)}\b"
-            key = quoted(name).join(re.split(pattern, key))
+        for name in special:
+            key = quoted(name).join(re.split(_old_spelling(name, columns), key))
         state[Code(key, columns).text] = value
-    return formula | {"transforms": tagged(state)}
+    return {**formula.content, "transforms": tagged(state)}
 
 
-def from_version_2(content: Any) -> Any:
+def _features_from_2(features: Section) -> JsonObject:
+    formula = features.optional_section("formula")
+    return {
+        **features.content,
+        "formula": None if formula is None else _formula_from_2(formula),
+        "kinds": tagged({}),
+        "order": None,
+        "cells": None,
+    }
+
+# %% ../../nbs/07_estimators/760_migration.ipynb #17a4d102
+def _absorbed_from_2(levels: Section | None) -> Json:
+    if levels is None:
+        return None
+    return {**levels.content, "first": [levels["first"]], "sizes": [len(levels.items("effects"))]}
+
+
+def _failure_from_2(file: Section) -> str:
+    if file.section("certificate").flag("passed"):
+        return ""
+    warnings = file.texts("warnings")
+    return warnings[0] if warnings else "The reason was not saved."
+
+
+def from_version_2(content: JsonObject) -> JsonObject:
     """The content of a version 2 file, as version 3."""
-    reasons = [*content["warnings"], "The reason was not saved."]
-    features = content["features"]
-    formula = features["formula"] and _with_aliases(features["formula"])
-    levels = content["absorbed"]
-    return content | {
-        "absorbed": levels and levels | {"first": [levels["first"]], "sizes": [len(levels["effects"])]},
-        "features": features | {"formula": formula, "kinds": tagged({}), "order": None, "cells": None},
-        "coefficients": content["coefficients"] | {"alternative": None},
-        "failure": "" if content["certificate"]["passed"] else reasons[0],
+    file = Section(content)
+    return {
+        **content,
+        "absorbed": _absorbed_from_2(file.optional_section("absorbed")),
+        "features": _features_from_2(file.section("features")),
+        "coefficients": {**file.section("coefficients").content, "alternative": None},
+        "failure": _failure_from_2(file),
         "suggestion": "",
         "constants": None,
         "exemptions": [],
         "trusted": None,
         "sources": None,
-        "units": content["units"] | {"exposure_power": 0.0},
+        "units": {**file.section("units").content, "exposure_power": 0.0},
     }
+
+
+MIGRATIONS = {1: from_version_1, 2: from_version_2}  # Each leads from its version to the next.

@@ -6,13 +6,13 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MOST_BYTES', 'write_model', 'write_cleaner', 'opened_model']
+__all__ = ['FORMAT', 'MOST_BYTES', 'write_model', 'write_cleaner', 'opened_model']
 
 # %% ../../nbs/07_estimators/770_saving.ipynb #e39fb980
 import json
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -21,81 +21,118 @@ import numpy as np
 
 from ..cells.model import CellModel
 from .cell_schema import write_cells
-from .migration import from_version_1, from_version_2
+from .content import JsonObject, Section
+from .migration import MIGRATIONS
 from .schema import VERSION, write_result
 from .tags import tagged, untagged
 from ..files.atomic import replacing
 from ..fit.result import FitResult
 
 # %% ../../nbs/07_estimators/770_saving.ipynb #bad534a6
-MOST_BYTES = 2**31
-_PIECE = 2**20
+FORMAT = "robust_regression"
+_GIGABYTE = 2**30
+MOST_BYTES = 2 * _GIGABYTE
 
 
-def write_model(path: str | os.PathLike[str], estimator: str, arguments: dict[str, Any], result: FitResult) -> None:
-    """Write a model file."""
+def _write(path: str | os.PathLike[str], estimator: str, arguments: Mapping[str, object], keys: JsonObject) -> None:
+    content = {
+        "format": FORMAT,
+        "version": VERSION,
+        "estimator": estimator,
+        "arguments": {name: tagged(value) for name, value in arguments.items()},
+        **keys,
+    }
+    text = json.dumps(content, allow_nan=False) + "\n"
+    if len(text) > MOST_BYTES:
+        raise ValueError(f"The model takes {len(text) / _GIGABYTE:.1f} GB, and the limit for a saved model is 2 GB.")
+    with replacing(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def write_model(
+    path: str | os.PathLike[str], estimator: str, arguments: Mapping[str, object], result: FitResult
+) -> None:
+    """Write a model file. A seed is saved, but the state of a random generator is not."""
     if isinstance(arguments["random_state"], np.random.Generator | np.random.RandomState):
-        arguments = arguments | {"random_state": None}
+        arguments = {**arguments, "random_state": None}
     _write(path, estimator, arguments, write_result(result))
 
 
 def write_cleaner(
-    path: str | os.PathLike[str], arguments: dict[str, Any], model: CellModel, names: list[str], count: int
+    path: str | os.PathLike[str], arguments: Mapping[str, object], model: CellModel, names: list[str], count: int
 ) -> None:
     """Write a cleaner's file."""
-    _write(path, "cells", arguments, {"cells": write_cells(model), "names": names, "count": count})
-
-
-def _write(path: str | os.PathLike[str], estimator: str, arguments: dict[str, Any], keys: dict[str, Any]) -> None:
-    content = {"format": "robust_regression", "version": VERSION, "estimator": estimator}
-    content |= {"arguments": {name: tagged(value) for name, value in arguments.items()}} | keys
-    text = json.dumps(content, allow_nan=False) + "\n"
-    if len(text) > MOST_BYTES:
-        raise ValueError(f"The model takes {len(text) / 2**30:.1f} GB, and the limit for a saved model is 2 GB.")
-    with replacing(path) as temporary:
-        temporary.write_text(text, encoding="utf-8")
+    _write(path, "cells", arguments, {"cells": write_cells(model), "names": [*names], "count": count})
 
 # %% ../../nbs/07_estimators/770_saving.ipynb #d2c513ea
-def _check_bytes(path: Path) -> None:
-    if path.exists() and not (path.is_file() or path.is_dir()):
-        raise ValueError("it is a pipe or a device")
-    if (size := path.stat().st_size) > MOST_BYTES:
-        raise ValueError(f"it has {size / 2**30:.1f} GB, and the limit is 2 GB")
-    if size <= _PIECE:
-        return
+_PIECE = 2**20
+_OPENING = 1000  # The opening brace must be within this many bytes of the start.
+_WIDEST_CHARACTER = 4  # In bytes. A piece that starts at a multiple of this starts at a character of UTF-32.
+_CONTROL_CHARACTER = re.compile(rb"[\0-\x08\x0e-\x1f]")
+
+
+def _check_large_file(path: Path, size: int) -> None:
     with path.open("rb") as file:
-        encoding = json.detect_encoding(head := file.read(_PIECE))
-        file.seek((size - _PIECE) // 4 * 4)
-        first, last = (end.replace(b"\0", b"") if "8" not in encoding else end for end in (head, file.read()))
-        if b"{" not in first[:1000] or b'"robust_regression"' not in first + last:
+        first = file.read(_PIECE)
+        file.seek((size - _PIECE) // _WIDEST_CHARACTER * _WIDEST_CHARACTER)
+        last = file.read()
+        is_utf8 = json.detect_encoding(first).startswith("utf-8")
+        if not is_utf8:  # UTF-16 and UTF-32 pad each ASCII character with zeros.
+            first = first.replace(b"\0", b"")
+            last = last.replace(b"\0", b"")
+        if b"{" not in first[:_OPENING] or f'"{FORMAT}"'.encode() not in first + last:
             raise ValueError("it was not written by robust_regression")
         if not last.rstrip().endswith(b"}"):
             raise ValueError("it is cut short")
         file.seek(0)
-        while "8" in encoding and (piece := file.read(_PIECE)):
-            if re.search(rb"[\0-\x08\x0e-\x1f]", piece):
+        while is_utf8 and (piece := file.read(_PIECE)):
+            if _CONTROL_CHARACTER.search(piece):
                 raise ValueError("it holds bytes that are not text")
 
 
+def _read_json(path: Path) -> JsonObject:
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        raise ValueError("it is a pipe or a device")
+    size = path.stat().st_size
+    if size > MOST_BYTES:
+        raise ValueError(f"it has {size / _GIGABYTE:.1f} GB, and the limit is 2 GB")
+    if size > _PIECE:
+        _check_large_file(path, size)
+    content = json.loads(path.read_bytes())
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise ValueError("it was not written by robust_regression")
+    return content
+
+# %% ../../nbs/07_estimators/770_saving.ipynb #320f85f7
 @contextmanager
-def opened_model(path: str | os.PathLike[str]) -> Iterator[Any]:
-    """Yield a file's content in the current format. An error in using it is reported as damage to the file."""
+def _reported_as_damage(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
-        _check_bytes(Path(path))
-        content = json.loads(Path(path).read_bytes())
-        if not isinstance(content, dict) or content.get("format") != "robust_regression":
-            raise ValueError("it was not written by robust_regression")
-        if not (version := content["version"]) > VERSION:
-            if version not in range(1, VERSION + 1):
-                raise ValueError(f"there is no format version {version}")
-            for migrate in [from_version_1, from_version_2][version - 1 :]:
-                content = migrate(content)
-            yield content | {"arguments": {name: untagged(value) for name, value in content["arguments"].items()}}
-            return
+        yield
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError, OverflowError) as error:
-        cause = f"it lacks or misspells {error}" if isinstance(error, KeyError) else error
+        cause = f"it lacks or misspells {error}" if isinstance(error, KeyError) else str(error)
         raise ValueError(f"{os.fspath(path)} is damaged or is not a saved model: {cause}") from None
-    raise ValueError(
-        f"{os.fspath(path)} has format version {version}, which is newer than this release reads ({VERSION}). "
-        "Upgrade robust_regression."
-    )
+
+
+def _version_of(content: JsonObject) -> int:
+    version = content["version"]
+    if not isinstance(version, int) or version < 1:
+        raise ValueError(f"there is no format version {version!r}")
+    return version
+
+
+@contextmanager
+def opened_model(path: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
+    """Yield a file's content in the current format. An error in using it is reported as damage to the file."""
+    with _reported_as_damage(path):
+        content = _read_json(Path(path))
+        version = _version_of(content)
+    if version > VERSION:
+        raise ValueError(
+            f"{os.fspath(path)} has format version {version}, which is newer than this release reads ({VERSION}). "
+            "Upgrade robust_regression."
+        )
+    with _reported_as_damage(path):
+        for older in range(version, VERSION):
+            content = MIGRATIONS[older](content)
+        arguments = Section(content).section("arguments").content
+        yield {**content, "arguments": {name: untagged(value) for name, value in arguments.items()}}

@@ -6,345 +6,259 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['VERSION', 'STEPS', 'SCORES', 'plain_data', 'write_result', 'read_result']
+__all__ = ['VERSION', 'plain_data', 'write_result', 'read_result']
 
 # %% ../../nbs/07_estimators/750_schema.ipynb #f367f1a4
 import math
-from collections.abc import Callable
-from dataclasses import fields
-from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
-import pandas as pd
 
-from ..cells.repair import Repair
 from ..diagnostics.comparison import Stakes
-from ..effects.fitter import Shifted
-from .cell_schema import read_cells, write_cells
+from .content import Json, JsonObject, Section
+from .design_schema import read_design, write_design
+from .part_schema import read_optional_part, read_part, read_steps, write_part
+from .source_schema import read_sources, write_sources
 from .tags import tagged, untagged
 from ..families.base import Family
-from ..filtering.filters import LossScore, Pull, SketchScore, Slope
-from ..filtering.kurtosis import FourthPower, Magnitude
-from ..filtering.weights import Cut, Downweight, Weights
+from ..filtering.weights import Weights
 from ..fit.result import FitResult
 from ..inference.errors import Errors
 from ..inference.scatter import Scatter
-from ..inputs.columns import plain_level
-from ..inputs.formula import Recipe
-from ..inputs.outputs import Design
 from ..rows.blocks import Block
 from ..rows.levels import Levels
 from ..rows.tiles import Units
-from ..selection.scores import InModes, Misfit, Nearness, Position
-from ..selection.trusted import Box, Trusted
 from ..solvers.certificate import Certificate
-from ..sources.statistics import Pilot, SourceRule
-from ..sources.verdicts import Sources
 from ..spectral.moments import Frame
 
 # %% ../../nbs/07_estimators/750_schema.ipynb #d4c32cbf
 VERSION = 3
 
-# For each kind: what it builds, and the keys of its arguments in order.
-STEPS: dict[str, tuple[Any, tuple[str, ...]]] = {
-    "cut": (Cut, ("score", "limits")),
-    "decay": (Downweight, ("score", "largest", "exponents")),
-}
-SCORES: dict[str, tuple[Any, tuple[str, ...]]] = {
-    "misfit": (Misfit, ("loss", "coefficients", "uncertainty", "cutoffs", "sided")),
-    "clumps": (InModes, ("loss", "coefficients", "edges", "sided")),
-    "nearness": (Nearness, ("basis", "centre")),
-    "position": (Position, ("direction", "centre", "both")),
-    "magnitude": (Magnitude, ("factors",)),
-    "fourth power": (FourthPower, ("direction", "centre")),
-    "loss": (LossScore, ("loss", "coefficients")),
-    "sketch": (SketchScore, ("slope", "directions")),
-    "pull": (Pull, ("slope", "direction")),
-    "shifted": (Shifted, ("score", "centres", "effects")),
-    "trusted": (Trusted, ()),
-    "box": (Box, ("loss", "coefficients", "sided", "side", "columns", "limits")),
-    "slope": (Slope, ("loss", "coefficients")),
-}
-_KINDS: dict[str, tuple[Any, tuple[str, ...]]] = (
-    STEPS
-    | SCORES
-    | {
-        "frame": (Frame, ("root", "null")),
-        "levels": (Levels, ("first", "sizes", "centres", "effects", "masses", "variances", "freedom")),
-        "pilot": (Pilot, ("coefficients", "variance", "curvature", "columns", "limits")),
-        "scatter": (Scatter, ("trend", "limits", "quantiles", "count")),
-    }
-)
-_CONSTANTS = ("sigma", "radius", "L", "frame")
-_CERTIFICATE = ("gradient_norm", "gradient_spread", "norm_limit", "spread_limit", "passed", "error_bound")
 
-# %% ../../nbs/07_estimators/750_schema.ipynb #98485df4
-def plain_data(value: Any) -> Any:
+def plain_data(value: object) -> Json:
     """Arrays and NumPy numbers as JSON can hold them."""
     if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist() if value.dtype.kind != "f" or np.isfinite(value).all() else plain_data(value.tolist())
-        return value
+        if value.dtype.kind == "f" and not np.isfinite(value).all():
+            return plain_data(value.tolist())
+        return cast("Json", value.tolist())
     if isinstance(value, list | tuple):
         return [plain_data(item) for item in value]
     if isinstance(value, dict):
         return {key: plain_data(item) for key, item in value.items()}
-    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    return cast("Json", value)
+
+# %% ../../nbs/07_estimators/750_schema.ipynb #98485df4
+def _write_units(units: Units, weight_kind: str) -> dict[str, object]:
+    return {
+        "centre": units.centre,
+        "scale": units.scale,
+        "intercept": units.intercept,
+        "target_centre": units.y_centre,
+        "target_scale": units.y_scale,
+        "mean_weight": units.mean_weight,
+        "weight_kind": weight_kind,
+        "exposure_power": units.exposure_power,
+    }
 
 
-def _write_part(family: Family, part: Any) -> Any:
-    for kind, (made, keys) in _KINDS.items():
-        if type(part) is made:
-            values = zip(keys, (getattr(part, each.name) for each in fields(part)), strict=True)
-            return {"kind": kind} | {
-                key: family.describe(v) if key == "loss" else _write_part(family, v) for key, v in values
-            }
-    return part
-
-
-def _read_part(family: Family, part: Any) -> Any:
-    if not isinstance(part, dict):
-        return part if part is None or isinstance(part, bool) else np.array(part, float)[()]
-    made: Any
-    made, keys = _KINDS[part["kind"]]
-    return made(*(family.restore(part[key]) if key == "loss" else _read_part(family, part[key]) for key in keys))
+def _read_units(file: Section, family: Family) -> Units:
+    saved = file.section("units")
+    classes = untagged(file["classes"])
+    has_precisions = saved.text("weight_kind") == "precision"
+    return Units(
+        centre=saved.array("centre"),
+        scale=saved.array("scale"),
+        intercept=saved.flag("intercept"),
+        y_centre=saved.number("target_centre"),
+        y_scale=saved.number("target_scale"),
+        classes=None if classes is None else np.array(classes),
+        mean_weight=saved.number("mean_weight"),
+        precise=family.target.precise if has_precisions else None,
+        logged=family.target.logged,
+        levels=read_optional_part(family, file, "absorbed", Levels),
+        exposure_power=saved.number("exposure_power"),
+    )
 
 # %% ../../nbs/07_estimators/750_schema.ipynb #fc43d2bc
-def _write_design(design: Design) -> Any:
-    recipe = design.recipe
-    formula = recipe and {
-        "text": recipe.text,
-        "columns": recipe.columns,
-        "hidden": recipe.hidden,
-        "coded": recipe.coded,
-        "levels": tagged(recipe.levels),
-        "transforms": tagged(recipe.state),
-    }
+def _write_coefficients(result: FitResult) -> dict[str, object]:
+    errors = result.errors
     return {
-        "count": design.n_columns,
-        "names": design.names,
-        "dimension": design.dimension,
-        "named": design.named,
-        "kinds": tagged(design.kinds),
-        "order": design.order,
-        "cells": design.cleaning
-        and {
-            "model": write_cells(design.cleaning.model),
-            "suspects": design.cleaning.suspects,
-            "gaps": design.cleaning.gaps,
-            "changed": design.changed,
-        },
-        "formula": formula,
+        "values": result.table,
+        "standard": result.theta,
+        "errors": errors.values,
+        "errors_note": errors.note,
+        "freedom": errors.freedom,
+        "covariance": errors.covariance,
+        "clusters": -errors.clusters if errors.shared else errors.clusters,
+        "plain": result.plain,
+        "plain_rows": result.plain_rows,
+        "alternative": result.alternative,
     }
+
+
+def _read_errors(coefficients: Section) -> Errors:
+    clusters = coefficients.integer("clusters")
+    return Errors(
+        values=coefficients.optional_array("errors"),
+        note=coefficients.text("errors_note"),
+        freedom=coefficients.optional_array("freedom"),
+        covariance=coefficients.optional_array("covariance"),
+        clusters=abs(clusters),
+        shared=clusters < 0,
+    )
 
 # %% ../../nbs/07_estimators/750_schema.ipynb #8c72df66
-def _write_sources(family: Family, found: Sources) -> Any:
-    table, rule, part = found.table, found.rule, partial(_write_part, family)
+def _write_certificate(certificate: Certificate) -> dict[str, object]:
     return {
-        "labels": tagged([plain_level(label) for label in table.index]),
-        "dates": str(table.index.dtype) if table.index.dtype.kind == "M" else None,
-        **{name: table[name].tolist() for name in ("rows", "weight", "score", "reason")},
-        "usual": found.usual,
-        "absorbed": part(found.levels),
-        "rule": rule
-        and {
-            "pilot": part(rule.pilot),
-            "inflation": rule.inflation,
-            "centre": rule.centre,
-            "spread": rule.spread,
-            "filter": list(map(part, rule.steps.steps)),
-        },
+        "gradient_norm": certificate.gradient_norm,
+        "gradient_spread": certificate.gradient_spread,
+        "norm_limit": certificate.norm_limit,
+        "spread_limit": certificate.spread_limit,
+        "passed": certificate.passed,
+        "error_bound": certificate.error_bound,
     }
 
 
-def _read_sources(family: Family, saved: Any) -> Sources:
-    part, rule, index = partial(_read_part, family), saved["rule"], pd.Index(untagged(saved["labels"]), name="source")
-    if saved["dates"]:
-        zone = getattr(pd.api.types.pandas_dtype(saved["dates"]), "tz", None)
-        index = pd.to_datetime(index, utc=True, format="ISO8601").tz_convert(zone).astype(saved["dates"])
-    columns = {"rows": saved["rows"], "weight": part(saved["weight"]), "score": part(saved["score"])}
-    if rule:
-        parts = (part(rule[key]) for key in ("pilot", "inflation", "centre", "spread"))
-        pilot, inflation, centre, spread = parts
-        rule = SourceRule(pilot, inflation, centre, spread, Weights(tuple(map(part, rule["filter"]))))
-    table = pd.DataFrame(columns | {"reason": saved["reason"]}, index)
-    return Sources(table, rule, part(saved["usual"]), part(saved["absorbed"]))
+def _read_certificate(saved: Section) -> Certificate:
+    return Certificate(
+        gradient_norm=saved.number("gradient_norm"),
+        gradient_spread=saved.number("gradient_spread"),
+        norm_limit=saved.number("norm_limit"),
+        spread_limit=saved.number("spread_limit"),
+        passed=saved.flag("passed"),
+        error_bound=saved.number("error_bound"),
+    )
+
+
+_CONSTANTS = ("sigma", "radius", "L", "frame")
+
+
+def _write_constants(constants: dict[str, float] | None) -> dict[str, float] | None:
+    return None if constants is None else {key: constants[key] for key in _CONSTANTS}
+
+
+def _read_constants(saved: Section | None) -> dict[str, float] | None:
+    return None if saved is None else {key: saved.number(key) for key in _CONSTANTS}
 
 # %% ../../nbs/07_estimators/750_schema.ipynb #665705a7
-def write_result(result: FitResult) -> Any:
+def _write_fit(result: FitResult) -> dict[str, object]:
+    return {
+        "explained": result.explained,
+        "contamination": result.contamination,
+        "alpha": result.alpha,
+        "rows": result.rows,
+        "dropped": result.missing,
+        "shares": result.shares,
+        "kept": result.kept,
+        "noise": result.noise,
+        "passes": result.passes,
+        "iterations": result.iterations,
+        "emptied": [[column, share] for column, share in result.emptied],
+    }
+
+
+def write_result(result: FitResult) -> JsonObject:
     """The keys that describe a fit."""
+    family = result.family
     units = result.units
     content = {
         "classes": None if units.classes is None else tagged(units.classes.tolist()),
-        "features": _write_design(result.design),
-        "units": {
-            "centre": units.centre,
-            "scale": units.scale,
-            "intercept": units.intercept,
-            "target_centre": units.y_centre,
-            "target_scale": units.y_scale,
-            "mean_weight": units.mean_weight,
-            "weight_kind": result.weight_kind,
-            "exposure_power": units.exposure_power,
-        },
-        "coefficients": {
-            "values": result.table,
-            "standard": result.theta,
-            "errors": result.errors.values,
-            "errors_note": result.errors.note,
-            "freedom": result.errors.freedom,
-            "covariance": result.errors.covariance,
-            "clusters": result.errors.clusters * (-1 if result.errors.shared else 1),
-            "plain": result.plain,
-            "plain_rows": result.plain_rows,
-            "alternative": result.alternative,
-        },
-        "absorbed": _write_part(result.family, units.levels),
-        "filter": [_write_part(result.family, step) for step in result.weights.steps],
-        "exemptions": [_write_part(result.family, exempt) for exempt in result.weights.exemptions],
+        "features": write_design(result.design),
+        "units": _write_units(units, result.weight_kind),
+        "coefficients": _write_coefficients(result),
+        "absorbed": write_part(family, units.levels),
+        "filter": [write_part(family, step) for step in result.weights.steps],
+        "exemptions": [write_part(family, exemption) for exemption in result.weights.exemptions],
         "trusted": result.trusted,
-        "sources": result.sources and _write_sources(result.family, result.sources),
-        "leverage": _write_part(result.family, result.geometry),
-        "influence": _write_part(result.family, result.influence),
-        "scatter": _write_part(result.family, result.scatter),
-        "fit": {
-            "explained": result.explained,
-            "contamination": result.contamination,
-            "alpha": result.alpha,
-            "rows": result.rows,
-            "dropped": result.missing,
-            "shares": result.shares,
-            "kept": result.kept,
-            "noise": result.noise,
-            "passes": result.passes,
-            "iterations": result.iterations,
-            "emptied": result.emptied,
-        },
-        "certificate": {key: getattr(result.certificate, key) for key in _CERTIFICATE},
+        "sources": result.sources and write_sources(family, result.sources),
+        "leverage": write_part(family, result.geometry),
+        "influence": write_part(family, result.influence),
+        "scatter": write_part(family, result.scatter),
+        "fit": _write_fit(result),
+        "certificate": _write_certificate(result.certificate),
         "stakes": {"if_honest": result.stakes.if_honest, "if_poison": result.stakes.if_poison, "totals": result.totals},
         "warnings": result.doubts,
         "failure": result.failure,
-        "constants": result.constants,
+        "constants": _write_constants(result.constants),
         "suggestion": result.suggestion,
     }
-    return plain_data(content)
+    return {key: plain_data(value) for key, value in content.items()}
 
 # %% ../../nbs/07_estimators/750_schema.ipynb #869827ff
-def _read_design(features: Any) -> Design:
-    saved, recipe = features["formula"], None
-    if saved:
-        recipe = Recipe(
-            saved["text"],
-            saved["columns"],
-            untagged(saved["levels"]),
-            untagged(saved["transforms"]),
-            features["names"],
-            saved["hidden"],
-            saved["coded"],
-        )
-        recipe.needs(target=True)  # Holds the formula to the allowed functions, before anything evaluates it.
-    cells = features["cells"]
-    cleaning = cells and Repair(read_cells(cells["model"]), bool(cells["suspects"]), bool(cells["gaps"]))
-    return Design(
-        features["count"],
-        features["names"],
-        recipe,
-        features["dimension"],
-        dict(features["named"]),
-        untagged(features["kinds"]),
-        features["order"],
-        cleaning,
-        cells and np.array(cells["changed"], int),
-    )
-
-
-def _read_units(content: Any, family: Family) -> Units:
-    part, units = partial(_read_part, family), content["units"]
-    return Units(
-        part(units["centre"]),
-        part(units["scale"]),
-        bool(units["intercept"]),
-        float(units["target_centre"]),
-        float(units["target_scale"]),
-        None if content["classes"] is None else np.array(untagged(content["classes"])),
-        float(units["mean_weight"]),
-        precise=family.target.precise if units["weight_kind"] == "precision" else None,
-        logged=family.target.logged,
-        levels=part(content["absorbed"]),
-        exposure_power=float(units["exposure_power"]),
-    )
-
-
-def _read_errors(found: Any, part: Callable[[Any], Any]) -> Errors:
-    values, freedom, covariance = (part(found[key]) for key in ("errors", "freedom", "covariance"))
-    return Errors(values, found["errors_note"], freedom, covariance, abs(int(found["clusters"])), found["clusters"] < 0)
-
-# %% ../../nbs/07_estimators/750_schema.ipynb #a53fc666
-def read_result(content: Any, family: Family) -> FitResult:
-    """The fit that `write_result` described."""
-    family = family.in_units(_read_units(content, family))
-    part, units, found, fit = partial(_read_part, family), content["units"], content["coefficients"], content["fit"]
-    stakes, number = content["stakes"], cast("Any", float)
-    result = FitResult(
-        design=_read_design(content["features"]),
-        units=_read_units(content, family),
-        family=family,
-        theta=part(found["standard"]),
-        weights=Weights(tuple(map(part, content["filter"])), tuple(map(part, content["exemptions"]))),
-        trusted=part(content["trusted"]),
-        sources=content["sources"] and _read_sources(family, content["sources"]),
-        geometry=part(content["leverage"]),
-        influence=part(content["influence"]),
-        table=part(found["values"]),
-        errors=_read_errors(found, part),
-        scatter=part(content["scatter"]),
-        explained=float(fit["explained"]),
-        weight_kind=units["weight_kind"],
-        plain=part(found["plain"]),
-        plain_rows=found["plain_rows"],
-        contamination=fit["contamination"],
-        alpha=fit["alpha"],
-        rows=int(fit["rows"]),
-        missing=int(fit["dropped"]),
-        shares=part(fit["shares"]),
-        kept=part(fit["kept"]),
-        noise=None if fit["noise"] is None else float(fit["noise"]),
-        passes=fit["passes"],
-        iterations=fit["iterations"],
-        certificate=Certificate(
-            **{key: (bool if key == "passed" else number)(content["certificate"][key]) for key in _CERTIFICATE}
-        ),
-        stakes=Stakes(float(stakes["if_honest"]), float(stakes["if_poison"])),
-        totals=part(stakes["totals"]),
-        emptied=[(name, float(share)) for name, share in fit["emptied"]],
-        doubts=list(content["warnings"]),
-        constants=content["constants"] and {key: float(content["constants"][key]) for key in _CONSTANTS},
-        failure=str(content["failure"]),
-        alternative=part(found["alternative"]),
-        suggestion=str(content["suggestion"]),
-    )
-    _check(result)
-    return result
-
-# %% ../../nbs/07_estimators/750_schema.ipynb #c0f94dd3
-def _check(result: FitResult) -> None:
-    design, shape = result.design, (result.family.vectors, result.design.n_columns + 1)
-    errors, _, freedom, covariance, *_ = result.errors
-    if any(
-        table is not None and table.shape != shape
-        for table in (result.table, errors, freedom, result.plain, result.alternative)
-    ) or (covariance is not None and covariance.shape != (len(result.theta),) * 2):
+def _check_shapes(result: FitResult) -> None:
+    design = result.design
+    errors = result.errors
+    vectors = result.family.vectors
+    tables = (result.table, errors.values, errors.freedom, result.plain, result.alternative)
+    tables_fit = all(table is None or table.shape == (vectors, design.n_columns + 1) for table in tables)
+    size = len(result.theta)
+    covariance_fits = errors.covariance is None or errors.covariance.shape == (size, size)
+    if not (tables_fit and covariance_fits):
         raise ValueError("its coefficients are incomplete")
     if not np.isfinite(result.table).all():
         raise ValueError("its coefficients are not all numbers")
-    if len(design.labels) != design.n_columns or len(result.theta) != shape[0] * (
-        len(result.labels) + result.units.intercept
-    ):
+    if len(design.labels) != design.n_columns or size != vectors * (len(result.labels) + result.units.intercept):
         raise ValueError("its columns do not match its coefficients")
     if not len(result.units.centre) == len(result.units.scale) == len(result.labels):
         raise ValueError("its units do not match its columns")
-    tile = result.units.tile(Block(np.zeros((1, design.n_columns))))
+
+
+def _apply_to_one_row(result: FitResult) -> None:
+    tile = result.units.tile(Block(np.zeros((1, result.design.n_columns))))
     with np.errstate(all="ignore"):
-        result.weights(tile), result.geometry.squared_norms(tile.Z)
+        result.weights(tile)
+        result.geometry.squared_norms(tile.Z)
         if result.scatter:
-            result.scatter.dispersion(tile.Z), result.scatter.quantile(0.9)
+            result.scatter.dispersion(tile.Z)
+            result.scatter.quantile(0.9)
+
+# %% ../../nbs/07_estimators/750_schema.ipynb #a53fc666
+def read_result(content: JsonObject, family: Family) -> FitResult:
+    """The fit that `write_result` described."""
+    file = Section(content)
+    family = family.in_units(_read_units(file, family))
+    coefficients = file.section("coefficients")
+    fit = file.section("fit")
+    stakes = file.section("stakes")
+    sources = file.optional_section("sources")
+    result = FitResult(
+        design=read_design(file.section("features")),
+        units=_read_units(file, family),
+        family=family,
+        theta=coefficients.array("standard"),
+        weights=Weights(steps=read_steps(family, file, "filter"), exemptions=read_steps(family, file, "exemptions")),
+        trusted=file.optional_array("trusted"),
+        sources=None if sources is None else read_sources(family, sources),
+        geometry=read_part(family, file, "leverage", Frame),
+        influence=read_optional_part(family, file, "influence", Frame),
+        table=coefficients.array("values"),
+        errors=_read_errors(coefficients),
+        scatter=read_optional_part(family, file, "scatter", Scatter),
+        explained=fit.number("explained"),
+        weight_kind=file.section("units").text("weight_kind"),
+        plain=coefficients.optional_array("plain"),
+        plain_rows=coefficients.integer("plain_rows"),
+        contamination=fit.number("contamination"),
+        alpha=fit.number("alpha"),
+        rows=fit.integer("rows"),
+        missing=fit.integer("dropped"),
+        shares=fit.array("shares"),
+        kept=fit.array("kept"),
+        noise=fit.optional_number("noise"),
+        passes=fit.integer("passes"),
+        iterations=fit.integer("iterations"),
+        certificate=_read_certificate(file.section("certificate")),
+        stakes=Stakes(if_honest=stakes.number("if_honest"), if_poison=stakes.number("if_poison")),
+        totals=stakes.optional_array("totals"),
+        emptied=[(column, float(share)) for column, share in untagged(fit["emptied"])],
+        doubts=file.texts("warnings"),
+        constants=_read_constants(file.optional_section("constants")),
+        failure=file.text("failure"),
+        alternative=coefficients.optional_array("alternative"),
+        suggestion=file.text("suggestion"),
+    )
+    _check_shapes(result)
+    _apply_to_one_row(result)
+    return result

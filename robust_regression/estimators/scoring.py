@@ -6,62 +6,79 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['row_losses', 'trimmed_scorer']
+__all__ = ['FOLD_MARGIN', 'row_losses', 'trimmed_scorer']
 
 # %% ../../nbs/07_estimators/735_scoring.ipynb #fd810cfb
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
-from sklearn.base import is_classifier
+from sklearn.base import BaseEstimator, is_classifier
 from sklearn.pipeline import Pipeline
 
 from .reporting import Reporting
 from ..filtering.filters import least_weight
 from ..fit.result import FitResult
+from ..hints import ColumnLike, TableLike
 from ..losses import HingeLoss, SquaredLoss
+from ..numerics import TINY
 from ..rows.blocks import Array, Block
 from ..rows.survey import check_block
 
 # %% ../../nbs/07_estimators/735_scoring.ipynb #35a592f3
 def _our_losses(result: FitResult, drop: bool, block: Block, start: int) -> Array:
     check_block(block, start, result.design.names, drop)
-    tile, family, units = result.units.tile(block), result.family, result.units
-    prediction, losses = tile.predict(result.theta).reshape(len(tile), -1), family.routes(0.0)
-    if len(losses) > 1:
-        found = sum(route[-1].value(own, tile.y) for route, own in zip(losses, prediction.T, strict=True))
+    family = result.family
+    units = result.units
+    tile = units.tile(block)
+    prediction = tile.predict(result.theta)
+    routes = family.routes(0.0)
+    if len(routes) > 1:  # Each class was fitted against the rest. The last loss of a route is the one that it reports.
+        by_class = prediction.reshape(len(tile), -1).T
+        losses = sum(route[-1].value(own, tile.y) for route, own in zip(routes, by_class, strict=True))
     else:
-        found = family.loss.value(tile.predict(result.theta), tile.y) * family.loss_unit(units) * units.y_scale**2
-    return np.where(tile.weight > 0, found, np.nan)
-
-
-def row_losses(model: Any, X: Any, y: Any) -> Array:
-    """Each row's loss under a fitted model, in the user's units."""
-    if isinstance(model, Pipeline):
-        return row_losses(model[-1], model[:-1].transform(X) if len(model) > 1 else X, y)
-    if isinstance(model, Reporting):
-        with model._reopened(X, y, target=True) as data:
-            kernel = partial(_our_losses, model._checked(), model.missing == "drop")
-            return np.asarray(data.source.map(kernel, np.empty(0)))
-    y = np.ravel(y)
-    if not is_classifier(model):
-        return SquaredLoss().value(np.ravel(model.predict(X)), y)
-    own = y[:, None] == model.classes_
-    if hasattr(model, "predict_proba"):
-        return np.asarray(-np.log(np.maximum(np.sum(np.asarray(model.predict_proba(X)) * own, axis=1), 1e-300)))
-    scores = np.asarray(model.decision_function(X)).reshape(len(y), -1)
-    return np.asarray(HingeLoss().value(scores, own[:, -scores.shape[1] :]).sum(axis=1))
-
-
-def _trimmed_score(contamination: float, model: Any, X: Any, y: Any = None) -> float:
-    losses = row_losses(model, X, y)
-    losses = np.sort(losses[~np.isnan(losses)])
-    share = min(contamination + 3 * math.sqrt(contamination * (1 - contamination) / len(losses)), 0.5)
-    return -float(losses[: math.ceil((1 - share) * len(losses))].mean())
+        losses = family.loss.value(prediction, tile.y) * family.loss_unit(units) * units.y_scale**2
+    return np.where(tile.weight > 0, losses, np.nan)
 
 # %% ../../nbs/07_estimators/735_scoring.ipynb #ef0d43f9
+def _foreign_losses(model: BaseEstimator, X: TableLike, y: Array) -> Array:
+    if not is_classifier(model):
+        return SquaredLoss().value(np.ravel(model.predict(X)), y)
+    in_class = y[:, None] == model.classes_
+    if hasattr(model, "predict_proba"):
+        probability = np.sum(np.asarray(model.predict_proba(X)) * in_class, axis=1)
+        return np.asarray(-np.log(np.maximum(probability, TINY)))
+    scores = np.asarray(model.decision_function(X)).reshape(len(y), -1)
+    is_positive = in_class[:, -scores.shape[1] :]  # Two classes have one score, which is for the second.
+    return np.asarray(HingeLoss().value(scores, is_positive).sum(axis=1))
+
+
+def row_losses(model: BaseEstimator, X: TableLike, y: ColumnLike | None) -> Array:
+    """Each row's loss under a fitted model, in the user's units."""
+    if isinstance(model, Pipeline):
+        if len(model) > 1:
+            X = model[:-1].transform(X)
+        return row_losses(model[-1], X, y)
+    if not isinstance(model, Reporting):
+        return _foreign_losses(model, X, np.asarray(y).ravel())
+    with model._reopened(X, y, target=True) as data:
+        kernel = partial(_our_losses, model._checked(), model.missing == "drop")
+        return np.asarray(data.source.map(kernel, np.empty(0)))
+
+# %% ../../nbs/07_estimators/735_scoring.ipynb #aa603994
+FOLD_MARGIN = 3  # In standard errors. About one fold in a thousand has more corrupted rows than this allows for.
+
+
+def _trimmed_score(contamination: float, model: BaseEstimator, X: TableLike, y: ColumnLike | None = None) -> float:
+    losses = row_losses(model, X, y)
+    losses = np.sort(losses[~np.isnan(losses)])
+    standard_error = math.sqrt(contamination * (1 - contamination) / len(losses))
+    trimmed_share = min(contamination + FOLD_MARGIN * standard_error, 0.5)
+    kept_count = math.ceil((1 - trimmed_share) * len(losses))
+    return -float(losses[:kept_count].mean())
+
+# %% ../../nbs/07_estimators/735_scoring.ipynb #188bf85c
 def trimmed_scorer(contamination: float) -> Callable[..., float]:
     """Make a `scoring=` for scikit-learn's searches, for held-out rows of which a share may be corrupted.
 
@@ -88,5 +105,5 @@ def trimmed_scorer(contamination: float) -> Callable[..., float]:
     >>> print(search.fit(X, y).best_params_)
     {'alpha': 0}
     """
-    least_weight(contamination)
+    least_weight(contamination)  # Raises if the bound is out of range.
     return partial(_trimmed_score, float(contamination))

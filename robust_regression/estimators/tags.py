@@ -14,36 +14,45 @@ from typing import Any
 
 import numpy as np
 
+from .content import Json, Section
+from ..rows.blocks import Array
+
 # %% ../../nbs/07_estimators/747_tags.ipynb #95f170bc
-def tagged(value: Any) -> Any:
+_ARRAY_KINDS = {"b": bool, "i": np.int64, "u": np.uint64, "f": float, "U": str, "O": object}
+
+
+def tagged(value: object) -> Json:
     """Nested plain values, with a tag on each kind that JSON lacks."""
-    if isinstance(value, np.ndarray) and value.dtype.kind in "biufUO":
-        return {
-            "type": "array",
-            "kind": value.dtype.kind,
-            "shape": value.shape,
-            "values": tagged(value.ravel().tolist()),
-        }
-    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, np.ndarray) and value.dtype.kind in _ARRAY_KINDS:
+        values = tagged(value.ravel().tolist())
+        return {"type": "array", "kind": value.dtype.kind, "shape": list(value.shape), "values": values}
+    if isinstance(value, np.generic):
+        value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
         return {"type": "float", "value": str(value)}
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, list):
         return [tagged(item) for item in value]
-    if isinstance(value, tuple | dict):
-        items = list(map(list, value.items())) if isinstance(value, dict) else list(value)
-        return {"type": "mapping" if isinstance(value, dict) else "tuple", "values": tagged(items)}
+    if isinstance(value, tuple):
+        return {"type": "tuple", "values": tagged(list(value))}
+    if isinstance(value, dict):
+        return {"type": "mapping", "values": tagged([[key, item] for key, item in value.items()])}
     raise ValueError(f"Cannot save {value!r}: labels and levels must be text, numbers or Booleans.")
 
-
-def untagged(value: Any) -> Any:
+# %% ../../nbs/07_estimators/747_tags.ipynb #81dc6438
+def untagged(value: Json) -> Any:
     """The inverse of `tagged`."""
+    if isinstance(value, list):
+        return [untagged(item) for item in value]
     if not isinstance(value, dict):
-        return [untagged(item) for item in value] if isinstance(value, list) else value
-    if value["type"] == "array":
-        dtype = {"b": bool, "i": np.int64, "u": np.uint64, "f": float, "U": str, "O": object}[value["kind"]]
-        return np.array(untagged(value["values"]), dtype).reshape(value["shape"])
-    if value["type"] == "float":
-        return float(value["value"])
-    return {"tuple": tuple, "mapping": dict}[value["type"]](untagged(value["values"]))
+        return value
+    saved = Section(value)
+    tag = saved.text("type")
+    if tag == "float":
+        return saved.number("value")
+    if tag == "array":
+        values: Array = np.array(untagged(saved["values"]), _ARRAY_KINDS[saved.text("kind")])
+        return values.reshape(untagged(saved["shape"]))
+    container = {"tuple": tuple, "mapping": dict}[tag]
+    return container(untagged(saved["values"]))

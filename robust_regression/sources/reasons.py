@@ -6,113 +6,163 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['OTHER_UNIT', 'measures', 'target_name', 'Describer']
+__all__ = ['OTHER_UNIT', 'SHUFFLED', 'SAME_FACTOR', 'WORTH_NAMING', 'LARGEST_EXPONENT', 'Measures', 'measures', 'usual_measures',
+           'target_name', 'Describer']
 
 # %% ../../nbs/05_sources/575_reasons.ipynb #bf88159b
 import math
 import re
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..families.base import Family
 from ..inputs.outputs import Design
+from ..numerics import TINY, ratio
 from ..rows.blocks import Array
 from ..rows.tiles import Units
-from .statistics import SourceRule, effects_in
+from .rule import SourceRule
+from .statistics import SourceSums
 
 # %% ../../nbs/05_sources/575_reasons.ipynb #d8a5c109
-OTHER_UNIT = 1.5  # A column whose standard deviation differs by this factor may be in another unit.
+class Measures(NamedTuple):
+    """Sources' offsets and slopes without clipping, and the standard deviation of each variable within them."""
+
+    effects: Array
+    deviations: Array
 
 
-def measures(sums: dict[str, Array]) -> Array:
-    """For each source: its offsets and slopes without clipping, and the standard deviation of each variable."""
-    effects, information = effects_in(sums["raw"])
-    return np.stack([effects, np.sqrt(information / (sums["raw"][:, 1, :, :1] + 1e-300))], axis=1)
+def measures(sums: SourceSums) -> Measures:
+    """The measures of each source, or of one."""
+    effects, information = sums.raw.effects()
+    return Measures(effects, np.sqrt(ratio(information, sums.raw.first[..., :1])))
 
 
+def usual_measures(sums: SourceSums, failed: Array) -> Measures:
+    """The median measures of the sources that passed the rule, or of all if none did."""
+    found = measures(sums)
+    compared = failed if failed.all() else ~failed
+    return Measures(np.median(found.effects[compared], axis=0), np.median(found.deviations[compared], axis=0))
+
+# %% ../../nbs/05_sources/575_reasons.ipynb #eeec396b
 def target_name(design: Design) -> str:
     """What the target is called."""
-    left = design.recipe.sides[0] if design.recipe else None
-    return left.expr if left else design.named.get("y", "y")
+    if design.recipe and (left := design.recipe.sides[0]):
+        return str(left.expr)
+    return design.named.get("y", "y")
 
 
 def _figure(value: float) -> str:
-    return f"{float(f'{value:.2g}'):,g}"
+    rounded = float(f"{value:.2g}")
+    return f"{rounded:,g}"
 
 
 def _more(difference: float) -> str:
-    return f"{_figure(abs(difference))} {'higher' if difference > 0 else 'lower'}"
+    direction = "higher" if difference > 0 else "lower"
+    return f"{_figure(abs(difference))} {direction}"
 
+# %% ../../nbs/05_sources/575_reasons.ipynb #895b4ba0
+OTHER_UNIT = 1.5  # A column whose standard deviation differs by this factor may be in another unit.
+SHUFFLED = 0.3  # A target whose slope on the prediction is below this has almost no relation to the features.
+SAME_FACTOR = 0.25  # The mean and the slope changed by one factor, if they agree within this share of the change.
+WORTH_NAMING = 0.25  # A second slope is named if it explains this share of what the first does.
+LARGEST_EXPONENT = 300  # Ten to a much greater power is not a float.
 
+_LOGARITHM = re.compile(r"(?:np\.)?log(?P<base>2|10)?\(`?(?P<column>[^()`]+)`?\)")
+
+# %% ../../nbs/05_sources/575_reasons.ipynb #b1b16fb6
 @dataclass(frozen=True)
 class Describer:
-    """Writes the reasons for one fit. `usual` holds the median of the `measures` over the sources that stayed."""
+    """Writes the reasons for one fit. Variable 0 is the constant, then come the pilot's columns and its predictions."""
 
     rule: SourceRule
-    usual: Array
+    usual: Measures
     family: Family
     units: Units
     target: str
     labels: list[str]
 
-    def _name(self, variable: int) -> str:
-        return self.labels[int(self.rule.pilot.columns[variable - 1]) - self.units.intercept]
+    def reason(self, sums: SourceSums, z: Array) -> str:
+        """The sentence for one source, given its sums and its standardised gradient."""
+        own = measures(sums)
+        shifts = own.effects - self.usual.effects
+        stands_out = abs(z) >= min(self.rule.cutoff, abs(z).max())
+        variances = np.column_stack([np.ones(len(z)), own.deviations[:, 1:] ** 2])
+        explained = stands_out * (shifts**2 * variances + TINY)
+        vector, variable = map(int, np.unravel_index(np.argmax(explained), explained.shape))
+        if sentence := self._other_units(sums, own, stands_out, vector):
+            return sentence
+        if variable == 0:
+            return self._offset(sums, shifts, vector)
+        if variable > len(self.rule.pilot.columns):
+            return self._along_prediction(1 + shifts[vector, variable])
+        return self._slopes(shifts[vector], explained[vector])
 
-    def _offset(self, sums: dict[str, Array], shifts: Array, vector: int) -> str:
-        units, ending = self.units, "what the other sources predict"
-        if units.classes is not None:
-            label = vector if self.family.vectors > 1 else 1
-            shares = sums["observed"][label] / sums["weight"], sums["fitted"][label] / sums["weight"]
-            name = units.classes.tolist()[label]
-            return f"{shares[0]:.0%} of its labels are {name!r}, where the other sources predict {shares[1]:.0%}"
+    def _feature(self, variable: int) -> int:
+        return int(self.rule.pilot.columns[variable - 1]) - self.units.intercept
+
+    def _name(self, variable: int) -> str:
+        return self.labels[self._feature(variable)]
+
+    def _other_units(self, sums: SourceSums, own: Measures, stands_out: Array, vector: int) -> str | None:
+        pilot = self.rule.pilot
+        # Clipping hides the slope of a column whose values are all out of range.
+        means = pilot.mean + sums.raw.first[vector, 1:] / sums.raw.first[vector, 0]
+        suspect = stands_out[vector, 1:] | (means < pilot.least) | (means > pilot.greatest)
+        deviations = own.deviations[vector, 1:]
+        usual = self.usual.deviations[vector, 1:]
+        factors = ratio(deviations + TINY, usual)
+        rescaled = (deviations * usual > 0) & (abs(np.log(factors)) > math.log(OTHER_UNIT))
+        odd = np.flatnonzero((suspect & rescaled)[: len(pilot.columns)])[:2]
+        if not len(odd):
+            return None
+        parts = [f"{self._name(column + 1)} varies {_figure(factors[column])} times" for column in odd]
+        cause = "they had been swapped" if len(odd) == 2 else "it were in another unit"
+        return f"{' and '.join(parts)} as much as in the other sources, as if {cause}"
+
+    def _offset(self, sums: SourceSums, shifts: Array, vector: int) -> str:
+        if self.units.classes is not None:
+            return self._label_share(sums, self.units.classes, vector)
         if self.family.relative:
-            ratio = float(sums["observed"] / sums["fitted"]) / math.exp(self.usual[0, 0, 0])
-            return f"{self.target} is {_figure(ratio)} times {ending}"
-        shift = shifts[0, 0] * units.y_scale
-        if logged := re.fullmatch(r"(?:np\.)?log(2|10)?\(`?([^()`]+)`?\)", self.target):
-            return f"{logged[2]} is {_figure(float(logged[1] or math.e) ** min(shift, 300))} times {ending}"
+            factor = float(sums.observed / sums.fitted) / math.exp(self.usual.effects[0, 0])
+            return self._multiple(self.target, factor)
+        shift = shifts[0, 0] * self.units.y_scale
+        if logarithm := _LOGARITHM.fullmatch(self.target):
+            base = float(logarithm["base"] or math.e)
+            return self._multiple(logarithm["column"], base ** min(shift, LARGEST_EXPONENT))
         # A wrong unit multiplies the slope on the prediction by as much as it multiplies the mean.
-        ratio = 1 + shift / (units.targets(sums["fitted"] / sums["weight"]) or math.inf)
-        if abs(1 + shifts[0, -1] - ratio) < abs(ratio - 1) / 4:
-            return f"{self.target} is {_figure(ratio)} times {ending}"
+        predicted_mean = self.units.targets(sums.fitted / sums.weight)
+        factor = 1 + shift / (predicted_mean or math.inf)
+        slope = 1 + shifts[0, -1]
+        if abs(slope - factor) < SAME_FACTOR * abs(factor - 1):
+            return self._multiple(self.target, factor)
         return f"{self.target} is {_more(shift)} than the other sources predict"
+
+    @staticmethod
+    def _multiple(name: str, factor: float) -> str:
+        return f"{name} is {_figure(factor)} times what the other sources predict"
+
+    def _label_share(self, sums: SourceSums, classes: Array, vector: int) -> str:
+        label = vector if self.family.vectors > 1 else 1
+        observed = sums.observed[label] / sums.weight
+        predicted = sums.fitted[label] / sums.weight
+        name = classes.tolist()[label]
+        return f"{observed:.0%} of its labels are {name!r}, where the other sources predict {predicted:.0%}"
 
     def _along_prediction(self, slope: float) -> str:
         if self.units.classes is not None:
             how = "less closely" if slope < 1 else "more closely"
             return f"its labels follow the features {how} than those of the other sources do"
         text = f"{self.target} changes {_figure(round(slope, 2))} times as much as the other sources predict"
-        return f"{text}, as if it had been shuffled" if abs(slope) < 0.3 else text
+        if abs(slope) < SHUFFLED:
+            text += ", as if it had been shuffled"
+        return text
 
-    def _slopes(self, shifts: Array, variables: list[int]) -> str:
-        scales = self.units.scale[self.rule.pilot.columns.astype(int) - self.units.intercept]
-        parts = [
-            f"the slope of {self._name(j)} is {_more(shifts[j] * self.units.y_scale / scales[j - 1])}"
-            for j in variables
-        ]
+    def _slopes(self, shifts: Array, explained: Array) -> str:
+        leading = 1 + np.argsort(-explained[1 : len(self.rule.pilot.columns) + 1])[:2]
+        parts = []
+        for variable in leading[explained[leading] > WORTH_NAMING * explained.max()]:
+            shift = shifts[variable] * self.units.y_scale / self.units.scale[self._feature(variable)]
+            parts.append(f"the slope of {self._name(variable)} is {_more(shift)}")
         return f"{' and '.join(parts)} than in the other sources"
-
-    def reason(self, sums: dict[str, Array], z: Array) -> str:
-        """The sentence for one source, given its sums and its standardised gradient."""
-        [(effects, spreads)] = measures({"raw": sums["raw"][None]})
-        shifts, pilot, count = effects - self.usual[0], self.rule.pilot, len(self.rule.pilot.columns)
-        stands_out = abs(z) >= min(self.rule.cutoff, abs(z).max())
-        gains = stands_out * (shifts**2 * np.column_stack([np.ones(len(z)), spreads[:, 1:] ** 2]) + 1e-300)
-        vector, variable = map(int, np.unravel_index(np.argmax(gains), gains.shape))
-        # Clipping hides the slope of a column whose values are all out of range.
-        means = pilot.limits[0] + sums["raw"][1, vector, 1:] / sums["raw"][1, vector, 0]
-        suspect = stands_out[vector, 1:] | (means < pilot.limits[2]) | (means > pilot.limits[3])
-        ratios = ((spreads[vector, 1:] + 1e-300) / (self.usual[1, vector, 1:] + 1e-300))[:count]
-        measured = (spreads[vector, 1:] * self.usual[1, vector, 1:] > 0)[:count]
-        odd = np.flatnonzero(suspect[:count] & measured & (abs(np.log(ratios)) > math.log(OTHER_UNIT)))[:2]
-        if len(odd):
-            parts = [f"{self._name(j + 1)} varies {_figure(ratios[j])} times" for j in odd]
-            cause = "they had been swapped" if len(odd) == 2 else "it were in another unit"
-            return f"{' and '.join(parts)} as much as in the other sources, as if {cause}"
-        if variable == 0:
-            return self._offset(sums, shifts, vector)
-        if variable > count:
-            return self._along_prediction(1 + shifts[vector, variable])
-        columns = 1 + np.argsort(-gains[vector, 1 : count + 1])[:2]
-        return self._slopes(shifts[vector], [j for j in columns if gains[vector, j] > gains[vector, variable] / 4])

@@ -6,224 +6,240 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['FEWEST_SOURCES', 'FALSE_ALARMS', 'HEAVY_TAILS', 'LEAST_SPREAD', 'Pilot', 'pilot_of', 'source_sums', 'effects_in',
-           'Deviations', 'deviations', 'centre_and_spread', 'SourceRule', 'learn_rule']
+__all__ = ['NEGLIGIBLE', 'LEAST_DEVIATION', 'CONSTANT_WITHIN', 'LARGEST_LOG_MEAN', 'Derivatives', 'Pilot', 'pilot_of',
+           'RegressionSums', 'SourceSums', 'source_sums', 'merged_sums']
 
 # %% ../../nbs/05_sources/571_statistics.ipynb #2f01e75a
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import ndtri, stdtrit
 
 from ..families.base import Family
-from ..filtering.filters import fast_cov_filter
-from ..filtering.weights import Weights, class_of
+from ..filtering.weights import class_of
 from ..losses import curvature_diagonal
+from ..numerics import TINY, ratio
 from ..rows.blocks import Array
 from ..rows.groups import GroupSums, membership
-from ..rows.tiles import Fixed, HeldRows, Tile, Units
+from ..rows.tiles import Tile
 from ..selection.sample import Candidate, Sample
-from ..selection.settings import CUTOFF, DIRECTIONS, MOST_STEPS
-from ..spectral.moments import Frame, Vectors, gram, row_sum, weighted
+from ..selection.settings import CUTOFF, DIRECTIONS
+from .labels import unified
+from ..spectral.moments import row_sum, weighted
 
 # %% ../../nbs/05_sources/571_statistics.ipynb #a3029c9c
-FEWEST_SOURCES = 5  # With fewer, the differences between clean sources cannot be estimated.
-FALSE_ALARMS = 1e-4  # The chance that a clean source is removed, if clean sources differ by Gaussian amounts.
-HEAVY_TAILS = 2.0  # Real sources, such as days, have tails as if their standard deviation were this much larger.
-LEAST_SPREAD = 0.02  # In residual standard deviations. Without it, large sources would be removed for nothing.
+NEGLIGIBLE = 1e-100  # Keeps a weight positive. Its square and the square of its inverse are still ordinary floats.
 
 
+class Derivatives(NamedTuple):
+    """The first two derivatives of each row's loss, with a column for each vector of coefficients."""
+
+    slope: Array
+    curvature: Array
+
+
+def _derivatives(family: Family, tile: Tile, theta: Array) -> Derivatives:
+    prediction = tile.predict(theta)
+    slope = family.loss.slope(prediction, tile.y)
+    curvature = curvature_diagonal(family.loss.curvature(prediction, tile.y))
+    shape = (len(tile), family.vectors)
+    return Derivatives(slope.reshape(shape), np.maximum(curvature, NEGLIGIBLE).reshape(shape))
+
+
+def _variables(tile: Tile, theta: Array, columns: Array) -> Array:
+    features = tile.Z[:, columns]
+    if sparse.issparse(features):
+        features = features.toarray()
+    predictions = tile.Z @ theta.reshape(-1, tile.Z.shape[1]).T
+    return np.column_stack([features, predictions])
+
+# %% ../../nbs/05_sources/571_statistics.ipynb #724699e8
 @dataclass(frozen=True, eq=False)
 class Pilot:
     """A fit against which sources are measured, and how to standardise the variables `u`."""
 
     theta: Array
     variance: float
-    curvature: Array  # Its mean and its largest value, over the kept rows.
+    mean_curvature: float
+    largest_curvature: float
     columns: Array
-    limits: Array  # For each variable, its mean, its standard deviation, its least value and its greatest.
+    # These have an entry for each variable.
+    mean: Array
+    deviation: Array
+    least: Array
+    greatest: Array
 
     def variables(self, tile: Tile) -> Array:
         """The chosen columns of some rows, and then their predictions."""
-        return _variables(tile, self.theta, self.columns.astype(int))
+        return _variables(tile, self.theta, self.columns)
+
+    def standardised(self, variables: Array) -> Array:
+        """Some rows' variables, in standard deviations from their means."""
+        return np.asarray((variables - self.mean) / self.deviation)
 
     def scores(self, family: Family, tile: Tile) -> tuple[Array, Array]:
-        """Each row's clipped negative slope, and its variance, with a column for each vector of coefficients."""
+        """Each row's clipped negative slope, and its information, with a column for each vector of coefficients."""
         slope, curvature = _derivatives(family, tile, self.theta)
-        usual, largest = self.curvature
-        pearson = -slope / np.sqrt(self.variance * curvature + 1e-300)
-        information = np.minimum(curvature, largest) / usual
-        return np.sqrt(information) * (np.clip(pearson, -CUTOFF, CUTOFF) if family.tails else pearson), information
+        pearson = -slope / np.sqrt(self.variance * curvature + TINY)
+        if family.tails:
+            pearson = np.clip(pearson, -CUTOFF, CUTOFF)
+        information = np.minimum(curvature, self.largest_curvature) / self.mean_curvature
+        return np.sqrt(information) * pearson, information
+
+# %% ../../nbs/05_sources/571_statistics.ipynb #fbe1af23
+LEAST_DEVIATION = 1e-9  # In standard units. A constant variable is divided by this.
 
 
-def _variables(tile: Tile, theta: Array, columns: Array) -> Array:
-    Z = tile.Z[:, columns]
-    return np.column_stack([Z.toarray() if sparse.issparse(Z) else Z, tile.Z @ theta.reshape(-1, tile.Z.shape[1]).T])
-
-
-def _derivatives(family: Family, tile: Tile, theta: Array) -> tuple[Array, Array]:
-    at, shape = (tile.predict(theta), tile.y), (len(tile), family.vectors)
-    curvature = np.maximum(curvature_diagonal(family.loss.curvature(*at)), 1e-100)
-    return family.loss.slope(*at).reshape(shape), curvature.reshape(shape)
+def _leading_columns(sample: Sample, kept: Tile, theta: Array) -> Array:
+    shares = np.full(len(kept), 1 / len(kept))
+    mean = row_sum(kept.Z, shares)
+    variance = row_sum(kept.Z * kept.Z, shares) - mean**2
+    contribution = (theta.reshape(-1, len(mean)) ** 2).sum(axis=0) * variance
+    first = int(sample.rows.units.intercept)
+    leading = np.argsort(-contribution[first:])[: DIRECTIONS // sample.family.vectors]
+    return first + np.sort(leading)
 
 
 def pilot_of(sample: Sample, fit: Candidate) -> Pilot:
-    """The pilot for a fit. Of a wide table it takes the columns that add most to the prediction."""
-    tile, first = sample.tile[fit.kept > 0.5], int(sample.rows.units.intercept)
-    mean, square = (row_sum(part, np.full(len(tile), 1 / len(tile))) for part in (tile.Z, tile.Z * tile.Z))
-    parts = (fit.theta.reshape(-1, len(mean)) ** 2).sum(axis=0) * (square - mean**2)
-    columns = first + np.sort(np.argsort(-parts[first:])[: DIRECTIONS // sample.family.vectors])
-    U, curvature = _variables(tile, fit.theta, columns), _derivatives(sample.family, tile, fit.theta)[1]
-    limits = np.array([U.mean(axis=0), np.maximum(U.std(axis=0), 1e-9), U.min(axis=0), U.max(axis=0)])
-    variance = sample.family.dispersion(fit.kept_variance)
-    return Pilot(fit.theta, variance, np.array([curvature.mean(), curvature.max()]), columns, limits)
+    """The pilot for a fit to the sample."""
+    kept = sample.tile[fit.kept > 0.5]
+    columns = _leading_columns(sample, kept, fit.theta)
+    variables = _variables(kept, fit.theta, columns)
+    curvature = _derivatives(sample.family, kept, fit.theta).curvature
+    return Pilot(
+        theta=fit.theta,
+        variance=sample.family.dispersion(fit.kept_variance),
+        mean_curvature=curvature.mean(),
+        largest_curvature=curvature.max(),
+        columns=columns,
+        mean=variables.mean(axis=0),
+        deviation=np.maximum(variables.std(axis=0), LEAST_DEVIATION),
+        least=variables.min(axis=0),
+        greatest=variables.max(axis=0),
+    )
+
+# %% ../../nbs/05_sources/571_statistics.ipynb #c33ffac7
+CONSTANT_WITHIN = 1e-9  # A variable is constant in a source if centring leaves under this share of its squares.
+
+
+class RegressionSums(NamedTuple):
+    """Sums over each source's rows. Each has the shape (sources, vectors of coefficients, 1 + variables)."""
+
+    score: Array  # Of score * u.
+    first: Array  # Of information * u.
+    second: Array  # Of information * u**2.
+
+    def effects(self) -> tuple[Array, Array]:
+        """Each source's offset and slopes, and the information on each."""
+        mean = ratio(self.first, self.first[..., :1])
+        mean[..., 0] = 0  # The constant is not centred.
+        information = self.second - mean * self.first
+        information[information <= CONSTANT_WITHIN * self.second] = 0
+        centred_score = self.score - mean * self.score[..., :1]
+        effects = np.divide(centred_score, information, out=np.zeros_like(self.score), where=information > 0)
+        return effects, information
+
+
+def _regression_sums(codes: Array, count: int, variables: Array, score: Array, information: Array) -> RegressionSums:
+    def by_source(factors: Array, values: Array) -> Array:
+        return np.stack([membership(codes, count, factor.copy()) @ values for factor in factors.T], axis=1)
+
+    u = np.column_stack([np.ones(len(variables)), variables])
+    return RegressionSums(by_source(score, u), by_source(information, u), by_source(information, u**2))
 
 # %% ../../nbs/05_sources/571_statistics.ipynb #87bae7bf
-def _regression_sums(codes: Array, count: int, U: Array, score: Array, information: Array) -> Array:
-    """For each source and vector, the sums of `score * u`, `information * u` and `information * u**2`."""
-    U = np.column_stack([np.ones(len(U)), U])
-    pairs = (score, U), (information, U), (information, U**2)
-    found = [[membership(codes, count, own.copy()) @ values for own in factors.T] for factors, values in pairs]
-    return np.array(found).transpose(2, 0, 1, 3)
+class SourceSums(NamedTuple):
+    """Sums over the rows of each source. Each array has a row for each source."""
+
+    rows: Array
+    weight: Array
+    squared_weight: Array
+    squares: Array  # Of the scores, weighted.
+    trusted_rows: Array
+    trusted_squares: Array  # Of the trusted rows' scores.
+    untrusted_weight: Array  # With a column for each class.
+    fitted: Array
+    observed: Array
+    clipped_score: Array
+    clipped_first: Array
+    clipped_second: Array
+    raw_score: Array
+    raw_first: Array
+    raw_second: Array
+
+    @property
+    def clipped(self) -> RegressionSums:
+        """The sums from clipped residuals, and from clipped and standardised variables."""
+        return RegressionSums(self.clipped_score, self.clipped_first, self.clipped_second)
+
+    @property
+    def raw(self) -> RegressionSums:
+        """The sums without clipping, from centred variables."""
+        return RegressionSums(self.raw_score, self.raw_first, self.raw_second)
+
+    def of_source(self, place: int) -> SourceSums:
+        """The sums of one source, without the first axis."""
+        return SourceSums(*(values[place] for values in self))
+
+    def total(self, marked: Array) -> SourceSums:
+        """The sums over the marked sources together, without the first axis."""
+        return SourceSums(*(values[marked].sum(axis=0) for values in self))
+
+# %% ../../nbs/05_sources/571_statistics.ipynb #c7d24062
+LARGEST_LOG_MEAN = 200  # Keeps the sum of the fitted values finite under a log link.
+
+
+def _fitted(family: Family, pilot: Pilot, tile: Tile) -> Array:
+    prediction = tile.predict(pilot.theta)
+    if family.relative:
+        prediction = np.minimum(prediction, LARGEST_LOG_MEAN)
+    return family.mean(prediction)
 
 
 def source_sums(family: Family, pilot: Pilot, tile: Tile) -> GroupSums:
     """The sums over each source's rows in a tile."""
-    tile = tile[tile.weight > 0] if not tile.weight.all() else tile
-    (codes, labels), weight = pd.factorize(tile.source), tile.weight
-    mean, scale, least, greatest = pilot.limits
-    U, (score, information) = pilot.variables(tile), pilot.scores(family, tile)
-    slope, curvature = _derivatives(family, tile, pilot.theta)
-    trusted = np.zeros(len(tile), bool) if tile.trusted is None else tile.trusted
-    squares, prediction = (score**2).sum(axis=1), tile.predict(pilot.theta)
-    fitted = family.mean(np.minimum(prediction, 200) if family.relative else prediction)
-    by_row = {
-        "rows": np.ones(len(tile)),
-        "weight": weight,
-        "squared weight": weight**2,
-        "squares": weight * squares,
-        "trusted": 1.0 * trusted,
-        "trusted squares": trusted * squares,
-        "untrusted": weighted(weight * ~trusted, np.eye(family.classes)[class_of(tile, family.classes)]),
-        "fitted": weighted(weight, fitted),
-        "observed": weighted(weight, tile.target if family.classes == 1 else np.eye(family.classes)[tile.y]),
-    }
+    if not tile.weight.all():
+        tile = tile[tile.weight > 0]
+    weight = tile.weight
+    codes, labels = pd.factorize(tile.source)
     members = membership(codes, len(labels))
-    sums = {name: members @ values for name, values in by_row.items()}
-    clipped = (np.clip(U, least, greatest) - mean) / scale
-    sums["clipped"] = _regression_sums(
-        codes, len(labels), clipped, weighted(weight, score), weighted(weight, information)
+
+    variables = pilot.variables(tile)
+    within_range = pilot.standardised(np.clip(variables, pilot.least, pilot.greatest))
+    score, information = pilot.scores(family, tile)
+    clipped = _regression_sums(codes, len(labels), within_range, weighted(weight, score), weighted(weight, information))
+    slope, curvature = _derivatives(family, tile, pilot.theta)
+    centred = variables - pilot.mean
+    raw = _regression_sums(codes, len(labels), centred, weighted(-weight, slope), weighted(weight, curvature))
+
+    squares = (score**2).sum(axis=1)
+    trusted = np.zeros(len(tile), bool) if tile.trusted is None else tile.trusted
+    in_class = np.eye(family.classes)[class_of(tile, family.classes)]
+    observed = tile.target if family.classes == 1 else in_class
+    sums = SourceSums(
+        rows=members @ np.ones(len(tile)),
+        weight=members @ weight,
+        squared_weight=members @ weight**2,
+        squares=members @ (weight * squares),
+        trusted_rows=members @ trusted.astype(float),
+        trusted_squares=members @ (trusted * squares),
+        untrusted_weight=members @ weighted(weight * ~trusted, in_class),
+        fitted=members @ weighted(weight, _fitted(family, pilot, tile)),
+        observed=members @ weighted(weight, observed),
+        clipped_score=clipped.score,
+        clipped_first=clipped.first,
+        clipped_second=clipped.second,
+        raw_score=raw.score,
+        raw_first=raw.first,
+        raw_second=raw.second,
     )
-    sums["raw"] = _regression_sums(codes, len(labels), U - mean, weighted(-weight, slope), weighted(weight, curvature))
-    return GroupSums([(labels, sums)])
+    return GroupSums([(labels, sums._asdict())])
 
 
-def effects_in(sums: Array) -> tuple[Array, Array]:
-    """Each source's offset and slopes, and the information on each, from its regression sums."""
-    score, first, second = sums.transpose(1, 0, 2, 3)
-    mean = first / (first[..., :1] + 1e-300)
-    mean[..., 0] = 0
-    information = second - mean * first
-    information[information <= 1e-9 * second] = 0  # The variable is constant within the source.
-    effects = np.divide(score - mean * score[..., :1], information, out=np.zeros_like(score), where=information > 0)
-    return effects, information
-
-# %% ../../nbs/05_sources/571_statistics.ipynb #c7d24062
-def _median(values: Array, weight: Array) -> Array:
-    return np.asarray(np.quantile(values, 0.5, axis=0, weights=weight + 1e-300, method="inverted_cdf"))
-
-
-class Deviations(NamedTuple):
-    """For each source: its offset and slopes, their sampling variances, and its weight in their medians."""
-
-    effects: Array
-    variances: Array
-    say: Array
-
-
-def deviations(sums: dict[str, Array], inflation: Array) -> Deviations:
-    """The offsets and slopes of the sources. `inflation` is the ratio of the actual variance to the model's."""
-    effects, information = effects_in(sums["clipped"])
-    # A source that is noisier than the others has a larger sampling error too.
-    mass = sums["clipped"][:, 1, :, 0]
-    noise = (sums["squares"] - (mass * effects[..., 0] ** 2).sum(axis=1)) / mass.sum(axis=1) / inflation[:, 0].mean()
-    factor = np.maximum(noise, 1) * sums["squared weight"] / sums["weight"]
-    variances = weighted(factor, inflation / (information + 1e-100))
-    # No source has more say than the fifth largest, or one large source would be the standard for all.
-    most = np.sort(sums["weight"])[-FEWEST_SOURCES:][0]
-    return Deviations(effects, variances, np.minimum(information, np.minimum(sums["weight"], most)[:, None, None]))
-
-
-def centre_and_spread(found: Deviations) -> tuple[Array, Array]:
-    """Mu and tau for each statistic: from medians, and then from the sources within the cutoff of those."""
-    effects, variances, say = (part[:: len(part) // 5000 + 1] for part in found)
-    centre = _median(effects, say)
-    between = np.maximum(_median(((effects - centre) / ndtri(0.75)) ** 2 - variances, say), 0)
-    for _ in range(MOST_STEPS):
-        total = between + variances
-        inside = (say > 0) & ((effects - centre) ** 2 <= CUTOFF**2 * total)
-        precision = inside * np.minimum(1 / total, 1 / _median(total, say)) + 1e-100
-        centre = np.average(effects, axis=0, weights=precision)
-        between = np.maximum(
-            np.average((effects - centre) ** 2 - variances, axis=0, weights=precision**2 * inside + 1e-300), 0
-        )
-    return centre, np.where(np.count_nonzero(say, axis=0) < FEWEST_SOURCES, np.inf, np.sqrt(between))
-
-# %% ../../nbs/05_sources/571_statistics.ipynb #906337f2
-@dataclass(frozen=True, eq=False)
-class SourceRule:
-    """The distribution of the statistics of clean sources, and the steps of the filter that was run on them."""
-
-    pilot: Pilot
-    inflation: Array
-    centre: Array
-    spread: Array
-    steps: Weights
-
-    @property
-    def cutoff(self) -> float:
-        """The largest standardised gradient of a source that stays."""
-        return float(-ndtri(FALSE_ALARMS / (2 * self.centre.size)))
-
-    def standardised(self, sums: dict[str, Array]) -> Array:
-        """The standardised gradient `z` of each source."""
-        found = deviations(sums, self.inflation)
-        return np.asarray((found.effects - self.centre) / np.sqrt(self.spread**2 + found.variances))
-
-    def verdicts(self, sums: dict[str, Array]) -> tuple[Array, Array]:
-        """Each source's score, which is its largest `|z|`, and whether it is removed."""
-        tile = _as_rows(self.standardised(sums), sums["weight"]).tile
-        scores = abs(tile.Z).max(axis=1)
-        return scores, (scores > self.cutoff) | (self.steps(tile) < 0.5)
-
-
-def _as_rows(z: Array, weight: Array) -> HeldRows:
-    z = z.reshape(len(z), -1)
-    return HeldRows(Tile(z, np.zeros(len(z)), weight / weight.mean()), Units(np.zeros(z.shape[1]), np.ones(z.shape[1])))
-
-
-def learn_rule(sample: Sample, fit: Candidate, pilot: Pilot, sums: dict[str, Array]) -> SourceRule:
-    """Estimate how clean sources differ, and filter the sources' standardised gradients."""
-    tile, count = sample.tile[fit.kept > 0.5], len(sums["rows"])
-    score, information = pilot.scores(sample.family, tile)
-    U = np.column_stack([np.ones(len(tile)), (pilot.variables(tile) - pilot.limits[0]) / pilot.limits[1]])
-    inflation = np.maximum((score**2).T @ U**2 / (information.T @ U**2 + 1e-300), 0.1)
-    found = deviations(sums, inflation)
-    centre, spread = centre_and_spread(found)
-    # From few sources tau can come out far too small, which Student's distribution allows for.
-    tails = max(HEAVY_TAILS, stdtrit(count / 2, 0.999) / ndtri(0.999))
-    # It can also be hidden by sampling error, up to twice the standard error of its square.
-    hidden = np.where(np.isfinite(spread), 2 * math.sqrt(2 / count) * _median(found.variances, found.say), 0)
-    rule = SourceRule(pilot, inflation, centre, np.sqrt((tails * spread) ** 2 + hidden + LEAST_SPREAD**2), Weights())
-    rows = _as_rows(rule.standardised(sums), sums["weight"])
-    own = np.arange(U.shape[1]) <= len(pilot.columns)  # The slope on the prediction repeats the others.
-    correlated = np.linalg.eigvalsh(gram(U[:, own]) / len(U))[-1] * min(sample.family.vectors, 2)
-    effective = rows.count / np.mean(rows.tile.weight**2)
-    bound = correlated * (1 + math.sqrt(rows.width / effective)) ** 2
-    within = Weights((Fixed(1.0 * ~rule.verdicts(sums)[1]),))
-    steps = fast_cov_filter(rows, bound, Vectors(Frame(np.tile(1.0 * own, len(centre)))), within).weights.steps[1:]
-    return SourceRule(pilot, inflation, centre, rule.spread, Weights(steps))
+def merged_sums(parts: GroupSums) -> tuple[Array, SourceSums]:
+    """The sources' labels in order, and their sums over all the tiles."""
+    spellings, arrays = parts.merged()
+    labels, arrays = GroupSums([(unified(spellings), arrays)]).merged()
+    return labels, SourceSums(**arrays)

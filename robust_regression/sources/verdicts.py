@@ -6,9 +6,11 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['AGREES', 'TOO_FEW', 'Sources', 'FromSources', 'check_batch', 'judge_sources', 'without_sources']
+__all__ = ['AGREES', 'TOO_FEW', 'EMPTY_CLASS', 'Sources', 'FromSources', 'check_batch', 'Judgement', 'judge_sources',
+           'without_sources']
 
 # %% ../../nbs/05_sources/577_verdicts.ipynb #e89cbdf5
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -21,28 +23,24 @@ from ..filtering.filters import least_weight
 from ..inputs.outputs import Design
 from ..problem.task import Task
 from ..rows.blocks import Array, Block, Source
-from ..rows.groups import is_among
 from ..rows.levels import Levels
 from ..rows.survey import Survey
 from ..rows.tiles import HeldRows, Rows, Tile, Units
 from ..selection.sample import Candidate
 from ..selection.trusted import FEWEST_VOUCHING
-from .reasons import Describer, measures, target_name
-from .statistics import FEWEST_SOURCES, SourceRule, learn_rule, pilot_of, source_sums
-from ..steps.paper import by_paper
+from .labels import from_sources
+from .reasons import Describer, Measures, target_name, usual_measures
+from .rule import FEWEST_SOURCES, SourceRule, Verdicts, learn_rule
+from .statistics import SourceSums, merged_sums, pilot_of, source_sums
 
 # %% ../../nbs/05_sources/577_verdicts.ipynb #11a09be0
-AGREES = "agrees with the other sources"
-TOO_FEW = f"not judged, because there are fewer than {FEWEST_SOURCES} sources"
-
-
 @dataclass(frozen=True, eq=False)
 class Sources:
     """The verdict on each source of a fit, and the rule for new ones, unless there were too few to learn it."""
 
     table: pd.DataFrame
     rule: SourceRule | None = None
-    usual: Array | None = None
+    usual: Measures | None = None
     levels: Levels | None = None  # The absorbed effects of the pilot fit.
 
     @property
@@ -62,132 +60,177 @@ class FromSources:
         """Mark those rows."""
         if rows.source is None:
             return np.zeros(len(rows), bool)
-        return np.asarray(is_among(rows.source, self.labels) & (True if rows.trusted is None else ~rows.trusted))
+        marked = from_sources(rows.source, self.labels)
+        if rows.trusted is None:
+            return marked
+        return np.asarray(marked & ~rows.trusted)
 
     def __call__(self, tile: Tile) -> Array:
-        return np.asarray(1.0 * ~self.marks(tile))
+        return np.where(self.marks(tile), 0.0, 1.0)
 
 # %% ../../nbs/05_sources/577_verdicts.ipynb #39fccbc4
-def _vouched_for(sums: dict[str, Array]) -> Array:
-    squares = sums["squares"] / sums["weight"]
-    alike = sums["trusted squares"] >= sums["trusted"] * (np.median(squares) + squares) / 2
-    return np.asarray((sums["trusted"] == sums["rows"]) | ((sums["trusted"] >= FEWEST_VOUCHING) & alike))
+def _vouched_for(sums: SourceSums) -> Array:
+    mean_square = sums.squares / sums.weight
+    halfway = (np.median(mean_square) + mean_square) / 2  # From the median source to this one.
+    disagree_alike = sums.trusted_squares >= sums.trusted_rows * halfway
+    enough_trusted = sums.trusted_rows >= FEWEST_VOUCHING
+    all_trusted = sums.trusted_rows == sums.rows
+    return np.asarray(all_trusted | (enough_trusted & disagree_alike))
+
+# %% ../../nbs/05_sources/577_verdicts.ipynb #356cd215
+AGREES = "agrees with the other sources"
+TOO_FEW = f"not judged, because there are fewer than {FEWEST_SOURCES} sources"
 
 
-def _table(labels: Array, sums: dict[str, Array], describer: Describer | None) -> pd.DataFrame:
-    """The verdicts, in the order of the labels."""
+def _unjudged_table(labels: Array, sums: SourceSums) -> pd.DataFrame:
     index = pd.Index(labels, name="source").infer_objects()
-    table = pd.DataFrame({"rows": sums["rows"].astype(int), "weight": 1.0, "score": np.nan, "reason": TOO_FEW}, index)
-    if describer is None:
-        return table
-    scores, removed = describer.rule.verdicts(sums)
-    reasons, z, vouched = np.full(len(labels), AGREES, object), describer.rule.standardised(sums), _vouched_for(sums)
-    for place in np.flatnonzero(removed):
-        reasons[place] = describer.reason({name: values[place] for name, values in sums.items()}, z[place])
-    reasons[removed & vouched] += ", but its trusted rows show that this is real"
-    return table.assign(weight=1.0 * (~removed | vouched), score=scores, reason=reasons)
+    return pd.DataFrame({"rows": sums.rows.astype(int), "weight": 1.0, "score": np.nan, "reason": TOO_FEW}, index)
+
+
+def _judged_table(labels: Array, sums: SourceSums, describer: Describer) -> pd.DataFrame:
+    """The verdicts, in the order of the labels."""
+    scores, failed = describer.rule.verdicts(sums)
+    z = describer.rule.standardised(sums)
+    reasons = np.full(len(labels), AGREES, object)
+    for place in np.flatnonzero(failed).tolist():
+        reasons[place] = describer.reason(sums.of_source(place), z[place])
+    vouched = _vouched_for(sums)
+    reasons[failed & vouched] += ", but its trusted rows show that this is real"
+    weight = np.where(failed & ~vouched, 0.0, 1.0)
+    return _unjudged_table(labels, sums).assign(weight=weight, score=scores, reason=reasons)
 
 
 def _ranked(table: pd.DataFrame) -> pd.DataFrame:
     return table.sort_values(["weight", "score"], ascending=[True, False], kind="stable")
 
 
-def _describer(found: Sources, family: Family, units: Units, design: Design) -> Describer | None:
-    if found.rule is None or found.usual is None:
-        return None
+def _describer(rule: SourceRule, usual: Measures, family: Family, units: Units, design: Design) -> Describer:
     names = design.labels
-    labels = [names[column] for column in units.levels.others(len(names))] if units.levels else names
-    return Describer(found.rule, found.usual, family, units, target_name(design), labels)
+    if units.levels:
+        names = [names[column] for column in units.levels.others(len(names))]
+    return Describer(rule, usual, family, units, target_name(design), names)
 
-
+# %% ../../nbs/05_sources/577_verdicts.ipynb #b422eca0
 def check_batch(found: Sources, family: Family, units: Units, design: Design, source: Source) -> pd.DataFrame:
     """The verdicts of a fit's rule on the sources of other rows: one pass."""
-    if found.rule is None:
+    if found.rule is None or found.usual is None:
         raise ValueError(f"The fit had fewer than {FEWEST_SOURCES} sources, so it did not learn how clean ones differ.")
     rows = Rows(source, replace(units, levels=found.levels), 1)
-    labels, sums = rows.reduce(partial(source_sums, family, found.rule.pilot)).merged()
-    return _ranked(_table(labels, sums, _describer(found, family, units, design)))
+    labels, sums = merged_sums(rows.reduce(partial(source_sums, family, found.rule.pilot)))
+    describer = _describer(found.rule, found.usual, family, units, design)
+    return _ranked(_judged_table(labels, sums, describer))
+
+# %% ../../nbs/05_sources/577_verdicts.ipynb #774015b6
+def _within_budget(verdicts: Verdicts, weight: Array, bound: float) -> Array:
+    """Mark the sources to remove."""
+    worst_first = np.argsort(np.where(verdicts.failed, -verdicts.scores, np.inf), kind="stable")
+    budget = (1 - least_weight(bound)) * weight.sum()
+    affordable = np.empty(len(weight), bool)
+    affordable[worst_first] = np.cumsum(weight[worst_first]) <= budget
+    return np.asarray(verdicts.failed & affordable)
+
+
+def _over_the_bound(share: float, bound: float, spared: pd.Index) -> str:
+    consequence = f" So the fit kept {listing(spared.tolist())}." if len(spared) else ""
+    return (
+        f"The sources that disagree with the others hold {share:.1%} of the rows, which is more than "
+        f"contamination={bound:g}.{consequence} Look at model.sources_, and raise contamination if those sources are "
+        "wrong."
+    )
 
 # %% ../../nbs/05_sources/577_verdicts.ipynb #19582166
-def _without(sample: HeldRows, step: FromSources, units: Units) -> HeldRows:
+def _sample_without(sample: HeldRows, step: FromSources, units: Units) -> HeldRows:
     tile = sample.tile[~step.marks(sample.tile)]
     return HeldRows(replace(tile, weight=tile.weight / tile.weight.mean()), units)
 
 
-def _within_bound(removed: Array, scores: Array, weight: Array, bound: float) -> Array:
-    """The sources to remove, from the worst, for as long as the budget allows."""
-    order = np.argsort(np.where(removed, -scores, np.inf), kind="stable")
-    allowed = np.empty(len(order), bool)
-    allowed[order] = np.cumsum(weight[order]) <= (1 - least_weight(bound)) * weight.sum()
-    return np.asarray(removed & allowed)
-
-
-def _fit_of(task: Task) -> Candidate:
-    return by_paper(task)[1].fit if task.method == "paper" else task.selection.fit
-
-
-def _refitted(task: Task, fit: Candidate, bound: float) -> tuple[Task, Candidate]:
-    pilot, survey = pilot_of(task.sample, fit), task.survey
-    labels, sums = source_sums(task.sample.family, pilot, survey.sample.tile).merged()
-    scores, removed = learn_rule(task.sample, fit, pilot, sums).verdicts(sums)
-    if not (removed := _within_bound(removed, scores, sums["weight"], bound)).any():
+def _pilot_fit(task: Task, bound: float, fit_sample: Callable[[Task], Candidate]) -> tuple[Task, Candidate]:
+    """The task whose sample lacks the sources that fail on the sample, and the fit to that sample."""
+    survey = task.survey
+    fit = fit_sample(task)
+    pilot = pilot_of(task.sample, fit)
+    labels, sums = merged_sums(source_sums(task.sample.family, pilot, survey.sample.tile))
+    rule = learn_rule(task.sample, fit, pilot, sums)
+    removed = _within_budget(rule.verdicts(sums), sums.weight, bound)
+    if not removed.any():
         return task, fit
-    sample = _without(survey.sample, FromSources(labels[removed]), survey.sample.units)
+    sample = _sample_without(survey.sample, FromSources(labels[removed]), survey.sample.units)
     task = replace(task, survey=replace(survey, sample=sample, complete=False))
-    return task, _fit_of(task)
+    return task, fit_sample(task)
 
 # %% ../../nbs/05_sources/577_verdicts.ipynb #59539ce9
-def judge_sources(task: Task, design: Design, bound: float) -> tuple[Sources, dict[str, Array], list[str]]:
-    """The verdicts, the sums over the removed sources, and any warnings."""
-    family, units, rows = task.sample.family, task.rows.units, task.survey.rows
-    task, fit = _refitted(task, _fit_of(task), bound)
-    pilot = pilot_of(task.sample, fit)
-    labels, sums = rows.reduce(partial(source_sums, family, pilot)).merged()
-    if len(labels) < FEWEST_SOURCES:
-        text = (
-            f"There are only {len(labels)} sources, and at least {FEWEST_SOURCES} are needed to compare them. None "
-            "was removed."
-        )
-        return Sources(_table(labels, sums, None)), {}, [text]
-    rule = learn_rule(task.sample, fit, pilot, sums)
-    usual = np.median(
-        measures(sums)[~rule.verdicts(sums)[1]] if not rule.verdicts(sums)[1].all() else measures(sums), axis=0
+@dataclass(frozen=True, eq=False)
+class Judgement:
+    """The verdicts on the sources, the sums over the removed ones together, and the text of any warnings."""
+
+    sources: Sources
+    removed_sums: SourceSums
+    warnings: list[str]
+
+
+def _too_few_to_judge(labels: Array, sums: SourceSums) -> Judgement:
+    warning = (
+        f"There are only {len(labels)} sources, and at least {FEWEST_SOURCES} are needed to compare them. None was "
+        "removed."
     )
-    found = Sources(pd.DataFrame(), rule, usual, units.levels)
-    table = _table(labels, sums, _describer(found, family, units, design))
-    failed, texts = table.weight.to_numpy() < 0.5, []
-    removed = _within_bound(failed, table.score.to_numpy(), sums["weight"], bound)
-    if (share := sums["weight"][failed].sum() / sums["weight"].sum()) > bound:
-        kept = table.index[failed & ~removed].tolist()
-        texts.append(
-            f"The sources that disagree with the others hold {share:.1%} of the rows, which is more than "
-            f"contamination={bound:g}.{f' So the fit kept {listing(kept)}.' if kept else ''} Look at model.sources_, "
-            "and raise contamination if those sources are wrong."
-        )
-    table.loc[failed & ~removed, "reason"] += ", but contamination allows no more to be removed"
-    table = _ranked(table.assign(weight=1.0 * ~removed))
-    return replace(found, table=table), {name: values[removed].sum(axis=0) for name, values in sums.items()}, texts
+    removed = np.zeros(len(labels), bool)
+    return Judgement(Sources(_unjudged_table(labels, sums)), sums.total(removed), [warning])
+
+
+def judge_sources(task: Task, design: Design, bound: float, fit_sample: Callable[[Task], Candidate]) -> Judgement:
+    """Judge each source against the pilot that `fit_sample` gives, for a contamination of at most `bound`."""
+    family = task.sample.family
+    units = task.rows.units
+    pilot_task, fit = _pilot_fit(task, bound, fit_sample)
+    pilot = pilot_of(pilot_task.sample, fit)
+    labels, sums = merged_sums(task.survey.rows.reduce(partial(source_sums, family, pilot)))
+    if len(labels) < FEWEST_SOURCES:
+        return _too_few_to_judge(labels, sums)
+
+    rule = learn_rule(pilot_task.sample, fit, pilot, sums)
+    usual = usual_measures(sums, rule.verdicts(sums).failed)
+    table = _judged_table(labels, sums, _describer(rule, usual, family, units, design))
+
+    failed = table.weight.to_numpy() < 0.5  # Unlike the rule, this leaves out the sources that trusted rows protect.
+    removed = _within_budget(Verdicts(table.score.to_numpy(), failed), sums.weight, bound)
+    spared = failed & ~removed
+    table.loc[spared, "weight"] = 1.0
+    table.loc[spared, "reason"] += ", but contamination allows no more to be removed"
+
+    warnings = []
+    failed_share = sums.weight[failed].sum() / sums.weight.sum()
+    if failed_share > bound:
+        warnings.append(_over_the_bound(failed_share, bound, table.index[spared]))
+    return Judgement(Sources(_ranked(table), rule, usual, units.levels), sums.total(removed), warnings)
 
 # %% ../../nbs/05_sources/577_verdicts.ipynb #07b3a8c2
-def without_sources(survey: Survey, labels: Array, lost: dict[str, Array]) -> Survey:
-    """The survey of the table without some sources, given the sums over them. This makes no pass."""
+EMPTY_CLASS = 1e-9  # A class is empty if under this share of the weight is left in it, which is rounding error.
+
+
+def without_sources(survey: Survey, judgement: Judgement) -> Survey:
+    """The survey of the table without the removed sources. This makes no pass."""
+    labels = judgement.sources.removed
     if not len(labels):
         return survey
-    rows, step = survey.rows, FromSources(labels)
-    count = rows.count - round(float(lost["rows"] - lost["trusted"]))
-    left = rows.count * (np.ones(1) if survey.shares is None else survey.shares) - lost["untrusted"]
-    if (left < 1e-9 * rows.count).any():
+    rows = survey.rows
+    lost = judgement.removed_sums
+    count = rows.count - round(float(lost.rows - lost.trusted_rows))
+    shares = np.ones(1) if survey.shares is None else survey.shares
+    class_weights = rows.count * shares - lost.untrusted_weight
+    if (class_weights < EMPTY_CLASS * rows.count).any():
         raise ValueError(
             f"The sources {listing(labels.tolist())} disagree with the others, but removing them would remove all of "
             "one class."
         )
-    scale = 1.0 if rows.units.precise else left.sum() / count
-    units = replace(rows.units, left_out=step.marks, mean_weight=rows.units.mean_weight * scale)
-    whole = survey.whole
-    return replace(
-        survey,
-        rows=Rows(rows.source, units, count),
-        sample=_without(survey.sample, step, units),
-        shares=None if survey.shares is None else left / left.sum(),
-        whole=None if whole is None else lambda: without_sources(whole(), labels, lost),
-    )
+
+    step = FromSources(labels)
+    mean_weight = rows.units.mean_weight
+    if not rows.units.precise:
+        mean_weight *= class_weights.sum() / count
+    units = replace(rows.units, left_out=step.marks, mean_weight=mean_weight)
+    smaller = replace(survey, rows=Rows(rows.source, units, count), sample=_sample_without(survey.sample, step, units))
+    if survey.shares is not None:
+        smaller = replace(smaller, shares=class_weights / class_weights.sum())
+    if whole := survey.whole:
+        smaller = replace(smaller, whole=lambda: without_sources(whole(), judgement))
+    return smaller
