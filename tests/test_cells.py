@@ -20,7 +20,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import robust_regression as rr
 from robust_regression.cells import model as cell_model
-from robust_regression.cells.gaussian import Gaussian
+from robust_regression.cells.gaussian import RIDGE, Gaussian, fit_gaussian
 from robust_regression.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
@@ -231,3 +231,12 @@ def test_the_check_command(tmp_path, capsys):
     for using in saved, tmp_path / "m.json":
         assert run("check", new, "--using", using)[1].out.startswith("2 suspect values, in 2 of 12 rows")
     assert "will not be overwritten" in run("check", data, "--repaired", data)[1].err
+
+
+def test_em_keeps_the_variance_of_a_column_with_many_gaps(rng):
+    """Filling gaps with their means, without their conditional covariance, would give a variance of about 0.6."""
+    covariance = np.array([[1.0, 0.5], [0.5, 1.0]])
+    Z = rng.multivariate_normal([0, 0], covariance, 20_000)
+    Z[::2, 1] = np.nan
+    found = np.linalg.inv(fit_gaussian(Z, np.isnan(Z)).precision)
+    np.testing.assert_allclose(found, covariance + RIDGE * np.eye(2), atol=0.07)

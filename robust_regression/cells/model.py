@@ -85,11 +85,19 @@ class CellModel:
             parts.append(pd.DataFrame(part | {"cause": causes(X[own, place], partial(distance, place), swapped)}))
         return pd.concat(parts, ignore_index=True).astype({"column": "str", "cause": "str"})
 
-    def fill(self, frame: pd.DataFrame, repair: bool = True, impute: bool = True) -> tuple[pd.DataFrame, Array]:
-        """A frame with its suspects and its gaps filled, and the two counts for each column in use."""
+    def fill(
+        self, frame: pd.DataFrame, repair: bool = True, impute: bool = True, trusted: Array | None = None
+    ) -> tuple[pd.DataFrame, Array]:
+        """A frame with its suspects and its gaps filled, and the two counts for each column in use.
+
+        No value in a `trusted` row is a suspect.
+        """
         X = self.encode(frame)
         rows, wrong, _ = self.examine(X)
-        expected, counts = self.expected(X[rows], wrong), np.zeros((2, len(self.columns)), int)
+        if trusted is not None:
+            wrong[trusted[rows]] = False
+        expected = self.expected(X[rows], wrong)
+        counts = np.zeros((2, len(self.columns)), int)
         filled = frame.copy(deep=False)
         for number, (column, span) in enumerate(zip(self.columns, self.spans, strict=True)):
             changes = wrong[:, span.start] & repair, standard(frame[column.name].iloc[rows]).isna().to_numpy() & impute

@@ -29,16 +29,18 @@ class Repair:
     suspects: bool
     gaps: bool
 
-    def fill(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
+    def fill(self, frame: pd.DataFrame, trusted: Array | None = None) -> tuple[pd.DataFrame, Array]:
         """The frame with cells filled, and the numbers of suspects and of gaps in each column."""
-        return self.model.fill(frame, self.suspects, self.gaps)
+        return self.model.fill(frame, self.suspects, self.gaps, trusted)
 
-    def notes(self, frame: pd.DataFrame) -> Array:
+    def notes(self, frame: pd.DataFrame, trusted: Array | None = None) -> Array:
         """For each row, a description of the cells that are repaired."""
         notes = np.full(len(frame), "", object)
         for row, column, value, expected, _, cause in self.model.suspects(frame).to_numpy() if self.suspects else ():
             note = f"{column} is {value:.6g}, and about {expected:.3g} was expected" + (cause and f" ({cause})")
             notes[row] = f"{notes[row]}; {note}" if notes[row] else note
+        if trusted is not None:
+            notes[trusted] = ""
         return notes
 
 

@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['SAMPLE_ROWS', 'Cleaning', 'as_frame', 'sample_rows', 'filled', 'counted', 'on_filled', 'cleaned_block']
+__all__ = ['SAMPLE_ROWS', 'Cleaning', 'as_frame', 'sample_rows', 'filled', 'counted', 'on_filled', 'cleaned_block', 'recognised',
+           'recognised_then_cleaned']
 
 # %% ../../nbs/09_inputs/978_cleaning.ipynb #a4b086ea
 from collections.abc import Callable
@@ -17,20 +18,22 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from .frames import converted
 from ..rows.blocks import Array, Block, add
-from ..rows.survey import draw_positions, generator
+from ..rows.roles import ROLES
+from ..rows.survey import draw_positions, generator, row_keys
 
 # %% ../../nbs/09_inputs/978_cleaning.ipynb #51e28f65
 SAMPLE_ROWS = 5000
 
 
 class Cleaning(Protocol):
-    """Something that fills cells."""
+    """Something that fills cells. It replaces no value in a `trusted` row, though it may fill a gap there."""
 
-    def fill(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
+    def fill(self, frame: pd.DataFrame, trusted: Array | None = None) -> tuple[pd.DataFrame, Array]:
         """The frame with cells filled, and their counts."""
 
-    def notes(self, frame: pd.DataFrame) -> Array:
+    def notes(self, frame: pd.DataFrame, trusted: Array | None = None) -> Array:
         """For each row, what was wrong with its cells, or empty text."""
 
 
@@ -59,17 +62,30 @@ def sample_rows(reduce: Callable[..., Any], names: list[str] | None = None) -> p
     return pd.concat(reduce(partial(_drawn, positions, names), add), ignore_index=True)
 
 # %% ../../nbs/09_inputs/978_cleaning.ipynb #d7156e59
+def _trusted_in(part: pd.DataFrame | Block) -> Array | None:
+    if isinstance(part, Block):
+        return part.roles.trusted
+    role = ROLES["trusted"]
+    return converted(role, part[role.key]) if role.key in part else None
+
+
+def _with_trusted(part: pd.DataFrame | Block, trusted: Array) -> pd.DataFrame | Block:
+    if isinstance(part, Block):
+        return part.with_roles(trusted=trusted)
+    return part.assign(**{ROLES["trusted"].key: trusted})
+
+
 def filled(cleaning: Cleaning, names: list[str] | None, part: Any) -> tuple[Any, Array]:
     """A frame or a block with its cells filled, and the counts of the filled cells."""
-    frame, counts = cleaning.fill(as_frame(part, names))
-    return (
-        replace(part, X=frame.to_numpy()) if isinstance(part, Block) else frame.set_axis(part.columns, axis=1)
-    ), counts
+    frame, counts = cleaning.fill(as_frame(part, names), _trusted_in(part))
+    if isinstance(part, Block):
+        return replace(part, X=frame.to_numpy()), counts
+    return frame.set_axis(part.columns, axis=1), counts
 
 
 def counted(cleaning: Cleaning, names: list[str] | None, part: Any, start: int) -> Array:
     """The counts alone, as a kernel."""
-    return cleaning.fill(as_frame(part, names))[1]
+    return filled(cleaning, names, part)[1]
 
 
 def on_filled(cleaning: Cleaning, kernel: Callable[[Any, int], Any], part: Any, start: int) -> Any:
@@ -83,4 +99,15 @@ def cleaned_block(
     """Fill the cells of a part and convert it. If `noted`, the block says what was wrong."""
     clean = filled(cleaning, names, part)[0]
     block: Block = to_block(clean) if to_block else clean
-    return block.with_roles(note=cleaning.notes(as_frame(part, names))) if noted else block
+    return block.with_roles(note=cleaning.notes(as_frame(part, names), _trusted_in(part))) if noted else block
+
+# %% ../../nbs/09_inputs/978_cleaning.ipynb #e57d3503
+def recognised(keys: Array, block: Block) -> Block:
+    """The block, in which the rows whose `row_keys` are among `keys` are trusted."""
+    return block.with_roles(trusted=np.isin(row_keys(block), keys))
+
+
+def recognised_then_cleaned(keys: Array, to_block: Callable[[Any], Block], part: Any) -> Block:
+    """Clean and convert a part with `to_block`, but first mark the rows with these keys as trusted."""
+    unrepaired = to_block(_with_trusted(part, np.ones(len(part), bool)))
+    return to_block(_with_trusted(part, np.isin(row_keys(unrepaired), keys)))

@@ -6,13 +6,15 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['complete_rows', 'operand', 'evaluate_factor', 'dense_matrix', 'values_of', 'joint_levels', 'convert']
+__all__ = ['OnUnseen', 'complete_rows', 'operand', 'evaluate_factor', 'rows_in_use', 'dense_matrix', 'values_of', 'joint_levels',
+           'convert']
 
 # %% ../../nbs/09_inputs/945_converting.ipynb #d28792c4
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,12 +23,13 @@ from ..dates import date_readings
 from .codes import level_codes, with_indicators
 from .columns import as_real, labels, numbers, plain_level, standard, stray_word
 from .formula import BAR, Recipe
-from .frames import given_in
+from .frames import RESERVED, converted, given_in
 from .grammar import columns_of
 from .kinds import kind_of, never_seen
 from .names import Code
 from .terms import Factor, Side, evaluate, model_matrix, unwrapped, with_levels
 from ..rows.blocks import Array, Block, Matrix, block_of
+from ..rows.roles import ROLES
 
 # %% ../../nbs/09_inputs/945_converting.ipynb #9a7320c6
 def complete_rows(frame: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
@@ -62,27 +65,71 @@ def evaluate_factor(factor: Factor, frame: pd.DataFrame, state: dict[str, Any], 
         texts = [stray_word(column) for column in columns.values() if column.dtype == object]
         raise ValueError(next(filter(None, texts), f"Cannot evaluate {factor.expr!r}: {error}")) from None
 
+# %% ../../nbs/09_inputs/945_converting.ipynb #9256b5c5
+def rows_in_use(recipe: Recipe, frame: pd.DataFrame, factors: Sequence[Factor]) -> Array:
+    """Mark the rows that are not left out. The `factors` are evaluated, to find the missing values that they make."""
+    in_use = np.ones(len(frame), bool)
+    for name in [*recipe.needs(target=True), *RESERVED]:
+        if name in frame:
+            in_use &= standard(frame[name]).notna().to_numpy()
+    weight = ROLES["weight"]
+    if weight.key in frame:
+        in_use &= converted(weight, frame[weight.key]) != 0
+    for factor in factors:
+        columns = columns_of([factor], recipe.columns)
+        if factor.is_column or not set(columns) <= set(frame) or not in_use.any():
+            continue
+        complete = complete_rows(frame, columns)
+        values = unwrapped(evaluate_factor(factor, complete, copy.deepcopy(recipe.state)))
+        missing = pd.DataFrame(values).isna().any(axis=1).to_numpy()
+        in_use[complete.index[missing]] = False
+    return in_use
 
-def _evaluated(recipe: Recipe, factor: Factor, complete: pd.DataFrame, drop: bool) -> tuple[Any, Array]:
+
+# Takes the name of a category, and its values that the fit never saw, indexed by the positions of their rows.
+OnUnseen: TypeAlias = Callable[[str, pd.Series], None]
+
+
+def _refuse_unseen(name: str, unseen: pd.Series) -> None:
+    never_seen(name, unseen.unique(), drop=False)
+
+
+def _warn_of_unseen(recipe: Recipe, frame: pd.DataFrame, name: str, unseen: pd.Series) -> None:
+    left, right = recipe.sides
+    in_use = rows_in_use(recipe, frame.iloc[unseen.index], [*right.factors, *filter(None, [left])])
+    if in_use.any():
+        never_seen(name, unseen[in_use].unique(), drop=True)
+
+# %% ../../nbs/09_inputs/945_converting.ipynb #988998fa
+def _level_codes(recipe: Recipe, name: str, values: pd.Series, on_unseen: OnUnseen) -> Array:
+    codes, unseen = level_codes(values, recipe.places[name])
+    if unseen:
+        on_unseen(name.removeprefix(BAR), values[(codes < 0) & values.notna().to_numpy()])
+    return codes
+
+
+def _evaluated(
+    recipe: Recipe, factor: Factor, complete: pd.DataFrame, positions: pd.Index, on_unseen: OnUnseen
+) -> tuple[Any, Array]:
     """A factor's values, coded as at the fit, and a mask of the rows with a level that the fit never saw."""
     values = evaluate_factor(factor, complete, copy.deepcopy(recipe.state), factor.expr in recipe.levels)
     if factor.expr not in recipe.levels:
         return numbers(values) if factor.is_column else values, np.zeros(len(complete), bool)
-    codes, unseen = level_codes(pd.Series(unwrapped(values)), recipe.places[factor.expr])
-    if unseen:
-        never_seen(factor.expr, unseen, drop)
+    codes = _level_codes(recipe, factor.expr, pd.Series(unwrapped(values)).set_axis(positions), on_unseen)
     return with_levels(values, np.maximum(codes, 0), recipe.levels[factor.expr]), codes < 0
 
 
 def dense_matrix(
-    recipe: Recipe, complete: pd.DataFrame, side: Side | None = None, drop: bool = False
+    recipe: Recipe, complete: pd.DataFrame, side: Side | None = None, on_unseen: OnUnseen = _refuse_unseen
 ) -> tuple[Array, list[str]]:
     """The dense features of complete rows, with the intercept's column, and their names."""
-    side, complete = side or recipe.dense, complete.reset_index(drop=True)
+    side = side or recipe.dense
+    positions = complete.index
+    complete = complete.reset_index(drop=True)
     if not any(side.terms):
         return np.ones((len(complete), 1)), ["Intercept"]
     factors = dict.fromkeys(factor for term in side.terms for factor in term)
-    found = {factor: _evaluated(recipe, factor, complete, drop) for factor in factors}
+    found = {factor: _evaluated(recipe, factor, complete, positions, on_unseen) for factor in factors}
     X, names = model_matrix(side, {factor: values for factor, (values, _) in found.items()}, len(complete))
     for factor, (_, unseen) in found.items():
         if unseen.any():
@@ -146,22 +193,23 @@ def joint_levels(frame: pd.DataFrame, columns: list[str]) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(codes, levels), present.index)
 
 
-def _coded(recipe: Recipe, name: str, frame: pd.DataFrame, drop: bool) -> Array:
-    present, codes = joint_levels(frame, recipe.coded_columns[name]), np.full(len(frame), -1)
-    codes[present.index], unseen = level_codes(present, recipe.places[name])
-    if unseen:
-        never_seen(name.removeprefix(BAR), unseen, drop)
+def _coded(recipe: Recipe, name: str, frame: pd.DataFrame, on_unseen: OnUnseen) -> Array:
+    present = joint_levels(frame, recipe.coded_columns[name])
+    codes = np.full(len(frame), -1)
+    codes[present.index] = _level_codes(recipe, name, present, on_unseen)
     return codes
 
 
 def _features(recipe: Recipe, frame: pd.DataFrame, drop: bool) -> Matrix:
-    frame, X = _as_fitted(recipe, frame), np.zeros((len(frame), len(recipe.dense_names)))
+    frame = _as_fitted(recipe, frame)
+    on_unseen: OnUnseen = partial(_warn_of_unseen, recipe, frame) if drop else _refuse_unseen
+    X = np.zeros((len(frame), len(recipe.dense_names)))
     complete = complete_rows(frame, columns_of(recipe.dense.factors, recipe.columns))
     if len(complete):
-        X[complete.index] = dense_matrix(recipe, complete, drop=drop)[0][:, int(recipe.intercept) :]
+        X[complete.index] = dense_matrix(recipe, complete, on_unseen=on_unseen)[0][:, int(recipe.intercept) :]
     if len(complete) < len(frame):
         _mark_missing(recipe, frame, X, drop)
-    codes = [_coded(recipe, name, frame, drop) for name in recipe.coded]
+    codes = [_coded(recipe, name, frame, on_unseen) for name in recipe.coded]
     return with_indicators(X, recipe.spans, codes) if codes else X
 
 

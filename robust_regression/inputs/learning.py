@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MAX_LEVELS', 'MAX_DENSE_LEVELS', 'MAX_COLUMNS', 'MAX_BASIS', 'WILD', 'is_stateful', 'learn']
+__all__ = ['MAX_LEVELS', 'MAX_DENSE_LEVELS', 'MAX_COLUMNS', 'MAX_BASIS', 'WILD', 'Ranks', 'is_stateful', 'learn']
 
 # %% ../../nbs/09_inputs/950_learning.ipynb #df06be3b
 import copy
@@ -17,7 +17,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,14 @@ import pandas as pd
 from ..errors import listing
 from .codes import MANY_LEVELS, coded_column
 from .columns import as_real, plain_level, stray_word
-from .converting import complete_rows, dense_matrix, evaluate_factor, joint_levels, operand
+from robust_regression.inputs.converting import (
+    complete_rows,
+    dense_matrix,
+    evaluate_factor,
+    joint_levels,
+    operand,
+    rows_in_use,
+)
 from .formula import BAR, Recipe
 from .grammar import STATEFUL, columns_of, learnt_moments, width_of
 from .terms import Factor, as_categories, evaluate
@@ -48,10 +55,11 @@ def is_stateful(factor: Factor) -> bool:
     return not factor.is_column and any(f"{name}(" in factor.expr for name in STATEFUL)
 
 
-def _find_levels(
-    recipe: Recipe, numeric: set[str], frame: pd.DataFrame, start: int
-) -> tuple[int, dict[str, dict[Any, int]]]:
-    """For each category, its levels, each with its rank if the column has an order."""
+Ranks: TypeAlias = dict[str, dict[Any, int]]  # For each category its levels, with their ranks if it has an order.
+
+
+def _find_levels(recipe: Recipe, numeric: set[str], frame: pd.DataFrame, in_use: Array) -> Ranks:
+    """The levels that occur in the rows in use."""
     found = {}
     for factor in recipe.sides[1].factors:
         lookup = factor.is_column
@@ -67,7 +75,7 @@ def _find_levels(
         declared = isinstance(complete[used[0]].dtype, pd.CategoricalDtype) if used else False
         if lookup and not declared and (message := stray_word(frame[factor.expr])):
             raise ValueError(f"{message} Correct it, or write C({factor.expr}) to make the column a category.")
-        if len(levels := values.dropna().unique()) > MAX_LEVELS:
+        if len(levels := values[in_use[complete.index]].dropna().unique()) > MAX_LEVELS:
             raise _too_many(factor.expr)
         order = (
             {plain_level(level): rank for rank, level in enumerate(complete[used[0]].cat.categories)}
@@ -76,18 +84,19 @@ def _find_levels(
         )
         found[factor.expr] = {plain_level(level): order.get(level, 0) for level in levels}
     for name, columns in recipe.effects.items():
-        if len(levels := joint_levels(frame, columns).unique()) > MAX_LEVELS:
+        joint = joint_levels(frame, columns)
+        if len(levels := joint[in_use[joint.index]].unique()) > MAX_LEVELS:
             raise _too_many(name.removeprefix(BAR))
         found[name] = dict.fromkeys(levels if len(columns) > 1 else map(plain_level, levels), 0)
-    return len(frame), found
+    return found
 
 
-def _join_levels(first: tuple[int, dict[str, Any]], second: tuple[int, dict[str, Any]]) -> tuple[int, dict[str, Any]]:
-    levels = {name: first[1].get(name, {}) | second[1].get(name, {}) for name in first[1] | second[1]}
+def _join_levels(first: Ranks, second: Ranks) -> Ranks:
+    levels = {name: first.get(name, {}) | second.get(name, {}) for name in first | second}
     for name in levels:
         if len(levels[name]) > MAX_LEVELS:
             raise _too_many(name)
-    return first[0] + second[0], levels
+    return levels
 
 
 def _in_order(ranks: dict[Any, int]) -> list[Any]:
@@ -151,21 +160,42 @@ def _learn_state(recipe: Recipe, reduce: Callable[..., Any], length: int, robust
                 state["scale"] = state["scale"] * math.sqrt(squares / (count - state["ddof"]))
     return recipe
 
+# %% ../../nbs/09_inputs/950_learning.ipynb #158ae111
+class _FirstPass(NamedTuple):
+    length: int
+    in_use: int  # The number of rows from which levels are learnt.
+    ranks: Ranks
+    example: list[pd.DataFrame]  # One complete row in use, or none.
+    present: Array  # The number of values in each column that the features read.
 
-def _first_pass(recipe: Recipe, numeric: set[str], frame: pd.DataFrame, start: int) -> tuple[Any, list[Any], Array]:
+    def join(self, later: _FirstPass) -> _FirstPass:
+        return _FirstPass(
+            length=self.length + later.length,
+            in_use=self.in_use + later.in_use,
+            ranks=_join_levels(self.ranks, later.ranks),
+            example=self.example or later.example,
+            present=self.present + later.present,
+        )
+
+
+def _first_pass(recipe: Recipe, numeric: set[str], drop: bool, frame: pd.DataFrame, start: int) -> _FirstPass:
+    in_use = np.ones(len(frame), bool)
+    if drop:
+        factors = filter(None, [recipe.sides[0], *recipe.sides[1].factors])
+        # A transform that has a state cannot be evaluated yet.
+        in_use = rows_in_use(recipe, frame, [factor for factor in factors if not is_stateful(factor)])
     needed = recipe.needs(target=False)
-    example = complete_rows(frame, needed)[:1]
-    return (
-        _find_levels(recipe, numeric, frame, start),
-        [example] if len(example) else [],
-        frame[needed].count().to_numpy(),
+    complete = complete_rows(frame, needed)
+    example = complete.iloc[np.flatnonzero(in_use[complete.index])[:1]]
+    return _FirstPass(
+        length=len(frame),
+        in_use=int(in_use.sum()),
+        ranks=_find_levels(recipe, numeric, frame, in_use),
+        example=[example] if len(example) else [],
+        present=frame[needed].count().to_numpy(),
     )
 
-# %% ../../nbs/09_inputs/950_learning.ipynb #158ae111
-def _join_first(a: tuple[Any, list[Any], Array], b: tuple[Any, list[Any], Array]) -> tuple[Any, list[Any], Array]:
-    return _join_levels(a[0], b[0]), (a[1] + b[1])[:1], a[2] + b[2]
-
-
+# %% ../../nbs/09_inputs/950_learning.ipynb #75517ee5
 def _check_levels(name: str, levels: list[Any], length: int) -> None:
     if len(levels) > 20 and len(levels) > 0.9 * length:
         raise ValueError(
@@ -230,26 +260,35 @@ def _named(recipe: Recipe, example: pd.DataFrame) -> Recipe:
     return replace(recipe, names=names, coded=coded)
 
 
-def learn(recipe: Recipe, reduce: Callable[..., Any], robust: bool = False, numeric: set[str] | None = None) -> Recipe:
+def learn(
+    recipe: Recipe,
+    reduce: Callable[..., Any],
+    robust: bool = False,
+    numeric: set[str] | None = None,
+    drop: bool = False,
+) -> Recipe:
     """Learn a formula's levels, state and column names. `reduce(kernel, combine)` makes a pass over the frames.
 
-    The `numeric` columns hold numbers as text.
+    The `numeric` columns hold numbers as text. If `drop`, levels are not learnt from rows that will be dropped.
     """
     _check_width(recipe)
-    (length, ranks), example, counts = reduce(partial(_first_pass, recipe, numeric or set()), _join_first)
-    if not example:
-        empty = [name for name, count in zip(recipe.needs(target=False), counts, strict=True) if not count]
+    found: _FirstPass = reduce(partial(_first_pass, recipe, numeric or set(), drop), _FirstPass.join)
+    if drop and not found.in_use:
+        # The checks that follow then name the reason why no row is left.
+        return learn(recipe, reduce, robust, numeric)
+    if not found.example:
+        empty = [name for name, count in zip(recipe.needs(target=False), found.present, strict=True) if not count]
         cause = f"column {listing(empty)} is empty" if empty else "every row has a missing value"
-        raise ValueError(f"There are no rows to fit: {cause if length else 'the table is empty'}.")
-    recipe = replace(recipe, levels={name: _in_order(levels) for name, levels in ranks.items()}, state={})
+        raise ValueError(f"There are no rows to fit: {cause if found.length else 'the table is empty'}.")
+    recipe = replace(recipe, levels={name: _in_order(levels) for name, levels in found.ranks.items()}, state={})
     for name, levels in recipe.levels.items():
         if name not in recipe.effects:
-            _check_levels(name, levels, length)
+            _check_levels(name, levels, found.in_use)
     side = recipe.sides[1]
     many = [factor for factor in side.factors if len(recipe.levels.get(factor.expr, ())) > MANY_LEVELS]
     coded = [factor.expr for factor in many if coded_column(factor, side, recipe.columns)]
     recipe = replace(recipe, coded=dict.fromkeys([*coded, *recipe.effects], 0))
     _check_width(recipe)
     if any(map(is_stateful, filter(None, [recipe.sides[0], *recipe.sides[1].factors]))):
-        recipe = _learn_state(recipe, reduce, length, robust)
-    return _named(recipe, example[0])
+        recipe = _learn_state(recipe, reduce, found.length, robust)
+    return _named(recipe, found.example[0])

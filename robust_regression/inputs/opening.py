@@ -20,7 +20,16 @@ import numpy as np
 import pandas as pd
 
 from ..errors import listing
-from .cleaning import Cleaning, cleaned_block, counted, filled, on_filled, sample_rows
+from robust_regression.inputs.cleaning import (
+    Cleaning,
+    cleaned_block,
+    counted,
+    filled,
+    on_filled,
+    recognised,
+    recognised_then_cleaned,
+    sample_rows,
+)
 from .columns import is_category, is_number
 from .converting import complete_rows, convert
 from .formula import Recipe, recipe_for
@@ -84,6 +93,7 @@ class Options(NamedTuple):
     whole: bool = False  # A lazy frame's parts keep all their columns.
     mark: bool = False  # A row with a value that is present but unusable gets a negative weight.
     clean: Callable[[pd.DataFrame], Cleaning] | None = None  # Learns to fill cells, from a sample of the features.
+    trusted_keys: Array | None = None  # The `row_keys` of an earlier fit's trusted rows, used if no column marks any.
 
 # %% ../../nbs/09_inputs/980_opening.ipynb #f0c3e04a
 def _reducer(parts: Any, cleaning: Cleaning | None = None) -> Any:
@@ -121,7 +131,7 @@ def _features_of(recipe: Recipe | None, columns: list[Any], sample: pd.DataFrame
 def _learnt(recipe: Recipe | None, reduce: Any, columns: list[Any], table: Any, options: Options) -> Recipe | None:
     """A formula with its levels. A table with categories and no formula gets one that lists its columns."""
     if recipe:
-        return learn(recipe, reduce, options.robust)
+        return learn(recipe, reduce, options.robust, drop=options.drop)
     texts = [name for name in columns if not is_number(table[name].dtype) and table[name].dtype.kind not in "mM"]
     if not (
         texts
@@ -129,7 +139,8 @@ def _learnt(recipe: Recipe | None, reduce: Any, columns: list[Any], table: Any, 
         and (found := reduce(partial(_categories, texts), set.union))
     ):
         return None
-    return learn(Recipe("~ ." if options.intercept else "~ 0 + .", columns), reduce, False, set(texts) - found)
+    listed = Recipe("~ ." if options.intercept else "~ 0 + .", columns)
+    return learn(listed, reduce, numeric=set(texts) - found, drop=options.drop)
 
 
 def _kinds(frames: Any, columns: list[Any], table: Any) -> dict[str, Kind]:
@@ -202,6 +213,8 @@ def _from_table(table: Any, others: dict[str, Any], options: Options, passes: Pa
         to_block = partial(convert, design.recipe, options.target, options.classes, drop=options.drop)
     if pending:
         to_block = partial(cleaned_block, pending, None, options.mark, to_block)
+        if options.trusted_keys is not None:
+            to_block = partial(recognised_then_cleaned, options.trusted_keys, to_block)
     if options.design:
         to_block = partial(_conforming, design, options.drop, to_block)
     if options.mark:
@@ -223,6 +236,8 @@ def _with_cleaning(data: Input, options: Options) -> Input:
     given = source.chunks if isinstance(source, DaskSource) else source.part
     parts, cleaning, changed = _learn_cleaning(given, options, names, lambda sample: sample)
     convert = partial(cleaned_block, cleaning, names, options.mark, None) if cleaning else None
+    if convert and options.trusted_keys is not None:
+        convert = partial(recognised_then_cleaned, options.trusted_keys, convert)
     if isinstance(source, DaskSource):
         source = DaskSource(parts, source.n_columns, convert)
     else:
@@ -277,6 +292,8 @@ def open_input(
     options = options or Options()
     formula, design, classes = options.formula, options.design, options.classes
     others = _with_roles(X, {"y": y, **_by_position(positional), **columns})
+    if "trusted" in others:
+        options = options._replace(trusted_keys=None)
     if isinstance(X, pd.DataFrame | dd.DataFrame | xr.Dataset):
         data = _from_table(X, others, options, passes)
     elif (foreign := foreign_frame(X)) is not None:
@@ -299,7 +316,10 @@ def open_input(
         data = Input(source, Design(source.n_columns))
     try:
         is_array = not hasattr(X, "columns") and not isinstance(X, xr.Dataset) and data.foreign is None
-        yield _with_cleaning(data, options) if is_array else data
+        opened = _with_cleaning(data, options) if is_array else data
+        if options.trusted_keys is not None and not opened.design.cleaning:
+            opened.source.then(partial(recognised, options.trusted_keys))
+        yield opened
     finally:
         if isinstance(data.source, DaskSource):
             data.source.chunks.close()
