@@ -240,3 +240,12 @@ def test_em_keeps_the_variance_of_a_column_with_many_gaps(rng):
     Z[::2, 1] = np.nan
     found = np.linalg.inv(fit_gaussian(Z, np.isnan(Z)).precision)
     np.testing.assert_allclose(found, covariance + RIDGE * np.eye(2), atol=0.07)
+
+
+def test_a_filled_value_stays_within_the_clean_range(rng):
+    """The regression of `c` on the others predicts nearly 2 for this row, and no row has `c` above 1."""
+    frame = pd.DataFrame(rng.dirichlet([1, 1, 1], 1000)[:, :2], columns=["a", "b"])
+    frame["c"] = frame.a + frame.b
+    gap = pd.DataFrame({"a": [frame.a.max()], "b": [frame.b.max()], "c": [np.nan]})
+    filled, _ = cell_model.learn_cells(frame, 0.001).fill(gap, repair=False, trusted=np.array([True]))
+    assert filled.c[0] == pytest.approx(frame.c.max())

@@ -135,3 +135,14 @@ def test_an_unseen_level_in_a_usable_row_still_warns(table):
     new = table[:3].assign(site=["north", "unused", "west"], a=[0.0, np.nan, 0.0])
     with pytest.warns(rr.RobustFitWarning, match="never saw: 'west'"):
         model.predict(new)
+
+
+def test_a_tweedie_fit_uses_precisions_when_it_has_exposures(rng):
+    """With a log link, the estimating equations are the same for precisions as for sampling weights."""
+    X, exposure, weight = rng.normal(size=(400, 2)), rng.uniform(0.2, 3, 400), rng.uniform(0.1, 5, 400)
+    y = rng.poisson(exposure * np.exp(0.5 * X[:, 0])) * rng.gamma(2, 1, 400)
+    precise, sampled = (
+        rr.RobustTweedieRegression(0, weight_kind=kind).fit(X, y, sample_weight=weight, exposure=exposure)
+        for kind in ("precision", "sampling")
+    )
+    np.testing.assert_allclose(precise.coef_, sampled.coef_, atol=1e-5)
