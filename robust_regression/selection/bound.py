@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['FIRST_STEP', 'gross_share', 'fits_model', 'cured_share', 'corrupted_share', 'automatic_bound']
+__all__ = ['gross_share', 'fits_model', 'cured_share', 'corrupted_share', 'automatic_bound']
 
 # %% ../../nbs/04_selection/492_bound.ipynb #da23ce1b
 from dataclasses import replace
@@ -23,8 +23,10 @@ from .sample import Candidate, Sample
 from .scores import quantile
 from robust_regression.selection.settings import (
     DIRECTIONS,
+    FIRST_STEP,
     GROSS,
     LARGE_BOUND,
+    LARGE_LEAST_GROUP,
     MOST_TRIMMED,
     SIGNIFICANCE,
     SMALL_ROWS,
@@ -33,14 +35,12 @@ from robust_regression.selection.settings import (
 from ..spectral.moments import gram, weighted
 
 # %% ../../nbs/04_selection/492_bound.ipynb #c6af4b4d
-FIRST_STEP = 0.7  # The share kept in that step. A smaller one takes one mode of a clean table for the whole.
-
-
 def _with_large_bound(sample: Sample) -> Sample:
+    """The same rows under the large bound, with a budget that lets a fit remove half of them."""
     budget = Budget(0.5, sample.budget.by_class)
     large = Sample(sample.rows, sample.objective, sample.family, LARGE_BOUND, budget, sample.complete)
     if sample.contamination:
-        large.least_group = LARGE_BOUND * sample.contamination * sample.size  # A smaller mode cannot break the bound.
+        large.least_group = LARGE_LEAST_GROUP * sample.contamination * sample.size
     return large
 
 
@@ -52,11 +52,13 @@ def gross_share(sample: Sample, start: Candidate) -> float:
     if not is_small(sample):
         start = without_dominant_rows(large, start)
         # Outliers in the target alone can lie among the central rows, and one concentration step sheds them.
-        start = large.fit(start.losses <= quantile(start.losses, FIRST_STEP), start.theta, cuts=start.cuts)
+        nearest = start.losses <= quantile(start.losses, FIRST_STEP)
+        start = large.fit(nearest, start.theta, cuts=start.cuts)
     fit = reweight(large, start)
     if fit.cuts:
         fit = reweight(large, replace(fit, cuts=()))
-    gross = 2 * fit.losses > GROSS**2 * sample.family.dispersion(fit.kept_variance)
+    variance = sample.family.dispersion(fit.kept_variance)
+    gross = 2 * fit.losses > GROSS**2 * variance
     return float(np.mean(sample.tile.weight * gross * (fit.kept == 0)))
 
 # %% ../../nbs/04_selection/492_bound.ipynb #edadf267
@@ -65,8 +67,10 @@ def _has_large_gradients(sample: Sample, fit: Candidate) -> bool:
     if sample.size <= SMALL_ROWS or sample.rows.width > DIRECTIONS or not sample.objective.constant_curvature:
         return False
     seen = whitened(sample, fit)
-    largest = np.linalg.eigvalsh(gram(weighted(seen.slope, seen.U))).max(initial=0) * fit.robust_variance
-    return bool(largest > fit.kept_variance * (1 + 2 * np.sqrt(fit.freedom / sample.size)) ** 2)
+    gradients = weighted(seen.slope, seen.U)
+    largest = np.linalg.eigvalsh(gram(gradients)).max(initial=0) * fit.robust_variance
+    by_chance = fit.kept_variance * (1 + 2 * np.sqrt(fit.freedom / sample.size)) ** 2
+    return bool(largest > by_chance)
 
 
 def fits_model(sample: Sample, fit: Candidate) -> bool:
@@ -80,17 +84,20 @@ def cured_share(sample: Sample, selection: Selection) -> float:
         return 0.0
     large = _with_large_bound(sample)
     # Most real tables fail already at the raw estimate, which is far quicker.
-    if not fits_model(large, raw_estimate(large, [without_dominant_rows(large, selection.half)])[0]):
+    raw, _ = raw_estimate(large, [without_dominant_rows(large, selection.half)])
+    if not fits_model(large, raw):
         return 0.0
     fit = select(large).fit
-    return float(np.mean(sample.tile.weight * (fit.kept == 0))) if fits_model(large, fit) else 0.0
+    if not fits_model(large, fit):
+        return 0.0
+    return float(np.mean(sample.tile.weight * (fit.kept == 0)))
 
 
 def corrupted_share(sample: Sample, selection: Selection) -> float:
     """The share of rows that a regression shows to be corrupted. The slow test runs only if it could matter."""
-    share, fit = gross_share(sample, selection.half), selection.fit
+    share = gross_share(sample, selection.half)
     open_question = sample.family.tails and sample.contamination and share <= sample.most_corrupted
-    if open_question and (lack_of_fit(sample, fit) or _has_large_gradients(sample, fit)):
+    if open_question and (lack_of_fit(sample, selection.fit) or _has_large_gradients(sample, selection.fit)):
         return max(share, cured_share(sample, selection))
     return share
 

@@ -14,55 +14,59 @@ import math
 import numpy as np
 
 from .lack_of_fit import bend, heteroscedasticity, lack_of_fit, skewness
-from .sample import Candidate, Sample, distance, loss_ratio
+from .sample import Candidate, Sample, distance, loss_ratio, pearson_dispersion
 from robust_regression.selection.settings import (
     BIAS_PER_LACK_OF_FIT,
     BIAS_PER_SKEW,
     BIAS_PER_TILT,
     LARGER_OUTLIERS,
     MATERIAL,
+    MOST_INFLATION,
     search_gain,
 )
 
 # %% ../../nbs/04_selection/480_choice.ipynb #b42ac0ae
 def pearson_variance(sample: Sample, fit: Candidate) -> float:
     """The dispersion of the kept rows' gradients. For a skewed target it is above that of their deviance."""
-    slope, curvature = sample.derivatives(fit)
-    pearson = float(np.sum(fit.kept @ slope**2) / np.sum(fit.kept @ curvature + 1e-300))
-    return sample.family.dispersion(max(fit.kept_variance, pearson))
+    return sample.family.dispersion(max(fit.kept_variance, pearson_dispersion(sample, fit)))
 
 
 class BiasTest:
     """A test of whether a reweighted estimate is further from the raw estimate than clean rows could take it."""
 
     def __init__(self, sample: Sample, raw: Candidate) -> None:
-        self.sample, self.raw, self.rows = sample, raw, raw.kept > 0
+        self.sample = sample
+        self.raw = raw
+        self.rows = raw.kept > 0
         self.lack_of_fit = lack_of_fit(sample, raw)
-        if 1 - raw.kept.mean() > sample.contamination:
+        removed_share = 1 - raw.kept.mean()
+        if removed_share > sample.contamination:
             self.lack_of_fit = max(self.lack_of_fit, bend(sample, raw))
-        prediction, y = raw.prediction[self.rows], sample.tile.y[self.rows]
+        prediction = raw.prediction[self.rows]
+        y = sample.tile.y[self.rows]
         self.residuals = sample.family.centred(prediction, y)
         self.skewness = skewness(sample.family.residual(prediction, y))
         self.excess_skewness = skewness(self.residuals)
 
     def tolerance(self, fit: Candidate) -> float:
         """The distance that sampling error, undetectable outliers and the table's own lack of fit explain."""
-        sample, raw = self.sample, self.raw
-        inflation = min(pearson_variance(sample, fit) / raw.robust_variance, 4)
+        sample = self.sample
+        raw = self.raw
+        inflation = min(pearson_variance(sample, fit) / raw.robust_variance, MOST_INFLATION)
         sampling = math.sqrt(2 * search_gain(raw.freedom) * inflation / sample.size)
-        undetectable = min(float(np.mean(fit.kept > raw.kept)), sample.contamination)
+        restored_share = float(np.mean(fit.kept > raw.kept))
+        undetectable = min(restored_share, sample.contamination)
         if sample.family.relative:
             undetectable = math.sqrt(undetectable)
-        tilt = self.excess_skewness * heteroscedasticity(self.residuals, (fit.prediction - raw.prediction)[self.rows])
-        return math.hypot(
-            sampling,
-            undetectable,
-            max(BIAS_PER_LACK_OF_FIT * self.lack_of_fit, BIAS_PER_TILT * tilt),
-        )
+        change = (fit.prediction - raw.prediction)[self.rows]
+        tilt = self.excess_skewness * heteroscedasticity(self.residuals, change)
+        departure = max(BIAS_PER_LACK_OF_FIT * self.lack_of_fit, BIAS_PER_TILT * tilt)
+        return math.hypot(sampling, undetectable, departure)
 
     def passes(self, fit: Candidate) -> bool:
         """Whether a fit is within the tolerance. Skewed errors may move its intercept further."""
-        shared, tolerance = self.raw.kept * fit.kept, self.tolerance(fit)
+        shared = self.raw.kept * fit.kept
+        tolerance = self.tolerance(fit)
         slopes = distance(self.sample, self.raw, fit.prediction, shared, centred=True)
         whole = distance(self.sample, self.raw, fit.prediction, shared)
         return slopes <= tolerance and whole <= tolerance + BIAS_PER_SKEW * self.skewness
@@ -70,29 +74,37 @@ class BiasTest:
 # %% ../../nbs/04_selection/480_choice.ipynb #ac5f856d
 def removes_tighter_group(sample: Sample, first: Candidate, second: Candidate) -> bool | None:
     """If each of two fits removes a group that the other keeps, whether the first one's residuals are more alike."""
-    groups = first.losses[first.kept < second.kept], second.losses[second.kept < first.kept]
-    if min(map(len, groups)) <= sample.least_group:
+    first_losses = first.losses[first.kept < second.kept]
+    second_losses = second.losses[second.kept < first.kept]
+    if min(len(first_losses), len(second_losses)) <= sample.least_group:
         return None
-    return bool(np.std(np.sqrt(groups[0])) < np.std(np.sqrt(groups[1])))
+    return bool(np.std(np.sqrt(first_losses)) < np.std(np.sqrt(second_losses)))
 
 
 def is_worth_removing(sample: Sample, strict: Candidate, lenient: Candidate) -> bool:
     """Whether the rows that only `lenient` keeps are better removed."""
-    gain = loss_ratio(lenient, strict, strict.kept * lenient.kept)
-    cost = math.sqrt(loss_ratio(strict, lenient, np.maximum(strict.kept, lenient.kept)))
+    kept_by_both = strict.kept * lenient.kept
+    kept_by_either = np.maximum(strict.kept, lenient.kept)
+    gain = loss_ratio(lenient, strict, kept_by_both)
+    cost = math.sqrt(loss_ratio(strict, lenient, kept_by_either))
     least, most = LARGER_OUTLIERS
-    if least < cost < most and not sample.family.relative and gain < MATERIAL:
+    may_be_clean = least < cost < most and not sample.family.relative
+    if may_be_clean and gain < MATERIAL:
         return False
-    return gain > 1 if (tighter := removes_tighter_group(sample, strict, lenient)) is None else tighter
+    tighter = removes_tighter_group(sample, strict, lenient)
+    if tighter is not None:
+        return tighter
+    return gain > 1
 
 
 def choose(sample: Sample, fits: list[Candidate], test: BiasTest) -> Candidate:
     """The fit with the lowest loss on all rows, unless another removes rows that are worth removing."""
     chosen, *others = sorted(fits, key=lambda fit: fit.losses[sample.usable].sum())
+    bound_is_strict = test.lack_of_fit > 0 or sample.family.relative
     for other in others:
         within_bound = 1 - other.kept.mean() <= sample.most_corrupted
-        if (within_bound or not (test.lack_of_fit or sample.family.relative)) and is_worth_removing(
-            sample, other, chosen
-        ):
+        if bound_is_strict and not within_bound:
+            continue
+        if is_worth_removing(sample, other, chosen):
             chosen = other
     return chosen

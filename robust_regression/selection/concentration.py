@@ -16,16 +16,24 @@ from dataclasses import replace
 import numpy as np
 
 from ..filtering.weights import Cut, Weights, widen
+from ..numerics import TINY
 from ..rows.blocks import Array
 from ..rows.tiles import Fixed
 from .sample import Candidate, Sample
 from .scores import Misfit, loss_cutoff, quantile
-from .settings import LEAST_PROBABILITY, MOST_STEPS, TOLERANCE
+from robust_regression.selection.settings import (
+    DIFFERENCE_POWER,
+    HESSIAN_FLOOR,
+    LEAST_PROBABILITY,
+    MOST_STEPS,
+    TOLERANCE,
+)
 
 # %% ../../nbs/04_selection/440_concentration.ipynb #16e28a6a
 def cutoffs_of(sample: Sample, fit: Candidate) -> Array:
     """The largest loss of a row that a concentration step keeps, for each class."""
-    by_variance = loss_cutoff(fit.robust_variance, fit.kept.sum() - fit.freedom)
+    residual_freedom = float(fit.kept.sum()) - fit.freedom
+    by_variance = loss_cutoff(fit.robust_variance, residual_freedom)
     shares = np.bincount(sample.classes, sample.tile.weight, sample.family.classes) / sample.size
     return sample.family.cutoffs(by_variance, LEAST_PROBABILITY * shares)
 
@@ -33,19 +41,25 @@ def cutoffs_of(sample: Sample, fit: Candidate) -> Array:
 def misfit_of(sample: Sample, fit: Candidate, cutoffs: Array, variance: float) -> Misfit:
     """The score that divides each row's loss by its cutoff, after allowing for the error of its prediction."""
     count = max(float(fit.kept.sum()), 1.0)
-    uncertainty = fit.curvature.full_frame(1e-6 / count).scaled(math.sqrt(variance / count))
-    return Misfit(sample.loss, fit.theta, uncertainty, cutoffs, sample.family.tails and len(cutoffs) == 2)
+    # The covariance of the coefficients is the variance, over the count, times the inverse of the mean Hessian.
+    inverse_hessian = fit.curvature.full_frame(HESSIAN_FLOOR / count)
+    uncertainty = inverse_hessian.scaled(math.sqrt(variance / count))
+    sided = sample.family.tails and len(cutoffs) == 2
+    return Misfit(sample.loss, fit.theta, uncertainty, cutoffs, sided)
 
 
 def within_cutoff(sample: Sample, misfit: Misfit, cuts: tuple[Cut, ...]) -> tuple[Weights, Array]:
     """The rule that keeps scores up to 1, or up to the least limit that the budget allows, and the rows it keeps."""
-    uncut, scores = Weights(cuts)(sample.tile), misfit(sample.tile)
+    uncut = Weights(cuts)(sample.tile)
+    scores = misfit(sample.tile)
     limits = np.ones(sample.family.classes)
     if not sample.affords(uncut * (scores <= 1)):
         limits = widen(sample.rows, Fixed(scores), sample.budget, Weights((Fixed(uncut),))).limits
-    return Weights((Cut(misfit, limits), *cuts)), uncut * (scores <= limits[sample.classes])
+    rule = Weights((Cut(misfit, limits), *cuts))
+    kept = uncut * (scores <= limits[sample.classes])
+    return rule, kept
 
-
+# %% ../../nbs/04_selection/440_concentration.ipynb #ffff8a36
 def iterate(sample: Sample, fit: Candidate, rule: Callable[[Candidate], tuple[Weights, Array]]) -> Candidate:
     """Refit on the rows that a rule keeps, until they hardly change."""
     for _ in range(MOST_STEPS):
@@ -61,7 +75,8 @@ def concentrate(sample: Sample, fit: Candidate) -> Candidate:
     """Take concentration steps from a fit."""
 
     def rule(fit: Candidate) -> tuple[Weights, Array]:
-        return within_cutoff(sample, misfit_of(sample, fit, cutoffs_of(sample, fit), fit.robust_variance), fit.cuts)
+        misfit = misfit_of(sample, fit, cutoffs_of(sample, fit), fit.robust_variance)
+        return within_cutoff(sample, misfit, fit.cuts)
 
     return iterate(sample, fit, rule)
 
@@ -70,7 +85,8 @@ def trim(sample: Sample, fit: Candidate) -> Candidate:
     """Take the steps of least trimmed squares, which leave out a fixed share of the rows."""
 
     def rule(fit: Candidate) -> tuple[Weights, Array]:
-        return fit.weights, fit.losses <= quantile(fit.losses, 1 - sample.trimmed_share)
+        largest_kept = quantile(fit.losses, 1 - sample.trimmed_share)
+        return fit.weights, fit.losses <= largest_kept
 
     return iterate(sample, fit, rule)
 
@@ -78,10 +94,10 @@ def trim(sample: Sample, fit: Candidate) -> Candidate:
 def trimmed_log_ratio(sample: Sample, new: Candidate, old: Candidate) -> float:
     """The trimmed log-likelihood ratio of two fits. It is positive if `new` is the better one."""
     change = (new.prediction - old.prediction).reshape(sample.size, -1)
-    difference = np.linalg.norm(change - np.median(change, axis=0), axis=1) + 1e-300
+    difference = np.linalg.norm(change - np.median(change, axis=0), axis=1) + TINY
     # Either fit may follow corrupted rows, so twice the bound is downweighted.
     usual = quantile(difference, max(1 - 2 * sample.contamination, 0.5))
-    weight = (usual / np.maximum(difference, usual)) ** 4 * sample.tile.weight
+    weight = (usual / np.maximum(difference, usual)) ** DIFFERENCE_POWER * sample.tile.weight
     sharper = min(new, old, key=lambda fit: fit.robust_variance)
     cap = cutoffs_of(sample, sharper)[sample.classes]
     gains = np.minimum(old.losses, cap) - np.minimum(new.losses, cap)

@@ -42,8 +42,8 @@ def distinct(sample: Sample, fits: list[Candidate]) -> list[Candidate]:
     """The fits, less any whose predictions are within sampling error of an earlier one's."""
     found: list[Candidate] = []
     for fit in fits:
-        error = math.sqrt(2 * fit.freedom / sample.size)
-        if all(distance(sample, other, fit.prediction, other.kept) > error for other in found):
+        sampling_error = math.sqrt(2 * fit.freedom / sample.size)
+        if all(distance(sample, other, fit.prediction, other.kept) > sampling_error for other in found):
             found.append(fit)
     return found
 
@@ -53,7 +53,8 @@ def raw_estimate(sample: Sample, starts: list[Candidate]) -> tuple[Candidate, li
     raw = best_of(sample, [concentrate(sample, fit) for fit in starts])
     raw, spared = remove_groups(sample, raw, starts[1:])
     if sample.family.tails and not raw.cuts:
-        raw = best_of(sample, [raw, concentrate(sample, trim(sample, raw))])
+        trimmed = concentrate(sample, trim(sample, raw))
+        raw = best_of(sample, [raw, trimmed])
     return raw, spared
 
 
@@ -63,19 +64,25 @@ def select(sample: Sample) -> Selection:
     initial = initial_estimates(sample, plain)
     half = initial[-1]
     if not sample.contamination:
-        return Selection(replace(plain, weights=Weights()), plain, plain, half, [])
+        every_row = replace(plain, weights=Weights())
+        return Selection(fit=every_row, plain=plain, raw=plain, half=half, alternatives=[])
     if is_small(sample):
         raw = concentrate(sample, initial[0])
-        return Selection(reweight(sample, raw, GAP), plain, raw, half, [])
+        return Selection(fit=reweight(sample, raw, GAP), plain=plain, raw=raw, half=half, alternatives=[])
 
     raw, spared = raw_estimate(sample, [plain, *initial])
     if not sample.family.tails:
-        return Selection(raw, plain, raw, half, spared)
+        return Selection(fit=raw, plain=plain, raw=raw, half=half, alternatives=spared)
 
     test = BiasTest(sample, raw)
     starts = [replace(start, cuts=()) for start in (raw, plain, *initial)]
     reweighted = [reweight(sample, start) for start in distinct(sample, starts)]
-    if passed := [fit for fit in reweighted if test.passes(fit)]:
-        return Selection(choose(sample, passed, test), plain, raw, half, reweighted)
+    passed = [fit for fit in reweighted if test.passes(fit)]
+    if passed:
+        chosen = choose(sample, passed, test)
+        return Selection(fit=chosen, plain=plain, raw=raw, half=half, alternatives=reweighted)
+
+    # The last resort keeps the raw estimate's cuts, and ends each tail at the narrower gap.
     cautious = reweight(sample, raw, GAP)
-    return Selection(cautious if test.passes(cautious) else raw, plain, raw, half, [], separated=False)
+    chosen = cautious if test.passes(cautious) else raw
+    return Selection(fit=chosen, plain=plain, raw=raw, half=half, alternatives=[], separated=False)

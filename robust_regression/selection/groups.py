@@ -17,15 +17,35 @@ from typing import NamedTuple
 import numpy as np
 
 from ..filtering.weights import Cut
+from ..numerics import TINY
 from ..rows.blocks import Array
 from .sample import Candidate, Sample, chance_gain
 from .scores import Nearness, Position, quantile
 from robust_regression.selection.settings import (
     ANCHORS,
+    ANCHORS_KEPT,
+    BALL_SIZE,
+    CONJUGATE_RIDGE,
+    CONJUGATE_STEPS,
     DIRECTIONS,
     GROUP_SIZES,
+    GROUPS_REFINED,
     GROUPS_TRIED,
+    LARGEST_SINGLE,
+    LEAST_CURVATURE,
+    LEAST_NEIGHBOURS,
+    LEVERAGE_OFFSET,
+    LEVERAGE_POWER,
+    MEDIAN_ROWS,
+    RADIUS_OFFSET,
+    REFINING_SIZES,
+    REFIT_GAIN,
     SIGNIFICANCE,
+    SOLVED_RESIDUAL,
+    TINY_SINGLE,
+    UNCAPPED_SHARE,
+    WIDE_GROUPS_REFINED,
+    WIDE_REFINEMENTS,
 )
 from ..spectral.curvature import DenseCurvature, top_directions
 from robust_regression.spectral.moments import (
@@ -39,67 +59,88 @@ from robust_regression.spectral.moments import (
 )
 
 # %% ../../nbs/04_selection/450_groups.ipynb #a942835d
+def _leading_basis(sample: Sample, fit: Candidate, vector: int) -> Array:
+    """The leading directions of a wide table's kept rows, in which their Hessian is the identity."""
+    rows = np.flatnonzero(fit.kept)
+    Z = sample.tile.Z[rows]
+    weight = sample.tile.weight[rows]
+    slopes, curvatures = sample.derivatives(fit)
+    slope = weight * slopes[rows, vector]
+    curvature = weight * curvatures[rows, vector]
+
+    # A column's unit comes from its ridge if it has one, and otherwise from its curvature.
+    width = sample.rows.width
+    penalty = fit.curvature.penalty[:width]
+    unit = whitening(np.where(penalty > 0, penalty, fit.curvature.diagonal[:width])).root
+
+    # Long rows are capped, so that groups and not single rows give the directions.
+    emphasis = curvature / DIRECTIONS + slope**2 / fit.robust_variance
+    lengths = Frame(unit).squared_norms(Z) * emphasis + TINY
+    emphasis *= np.minimum(1, quantile(lengths, UNCAPPED_SHARE) / lengths)
+    scaled = scale_columns(scale_rows(Z, np.sqrt(emphasis)), unit)
+    _, directions = top_directions(scaled, DIRECTIONS, sample.rng)
+    leading = unit[:, None] * directions.T
+
+    projected = Z @ leading
+    loss_hessian = gram(projected, weighted(curvature, projected))
+    penalty_hessian = gram(leading, weighted(weight.sum() * penalty, leading))
+    return np.asarray(leading @ whitening(loss_hessian + penalty_hessian).root)
+
+
 def whitening_basis(sample: Sample, fit: Candidate, vector: int = 0) -> Array:
     """A basis in which the Hessian of one vector of coefficients, summed over the kept rows, is the identity."""
-    rows, width = np.flatnonzero(fit.kept), sample.rows.width
-    weight, penalty = sample.tile.weight[rows], fit.curvature.penalty[:width]
-    if isinstance(fit.curvature, DenseCurvature):
-        own = slice(vector * width, (vector + 1) * width)
-        frame = fit.curvature.frame if sample.family.vectors == 1 else fit.curvature.frame_of(own)
-        return frame.root / math.sqrt(weight.sum())
-    Z = sample.tile.Z[rows]
-    slope, curvature = (weight * part[rows, vector] for part in sample.derivatives(fit))
-    # A ridge sets the geometry. Long rows are capped, so that groups and not single rows give the directions.
-    unit = whitening(np.where(penalty > 0, penalty, fit.curvature.diagonal[:width])).root
-    emphasis = curvature / DIRECTIONS + slope**2 / fit.robust_variance
-    lengths = Frame(unit).squared_norms(Z) * emphasis + 1e-300
-    emphasis *= np.minimum(1, quantile(lengths, 0.8) / lengths)
-    scaled = scale_columns(scale_rows(Z, np.sqrt(emphasis)), unit)
-    leading = unit[:, None] * top_directions(scaled, DIRECTIONS, sample.rng)[1].T
-    U = Z @ leading
-    hessian = gram(U, weighted(curvature, U)) + gram(leading, weighted(weight.sum() * penalty, leading))
-    return np.asarray(leading @ whitening(hessian).root)
+    if not isinstance(fit.curvature, DenseCurvature):
+        return _leading_basis(sample, fit, vector)
+    if sample.family.vectors == 1:
+        frame = fit.curvature.frame
+    else:
+        width = sample.rows.width
+        frame = fit.curvature.frame_of(slice(vector * width, (vector + 1) * width))
+    total_weight = sample.tile.weight[fit.kept != 0].sum()
+    return frame.root / math.sqrt(total_weight)
 
-
+# %% ../../nbs/04_selection/450_groups.ipynb #b5e39016
 class Whitened(NamedTuple):
     """The kept rows in that basis, in single precision, with their derivatives in units of the robust scale."""
 
     rows: Array
     basis: Array
-    U: Array
+    U: Array  # A line for each kept row, and a column for each vector of the basis.
     slope: Array
     curvature: Array
     prediction: Array
-    wide: bool
+    wide: bool  # The basis has only the leading directions.
     chance: float  # What a search of clean rows gains.
+
+
+def _single(values: Array) -> Array:
+    """Values in single precision, clipped so that their products do not overflow."""
+    return np.asarray(np.clip(values, -LARGEST_SINGLE, LARGEST_SINGLE), np.float32)
 
 
 def whitened(sample: Sample, fit: Candidate) -> Whitened:
     """Whiten a fit's rows. With several classes, take the one whose gradients are largest for its curvature."""
     slopes, curvatures = sample.derivatives(fit)
-    size = fit.kept * squared_norms(sample.tile.Z)
-    vector = int(np.argmax(size @ slopes**2 / (size @ curvatures + 1 / sample.family.vectors)))
-    rows, basis = np.flatnonzero(fit.kept), whitening_basis(sample, fit, vector)
+    squared_lengths = fit.kept * squared_norms(sample.tile.Z)
+    gradient_traces = squared_lengths @ slopes**2
+    hessian_traces = squared_lengths @ curvatures + 1 / sample.family.vectors
+    vector = int(np.argmax(gradient_traces / hessian_traces))
+
+    rows = np.flatnonzero(fit.kept)
+    basis = whitening_basis(sample, fit, vector)
     weight = sample.tile.weight[rows]
-    parts = (
-        (sample.tile.Z @ basis)[rows],
-        weight * slopes[rows, vector] / math.sqrt(fit.robust_variance),
-        weight * curvatures[rows, vector],
-        fit.prediction.reshape(sample.size, -1)[rows, vector],
-    )
-    U, slope, curvature, prediction = (np.clip(part, -1e4, 1e4).astype(np.float32) for part in parts)
     return Whitened(
-        rows,
-        basis,
-        U,
-        slope,
-        curvature,
-        prediction,
-        not isinstance(fit.curvature, DenseCurvature),
-        chance_gain(sample, fit),
+        rows=rows,
+        basis=basis,
+        U=_single((sample.tile.Z @ basis)[rows]),
+        slope=_single(weight * slopes[rows, vector] / math.sqrt(fit.robust_variance)),
+        curvature=_single(weight * curvatures[rows, vector]),
+        prediction=_single(fit.prediction.reshape(sample.size, -1)[rows, vector]),
+        wide=not isinstance(fit.curvature, DenseCurvature),
+        chance=chance_gain(sample, fit),
     )
 
-# %% ../../nbs/04_selection/450_groups.ipynb #b5e39016
+# %% ../../nbs/04_selection/450_groups.ipynb #5721bc67
 class Influence(NamedTuple):
     """For each group: the gain of the other rows without it, less chance; its leverage; and the change in the fit."""
 
@@ -108,63 +149,83 @@ class Influence(NamedTuple):
     change: Array
 
 
+def _newton_steps(seen: Whitened, member: Array, gradient: Array) -> Array:
+    """For each group, the solution of (I - H_G) change = gradient, by conjugate gradients."""
+    curved = weighted(seen.curvature, seen.U)
+    change = np.zeros_like(gradient)
+    residual = gradient.copy()
+    direction = gradient.copy()
+    for _ in range(CONJUGATE_STEPS):
+        along = direction @ seen.U.T
+        along *= member
+        product = (1 + CONJUGATE_RIDGE) * direction - along @ curved  # (I - H_G) times the direction.
+        squared_residual = squared_norms(residual) + SOLVED_RESIDUAL
+        curvature = np.einsum("ij,ij->i", direction, product)
+        step = squared_residual / np.maximum(curvature, LEAST_CURVATURE * squared_residual)
+        change += step[:, None] * direction
+        residual -= step[:, None] * product
+        momentum = squared_norms(residual) / squared_residual
+        direction = residual + momentum[:, None] * direction
+    return change
+
+
 @np.errstate(over="ignore", invalid="ignore")
 def influence_of(seen: Whitened, groups: Array) -> Influence:
     """Approximate the refit without each group. `groups` has one row of marks for each."""
-    U, member = seen.U, np.asarray(groups, seen.U.dtype)
-    leverage, curved = squared_norms(U), weighted(seen.curvature, U)
-    gradient = member @ weighted(seen.slope, U)
-    change, residual, direction = np.zeros_like(gradient), gradient.copy(), gradient.copy()
-    for _ in range(3):
-        along = direction @ U.T
-        along *= member
-        product = 1.0001 * direction - along @ curved
-        before = squared_norms(residual) + 1e-20
-        step = before / np.maximum(np.einsum("ij,ij->i", direction, product), 1e-5 * before)
-        change += step[:, None] * direction
-        residual -= step[:, None] * product
-        direction = residual + (squared_norms(residual) / before)[:, None] * direction
-    by_chance = member @ (leverage * np.maximum(seen.curvature, seen.slope**2))
+    member = np.asarray(groups, seen.U.dtype)
+    gradient = member @ weighted(seen.slope, seen.U)
+    change = _newton_steps(seen, member, gradient)
+    squared_lengths = squared_norms(seen.U)
+    by_chance = member @ (squared_lengths * np.maximum(seen.curvature, seen.slope**2))
     if not seen.wide:
         by_chance *= SIGNIFICANCE
     gain = (np.einsum("ij,ij->i", gradient, change) - by_chance) / 2
-    return Influence(np.nan_to_num(gain, posinf=0.0), member @ (leverage * seen.curvature), change)
+    leverage = member @ (squared_lengths * seen.curvature)
+    return Influence(np.nan_to_num(gain, posinf=0.0), leverage, change)
 
-# %% ../../nbs/04_selection/450_groups.ipynb #5721bc67
+# %% ../../nbs/04_selection/450_groups.ipynb #0813d7eb
 def moment_directions(sample: Sample, seen: Whitened) -> Array:
     """Weighted means of the rows, and the extreme eigenvectors of weighted second moments, one to a row."""
-    leverage, slope = squared_norms(seen.U) + np.float32(1e-30), seen.slope
-    size = np.minimum(leverage, quantile(leverage, 1 - sample.contamination / 2))
-    capped = scale_rows(seen.U, np.sqrt(size / leverage))
-    found = [np.array([size, size * slope, slope**3, seen.prediction * seen.curvature]) @ capped]
-    for emphasis in size * seen.curvature, slope**2, size * slope, np.ones_like(size):
-        found.append(np.linalg.eigh(gram(capped, weighted(emphasis, capped)))[1].T[[0, -1]])
-    return np.vstack(found)
+    squared_lengths = squared_norms(seen.U) + TINY_SINGLE
+    size = np.minimum(squared_lengths, quantile(squared_lengths, 1 - sample.contamination / 2))
+    capped = scale_rows(seen.U, np.sqrt(size / squared_lengths))
+    mean_weights = np.array([size, size * seen.slope, seen.slope**3, seen.prediction * seen.curvature])
+    directions = [mean_weights @ capped]
+    for moment_weight in size * seen.curvature, seen.slope**2, size * seen.slope, np.ones_like(size):
+        moment = gram(capped, weighted(moment_weight, capped))
+        eigenvectors = np.linalg.eigh(moment).eigenvectors.T
+        directions.append(eigenvectors[[0, -1]])
+    return np.vstack(directions)
 
-
+# %% ../../nbs/04_selection/450_groups.ipynb #8ccbf758
 def densest_points(sample: Sample, seen: Whitened) -> list[Nearness]:
     """Scores for nearness to the rows that have the closest neighbours, relative to their distance from the rest."""
     U = seen.U
     anchors = U[sample.rng.choice(len(U), min(ANCHORS, len(U)), replace=False)]
-    distances = squared_norms(U) - 2 * anchors @ U.T + squared_norms(anchors)[:, None]
-    rank = min(int(GROUP_SIZES[1] * sample.contamination * sample.size) + 3, len(U) - 1)
-    radii = np.partition(distances, rank, axis=1)[:, [rank]]
-    pulls = squared_norms((distances <= radii).astype(U.dtype) @ weighted(seen.slope, U))
-    merit = pulls / (radii[:, 0] / (distances.mean(axis=1) + 1e-30) + 0.01)
-    return [Nearness(seen.basis, anchor.astype(float)) for anchor in anchors[np.argsort(-merit)[:6]]]
+    squared_distances = squared_norms(U) - 2 * anchors @ U.T + squared_norms(anchors)[:, None]
+    neighbours = int(BALL_SIZE * sample.contamination * sample.size) + LEAST_NEIGHBOURS
+    neighbours = min(neighbours, len(U) - 1)
+    squared_radii = np.partition(squared_distances, neighbours, axis=1)[:, neighbours]
+    in_ball = squared_distances <= squared_radii[:, None]
+    gradients = in_ball.astype(U.dtype) @ weighted(seen.slope, U)
+    relative_radii = squared_radii / (squared_distances.mean(axis=1) + TINY_SINGLE)
+    merit = squared_norms(gradients) / (relative_radii + RADIUS_OFFSET)
+    best = np.argsort(-merit)[:ANCHORS_KEPT]
+    return [Nearness(seen.basis, anchor.astype(float)) for anchor in anchors[best]]
 
 # %% ../../nbs/04_selection/450_groups.ipynb #ae26a65c
 def _positions(seen: Whitened, axes: Array) -> tuple[list[Position], Array]:
     """For each axis, the scores of its upper end, its lower end and both, and their values on the kept rows."""
-    axes = axes / (np.linalg.norm(axes, axis=1, keepdims=True) + 1e-30)
+    axes = axes / (np.linalg.norm(axes, axis=1, keepdims=True) + TINY_SINGLE)
     along = axes @ seen.U.T
-    centres = np.median(along[:, :: len(seen.U) // 500 + 1], axis=1)
+    stride = len(seen.U) // MEDIAN_ROWS + 1
+    centres = np.median(along[:, ::stride], axis=1)
     along -= centres[:, None]
     pairs = list(zip(axes @ seen.basis.T, centres.tolist(), strict=True))
-    scores = [Position(direction, centre, False) for direction, centre in pairs]
-    scores += [Position(-direction, -centre, False) for direction, centre in pairs]
-    scores += [Position(direction, centre, True) for direction, centre in pairs]
-    return scores, np.vstack([along, -along, abs(along)])
+    upper = [Position(direction, centre, both=False) for direction, centre in pairs]
+    lower = [Position(-direction, -centre, both=False) for direction, centre in pairs]
+    both = [Position(direction, centre, both=True) for direction, centre in pairs]
+    return [*upper, *lower, *both], np.vstack([along, -along, abs(along)])
 
 
 def _largest(values: Array, sizes: list[int]) -> Array:
@@ -173,53 +234,71 @@ def _largest(values: Array, sizes: list[int]) -> Array:
     return np.vstack([values > ordered[:, [-size - 1]] for size in sizes])
 
 
-def _distinct(groups: Array, merit: Array) -> Array:
+def _distinct(groups: Array, merit: Array) -> list[int]:
     """The best groups, skipping any that shares half of its rows with a better one."""
     found: list[int] = []
-    merit, sizes = merit.copy(), groups.sum(axis=1)
+    merit = merit.copy()
+    sizes = groups.sum(axis=1)
     while len(found) < GROUPS_TRIED and merit.max() > -np.inf:
         best = int(np.argmax(merit))
         found.append(best)
-        merit[2 * groups[:, groups[best]].sum(axis=1) >= np.minimum(sizes, sizes[best])] = -np.inf
-    return np.array(found)
+        shared_rows = groups[:, groups[best]].sum(axis=1)
+        overlapping = 2 * shared_rows >= np.minimum(sizes, sizes[best])
+        merit[overlapping] = -np.inf
+    return found
 
 # %% ../../nbs/04_selection/450_groups.ipynb #93df12cf
 def refined(seen: Whitened, axes: Array, sizes: list[int]) -> Array:
     """The best directions, and the change in the fit without each one's group, which separates that group better."""
-    found = influence_of(seen, _largest(_positions(seen, axes)[1], sizes))
-    best = np.argsort(-found.gain)[: 12 if seen.wide else 4]
-    return np.vstack([axes[np.unique(best % len(axes))], found.change[best]])
+    _, values = _positions(seen, axes)
+    influence = influence_of(seen, _largest(values, sizes))
+    count = WIDE_GROUPS_REFINED if seen.wide else GROUPS_REFINED
+    best_groups = np.argsort(-influence.gain)[:count]
+    best_axes = np.unique(best_groups % len(axes))  # The groups cycle through the axes.
+    return np.vstack([axes[best_axes], influence.change[best_groups]])
 
 
-def _sizes(sample: Sample, seen: Whitened) -> list[int]:
-    most = sample.contamination * sample.size
-    return [max(1, min(int(size * most), (len(seen.U) - 1) // 2)) for size in GROUP_SIZES]
+def _sizes(sample: Sample, seen: Whitened, shares: Sequence[float]) -> list[int]:
+    """Numbers of rows, from shares of the stated bound. Each is at least 1, and under half of the kept rows."""
+    bound = sample.contamination * sample.size
+    minority = (len(seen.U) - 1) // 2
+    return [max(1, min(int(share * bound), minority)) for share in shares]
 
 
 def _best_cuts(sample: Sample, seen: Whitened, scores: Sequence[Position | Nearness], values: Array) -> list[Cut]:
-    groups, cuts = _largest(values, _sizes(sample, seen)), []
-    found = influence_of(seen, groups)
+    """Cuts for the most influential groups of rows with high scores. `values` has a line for each score."""
+    groups = _largest(values, _sizes(sample, seen, GROUP_SIZES))
+    influence = influence_of(seen, groups)
     # Of two groups with the same gain, the one with less leverage leaves the better fit.
-    for number in _distinct(groups, found.gain / (0.5 + found.leverage) ** 0.25):
-        if found.gain[number] > seen.chance / 2 and groups[number].any():
-            own, members = values[number % len(scores)], groups[number]
-            edge = (float(own[members].min()) + max(float(own[~members].max()), 0.0)) / 2
-            cuts.append(Cut(scores[number % len(scores)], np.array([edge])))
+    merit = influence.gain / (LEVERAGE_OFFSET + influence.leverage) ** LEVERAGE_POWER
+    cuts = []
+    for group in _distinct(groups, merit):
+        members = groups[group]
+        if influence.gain[group] > REFIT_GAIN * seen.chance and members.any():
+            score = group % len(scores)  # The groups cycle through the scores.
+            lowest_inside = float(values[score][members].min())
+            highest_outside = max(float(values[score][~members].max()), 0.0)
+            limit = (lowest_inside + highest_outside) / 2
+            cuts.append(Cut(scores[score], np.array([limit])))
     return cuts
 
-
+# %% ../../nbs/04_selection/450_groups.ipynb #825ae7d6
 def point_mass(sample: Sample, fit: Candidate) -> list[Cut]:
     """A cut that removes the most influential ball found, if it may be influential enough to remove."""
     seen = whitened(sample, fit)
     points = densest_points(sample, seen)
-    values = [1 / (squared_norms(seen.U - point.centre.astype(np.float32)) + 1e-30) for point in points]
-    return _best_cuts(sample, seen, points, np.array(values))[:1]
+    squared_distances = np.array([squared_norms(seen.U - point.centre.astype(np.float32)) for point in points])
+    nearness = 1 / (squared_distances + TINY_SINGLE)
+    return _best_cuts(sample, seen, points, nearness)[:1]
 
 
 def influential_groups(sample: Sample, fit: Candidate) -> list[Cut]:
     """Cuts that remove the few most influential half-spaces."""
     seen = whitened(sample, fit)
-    axes, sizes = moment_directions(sample, seen), _sizes(sample, seen)
-    for _ in range(2 if seen.wide else 1):
-        axes = refined(seen, axes, sizes[2::2])
-    return _best_cuts(sample, seen, *_positions(seen, axes))
+    axes = moment_directions(sample, seen)
+    sizes = _sizes(sample, seen, REFINING_SIZES)
+    refinements = WIDE_REFINEMENTS if seen.wide else 1
+    for _ in range(refinements):
+        axes = refined(seen, axes, sizes)
+    scores, values = _positions(seen, axes)
+    return _best_cuts(sample, seen, scores, values)

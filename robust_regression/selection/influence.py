@@ -10,7 +10,6 @@ __all__ = ['suspects', 'without_group', 'remove_groups']
 
 # %% ../../nbs/04_selection/460_influence.ipynb #d121ffc7
 from collections.abc import Iterable, Iterator
-from functools import partial
 
 from ..filtering.weights import Weights
 from .concentration import concentrate
@@ -26,30 +25,45 @@ from robust_regression.selection.labels import (
 from .sample import Candidate, Sample, chance_gain, gain_of
 from robust_regression.selection.settings import (
     MOST_STEPS,
+    NARROWING_GAIN,
 )
 from ..spectral.moments import DENSE_LIMIT
 
 # %% ../../nbs/04_selection/460_influence.ipynb #2e9dee39
-def suspects(sample: Sample, fit: Candidate, starts: list[Candidate], spared: list[Candidate]) -> Iterator[Candidate]:
-    """Fits that each leave out one more group, the most suspect first. Doubtful groups are added to `spared`."""
-    needed = chance_gain(sample, fit)
-    cuts = influential_groups(sample, fit)
-    if not sample.family.tails:
-        cuts += point_mass(sample, fit)  # A regression has tried that as an initial estimate.
-    refits = [sample.refit(fit, cut) for cut in cuts]
-    if sample.family.tails or sample.rows.width > DENSE_LIMIT:
-        yield from refits  # With so many columns, a classifier would have fitted a real subgroup.
-        return
-    refits += extreme_log_odds(sample, fit, [fit, *starts])
-    refits = [refit for refit in refits if gain_of(sample, refit, fit) > needed / 4]
-    pure = filter(partial(is_pure, sample, fit), [purified(sample, fit, refit) for refit in refits])
-    for refit in sorted(pure, key=partial(group_log_ratio, sample, fit), reverse=True):
+def _mislabelled(
+    sample: Sample, fit: Candidate, refits: list[Candidate], spared: list[Candidate]
+) -> Iterator[Candidate]:
+    """The fits without a group that looks mislabelled: first the pure groups, and then the mixed ones."""
+    least_gain = NARROWING_GAIN * chance_gain(sample, fit)
+    promising = [refit for refit in refits if gain_of(sample, refit, fit) > least_gain]
+
+    narrowed = [purified(sample, fit, refit) for refit in promising]
+    pure = [refit for refit in narrowed if is_pure(sample, fit, refit)]
+    pure.sort(key=lambda refit: group_log_ratio(sample, fit, refit), reverse=True)
+    for refit in pure:
         if looks_mislabelled(sample, fit, refit):
             yield refit
         else:
             spared.append(refit)
-    refits.sort(key=lambda refit: -gain_of(sample, refit, fit))
-    yield from filter(partial(explains_misfit, sample, fit), refits)
+
+    promising.sort(key=lambda refit: gain_of(sample, refit, fit), reverse=True)
+    for refit in promising:
+        if explains_misfit(sample, fit, refit):
+            yield refit
+
+
+def suspects(sample: Sample, fit: Candidate, starts: list[Candidate], spared: list[Candidate]) -> Iterable[Candidate]:
+    """Fits that each leave out one more group, the most suspect first. Doubtful groups are added to `spared`."""
+    cuts = influential_groups(sample, fit)
+    if not sample.family.tails:
+        cuts += point_mass(sample, fit)  # A regression has tried that as an initial estimate.
+    refits = [sample.refit(fit, cut) for cut in cuts]
+    if sample.family.tails:
+        return refits
+    if sample.rows.width > DENSE_LIMIT:
+        return refits  # With so many columns, a classifier would have fitted a real subgroup.
+    refits += extreme_log_odds(sample, fit, [fit, *starts])
+    return _mislabelled(sample, fit, refits, spared)
 
 # %% ../../nbs/04_selection/460_influence.ipynb #f5270bc1
 def without_group(sample: Sample, fit: Candidate, suspects: Iterable[Candidate]) -> Candidate | None:
@@ -70,5 +84,6 @@ def remove_groups(sample: Sample, fit: Candidate, starts: list[Candidate]) -> tu
         without = without_group(sample, fit, suspects(sample, fit, starts, spared))
         if without is None:
             break
-        fit, starts = without, []
+        fit = without
+        starts = []  # The initial estimates serve only the first search.
     return fit, spared

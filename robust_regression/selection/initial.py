@@ -40,11 +40,15 @@ def central_estimate(sample: Sample, plain: Candidate) -> Candidate:
 
 def without_dominant_rows(sample: Sample, fit: Candidate) -> Candidate:
     """A regression, with a cut of the rows whose leverage with respect to its own rows is over 1."""
-    if not (sample.family.tails and isinstance(fit.curvature, DenseCurvature)) or is_small(sample):
+    dense_regression = sample.family.tails and isinstance(fit.curvature, DenseCurvature)
+    if not dense_regression or is_small(sample):
         return fit
-    cut = Cut(SketchScore(None, whitening_basis(sample, fit)), np.ones(1))
+    leverage = SketchScore(None, whitening_basis(sample, fit))
+    cut = Cut(leverage, np.ones(1))
     allowed = cut(sample.tile)
-    return replace(fit, cuts=(cut,)) if not allowed.all() and sample.affords(allowed) else fit
+    if allowed.all() or not sample.affords(allowed):
+        return fit
+    return replace(fit, cuts=(cut,))
 
 # %% ../../nbs/04_selection/430_initial.ipynb #a7d6a7d1
 def initial_estimates(sample: Sample, plain: Candidate) -> list[Candidate]:
@@ -52,8 +56,10 @@ def initial_estimates(sample: Sample, plain: Candidate) -> list[Candidate]:
     if is_small(sample):
         return elemental_estimates(sample, plain)
     central = without_dominant_rows(sample, central_estimate(sample, plain))
-    cuts = point_mass(sample, plain) if sample.contamination and sample.family.tails else []
-    return [*(sample.fit(cut(sample.tile), plain.theta) for cut in cuts), central]
+    if not (sample.contamination and sample.family.tails):
+        return [central]
+    without_mass = [sample.fit(cut(sample.tile), plain.theta) for cut in point_mass(sample, plain)]
+    return [*without_mass, central]
 
 # %% ../../nbs/04_selection/430_initial.ipynb #1c4063d2
 def is_small(sample: Sample) -> bool:
@@ -63,13 +69,14 @@ def is_small(sample: Sample) -> bool:
 
 
 def elemental_estimates(sample: Sample, plain: Candidate) -> list[Candidate]:
-    """Least trimmed squares at the stated bound, and then at larger ones."""
+    """Least trimmed squares at the stated bound, and then at the largest one."""
     rows = np.flatnonzero(sample.usable)
-    targets = sample.tile.y - sample.tile.predict(np.zeros(sample.rows.width))
+    offsets = sample.tile.predict(np.zeros(sample.rows.width))
+    targets = sample.tile.y - offsets
+    # The search takes a stack of tables, which here has one table.
+    subsets = best_subsets(sample.tile.Z[None, rows], targets[None, rows], np.array([len(rows)]), sample.contamination)
     estimates = []
-    for [subset] in best_subsets(
-        sample.tile.Z[None, rows], targets[None, rows], np.array([len(rows)]), sample.contamination
-    ):
+    for [subset] in subsets:
         kept = np.zeros(sample.size)
         kept[rows] = subset
         estimates.append(sample.fit(kept, plain.theta))

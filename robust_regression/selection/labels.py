@@ -20,27 +20,41 @@ from ..rows.tiles import Tile
 from .lack_of_fit import nonlinearity
 from .sample import Candidate, Sample, gain_of
 from .scores import Nearness, Position, quantile
-from .settings import END_SHARE, MIXED_GAIN, PURITY, SIGNIFICANCE
+from robust_regression.selection.settings import (
+    END_GAIN,
+    END_SHARE,
+    END_STEPS,
+    MIXED_GAIN,
+    NARROWING_STEPS,
+    PURE_GAIN,
+    PURITY,
+    SIGNIFICANCE,
+)
 
 # %% ../../nbs/04_selection/458_labels.ipynb #3aba1734
 def _along(sample: Sample, direction: Array) -> Position:
-    return Position(direction, quantile(sample.tile.Z @ direction, 0.5), both=False)
+    """The score for how far a row lies beyond the median, along a direction."""
+    median = quantile(sample.tile.Z @ direction, 0.5)
+    return Position(direction, median, both=False)
+
+
+def _without_end(sample: Sample, fit: Candidate, start: Candidate, sign: int) -> Candidate:
+    """The fit without the rows whose log-odds are highest or, if `sign` is -1, lowest."""
+    without = start
+    for _ in range(END_STEPS):
+        position = _along(sample, sign * without.theta)
+        limit = quantile(position(sample.tile)[fit.kept > 0], 1 - sample.contamination)
+        without = sample.refit(fit, Cut(position, np.array([limit])))
+        if gain_of(sample, without, fit) < END_GAIN:
+            break
+    return without
 
 
 def extreme_log_odds(sample: Sample, fit: Candidate, starts: list[Candidate]) -> list[Candidate]:
     """For two classes, fits that each lack the rows at one end of their own log-odds."""
-    found = []
-    for start in starts if sample.family.classes == 2 else []:
-        for sign in 1, -1:
-            without = start
-            for _ in range(3):
-                position = _along(sample, sign * without.theta)
-                limit = quantile(position(sample.tile)[fit.kept > 0], 1 - sample.contamination)
-                without = sample.refit(fit, Cut(position, np.array([limit])))
-                if gain_of(sample, without, fit) < 1:
-                    break
-            found.append(without)
-    return found
+    if sample.family.classes != 2:
+        return []
+    return [_without_end(sample, fit, start, sign) for start in starts for sign in (1, -1)]
 
 # %% ../../nbs/04_selection/458_labels.ipynb #c8500240
 def _pure_end(sample: Sample, score: Callable[[Tile], Array], label: int, kept: Array, most: int) -> Cut:
@@ -48,30 +62,37 @@ def _pure_end(sample: Sample, score: Callable[[Tile], Array], label: int, kept: 
     values = np.where(kept, score(sample.tile), 0)
     order = np.argsort(-values)[: most + 1]
     lead = np.cumsum((sample.classes[order] == label) - PURITY)[:-1]
-    last = int(np.argmax(np.where(np.diff(values[order]) < 0, lead, -np.inf)))
-    return Cut(score, np.array([values[order[last : last + 2]].mean()]))
+    ordered = values[order]
+    can_end = np.diff(ordered) < 0  # A cut cannot separate rows with equal scores.
+    last = int(np.argmax(np.where(can_end, lead, -np.inf)))
+    limit = ordered[last : last + 2].mean()
+    return Cut(score, np.array([limit]))
 
 
 def surplus_label(sample: Sample, fit: Candidate, members: Array) -> tuple[int, float]:
     """The label that most exceeds its expected count in some rows, and that excess as a share of its greatest value."""
     expected = sample.family.mean(fit.prediction[members]).sum(axis=0)
-    found = np.bincount(sample.classes[members], minlength=sample.family.classes)
-    shares = (found - expected) / (members.sum() - expected + 1)
-    return int(np.argmax(shares)), float(shares.max())
+    observed = np.bincount(sample.classes[members], minlength=sample.family.classes)
+    excess = (observed - expected) / (members.sum() - expected + 1)
+    return int(np.argmax(excess)), float(excess.max())
 
 
 def purified(sample: Sample, fit: Candidate, without: Candidate) -> Candidate:
     """The fit without the group of nearly one label that overlaps the group which `without` lacks."""
-    kept, members, cut = fit.kept > 0, fit.kept > without.kept, without.cuts[-1]
+    kept = fit.kept > 0
+    members = fit.kept > without.kept
+    cut = without.cuts[-1]
     label, _ = surplus_label(sample, without, members)
     most = int(sample.trimmed_share * sample.size) + 1
     if isinstance(cut.score, Nearness) or sample.family.classes > 2:
         return sample.refit(fit, _pure_end(sample, cut.score, label, kept, most))
     theta = np.zeros_like(fit.theta)
-    for _ in range(2):
+    other_label = kept & (sample.classes != label)
+    for _ in range(NARROWING_STEPS):
         # A logistic regression finds the plane between the group and the rows that have the other label.
-        theta = sample.fit(members | kept & (sample.classes != label), theta).theta
-        cut = _pure_end(sample, _along(sample, theta if label else -theta), label, kept, most)
+        theta = sample.fit(members | other_label, theta).theta
+        towards_label = theta if label else -theta
+        cut = _pure_end(sample, _along(sample, towards_label), label, kept, most)
         members = kept & (cut(sample.tile) == 0)
     return sample.refit(fit, cut)
 
@@ -79,25 +100,36 @@ def purified(sample: Sample, fit: Candidate, without: Candidate) -> Candidate:
 def is_pure(sample: Sample, fit: Candidate, without: Candidate) -> bool:
     """Whether nearly all of the group that `without` lacks has one unexpected label."""
     members = fit.kept > without.kept
-    return bool(members.any() and surplus_label(sample, without, members)[1] >= PURITY)
+    if not members.any():
+        return False
+    _, excess = surplus_label(sample, without, members)
+    return excess >= PURITY
 
 
 def looks_mislabelled(sample: Sample, fit: Candidate, without: Candidate) -> bool:
     """Whether a pure group is a point mass, lies where its label is least likely, or costs the other rows much."""
+    if isinstance(without.cuts[-1].score, Nearness):
+        return True
     members = fit.kept > without.kept
-    chances = sample.family.mean(without.prediction)[:, surplus_label(sample, without, members)[0]]
-    at_end = np.mean(chances[~members] < np.median(chances[members])) <= END_SHARE
-    return bool(isinstance(without.cuts[-1].score, Nearness) or at_end or gain_of(sample, without, fit) > members.sum())
+    label, _ = surplus_label(sample, without, members)
+    probability = sample.family.mean(without.prediction)[:, label]
+    share_less_likely = np.mean(probability[~members] < np.median(probability[members]))
+    if share_less_likely <= END_SHARE:
+        return True
+    return bool(gain_of(sample, without, fit) > PURE_GAIN * members.sum())
 
 
 def explains_misfit(sample: Sample, fit: Candidate, without: Candidate) -> bool:
     """Whether a group of mixed labels clearly worsens the fit to the other rows, and the model fits those rows."""
-    harmful = gain_of(sample, without, fit) > MIXED_GAIN * np.sum(fit.kept > without.kept)
+    members = fit.kept > without.kept
+    harmful = gain_of(sample, without, fit) > MIXED_GAIN * members.sum()
     return bool(harmful and nonlinearity(sample, without) < SIGNIFICANCE)
 
-
+# %% ../../nbs/04_selection/458_labels.ipynb #b2df679b
 def group_log_ratio(sample: Sample, fit: Candidate, without: Candidate) -> float:
     """The log-likelihood ratio for giving a group its own label frequencies."""
     members = fit.kept > without.kept
-    own = members.sum() * special.entr(np.bincount(sample.classes[members]) / members.sum()).sum()
-    return gain_of(sample, without, fit) + float(fit.losses[members].sum() - own)
+    frequencies = np.bincount(sample.classes[members]) / members.sum()
+    own_loss = members.sum() * special.entr(frequencies).sum()
+    group_gain = float(fit.losses[members].sum() - own_loss)
+    return gain_of(sample, without, fit) + group_gain

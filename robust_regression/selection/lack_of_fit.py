@@ -14,41 +14,55 @@ import math
 import numpy as np
 from scipy import sparse
 
+from ..numerics import ratio
 from ..rows.blocks import Array
 from .groups import whitening_basis
 from .sample import Candidate, Sample
 from .scores import Position
-from .settings import DIRECTIONS, SIGNIFICANCE, SMALL_ROWS
+from robust_regression.selection.settings import (
+    DIRECTIONS,
+    FEATURE_LIMIT,
+    MEDIAN_ROWS,
+    SIGNIFICANCE,
+    SKEW_QUANTILES,
+    SMALL_ROWS,
+    STEP_QUANTILES,
+)
 from ..spectral.moments import gram, weighted, whitening
 
 # %% ../../nbs/04_selection/455_lack_of_fit.ipynb #26925704
 def _bounded(Z: Array) -> Array:
     """Columns about their medians, over their mean absolute deviations, and with extreme values clipped."""
-    Z = Z - np.median(Z[:: len(Z) // 500 + 1], axis=0)
-    return np.asarray(np.clip(Z / (np.mean(abs(Z), axis=0) + 1e-300), -8, 8))
+    stride = len(Z) // MEDIAN_ROWS + 1
+    centred = Z - np.median(Z[::stride], axis=0)
+    standardised = ratio(centred, np.mean(abs(centred), axis=0))
+    return np.asarray(np.clip(standardised, -FEATURE_LIMIT, FEATURE_LIMIT))
 
 
 def bounded_features(sample: Sample, fit: Candidate) -> Array:
     """The kept rows' features, or their leading directions, about their medians and with extreme values clipped."""
-    Z, rows = sample.tile.Z, np.flatnonzero(fit.kept)
+    Z = sample.tile.Z
     if sparse.issparse(Z) or Z.shape[1] > DIRECTIONS:
         Z = Z @ whitening_basis(sample, fit)[:, :DIRECTIONS]
-    return _bounded(Z[rows])
+    return _bounded(Z[np.flatnonzero(fit.kept)])
 
 
 def lack_of_fit(sample: Sample, fit: Candidate) -> float:
     """How well the features predict the signs and sizes of the kept residuals beyond chance, from 0 to about 1."""
     if sample.size <= max(2 * sample.rows.width, SMALL_ROWS):
         return 0.0  # There are too few rows to tell.
-    Z, rows = bounded_features(sample, fit), fit.kept > 0
+    Z = bounded_features(sample, fit)
+    rows = fit.kept > 0
     signs = sample.family.signs(fit.prediction[rows], sample.tile.y[rows])
     if fit.penalty:
         # A penalty leaves the linear terms something to explain, which is no lack of fit.
         signs[:, 0] -= Z @ np.linalg.lstsq(Z, signs[:, 0])[0]
     columns = np.hstack([np.ones((len(Z), 1)), Z, abs(Z)])
     frame = whitening(gram(columns))
-    predicted = columns @ frame.restore(frame.whiten(columns.T @ signs))
-    agreement = np.mean(np.sign(predicted - np.median(predicted, axis=0)) * (signs - signs.mean(axis=0)), axis=0)
+    coefficients = frame.restore(frame.whiten(columns.T @ signs))  # Least squares, for both signs at once.
+    predicted = columns @ coefficients
+    predicted_signs = np.sign(predicted - np.median(predicted, axis=0))
+    agreement = np.mean(predicted_signs * (signs - signs.mean(axis=0)), axis=0)
     freedom = frame.size * np.mean(signs**2, axis=0).sum()
     by_chance = 2 / np.pi * (freedom + SIGNIFICANCE * math.sqrt(2 * freedom)) / len(Z)
     return math.sqrt(max(agreement @ agreement - by_chance, 0))
@@ -56,43 +70,54 @@ def lack_of_fit(sample: Sample, fit: Candidate) -> float:
 # %% ../../nbs/04_selection/455_lack_of_fit.ipynb #056b48e0
 def bend(sample: Sample, fit: Candidate) -> float:
     """How far the kept rows are curved beyond chance, along the directions in which the fit removed groups."""
-    rows, largest = fit.kept > 0, 0.0
+    rows = fit.kept > 0
     residuals = sample.family.centred(fit.prediction[rows], sample.tile.y[rows])
     # A chi-square with two degrees of freedom has a mean of 2 and a standard deviation of 2.
     by_chance = 2 * (1 + SIGNIFICANCE) / len(residuals)
+    largest = 0.0
     for cut in fit.cuts:
         if isinstance(cut.score, Position):
-            powers = np.vander(_bounded((sample.tile.Z @ cut.score.direction)[rows]), 4, increasing=True)
-            line, cubic = (_residual_sum(columns, residuals) for columns in (powers[:, :2], powers))
-            largest = max(largest, (line - cubic) / (line + 1e-300) - by_chance)
+            position = _bounded((sample.tile.Z @ cut.score.direction)[rows])
+            powers = np.vander(position, 4, increasing=True)
+            about_line = _residual_sum(powers[:, :2], residuals)
+            about_cubic = _residual_sum(powers, residuals)
+            partial_r_squared = ratio(about_line - about_cubic, about_line)
+            largest = max(largest, partial_r_squared - by_chance)
     return math.sqrt(largest)
 
 
 def _residual_sum(columns: Array, values: Array) -> float:
-    return float(np.sum((values - columns @ np.linalg.lstsq(columns, values)[0]) ** 2))
+    """The residual sum of squares of a least squares fit."""
+    coefficients = np.linalg.lstsq(columns, values)[0]
+    return float(np.sum((values - columns @ coefficients) ** 2))
 
 # %% ../../nbs/04_selection/455_lack_of_fit.ipynb #edb859fd
 def score_test(linear: Array, added: Array, residuals: Array) -> float:
     """The score statistic for adding some columns to a model, in standard errors above its expectation."""
     scores = weighted(residuals, np.hstack([np.ones((len(linear), 1)), linear, added]))
-    moment, total = gram(scores), scores.sum(axis=0)
-    larger, smaller = (whitening(moment[:k, :k]).whiten(total[:k]) for k in (len(total), linear.shape[1] + 1))
+    moment = gram(scores)
+    total = scores.sum(axis=0)
+    original = slice(linear.shape[1] + 1)
+    larger = whitening(moment).whiten(total)
+    smaller = whitening(moment[original, original]).whiten(total[original])
     freedom = max(len(larger) - len(smaller), 1)
     return float(larger @ larger - smaller @ smaller - freedom) / math.sqrt(2 * freedom)
 
 
 def nonlinearity(sample: Sample, fit: Candidate) -> float:
     """The score statistic on the kept rows, for a change of slope at each feature's median and a step at its ends."""
-    Z, rows = bounded_features(sample, fit), fit.kept > 0
-    low, high = np.quantile(Z, [0.1, 0.9], axis=0)
-    added = np.hstack([abs(Z), np.sign(Z - np.clip(Z, low, high))])
-    return score_test(Z, added, sample.family.signs(fit.prediction[rows], sample.tile.y[rows])[:, 0])
+    Z = bounded_features(sample, fit)
+    rows = fit.kept > 0
+    low, high = np.quantile(Z, STEP_QUANTILES, axis=0)
+    steps = np.sign(Z - np.clip(Z, low, high))
+    residual_signs = sample.family.signs(fit.prediction[rows], sample.tile.y[rows])[:, 0]
+    return score_test(Z, np.hstack([abs(Z), steps]), residual_signs)
 
 # %% ../../nbs/04_selection/455_lack_of_fit.ipynb #559ee957
 def skewness(residuals: Array) -> float:
     """The absolute value of Bowley's skewness, from the 15%, 50% and 85% quantiles."""
-    low, middle, high = np.quantile(residuals, [0.15, 0.5, 0.85])
-    return float(abs(low + high - 2 * middle) / (high - low + 1e-300))
+    low, middle, high = np.quantile(residuals, SKEW_QUANTILES)
+    return float(ratio(abs(low + high - 2 * middle), high - low))
 
 
 def heteroscedasticity(residuals: Array, change: Array) -> float:

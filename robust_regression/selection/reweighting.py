@@ -9,7 +9,8 @@ from __future__ import annotations
 __all__ = ['tail_end', 'secondary_modes', 'mode_cuts', 'within_tails', 'reweight']
 
 # %% ../../nbs/04_selection/470_reweighting.ipynb #07822148
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,30 +19,50 @@ from ..rows.blocks import Array
 from .concentration import iterate, misfit_of, within_cutoff
 from .sample import Candidate, Sample
 from .scores import InModes, side_of
-from .settings import CUTOFF, FIRST_GAP, GAP, SIGNIFICANCE, SMALL_ROWS
+from robust_regression.selection.settings import (
+    CUTOFF,
+    FIRST_GAP,
+    GAP,
+    MODE_EDGES,
+    MODE_EXCESS,
+    SIGNIFICANCE,
+    SMALL_ROWS,
+)
 
 # %% ../../nbs/04_selection/470_reweighting.ipynb #f34a3cd2
-def tail_end(distances: Array, gap: float = GAP) -> Any:
+def tail_end(distances: Array, gap: float = GAP) -> Array:
     """The far end of the first gap of this ratio that begins beyond 1. Each row of `distances` may be a tail."""
-    outer = np.ones((*distances.shape[:-1], distances.shape[-1] + 2))
-    outer[..., 1:-1], outer[..., -1] = np.sort(np.maximum(distances, 1)), np.inf
-    first = np.argmax(outer[..., 1:] > gap * outer[..., :-1], axis=-1)
-    return np.take_along_axis(outer, first[..., None], -1)[..., 0] * gap
+    # A 1 before the distances and an infinity after them give every tail a start and a gap.
+    ordered = np.ones((*distances.shape[:-1], distances.shape[-1] + 2))
+    ordered[..., 1:-1] = np.sort(np.maximum(distances, 1))
+    ordered[..., -1] = np.inf
+    before_gap = ordered[..., 1:] > gap * ordered[..., :-1]
+    first = np.argmax(before_gap, axis=-1)
+    last_in_tail: Array = np.take_along_axis(ordered, first[..., None], -1)[..., 0]
+    return last_in_tail * gap
 
 # %% ../../nbs/04_selection/470_reweighting.ipynb #c6cdc876
 def secondary_modes(residuals: Array, least: float) -> list[float]:
     """The ends of each interval of one tail that holds `least` more rows than an interval nearer the fit allows."""
-    edges = CUTOFF * GAP ** (np.arange(-3, 60) / 2)
+    edges = CUTOFF * GAP ** (np.arange(*MODE_EDGES) / 2)
     beyond = len(residuals) - np.searchsorted(np.sort(residuals), edges)
     counts = beyond[:-2] - beyond[2:]  # The bins overlap by half.
+    centres = edges[1:-1]
     fewest = np.maximum(np.minimum.accumulate(counts), 1)
-    rising = (counts > fewest) & (edges[1:-1] >= CUTOFF)
+    rising = (counts > fewest) & (centres >= CUTOFF)
+    runs = np.flatnonzero(np.diff(np.r_[False, rising, False])).reshape(-1, 2)
     ends: list[float] = []
-    for first, last in np.flatnonzero(np.diff(np.r_[False, rising, False])).reshape(-1, 2):
-        expected = fewest[first] * GAP
-        if counts[first:last].max() > expected + max(SIGNIFICANCE * np.sqrt(expected), least):
-            low, high = max(edges[first], CUTOFF), edges[last + 1]
-            ends = [*ends[:-1], high] if ends and low <= ends[-1] else [*ends, low, high]
+    for start, stop in runs:
+        expected = MODE_EXCESS * fewest[start]
+        margin = max(SIGNIFICANCE * np.sqrt(expected), least)
+        if counts[start:stop].max() <= expected + margin:
+            continue
+        low = max(edges[start], CUTOFF)
+        high = edges[stop + 1]
+        if ends and low <= ends[-1]:
+            ends[-1] = high  # This mode touches the previous one, so they are joined.
+        else:
+            ends += [low, high]
     return ends
 
 
@@ -58,7 +79,8 @@ def mode_cuts(sample: Sample, fit: Candidate) -> tuple[Cut, ...]:
     edges = np.full((2, max(map(len, found))), np.inf)
     for each, ends in enumerate(found):
         edges[each, : len(ends)] = np.square(ends) * variance / 2
-    return (Cut(InModes(sample.loss, fit.theta, edges, sided=True), np.zeros(1)),)
+    in_modes = InModes(sample.loss, fit.theta, edges, sided=True)
+    return (Cut(in_modes, np.zeros(1)),)
 
 # %% ../../nbs/04_selection/470_reweighting.ipynb #f1631a17
 def within_tails(sample: Sample, fit: Candidate, gap: float = GAP) -> tuple[Weights, Array]:
@@ -66,14 +88,19 @@ def within_tails(sample: Sample, fit: Candidate, gap: float = GAP) -> tuple[Weig
     cuts = (*fit.cuts, *mode_cuts(sample, fit))
     uncut = Weights(cuts)(sample.tile) > 0
     variance = sample.family.dispersion(fit.kept_variance)
-    least = CUTOFF**2 * variance / 2
-    residuals = np.sqrt(misfit_of(sample, fit, np.full(2, least), variance)(sample.tile))
+    least_cutoff = CUTOFF**2 * variance / 2
+    misfit = misfit_of(sample, fit, np.full(2, least_cutoff), variance)
+    distances = np.sqrt(misfit(sample.tile))  # Absolute residuals, in multiples of the least cutoff.
     side = side_of(sample.loss, sample.tile, fit.prediction, 2, sided=True)
-    cutoffs = np.array([least * tail_end(residuals[uncut & (side == each)], gap) ** 2 for each in (0, 1)])
-    return within_cutoff(sample, misfit_of(sample, fit, cutoffs, variance), cuts if sample.affords(uncut) else fit.cuts)
+    tail_ends = np.array([tail_end(distances[uncut & (side == each)], gap) for each in (0, 1)])
+    cutoffs = least_cutoff * tail_ends**2
+    if not sample.affords(uncut):
+        cuts = fit.cuts  # The budget does not allow the modes to be removed.
+    return within_cutoff(sample, replace(misfit, cutoffs=cutoffs), cuts)
 
 
 def reweight(sample: Sample, fit: Candidate, first_gap: float = FIRST_GAP) -> Candidate:
     """The reweighted estimate from a fit. It keeps the fit's cuts."""
     weights, kept = within_tails(sample, fit, first_gap)
-    return iterate(sample, sample.fit(kept, fit.theta, weights, fit.cuts), lambda fit: within_tails(sample, fit))
+    first_step = sample.fit(kept, fit.theta, weights, fit.cuts)
+    return iterate(sample, first_step, partial(within_tails, sample))

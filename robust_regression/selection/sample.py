@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Candidate', 'effective_coefficients', 'Sample', 'distance', 'loss_ratio', 'gain_of', 'chance_gain']
+__all__ = ['Candidate', 'effective_coefficients', 'Sample', 'distance', 'loss_ratio', 'gain_of', 'pearson_dispersion',
+           'chance_gain']
 
 # %% ../../nbs/04_selection/425_sample.ipynb #9bc3d049
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ import numpy as np
 from ..families.base import Family
 from ..filtering.weights import Budget, Cut, Weights, class_of
 from ..losses import curvature_diagonal, curvature_times
+from ..numerics import TINY, ratio
 from ..rows.blocks import Array
 from ..rows.survey import row_magnitudes
 from ..rows.tiles import Fixed, HeldRows
@@ -54,35 +56,49 @@ class Candidate:
 # %% ../../nbs/04_selection/425_sample.ipynb #fab1dce9
 def effective_coefficients(curvature: Curvature) -> float:
     """A fit's degrees of freedom, from the diagonal of its Hessian."""
-    shrinkage = curvature.diagonal / (curvature.diagonal + curvature.penalty + 1e-300)
+    shrinkage = ratio(curvature.diagonal, curvature.diagonal + curvature.penalty)
     if curvature.free is not None:
         shrinkage = shrinkage[curvature.free]
     return min(float(shrinkage.sum()), curvature.frame.size)
 
 
+def _magnitudes(rows: HeldRows, family: Family) -> Array:
+    """The largest absolute standardised value in each row. The target counts if it is standardised too."""
+    magnitudes = row_magnitudes(rows.tile.Z)
+    if not family.target.standardised:
+        return magnitudes
+    offsets = rows.tile.predict(np.zeros(rows.width))
+    return np.asarray(np.maximum(magnitudes, abs(rows.tile.target - offsets)))
+
+# %% ../../nbs/04_selection/425_sample.ipynb #094e3a1f
 class Sample:
     """The sampled rows, and what is assumed of them. It is `complete` if it holds the whole table."""
 
     def __init__(
         self, rows: HeldRows, objective: Objective, family: Family, contamination: float, budget: Budget, complete: bool
     ) -> None:
-        self.rows, self.tile, self.size, self.complete = rows, rows.tile, len(rows.tile), complete
-        self.objective, self.loss, self.family = objective, objective.loss, family
-        self.contamination, self.budget = contamination, budget
+        self.rows = rows
+        self.tile = rows.tile
+        self.size = len(rows.tile)
+        self.complete = complete
+        self.objective = objective
+        self.loss = objective.loss
+        self.family = family
+        self.contamination = contamination
+        self.budget = budget
         self.trimmed_share = trimmed_share(contamination)
         self.most_corrupted = most_corrupted(contamination, self.size, complete)
         self.least_group = LEAST_GROUP * contamination * self.size
         self.classes = class_of(self.tile, family.classes)
         self.rng = np.random.default_rng(0)  # So the same rows always give the same answer.
-        self.magnitudes = row_magnitudes(self.tile.Z)
-        if family.target.standardised:
-            targets = self.tile.target - self.tile.predict(np.zeros(rows.width))
-            self.magnitudes = np.maximum(self.magnitudes, abs(targets))
-        self.usable = self.magnitudes <= max(quantile(self.magnitudes, 1 - contamination), LARGEST_VALUE)
+        self.magnitudes = _magnitudes(rows, family)
+        largest_usable = max(quantile(self.magnitudes, 1 - contamination), LARGEST_VALUE)
+        self.usable = self.magnitudes <= largest_usable
 
     def affords(self, kept: Array) -> bool:
         """Whether these weights keep to the budget."""
-        return self.budget.holds(np.bincount(self.classes, kept * self.tile.weight, self.family.classes) / self.size)
+        kept_by_class = np.bincount(self.classes, kept * self.tile.weight, self.family.classes)
+        return self.budget.holds(kept_by_class / self.size)
 
     def fit(self, kept: Array, theta: Array, weights: Weights | None = None, cuts: tuple[Cut, ...] = ()) -> Candidate:
         """Fit the rows that `kept` marks, starting from `theta`."""
@@ -92,7 +108,9 @@ class Sample:
         prediction = self.tile.predict(point.theta)
         losses = self.loss.value(prediction, self.tile.y)
         freedom = min(effective_coefficients(point.curvature), self.size / 2)
-        mass = kept * self.tile.weight
+        kept_weight = kept * self.tile.weight
+        deviance = 2 * float(kept_weight @ losses)
+        residual_freedom = max(kept_weight.sum() - freedom, 1)
         return Candidate(
             theta=point.theta,
             kept=kept,
@@ -104,7 +122,7 @@ class Sample:
             freedom=freedom,
             penalty=point.penalty_value,
             robust_variance=self.family.dispersion(robust_variance(losses, self.trimmed_share, freedom)),
-            kept_variance=max(2 * float(mass @ losses) / max(mass.sum() - freedom, 1), LEAST_VARIANCE),
+            kept_variance=max(deviance / residual_freedom, LEAST_VARIANCE),
         )
 
     def refit(self, fit: Candidate, cut: Cut) -> Candidate:
@@ -117,35 +135,46 @@ class Sample:
         curvature = curvature_diagonal(self.loss.curvature(fit.prediction, self.tile.y))
         return slope.reshape(self.size, -1), curvature.reshape(self.size, -1)
 
-# %% ../../nbs/04_selection/425_sample.ipynb #094e3a1f
+# %% ../../nbs/04_selection/425_sample.ipynb #e7de0a9a
 def distance(sample: Sample, fit: Candidate, prediction: Array, rows: Array, centred: bool = False) -> float:
     """The root mean square difference between a fit's predictions and others on some rows, in its robust scale."""
-    change, weight = prediction - fit.prediction, sample.tile.weight * rows
+    change = prediction - fit.prediction
+    weight = sample.tile.weight * rows
     curvature = sample.loss.curvature(fit.prediction, sample.tile.y)
     if centred:
-        mass = weighted(weight, curvature_diagonal(curvature))
-        change = change - np.sum(mass * change, axis=0) / (mass.sum(axis=0) + 1e-300)
-    total = float(np.sum(weight @ (change * curvature_times(curvature, change))))
-    return float(np.sqrt(max(total, 0.0) / (max(rows.sum(), 1) * fit.robust_variance)))
+        information = weighted(weight, curvature_diagonal(curvature))
+        mean_change = ratio(np.sum(information * change, axis=0), information.sum(axis=0))
+        change = change - mean_change
+    sum_of_squares = float(np.sum(weight @ (change * curvature_times(curvature, change))))
+    count = max(rows.sum(), 1)
+    return float(np.sqrt(max(sum_of_squares, 0.0) / (count * fit.robust_variance)))
 
 
 def loss_ratio(first: Candidate, second: Candidate, rows: Array) -> float:
-    """The penalised loss of one fit over that of another, on some rows."""
-    return float((rows @ (first.losses + first.penalty) + 1e-300) / (rows @ (second.losses + second.penalty) + 1e-300))
+    """The penalised loss of one fit over that of another, on some rows. It is 1 if both are exact."""
+    first_loss = rows @ (first.losses + first.penalty)
+    second_loss = rows @ (second.losses + second.penalty)
+    return float(ratio(first_loss + TINY, second_loss))
 
 
 def gain_of(sample: Sample, new: Candidate, old: Candidate) -> float:
     """The log-likelihood ratio of two fits on the rows that both keep. No row counts for more than a residual of 3."""
     gains = (old.losses - new.losses) / new.robust_variance
-    most = SIGNIFICANCE**2 / 2
-    return float((sample.tile.weight * new.kept * old.kept) @ np.clip(gains, -most, most))
+    cap = SIGNIFICANCE**2 / 2
+    shared_weight = sample.tile.weight * new.kept * old.kept
+    return float(shared_weight @ np.clip(gains, -cap, cap))
 
 # %% ../../nbs/04_selection/425_sample.ipynb #a16442ab
+def pearson_dispersion(sample: Sample, fit: Candidate) -> float:
+    """The kept rows' sum of squared first derivatives, over their sum of second derivatives."""
+    slope, curvature = sample.derivatives(fit)
+    return float(ratio(np.sum(fit.kept @ slope**2), np.sum(fit.kept @ curvature)))
+
+
 def chance_gain(sample: Sample, fit: Candidate) -> float:
     """The gain that a search of clean rows finds by chance."""
     gain = float(search_gain(fit.freedom))
     if sample.family.tails or not fit.curvature.penalty.any():
         return gain
     # A strong ridge makes a classifier's losses, and so its gain, smaller.
-    slope, curvature = sample.derivatives(fit)
-    return gain * min(float(np.sum(fit.kept @ slope**2) / np.sum(fit.kept @ curvature + 1e-300)), 1)
+    return gain * min(pearson_dispersion(sample, fit), 1)

@@ -6,12 +6,12 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LEAST_VARIANCE', 'side_of', 'eased', 'loss_cutoff', 'Misfit', 'InModes', 'Position', 'Nearness', 'quantile',
-           'robust_variance']
+__all__ = ['LEAST_VARIANCE', 'TRUNCATED_VARIANCE', 'side_of', 'eased', 'loss_cutoff', 'Misfit', 'InModes', 'Position', 'Nearness',
+           'quantile', 'robust_variance']
 
 # %% ../../nbs/04_selection/420_scores.ipynb #13c50a71
 from dataclasses import dataclass
-from typing import Any
+from typing import overload
 
 import numpy as np
 from scipy import special
@@ -21,13 +21,24 @@ from ..filtering.weights import class_of
 from ..losses import Loss
 from ..rows.blocks import Array
 from ..rows.tiles import Tile
-from .settings import CUTOFF, SIGNIFICANCE
+from robust_regression.selection.settings import (
+    CUTOFF,
+    JUST_KEPT,
+    LEAST_FREEDOM,
+    PREDICTION_ERRORS,
+    SIGNIFICANCE,
+    TINY_SINGLE,
+    PerTable,
+)
 from ..spectral.moments import Frame, scale_rows, squared_norms, weighted
 
 # %% ../../nbs/04_selection/420_scores.ipynb #71db9fea
 def side_of(loss: Loss, tile: Tile, prediction: Array, count: int, sided: bool) -> Array:
     """Each row's class or, if `sided`, 0 for a row above the fit and 1 for a row below it."""
-    return (loss.slope(prediction, tile.y) >= 0).astype(np.intp) if sided else class_of(tile, count)
+    if not sided:
+        return class_of(tile, count)
+    below = loss.slope(prediction, tile.y) >= 0
+    return np.asarray(below, np.intp)
 
 
 def eased(losses: Array, variances: Array, cutoff: Array) -> Array:
@@ -35,9 +46,10 @@ def eased(losses: Array, variances: Array, cutoff: Array) -> Array:
     return np.asarray(losses / (1 + SIGNIFICANCE**2 / 2 * variances / cutoff))
 
 
-def loss_cutoff(variance: Any, freedom: Any) -> Any:
+def loss_cutoff(variance: PerTable, freedom: PerTable) -> PerTable:
     """The loss of a residual at the cutoff. Student's t allows for a scale that comes from few rows."""
-    return variance * stdtrit(np.maximum(freedom, 3), ndtr(CUTOFF)) ** 2 / 2
+    cutoff: PerTable = stdtrit(np.maximum(freedom, LEAST_FREEDOM), ndtr(CUTOFF))
+    return variance * cutoff**2 / 2
 
 # %% ../../nbs/04_selection/420_scores.ipynb #6cdef64b
 @dataclass(frozen=True, eq=False)
@@ -56,25 +68,36 @@ class Misfit:
 
     def limits(self, tile: Tile, prediction: Array) -> Array:
         """Each row's cutoff."""
-        return np.asarray(self.cutoffs[side_of(self.loss, tile, prediction, len(self.cutoffs), self.sided)])
+        side = side_of(self.loss, tile, prediction, len(self.cutoffs), self.sided)
+        return np.asarray(self.cutoffs[side])
 
     def __call__(self, tile: Tile) -> Array:
         prediction = tile.predict(self.theta)
         cutoff = self.limits(tile, prediction)
         score = self.loss.value(prediction, tile.y) / cutoff
-        if len(far := np.flatnonzero(score > 1)):
-            score[far] = np.maximum(self._eased(tile[far], prediction[far], cutoff[far]) / cutoff[far], 0.999)
+        far = np.flatnonzero(score > 1)
+        if len(far):  # Only these rows need the variance of their prediction, which is slow to compute.
+            eased_losses = self._eased(tile[far], prediction[far], cutoff[far])
+            score[far] = np.maximum(eased_losses / cutoff[far], JUST_KEPT)
         return np.asarray(score)
 
     def _eased(self, tile: Tile, prediction: Array, cutoff: Array) -> Array:
+        """Each row's loss, after allowing for the sampling error of its prediction."""
         if getattr(self.loss, "constant_curvature", False):
-            return eased(self.loss.value(prediction, tile.y), self.uncertainty.squared_norms(tile.Z), cutoff)
-        slope = self.loss.slope(prediction, tile.y)
-        away = np.sign(slope) if slope.ndim == 1 else slope / np.linalg.norm(slope, axis=1, keepdims=True)
-        error = np.sqrt(self.uncertainty.squared_norms(scale_rows(tile.Z, away)))
-        nearer = prediction - weighted(2 * error, away)
-        short = (self.loss.slope(nearer, tile.y) * away).reshape(len(tile), -1).sum(axis=1) > 0
-        return np.where(short, self.loss.value(nearer, tile.y), 0.0)
+            variances = self.uncertainty.squared_norms(tile.Z)
+            return eased(self.loss.value(prediction, tile.y), variances, cutoff)
+        uphill = _unit_rows(self.loss.slope(prediction, tile.y))
+        standard_error = np.sqrt(self.uncertainty.squared_norms(scale_rows(tile.Z, uphill)))
+        nearer = prediction - weighted(PREDICTION_ERRORS * standard_error, uphill)
+        remaining_slope = (self.loss.slope(nearer, tile.y) * uphill).reshape(len(tile), -1).sum(axis=1)
+        return np.where(remaining_slope > 0, self.loss.value(nearer, tile.y), 0.0)
+
+
+def _unit_rows(values: Array) -> Array:
+    """Each row divided by its length. For a single number, that is its sign."""
+    if values.ndim == 1:
+        return np.asarray(np.sign(values))
+    return np.asarray(values / np.linalg.norm(values, axis=1, keepdims=True))
 
 # %% ../../nbs/04_selection/420_scores.ipynb #d44b78a3
 @dataclass(frozen=True, eq=False)
@@ -91,7 +114,8 @@ class InModes:
         prediction = tile.predict(self.theta)
         losses = self.loss.value(prediction, tile.y)
         side = side_of(self.loss, tile, prediction, len(self.edges), self.sided)
-        return np.asarray(sum(losses >= edge[side] for edge in self.edges.T) % 2, float)
+        edges_passed = sum(losses >= edge[side] for edge in self.edges.T)
+        return np.asarray(edges_passed % 2, float)  # After an odd number of edges, a row is inside an interval.
 
 # %% ../../nbs/04_selection/420_scores.ipynb #d10229b8
 @dataclass(frozen=True, eq=False)
@@ -105,7 +129,9 @@ class Position:
 
     def __call__(self, tile: Tile) -> Array:
         along = tile.Z @ self.direction - self.centre
-        return np.asarray(abs(along) if self.both else np.maximum(along, 0))
+        if self.both:
+            return np.asarray(abs(along))
+        return np.asarray(np.maximum(along, 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,32 +143,45 @@ class Nearness:
     reason = "group"
 
     def __call__(self, tile: Tile) -> Array:
-        return np.asarray(1 / (squared_norms(tile.Z @ self.basis - self.centre) + 1e-30))
+        squared_distances = squared_norms(tile.Z @ self.basis - self.centre)
+        return np.asarray(1 / (squared_distances + TINY_SINGLE))
 
 # %% ../../nbs/04_selection/420_scores.ipynb #cbe3eea3
 LEAST_VARIANCE = 1e-18  # In standard units. An exact fit still has rounding error.
+TRUNCATED_VARIANCE = special.gammainc(1.5, CUTOFF**2 / 2) / special.gammainc(0.5, CUTOFF**2 / 2)  # Kappa, above.
 
 
 def quantile(values: Array, share: float) -> float:
     """The value that this share of the values do not exceed."""
     # The same as NumPy's "inverted_cdf" quantile, in a third of its time on 5,000 values.
-    rank = min(max(int(np.ceil(share * len(values))) - 1, 0), len(values) - 1)
+    rank = int(np.ceil(share * len(values))) - 1
+    rank = min(max(rank, 0), len(values) - 1)
     return float(np.partition(values, rank)[rank])
 
 
-def robust_variance(losses: Array, share: float, freedom: Any = 0.0) -> Any:
+@overload
+def robust_variance(losses: Array, share: float, freedom: float = 0.0) -> float: ...
+@overload
+def robust_variance(losses: Array, share: float, freedom: Array) -> Array: ...
+def robust_variance(losses: Array, share: float, freedom: Array | float = 0.0) -> Array | float:
     """The variance of the residuals within the cutoff, from losses of which a share may be corrupted.
 
-    Each row of `losses` may be a table of its own, padded with infinity.
+    Each row of `losses` may be a table of its own, padded with infinity. `freedom` then has a value for each table.
     """
-    squares, freedom = np.sort(2 * losses), np.asarray(freedom)[..., None]
-    size, counts = np.sum(squares < np.inf, axis=-1, keepdims=True), np.arange(1, squares.shape[-1] + 1)
-    least = np.minimum(size, np.maximum((1 - share) * size // 1, (size + freedom) // 2 + 1))
-    inside = special.gammainc(1.5, CUTOFF**2 / 2) / special.gammainc(
-        0.5, CUTOFF**2 / 2
-    )  # What it leaves of a Gaussian's.
-    variances = np.cumsum(squares, axis=-1) / (inside * np.maximum(counts - freedom, 1))
+    squares = np.sort(2 * losses)
+    coefficients = np.asarray(freedom)[..., None]
+    counts = np.arange(1, squares.shape[-1] + 1)
+    variances = np.cumsum(squares, axis=-1) / (TRUNCATED_VARIANCE * np.maximum(counts - coefficients, 1))
+
+    size = np.sum(squares < np.inf, axis=-1, keepdims=True)
+    clean = np.floor((1 - share) * size)
+    majority = (size + coefficients) // 2 + 1
+    fewest = np.minimum(size, np.maximum(clean, majority))
+
     # Take in rows until the next is beyond the cutoff.
-    ends = counts >= least
-    ends[..., :-1] &= squares[..., 1:] > CUTOFF**2 * variances[..., :-1]
-    return np.maximum(np.take_along_axis(variances, ends.argmax(axis=-1)[..., None], -1)[..., 0], LEAST_VARIANCE)
+    may_stop = counts >= fewest
+    may_stop[..., :-1] &= squares[..., 1:] > CUTOFF**2 * variances[..., :-1]
+    stop = may_stop.argmax(axis=-1)
+    variance = np.take_along_axis(variances, stop[..., None], -1)[..., 0]
+    floored: Array = np.maximum(variance, LEAST_VARIANCE)
+    return floored

@@ -6,53 +6,94 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['CUTOFF', 'LEAST_PROBABILITY', 'LARGE_BOUND', 'TRIM_MARGIN', 'MOST_TRIMMED', 'MOST_STEPS', 'TOLERANCE', 'LIGHT_RIDGE',
-           'LARGEST_VALUE', 'SMALL_ROWS', 'SMALL_COLUMNS', 'MOST_SUBSETS', 'DIRECTIONS', 'ANCHORS', 'GROUP_SIZES',
-           'GROUPS_TRIED', 'SIGNIFICANCE', 'SEARCH_GAIN', 'PURITY', 'END_SHARE', 'MIXED_GAIN', 'GROSS', 'GAP',
-           'FIRST_GAP', 'LEAST_GROUP', 'BIAS_PER_LACK_OF_FIT', 'BIAS_PER_SKEW', 'BIAS_PER_TILT', 'MATERIAL',
-           'LARGER_OUTLIERS', 'trimmed_share', 'most_corrupted', 'search_gain']
+__all__ = ['CUTOFF', 'LEAST_FREEDOM', 'PREDICTION_ERRORS', 'LEAST_PROBABILITY', 'TRIM_MARGIN', 'TRIM_LIMIT', 'MOST_TRIMMED',
+           'DIFFERENCE_POWER', 'MOST_STEPS', 'LIGHT_RIDGE', 'SMALL_ROWS', 'SMALL_COLUMNS', 'MOST_SUBSETS',
+           'NO_CLEAN_SUBSET', 'SUBSETS_REFITTED', 'SUBSETS_PER_COEFFICIENT', 'DIRECTIONS', 'UNCAPPED_SHARE',
+           'MEDIAN_ROWS', 'CONJUGATE_STEPS', 'GROUP_SIZES', 'REFINING_SIZES', 'GROUPS_REFINED', 'WIDE_GROUPS_REFINED',
+           'WIDE_REFINEMENTS', 'LEVERAGE_OFFSET', 'LEVERAGE_POWER', 'GROUPS_TRIED', 'REFIT_GAIN', 'ANCHORS',
+           'BALL_SIZE', 'LEAST_NEIGHBOURS', 'RADIUS_OFFSET', 'ANCHORS_KEPT', 'SIGNIFICANCE', 'SEARCH_GAIN', 'GROSS',
+           'FEATURE_LIMIT', 'STEP_QUANTILES', 'SKEW_QUANTILES', 'PURITY', 'END_SHARE', 'END_STEPS', 'END_GAIN',
+           'NARROWING_GAIN', 'NARROWING_STEPS', 'PURE_GAIN', 'MIXED_GAIN', 'GAP', 'FIRST_GAP', 'LEAST_GROUP',
+           'MODE_EDGES', 'MODE_EXCESS', 'MOST_INFLATION', 'BIAS_PER_LACK_OF_FIT', 'BIAS_PER_SKEW', 'BIAS_PER_TILT',
+           'MATERIAL', 'LARGER_OUTLIERS', 'LARGE_BOUND', 'FIRST_STEP', 'LARGE_LEAST_GROUP', 'TRUSTED_PER_COEFFICIENT',
+           'FEWEST_VOUCHING', 'LEAST_MARGIN', 'LEAST_FEATURE_VARIANCE', 'TOLERANCE', 'LARGEST_VALUE', 'HESSIAN_FLOOR',
+           'SUBSET_RIDGE', 'JUST_KEPT', 'TINY_SINGLE', 'LARGEST_SINGLE', 'CONJUGATE_RIDGE', 'LEAST_CURVATURE',
+           'SOLVED_RESIDUAL', 'PerTable', 'trimmed_share', 'most_corrupted', 'search_gain']
 
 # %% ../../nbs/04_selection/410_settings.ipynb #3fb86f54
-import math
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
-# %% ../../nbs/04_selection/410_settings.ipynb #75dab8b4
-# Trimming and concentration
-CUTOFF = 2.5  # A residual within this many standard deviations is kept, as 99% of Gaussian errors are.
-LEAST_PROBABILITY = 0.003  # A label is kept if its fitted probability is this many times its class's share, or more.
-LARGE_BOUND = 0.4  # The bound under which the corrupted share is estimated.
-TRIM_MARGIN = 1.1  # The share trimmed, over the stated bound, since a few clean rows go with the corrupted ones.
-MOST_TRIMMED = 0.45  # The share that a high-breakdown estimate leaves out.
-MOST_STEPS = 6  # Of any refitting loop. Few need more.
-TOLERANCE = 1e-3  # A relative change this small ends a loop.
-LIGHT_RIDGE = 0.01  # In rows. It keeps the fit to separable rows finite.
-LARGEST_VALUE = 1e6  # A standardised value above this would cost a fit its precision.
+from ..rows.blocks import Array
 
-# Initial estimates and influential groups
+# %% ../../nbs/04_selection/410_settings.ipynb #75dab8b4
+CUTOFF = 2.5  # A residual within this many standard deviations is kept, as 99% of Gaussian errors are.
+LEAST_FREEDOM = 3  # Of Student's t in the cutoff. With fewer, the cutoff would be too wide to remove anything.
+PREDICTION_ERRORS = 2  # Except in least squares, a prediction may move by this many standard errors to meet its row.
+LEAST_PROBABILITY = 0.003  # A label is kept if its fitted probability is this many times its class's share, or more.
+TRIM_MARGIN = 1.1  # The share trimmed, over the stated bound, since a few clean rows go with the corrupted ones.
+TRIM_LIMIT = 0.49  # No trimmed fit leaves out a larger share, so that it always keeps a majority.
+MOST_TRIMMED = 0.45  # The share that a high-breakdown estimate leaves out.
+DIFFERENCE_POWER = 4  # A row's weight in a comparison falls by this power, so a distant group counts for little.
+MOST_STEPS = 6  # Of any refitting loop. Few need more.
+LIGHT_RIDGE = 0.01  # In rows. It keeps the fit to separable rows finite.
+
+# %% ../../nbs/04_selection/410_settings.ipynb #a8d508bf
 SMALL_ROWS = 150  # Up to this many rows, elemental subsets are cheap, and directions cannot be estimated.
 SMALL_COLUMNS = 20  # With more coefficients than this, hardly any elemental subset is clean.
 MOST_SUBSETS = 400  # Enough for a clean subset of six rows, when a third of the rows are corrupted.
-DIRECTIONS = 64  # The leading directions that stand for a wide table.
-ANCHORS = 200  # Rows tried as the centre of a group. One of 2% contains some with probability 0.98.
-GROUP_SIZES = (0.1, 0.25, 0.5, 0.8, 1.1)  # Over the stated bound, so that an overstated bound costs little.
-GROUPS_TRIED = 3  # The most influential group may be clean, so this many are refitted.
+NO_CLEAN_SUBSET = 1e-4  # The accepted probability that every subset drawn has a corrupted row.
+SUBSETS_REFITTED = 10  # The most subsets that are refitted, since the best exact fit need not give the best refit.
+SUBSETS_PER_COEFFICIENT = 2  # With few coefficients, good subsets are common, so only this many for each are refitted.
 
-# Tests
+# %% ../../nbs/04_selection/410_settings.ipynb #c2b23bd3
+DIRECTIONS = 64  # The leading directions that stand for a wide table.
+UNCAPPED_SHARE = 0.8  # Rows longer than this quantile are shortened, so that no single row gives a leading direction.
+MEDIAN_ROWS = 500  # A median that only centres a column is taken from at most this many rows, to save time.
+CONJUGATE_STEPS = 3  # A group's Hessian has few large eigenvalues, so this many steps approximate the refit.
+GROUP_SIZES = (0.1, 0.25, 0.5, 0.8, 1.1)  # Over the stated bound, so that an overstated bound costs little.
+REFINING_SIZES = (0.5, 1.1)  # The same, while directions are refined. Two sizes are enough to rank them.
+GROUPS_REFINED = 4  # The best groups, whose directions are refined.
+WIDE_GROUPS_REFINED = 12  # The same for a wide table, whose first directions are less accurate.
+WIDE_REFINEMENTS = 2  # For the same reason, a wide table's directions are refined this many times, and not once.
+LEVERAGE_OFFSET = 0.5  # Groups are ranked by gain / (offset + leverage)^power. Leverage well under this is ignored.
+LEVERAGE_POWER = 0.25  # It is small, so that leverage decides only between groups of similar gain.
+GROUPS_TRIED = 3  # The most influential group may be clean, so this many are refitted.
+REFIT_GAIN = 0.5  # A group is refitted if its gain, which is only approximate, is this share of the gain required.
+
+ANCHORS = 200  # Rows tried as the centre of a group. One of 2% contains some with probability 0.98.
+BALL_SIZE = 0.25  # The rows in the ball around an anchor, over the stated bound. It fits inside a harmful group.
+LEAST_NEIGHBOURS = 3  # These are added to each ball, so that it has a radius under a very small bound too.
+RADIUS_OFFSET = 0.01  # It is added to a ball's relative squared radius, which is 0 for exact copies of a row.
+ANCHORS_KEPT = 6  # The best anchors, around which balls of every size are tried.
+
+# %% ../../nbs/04_selection/410_settings.ipynb #30566832
 SIGNIFICANCE = 3.0  # A statistic this many standard errors above its expectation is significant.
 SEARCH_GAIN = (8.0, 0.3)  # A search of clean rows gains up to a + b p in log-likelihood, with p coefficients.
+GROSS = 5.0  # A residual of this many standard deviations is a gross outlier.
+FEATURE_LIMIT = 8  # Features are clipped at this many mean absolute deviations, so that no row decides a test.
+STEP_QUANTILES = (0.1, 0.9)  # The score test allows a step at these quantiles, to detect a curve at a feature's ends.
+SKEW_QUANTILES = (0.15, 0.5, 0.85)  # They reach further into the tails than quartiles, and short of the trimmed rows.
+
+# %% ../../nbs/04_selection/410_settings.ipynb #331eb53f
 PURITY = 0.85  # One label makes up this share of a mislabelled group. A real subgroup is usually more mixed.
 END_SHARE = 0.02  # Flipped labels do most harm in this share of the rows, where the label is least likely.
+END_STEPS = 3  # Refits in the search at one end of the log-odds. Each undoes more of the corrupted rows' shrinkage.
+END_GAIN = 1.0  # That search stops if the other rows gain less log-likelihood than this, as it has found nothing.
+NARROWING_GAIN = 0.25  # A group is narrowed if it has this share of the gain required, as narrowing can raise its gain.
+NARROWING_STEPS = 2  # The first separating plane is fitted to a group that still has clean rows, so a second follows.
+PURE_GAIN = 1.0  # A pure group that costs the others this much log-likelihood for each of its rows is too harmful.
 MIXED_GAIN = 0.15  # A group of mixed labels must cost the others this much log-likelihood for each of its rows.
-GROSS = 5.0  # A residual of this many standard deviations is a gross outlier.
 
-# Reweighting
+# %% ../../nbs/04_selection/410_settings.ipynb #94c40402
 GAP = 1.35  # Two consecutive absolute residuals with this ratio end a tail.
 FIRST_GAP = 3.0  # The same, for a fit that left the tail out, and so predicts it worse.
 LEAST_GROUP = 0.1  # The smallest group that is sought, over the stated bound. Real tails are full of smaller ones.
+MODE_EDGES = (-3, 60)  # The histogram's range, in half bins from the cutoff: from 1.6 to 17,000 standard deviations.
+MODE_EXCESS = 1.35  # A clean bin may hold this many times the rows of a nearer one, since it is that much wider.
 
-# The bias test and the choice
+MOST_INFLATION = 4  # The largest ratio of variances in the sampling error, or outliers would widen their own tolerance.
 # On most clean real tables, restoring the tails moves the raw estimate by less than this multiple of the lack of fit.
 # A larger multiple would help an adversary, because corrupted rows can themselves create a lack of fit.
 BIAS_PER_LACK_OF_FIT = 4.0
@@ -61,19 +102,51 @@ BIAS_PER_TILT = 15.0  # And tilts the fit by up to this times the product of ske
 MATERIAL = 1.2  # A mean loss this many times another is materially larger.
 LARGER_OUTLIERS = (1.6, 50.0)  # Rows that raise the overall error by a factor in this range may be a clean subgroup.
 
-# %% ../../nbs/04_selection/410_settings.ipynb #a8d508bf
+# %% ../../nbs/04_selection/410_settings.ipynb #478e4b50
+LARGE_BOUND = 0.4  # The bound under which the corrupted share is estimated.
+FIRST_STEP = 0.7  # The share kept in that estimate's first step. Less takes one mode of a clean table for the whole.
+LARGE_LEAST_GROUP = 0.4  # Its smallest mode, over the stated bound. A smaller one cannot break that bound.
+
+TRUSTED_PER_COEFFICIENT = 2  # Trusted rows are fitted alone if there are more than this, so that they give a scale.
+FEWEST_VOUCHING = 3  # One or two checked rows are exceptions, and do not describe a group.
+LEAST_MARGIN = 2.0  # Of a box, in standard deviations, for trusted rows that happen to lie close together.
+LEAST_FEATURE_VARIANCE = 1e-2  # In standard units. A box has a margin even in a feature that the kept rows share.
+
+# %% ../../nbs/04_selection/410_settings.ipynb #862ebd32
+TOLERANCE = 1e-3  # A relative change this small ends a loop.
+LARGEST_VALUE = 1e6  # A standardised value above this would cost a fit its precision.
+HESSIAN_FLOOR = 1e-6  # In rows. It gives a finite variance to a direction in which no kept row varies.
+SUBSET_RIDGE = 1e-10  # Relative to the diagonal. It lets the equations of a singular subset be solved.
+JUST_KEPT = (
+    0.999  # The least score of a row that only its uncertain prediction saves. It ranks after the other kept rows.
+)
+
+# The search for groups works in single precision.
+TINY_SINGLE = 1e-30  # Near the smallest positive float32, so adding it changes only a zero.
+LARGEST_SINGLE = 1e4  # Values are clipped here, so that products of several of them do not overflow.
+CONJUGATE_RIDGE = 1e-4  # It keeps the Hessian without a group invertible, if that group alone determines a direction.
+LEAST_CURVATURE = 1e-5  # Along a step of conjugate gradients. Rounding could otherwise make it negative.
+SOLVED_RESIDUAL = 1e-20  # It is added to a squared residual of conjugate gradients, which is 0 for a solved system.
+
+# %% ../../nbs/04_selection/410_settings.ipynb #9d0f2d48
+PerTable = TypeVar("PerTable", float, Array)  # A number for one table, or an array with one for each of several.
+
+
 def trimmed_share(contamination: float) -> float:
     """The share of rows that a trimmed fit leaves out."""
-    return min(TRIM_MARGIN * contamination, 0.49)
+    return min(TRIM_MARGIN * contamination, TRIM_LIMIT)
 
 
-def most_corrupted(contamination: float, size: Any, complete: bool = True) -> Any:
+def most_corrupted(contamination: float, size: PerTable, complete: bool = True) -> PerTable:
     """The largest share of `size` rows that a fit may call corrupted. A random sample can hold more by chance."""
-    chance = 1 / size if complete else SIGNIFICANCE * math.sqrt(contamination / size)
-    return TRIM_MARGIN * contamination + chance
+    if complete:
+        return TRIM_MARGIN * contamination + 1 / size
+    standard_error: PerTable = np.sqrt(contamination / size)
+    return TRIM_MARGIN * contamination + SIGNIFICANCE * standard_error
 
 
-def search_gain(coefficients: Any) -> Any:
+def search_gain(coefficients: PerTable) -> PerTable:
     """The log-likelihood that a search of clean rows gains by chance."""
     constant, slope = SEARCH_GAIN
-    return constant + slope * np.minimum(coefficients, DIRECTIONS)
+    searched: PerTable = np.minimum(coefficients, DIRECTIONS)
+    return constant + slope * searched

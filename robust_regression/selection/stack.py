@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Fits', 'Stack', 'select_stack']
+__all__ = ['RELATIVE_RIDGE', 'ZERO_COLUMN_RIDGE', 'MOST_COLLINEARITY', 'COUNT_ROUNDING', 'Fits', 'Stack', 'select_stack']
 
 # %% ../../nbs/04_selection/497_stack.ipynb #cd1b9ab9
 from collections.abc import Callable
@@ -32,6 +32,12 @@ from robust_regression.selection.settings import (
 from .subsets import best_subsets
 
 # %% ../../nbs/04_selection/497_stack.ipynb #f52e4722
+RELATIVE_RIDGE = 1e-13  # Times the diagonal. It lets a singular table be inverted with the others.
+ZERO_COLUMN_RIDGE = 1e-100  # The same, for a column of zeros.
+MOST_COLLINEARITY = 1e7  # With a larger sum of variance inflation factors, the normal equations lose too many digits.
+COUNT_ROUNDING = 1e-9  # A count that equals its budget must not fail by a rounding error.
+
+
 class Fits(NamedTuple):
     """Least squares on each table's kept rows. A row's `leverage` is defined whether or not it was kept."""
 
@@ -67,11 +73,13 @@ class Stack:
         """Fit some rows of each table."""
         normal = (self.Z * kept[..., None]).mT @ self.Z
         diagonal = normal.diagonal(axis1=1, axis2=2)
-        inverse = np.linalg.inv(normal + np.eye(normal.shape[1]) * (1e-13 * diagonal + 1e-100)[:, None])
+        ridge = RELATIVE_RIDGE * diagonal + ZERO_COLUMN_RIDGE
+        inverse = np.linalg.inv(normal + np.eye(normal.shape[1]) * ridge[:, None])
         theta = (inverse @ (self.Z.mT @ (kept * self.y)[..., None]))[..., 0]
         residuals = self.y - (self.Z @ theta[..., None])[..., 0]
         variance = np.sum(kept * residuals**2, axis=1) / np.maximum(kept.sum(axis=1) - self.freedom, 1)
-        regular = (diagonal > 0).all(axis=1) & (np.sum(diagonal * inverse.diagonal(axis1=1, axis2=2), axis=1) < 1e7)
+        collinearity = np.sum(diagonal * inverse.diagonal(axis1=1, axis2=2), axis=1)
+        regular = (diagonal > 0).all(axis=1) & (collinearity < MOST_COLLINEARITY)
         losses = np.where(self.present, residuals**2 / 2, np.inf)
         leverage = np.einsum("tij,tij->ti", self.Z @ inverse, self.Z)
         return Fits(kept, theta, inverse, residuals, losses, leverage, np.maximum(variance, LEAST_VARIANCE), regular)
@@ -87,9 +95,11 @@ def _concentration(stack: Stack, contamination: float, fits: Fits) -> tuple[Arra
 
 
 def _reweighting(stack: Stack, contamination: float, fits: Fits, gap: float = GAP) -> tuple[Array, Array]:
-    least, above = CUTOFF**2 * fits.variance[:, None] / 2, fits.residuals > 0
-    distances, sides = np.sqrt(_scores(fits, least, fits.variance)), (above & stack.present, ~above & stack.present)
-    upper, lower = (tail_end(np.where(side, distances, 0), gap)[:, None] for side in sides)
+    least = CUTOFF**2 * fits.variance[:, None] / 2
+    distances = np.sqrt(_scores(fits, least, fits.variance))
+    above = fits.residuals > 0
+    upper = tail_end(np.where(above & stack.present, distances, 0), gap)[:, None]
+    lower = tail_end(np.where(~above & stack.present, distances, 0), gap)[:, None]
     return least * np.where(above, upper, lower) ** 2, fits.variance
 
 
@@ -101,7 +111,8 @@ def _iterate(
     for step, rule in enumerate(rules):
         cutoff, variance = rule(stack, contamination, fits)
         kept = _scores(fits, cutoff, variance) <= 1
-        regular = regular & fits.regular & (kept.sum(axis=1) >= least_weight(contamination) * stack.sizes - 1e-9)
+        within_budget = kept.sum(axis=1) >= least_weight(contamination) * stack.sizes - COUNT_ROUNDING
+        regular = regular & fits.regular & within_budget
         if step and np.array_equal(kept[regular], fits.kept[regular]):
             break
         fits = stack.fit(kept)
@@ -117,5 +128,6 @@ def select_stack(stack: Stack, contamination: float) -> tuple[Fits, Array, Array
         fits, _ = _iterate(stack, contamination, fits, [_concentration] * MOST_STEPS)
         fits, cutoff = _iterate(stack, contamination, fits, [_reweighting] * (MOST_STEPS + 1))
     else:
-        fits, cutoff = stack.fit(stack.present), np.full(stack.y.shape, np.inf)
+        fits = stack.fit(stack.present)
+        cutoff = np.full(stack.y.shape, np.inf)
     return fits._replace(regular=fits.regular & half.regular), cutoff, gross.sum(axis=1) / stack.sizes

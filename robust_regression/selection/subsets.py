@@ -14,46 +14,75 @@ import math
 import numpy as np
 
 from ..rows.blocks import Array
-from .settings import MOST_SUBSETS, MOST_TRIMMED, trimmed_share
+from robust_regression.selection.settings import (
+    MOST_SUBSETS,
+    MOST_TRIMMED,
+    NO_CLEAN_SUBSET,
+    SUBSET_RIDGE,
+    SUBSETS_PER_COEFFICIENT,
+    SUBSETS_REFITTED,
+    trimmed_share,
+)
 
 # %% ../../nbs/04_selection/435_subsets.ipynb #14655180
-def _drawn(sizes: Array, width: int) -> Array:
-    """Subsets of distinct rows: enough that one is clean with probability 0.9999, if 45% of the rows are bad."""
-    count = min(MOST_SUBSETS, math.ceil(math.log(1e-4) / math.log1p(-((1 - MOST_TRIMMED) ** width))))
-    picks = (
-        np.random.default_rng(0).random((count, width)) * np.maximum(sizes[:, None, None] - np.arange(width), 1)
-    ).astype(np.intp)
+def _draw_subsets(sizes: Array, width: int) -> Array:
+    """Random subsets of `width` distinct rows for each table, with shape (tables, subsets, width)."""
+    clean_probability = (1 - MOST_TRIMMED) ** width
+    needed = math.ceil(math.log(NO_CLEAN_SUBSET) / math.log1p(-clean_probability))
+    uniform = np.random.default_rng(0).random((min(MOST_SUBSETS, needed), width))
+    table_sizes = sizes[:, None, None]
+    rows_left = np.maximum(table_sizes - np.arange(width), 1)
+    picks = (uniform * rows_left).astype(np.intp)
+    # Each pick is a rank among the rows not yet drawn. Stepping over the earlier picks turns it into a row number.
     for k in range(1, width):
         for earlier in np.moveaxis(np.sort(picks[..., :k]), -1, 0):
             picks[..., k] += picks[..., k] >= earlier
-    return np.asarray(np.minimum(picks, sizes[:, None, None] - 1))
+    return np.asarray(np.minimum(picks, table_sizes - 1))
 
 # %% ../../nbs/04_selection/435_subsets.ipynb #560f1de2
-def _squares(Z: Array, y: Array, present: Array, normal: Array, moments: Array) -> Array:
-    normal = normal + 1e-10 * np.eye(Z.shape[2]) * (1 + normal)
-    squares = (np.linalg.solve(normal, moments[..., None])[..., 0] @ Z.mT - y[:, None]) ** 2
+def _squared_residuals(Z: Array, y: Array, present: Array, normal: Array, moments: Array) -> Array:
+    """Solve each set of normal equations. The result has shape (tables, fits, rows), and is infinite on padding."""
+    ridge = SUBSET_RIDGE * np.eye(Z.shape[2]) * (1 + normal)
+    theta = np.linalg.solve(normal + ridge, moments[..., None])[..., 0]
+    squares = (theta @ Z.mT - y[:, None]) ** 2
     return np.where(present[:, None], squares, np.inf)
 
 
-def _best(squares: Array, keep: Array, count: int) -> Array:
-    """For the fits with the least trimmed squares, marks of their nearest rows."""
-    ordered, last = np.sort(squares), keep[:, None, None] - 1
-    best = np.argsort(np.take_along_axis(ordered.cumsum(axis=2), last, 2), axis=1, kind="stable")[:, :count]
-    edges = np.take_along_axis(np.take_along_axis(ordered, last, 2), best, 1)
-    return np.asarray(np.take_along_axis(squares, best, 1) <= edges)
+def _nearest_rows(squares: Array, keep: Array, count: int) -> Array:
+    """For the `count` fits with the least trimmed squares, marks of the `keep` rows nearest to each."""
+    ordered = np.sort(squares)
+    last_kept = keep[:, None, None] - 1
+    trimmed_sums = np.take_along_axis(ordered.cumsum(axis=2), last_kept, axis=2)
+    largest_kept = np.take_along_axis(ordered, last_kept, axis=2)
+    best = np.argsort(trimmed_sums, axis=1, kind="stable")[:, :count]
+    return np.asarray(np.take_along_axis(squares, best, axis=1) <= np.take_along_axis(largest_kept, best, axis=1))
 
-
+# %% ../../nbs/04_selection/435_subsets.ipynb #ffe9d2ec
 def best_subsets(Z: Array, y: Array, sizes: Array, contamination: float) -> list[Array]:
-    """Marks of the rows nearest to each table's best fit, at the stated bound and then at the largest one."""
-    (tables, length, width), present = Z.shape, np.arange(Z.shape[1]) < sizes[:, None]
-    subsets = np.arange(tables)[:, None, None], _drawn(sizes, width)
-    part, products = Z[subsets], (Z[..., :, None] * Z[..., None, :]).reshape(tables, length, -1)
-    first, found = _squares(Z, y, present, part.mT @ part, np.sum(part * y[subsets][..., None], axis=2)), []
+    """Marks of the rows nearest to each table's best fit, at the stated bound and then at the largest one.
+
+    `Z` has shape (tables, rows, coefficients). Each table has its `sizes` rows first, and padding after them.
+    """
+    tables, length, width = Z.shape
+    present = np.arange(length) < sizes[:, None]
+    subsets = (np.arange(tables)[:, None, None], _draw_subsets(sizes, width))
+    subset_Z = Z[subsets]
+    subset_moments = np.sum(subset_Z * y[subsets][..., None], axis=2)
+    elemental_squares = _squared_residuals(Z, y, present, subset_Z.mT @ subset_Z, subset_moments)
+
+    # Each row's terms in the normal equations, so that a product with marks sums them over the marked rows.
+    row_products = (Z[..., :, None] * Z[..., None, :]).reshape(tables, length, -1)
+    row_moments = Z * y[..., None]
+    majority = (sizes + width + 1) // 2
+    refitted = min(SUBSETS_PER_COEFFICIENT * width, SUBSETS_REFITTED)
+    found = []
     for share in trimmed_share(contamination), MOST_TRIMMED:
-        keep = np.minimum(sizes, np.maximum(np.ceil((1 - share) * sizes).astype(int), (sizes + width + 1) // 2))
-        marks = _best(first, keep, min(2 * width, 10))
-        for count in 2, 1:
-            normal = (marks @ products).reshape(tables, -1, width, width)
-            marks = _best(_squares(Z, y, present, normal, marks @ (Z * y[..., None])), keep, count)
+        untrimmed = np.ceil((1 - share) * sizes).astype(int)
+        keep = np.minimum(sizes, np.maximum(untrimmed, majority))
+        marks = _nearest_rows(elemental_squares, keep, refitted)
+        for survivors in 2, 1:
+            normal = (marks @ row_products).reshape(tables, -1, width, width)
+            squares = _squared_residuals(Z, y, present, normal, marks @ row_moments)
+            marks = _nearest_rows(squares, keep, survivors)
         found.append(marks[:, 0])
     return found

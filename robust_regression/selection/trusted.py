@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['FEWEST_VOUCHING', 'LEAST_MARGIN', 'from_trusted', 'log_likelihood', 'decided', 'Trusted', 'Box', 'vouched_for']
+__all__ = ['from_trusted', 'log_likelihood', 'decided', 'Trusted', 'Box', 'vouched_for']
 
 # %% ../../nbs/04_selection/499_trusted.ipynb #f087a471
 from dataclasses import dataclass, replace
@@ -23,7 +23,18 @@ from .estimator import Selection
 from .reweighting import reweight
 from .sample import Candidate, Sample
 from .scores import LEAST_VARIANCE, quantile, side_of
-from .settings import DIRECTIONS, GROSS, LIGHT_RIDGE, MOST_TRIMMED, SIGNIFICANCE, TOLERANCE
+from robust_regression.selection.settings import (
+    DIRECTIONS,
+    GROSS,
+    LEAST_FEATURE_VARIANCE,
+    LEAST_MARGIN,
+    LIGHT_RIDGE,
+    MOST_TRIMMED,
+    SIGNIFICANCE,
+    TOLERANCE,
+    TRUSTED_PER_COEFFICIENT,
+)
+from .settings import FEWEST_VOUCHING as FEWEST_VOUCHING
 from ..solvers.erm import minimise
 from ..solvers.objective import Objective
 from ..spectral.moments import row_sum
@@ -34,7 +45,8 @@ def from_trusted(sample: Sample, trusted: Tile, start: Candidate) -> list[Candid
     ridge = sample.objective.ridge + LIGHT_RIDGE / len(trusted)
     objective = Objective(HeldRows(trusted, sample.rows.units), sample.loss, ridge)
     point = minimise(objective.at(start.theta, Weights()), TOLERANCE).point
-    variance = sample.family.dispersion(2 * point.loss / (1 - len(start.theta) / len(trusted)) + LEAST_VARIANCE)
+    residual_share = 1 - len(start.theta) / len(trusted)  # The residual degrees of freedom, over the rows.
+    variance = sample.family.dispersion(2 * point.loss / residual_share + LEAST_VARIANCE)
 
     def rule(fit: Candidate) -> tuple[Weights, Array]:
         # The scale stays that of the trusted rows. One from the table would grow until it covered both models.
@@ -42,47 +54,63 @@ def from_trusted(sample: Sample, trusted: Tile, start: Candidate) -> list[Candid
         return within_cutoff(sample, misfit_of(sample, fit, cutoffs, variance), ())
 
     losses = sample.loss.value(sample.tile.predict(point.theta), sample.tile.y)
-    raw = iterate(sample, sample.fit(losses <= quantile(losses, 1 - MOST_TRIMMED), point.theta), rule)
-    return [reweight(sample, raw), raw] if sample.family.tails else [raw]
+    nearest = losses <= quantile(losses, 1 - MOST_TRIMMED)
+    raw = iterate(sample, sample.fit(nearest, point.theta), rule)
+    if not sample.family.tails:
+        return [raw]
+    return [reweight(sample, raw), raw]
 
 
 def log_likelihood(sample: Sample, trusted: Tile, fit: Candidate) -> float:
     """The log-likelihood of the trusted rows under a fit. The loss of a row is capped at that of a gross outlier."""
     variance = sample.family.dispersion(fit.kept_variance)
     losses = sample.loss.value(trusted.predict(fit.theta), trusted.y) / variance
-    return -float(np.sum(np.minimum(losses, GROSS**2 / 2) + np.log(variance) / 2))
+    capped = np.minimum(losses, GROSS**2 / 2)
+    return -float(np.sum(capped + np.log(variance) / 2))
+
+# %% ../../nbs/04_selection/499_trusted.ipynb #acb84950
+def _is_rival(sample: Sample, other: Candidate, fit: Candidate) -> bool:
+    """Whether `other` removes a group that `fit` keeps, and stays within the bound."""
+    removes_group = np.sum(other.kept < fit.kept) > sample.least_group
+    within_bound = 1 - other.kept.mean() <= sample.most_corrupted
+    return bool(removes_group and within_bound)
+
+
+def _is_ruled_out(trusted: Tile, other: Candidate, fit: Candidate) -> bool:
+    """Whether `other` removes several trusted rows that `fit` keeps."""
+    return bool(np.sum(other.weights(trusted) < fit.weights(trusted)) >= FEWEST_VOUCHING)
 
 
 def decided(sample: Sample, selection: Selection, trusted: Tile) -> Selection:
     """The selection, with the fit that the trusted rows support, and without the alternatives that they rule out."""
-    chosen, margin = selection.fit, SIGNIFICANCE**2 / 2
-    own = from_trusted(sample, trusted, chosen) if len(trusted) > 2 * len(chosen.theta) else []
-    best = log_likelihood(sample, trusted, chosen) + margin
-    for other in [*selection.alternatives, *own]:
-        competes = np.sum(other.kept < selection.fit.kept) > sample.least_group
-        allowed = 1 - other.kept.mean() <= sample.most_corrupted
-        if competes and allowed and (support := log_likelihood(sample, trusted, other)) > best:
-            chosen, best = other, support + margin
-    open_still = [
-        other
-        for other in selection.alternatives
-        if np.sum(other.weights(trusted) < chosen.weights(trusted)) < FEWEST_VOUCHING
-    ]
-    if chosen is selection.fit:
-        return replace(selection, alternatives=open_still)
-    return Selection(chosen, selection.plain, chosen, chosen, [])
+    candidates = list(selection.alternatives)
+    if len(trusted) > TRUSTED_PER_COEFFICIENT * len(selection.fit.theta):
+        candidates += from_trusted(sample, trusted, selection.fit)
+    rivals = [other for other in candidates if _is_rival(sample, other, selection.fit)]
+
+    margin = SIGNIFICANCE**2 / 2
+    chosen = selection.fit
+    chosen_support = log_likelihood(sample, trusted, chosen)
+    for rival in rivals:
+        support = log_likelihood(sample, trusted, rival)
+        if support > chosen_support + margin:
+            chosen = rival
+            chosen_support = support
+
+    if chosen is not selection.fit:
+        return Selection(fit=chosen, plain=selection.plain, raw=chosen, half=chosen, alternatives=[])
+    remaining = [other for other in selection.alternatives if not _is_ruled_out(trusted, other, chosen)]
+    return replace(selection, alternatives=remaining)
 
 # %% ../../nbs/04_selection/499_trusted.ipynb #c839a2b7
-FEWEST_VOUCHING = 3  # One or two checked rows are exceptions, and do not describe a group.
-LEAST_MARGIN = 2.0  # In standard deviations, for trusted rows that happen to lie close together.
-
-
 @dataclass(frozen=True, eq=False)
 class Trusted:
     """Marks the trusted rows."""
 
     def __call__(self, tile: Tile) -> Array:
-        return np.zeros(len(tile), bool) if tile.trusted is None else tile.trusted
+        if tile.trusted is None:
+            return np.zeros(len(tile), bool)
+        return tile.trusted
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,35 +126,49 @@ class Box:
 
     def coordinates(self, tile: Tile) -> Array:
         """The size of each row's deviance residual, and then some of its features."""
-        Z, losses = tile.Z[:, self.columns.astype(int)], self.loss.value(tile.predict(self.theta), tile.y)
-        return np.column_stack([np.sqrt(2 * losses), Z.toarray() if sparse.issparse(Z) else Z])
+        losses = self.loss.value(tile.predict(self.theta), tile.y)
+        features = tile.Z[:, self.columns.astype(int)]
+        if sparse.issparse(features):
+            features = features.toarray()
+        return np.column_stack([np.sqrt(2 * losses), features])
 
     def __call__(self, tile: Tile) -> Array:
-        values, side = self.coordinates(tile), side_of(self.loss, tile, tile.predict(self.theta), 2, self.sided)
-        return np.asarray((side == self.side) & ((values >= self.limits[0]) & (values <= self.limits[1])).all(axis=1))
+        side = side_of(self.loss, tile, tile.predict(self.theta), 2, self.sided)
+        values = self.coordinates(tile)
+        low, high = self.limits
+        inside = ((values >= low) & (values <= high)).all(axis=1)
+        return np.asarray(inside & (side == self.side))
+
+# %% ../../nbs/04_selection/499_trusted.ipynb #2ff9891e
+def _box_around(sample: Sample, fit: Candidate, group: Tile, side: int) -> Box:
+    """The box around some trusted rows, which are all on one side of a fit or of one class."""
+    Z = sample.tile.Z
+    share = fit.kept / fit.kept.sum()
+    kept_mean = row_sum(Z, share)
+    kept_variance = row_sum(Z * Z, share) - kept_mean**2
+    feature_scale = np.sqrt(np.maximum(kept_variance, LEAST_FEATURE_VARIANCE))
+    group_mean = row_sum(group.Z, np.full(len(group), 1 / len(group)))
+    shift = abs(group_mean - kept_mean) / feature_scale
+    columns = np.argsort(-shift)[:DIRECTIONS]
+    box = Box(sample.loss, fit.theta, sample.family.tails, float(side), columns, limits=np.empty(0))
+
+    values = box.coordinates(group)
+    residual_scale = np.sqrt(sample.family.dispersion(fit.kept_variance))
+    scale = np.r_[residual_scale, feature_scale[columns]]
+    margin = np.maximum(np.ptp(values, axis=0), LEAST_MARGIN * scale)
+    low = values.min(axis=0) - margin
+    high = values.max(axis=0) + margin
+
+    # The first coordinate is the residual, in which the box is never widened.
+    ordinary = np.r_[False, shift[columns] < SIGNIFICANCE / np.sqrt(len(group))]
+    kept_values = box.coordinates(sample.tile)[fit.kept > 0]
+    low = np.where(ordinary, np.minimum(low, kept_values.min(axis=0)), low)
+    high = np.where(ordinary, np.maximum(high, kept_values.max(axis=0)), high)
+    return replace(box, limits=np.array([low, high]))
 
 
 def vouched_for(sample: Sample, fit: Candidate, removed: Tile) -> list[Box]:
     """The boxes around the trusted rows that a fit removed."""
-    share, Z, tails = fit.kept / fit.kept.sum(), sample.tile.Z, sample.family.tails
-    mean = row_sum(Z, share)
-    scale = np.sqrt(np.maximum(row_sum(Z * Z, share) - mean**2, 1e-2))
-    sides, boxes = side_of(sample.loss, removed, removed.predict(fit.theta), 2, tails), []
-    for side in np.flatnonzero(np.bincount(sides) >= FEWEST_VOUCHING):
-        group = removed[sides == side]
-        shift = abs(row_sum(group.Z, np.full(len(group), 1 / len(group))) - mean) / scale
-        box = Box(sample.loss, fit.theta, tails, float(side), np.argsort(-shift)[:DIRECTIONS], np.empty(0))
-        values, unit = (
-            box.coordinates(group),
-            np.r_[np.sqrt(sample.family.dispersion(fit.kept_variance)), scale[box.columns]],
-        )
-        margin = np.maximum(np.ptp(values, axis=0), LEAST_MARGIN * unit)
-        low, high, kept = (
-            values.min(axis=0) - margin,
-            values.max(axis=0) + margin,
-            box.coordinates(sample.tile)[fit.kept > 0],
-        )
-        ordinary = np.r_[False, shift[box.columns] < SIGNIFICANCE / np.sqrt(len(group))]
-        wider = np.minimum(low, kept.min(axis=0)), np.maximum(high, kept.max(axis=0))
-        boxes.append(replace(box, limits=np.where(ordinary, wider, (low, high))))
-    return boxes
+    sides = side_of(sample.loss, removed, removed.predict(fit.theta), 2, sample.family.tails)
+    vouched_sides = np.flatnonzero(np.bincount(sides) >= FEWEST_VOUCHING)
+    return [_box_around(sample, fit, removed[sides == side], int(side)) for side in vouched_sides]
