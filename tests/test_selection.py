@@ -1,5 +1,7 @@
 """The stages of the selection, one at a time."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -77,6 +79,28 @@ def test_the_distance_is_the_root_mean_square_change_over_the_scale(rng):
     fit, change = plain_estimate(sample), rng.normal(1, 2, 500)
     found = [distance(sample, fit, fit.prediction + change, fit.kept, centred) for centred in (False, True)]
     assert np.multiply(found, fit.robust_variance**0.5) == pytest.approx([np.mean(change**2) ** 0.5, change.std()])
+
+
+def test_the_kept_variance_is_that_of_least_squares_on_the_kept_rows(rng):
+    sample = sample_of(rng.normal(size=(40, 5)), rng.normal(size=40))
+    kept = np.arange(40) % 4 > 0
+    expected = sm.OLS(sample.tile.y[kept], sample.tile.Z[kept]).fit().scale
+    assert sample.fit(kept, np.zeros(6)).kept_variance == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("change", "expected"), [(2, 2), (1000, 4.5), (-1000, -4.5)])
+def test_one_row_adds_no_more_to_a_gain_than_a_residual_of_three(rng, change, expected):
+    sample = sample_of(rng.normal(size=(200, 2)), rng.normal(size=200))
+    new = plain_estimate(sample)
+    old = replace(new, losses=new.losses + change * new.robust_variance * (np.arange(200) == 0))
+    assert gain_of(sample, new, old) == pytest.approx(expected)
+
+
+def test_of_two_fits_with_equal_losses_the_trimmed_ratio_prefers_the_smaller_penalty(rng):
+    sample = sample_of(rng.normal(size=(200, 2)), rng.normal(size=200))
+    fit = plain_estimate(sample)
+    penalised = replace(fit, penalty=0.01)
+    assert trimmed_log_ratio(sample, fit, penalised) == pytest.approx(200 * 0.01 / fit.robust_variance)
 
 
 def test_the_influence_of_a_group_is_what_the_others_gain_by_a_refit():

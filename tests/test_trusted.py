@@ -8,10 +8,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import assert_same, error
+from scipy import stats
 from sklearn.linear_model import LinearRegression
 
 import robust_regression as rr
 from robust_regression import RobustLinearRegression as Model
+from robust_regression.problem.task import sample_of
+from robust_regression.selection.initial import plain_estimate
+from robust_regression.selection.trusted import log_likelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
 
@@ -35,6 +39,25 @@ def test_ten_rows_bring_back_their_group_and_no_other(rng, rows, wrap):
     assert weights[group == 0].mean() > 0.97 and weights[group == 1].mean() < 0.1
     assert_same(model, LinearRegression().fit(X, y, weights))
     assert model.n_passes_ <= before.n_passes_ + 2
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_trusted_rows_do_not_bring_back_their_mirror_image_across_the_fit(rng, sign):
+    X = rng.normal(size=(2500, 2))
+    side = np.repeat([sign, -sign, 0], [100, 100, 2300])
+    y = X.sum(axis=1) + 12 * side + rng.normal(size=2500)
+    weights = Model().fit(X, y, trusted=np.arange(2500) < 10).weights_
+    assert weights[side == sign].mean() > 0.95
+    assert weights[side == -sign].max() < 0.01
+
+
+def test_the_log_likelihood_of_trusted_rows_is_gaussian_up_to_a_constant(rng):
+    X = rng.normal(size=(300, 2))
+    sample = sample_of(X, 3 * X[:, 0] + rng.normal(size=300))
+    fit = plain_estimate(sample)
+    densities = stats.norm.logpdf(sample.tile.y, fit.prediction, np.sqrt(fit.kept_variance))
+    expected = np.sum(densities + np.log(2 * np.pi) / 2)
+    assert log_likelihood(sample, sample.tile, fit) == pytest.approx(expected)
 
 
 def test_trusted_rows_decide_between_two_models(rng):
