@@ -68,6 +68,15 @@ def _tails() -> Iterator[Problem]:
         yield RobustLinearRegression(), X, y + noise, partial(_distance, np.r_[0, coef])
 
 
+def _fans() -> Iterator[Problem]:
+    """Skewed errors whose variance changes too slightly to show as a clear lack of fit."""
+    for seed in range(20):
+        rng = np.random.default_rng([seed, 5])
+        X, y, coef = make_regression(4000, 4, noise=0, random_state=seed)
+        noise = (rng.lognormal(0, 0.8, 4000) - np.exp(0.32)) * np.exp(0.2 * X[:, 0])
+        yield RobustLinearRegression(), X, y + noise, partial(_distance, np.r_[0, coef])
+
+
 def _labels() -> Iterator[Problem]:
     for seed, (side, depth, spread) in enumerate(
         [(2, 1, 0.1), (2, 1, 1), (3, 1, 0.1), (5, 1, 1), (0, 2, 1), (3, 3, 1)]
@@ -120,6 +129,7 @@ KINDS = {
     "hard": _hard,
     "few": _few,
     "tails": _tails,
+    "fans": _fans,
     "labels": _labels,
     "wild": _wild,
     "far": _far,

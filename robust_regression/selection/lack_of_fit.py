@@ -122,5 +122,8 @@ def skewness(residuals: Array) -> float:
 
 def heteroscedasticity(residuals: Array, change: Array) -> float:
     """How strongly the size of the residuals is related to a change in the predictions, plus one standard error."""
-    large, moved = (np.sign(abs(values) - np.median(abs(values))) for values in (residuals, change))
-    return max(float(np.mean(large * moved)), 0.0) + 1 / math.sqrt(len(residuals))
+    large_residual = np.sign(abs(residuals) - np.median(abs(residuals)))
+    large_change = np.sign(abs(change) - np.median(abs(change)))
+    correlation = float(np.mean(large_residual * large_change))
+    standard_error = 1 / math.sqrt(len(residuals))
+    return max(correlation, 0.0) + standard_error
