@@ -49,7 +49,8 @@ def eased(losses: Array, variances: Array, cutoff: Array) -> Array:
 def loss_cutoff(variance: PerTable, freedom: PerTable) -> PerTable:
     """The loss of a residual at the cutoff. Student's t allows for a scale that comes from few rows."""
     cutoff: PerTable = stdtrit(np.maximum(freedom, LEAST_FREEDOM), ndtr(CUTOFF))
-    return variance * cutoff**2 / 2
+    loss: PerTable = variance * cutoff**2 / 2
+    return loss
 
 # %% ../../nbs/04_selection/420_scores.ipynb #6cdef64b
 @dataclass(frozen=True, eq=False)
