@@ -92,3 +92,12 @@ def test_a_failed_save_leaves_the_old_file(table, tmp_path, monkeypatch):
     with pytest.raises(ZeroDivisionError):
         Model(formula="y ~ a").fit(table).save(tmp_path / "model.json")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("options", [{"cells": "repair", "missing": "drop"}, {"cells": "keep", "missing": "impute"}])
+def test_a_loaded_model_fills_only_the_cells_that_it_was_asked_to(options, tmp_path):
+    flights = load_flights()[["distance", "air_time", "arr_delay"]].dropna()[:600]
+    model = Model(formula="arr_delay ~ distance + air_time", **options).fit(flights)
+    model.save(tmp_path / "model.json")
+    new = flights[:2].assign(air_time=[99_999, np.nan])
+    np.testing.assert_allclose(load(tmp_path / "model.json").predict(new), model.predict(new))

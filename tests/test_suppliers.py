@@ -196,6 +196,7 @@ def test_group_sums_count_each_label(parts):
     np.testing.assert_array_equal([labels, sums["n"]], np.unique(np.concatenate(parts), return_counts=True))
 
 
+@pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
 def test_the_worst_source_is_removed_first_when_the_bound_allows_only_one():
     table = feed(rows=3000, count=20).assign(supplier=np.arange(3000) % 20)
     offset = table.supplier.map({4: 1.2, 9: 4.0, 15: 1.8}).fillna(0)
@@ -268,3 +269,10 @@ def test_text_that_may_or_may_not_be_a_removed_day_is_refused(numbered):
     model = Model(formula="y ~ a + b + c").fit(table, sources="supplier")
     with pytest.raises(ValueError, match="'04/03/2024' can be read as more than one date"):
         model.annotate(table.assign(supplier=table.supplier.dt.strftime("%d/%m/%Y")))
+
+
+def test_the_trusted_rows_of_a_removed_source_are_counted(numbered):
+    trusted = numbered.index.isin([3, 15])  # Too few to protect their source.
+    model = Model(formula="y ~ a + b + c").fit(numbered, sources="supplier", trusted=trusted)
+    assert removed(model.sources_) == {3}
+    assert model.summary().facts["Rows"].startswith("1,102")
