@@ -14,8 +14,8 @@ from robust_regression import (
     RobustLogisticRegression,
     RobustPoissonRegression,
 )
+from robust_regression.cli.demo import demo
 from robust_regression.datasets import make_regression, poison_labels
-from robust_regression.demo import demo
 
 
 def test_the_end_of_a_curve_is_kept():

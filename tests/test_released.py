@@ -16,7 +16,7 @@ import pytest
 import released
 
 from robust_regression import load
-from robust_regression.cli import _parser
+from robust_regression.cli.parser import build_parser
 
 DATA = Path(__file__).parent / "data" / "released"
 NAMES = json.loads((DATA / "names.json").read_text())
@@ -58,7 +58,7 @@ def test_every_released_call_still_binds(name):
 
 
 def test_every_released_flag_is_still_there():
-    now = released.flags(_parser())
+    now = released.flags(build_parser())
     for command, flags in json.loads((DATA / "flags.json").read_text()).items():
         for flag, then in flags.items():
             found = now[command][flag]

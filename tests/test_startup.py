@@ -7,7 +7,7 @@ import dask.array as da
 import pytest
 
 from robust_regression import RobustLinearRegression
-from robust_regression.cli import MODEL_NAMES
+from robust_regression.cli.flags import MODEL_NAMES
 from robust_regression.estimators.models import MODELS
 
 

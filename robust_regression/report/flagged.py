@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['residuals', 'own_residuals', 'leverages', 'usable', 'reasons', 'is_flagged', 'Drawn', 'draw', 'flagged_rows']
+__all__ = ['LEAST_KEPT', 'residuals', 'own_residuals', 'leverages', 'usable', 'reasons', 'is_flagged', 'Drawn', 'draw',
+           'flagged_rows']
 
 # %% ../../nbs/06_report/620_flagged.ipynb #e5edd71b
 from dataclasses import dataclass, replace
@@ -27,6 +28,9 @@ from ..sources.verdicts import FromSources
 from ..spectral.moments import row_sum
 
 # %% ../../nbs/06_report/620_flagged.ipynb #36cbe64d
+LEAST_KEPT = 0.5  # A row or a source with a smaller weight counts as removed.
+
+
 def residuals(result: FitResult, tile: Tile) -> Array:
     """How far each row is from the fit, in the user's units."""
     return result.family.residual(tile.predict(result.theta), tile.y) * result.units.y_unit
