@@ -37,7 +37,7 @@ from ..files.keys import numbered, suspects_with_keys
 from ..files.parquet import stored_types
 from ..files.reading import find_files
 from ..files.writing import check_table_name, write_table
-from ..report.flagged import LEAST_KEPT
+from ..report.removed import LEAST_KEPT
 
 # %% ../../nbs/11_commands/1135_check.ipynb #3897e5db
 def _new_cleaner(args: argparse.Namespace, table: FileTable) -> CellCleaner:

@@ -17,7 +17,7 @@ import pandas as pd
 from .messages import Outcome
 from ..datasets import load_flights, poison
 from ..estimators.models import RobustLinearRegression
-from ..report.flagged import LEAST_KEPT
+from ..report.removed import LEAST_KEPT
 
 # %% ../../nbs/11_commands/1138_demo.ipynb #5b440b62
 def demo() -> str:

@@ -28,7 +28,7 @@ from ..files.copies import fetched
 from ..files.parquet import stored_types
 from ..files.reading import find_files
 from ..files.writing import check_table_name, write_table
-from ..report.summary import coef_table
+from ..report.coefficients import coef_table
 
 # %% ../../nbs/11_commands/1130_fit.ipynb #71d045a3
 def _by_term(column: pd.Series) -> dict[str, float | None]:

@@ -18,7 +18,7 @@ from .tables import FileTable, is_grid, key_columns
 from ..estimators.reporting import Reporting
 from ..files.keys import numbered, with_keys, with_variables
 from ..files.writing import as_table
-from ..report.flagged import LEAST_KEPT
+from ..report.removed import LEAST_KEPT
 
 # %% ../../nbs/11_commands/1124_row_outputs.ipynb #99bf031f
 @dataclass(frozen=True)

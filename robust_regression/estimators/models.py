@@ -18,6 +18,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import log_softmax
 from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .arguments import is_within
@@ -31,6 +32,7 @@ from ..families.classifiers import Hinge, logistic
 from ..families.gaussian import Gaussian
 from ..families.poisson import Poisson
 from ..families.tweedie import Gamma, Tweedie
+from ..hints import ColumnLike, PerRow, TableLike
 from ..rows.blocks import Array
 
 # %% ../../nbs/07_estimators/720_models.ipynb #de41a629
@@ -129,7 +131,7 @@ class RobustLinearRegression(_Regressor):
     def _family(self, classes: int = 1) -> Family:
         return Gaussian()
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: TableLike) -> PerRow:
         """Predict the target.
 
         Parameters
@@ -148,14 +150,14 @@ class RobustLinearRegression(_Regressor):
 class _LogRegressor(_Regressor):
     def fit(
         self,
-        X: Any,
-        y: Any = None,
-        sample_weight: Any = None,
+        X: TableLike,
+        y: ColumnLike | None = None,
+        sample_weight: ColumnLike | None = None,
         *,
-        exposure: Any = None,
-        clusters: Any = None,
-        sources: Any = None,
-        trusted: Any = None,
+        exposure: ColumnLike | None = None,
+        clusters: ColumnLike | None = None,
+        sources: ColumnLike | None = None,
+        trusted: ColumnLike | None = None,
     ) -> Self:
         """Fit the model.
 
@@ -173,7 +175,7 @@ class _LogRegressor(_Regressor):
         """
         return self._fit(X, y, sample_weight, exposure, clusters, sources, trusted)
 
-    def predict(self, X: Any, exposure: Any = None) -> Any:
+    def predict(self, X: TableLike, exposure: ColumnLike | None = None) -> PerRow:
         """Predict the mean.
 
         Parameters
@@ -189,7 +191,13 @@ class _LogRegressor(_Regressor):
         """
         return self._predict(X, np.exp, "prediction", exposure)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None, exposure: Any = None) -> float:
+    def score(
+        self,
+        X: TableLike,
+        y: ColumnLike | None = None,
+        sample_weight: ColumnLike | None = None,
+        exposure: ColumnLike | None = None,
+    ) -> float:
         """The share of the deviance that the model explains.
 
         Parameters
@@ -203,7 +211,7 @@ class _LogRegressor(_Regressor):
         """
         return self._score(X, y, sample_weight, exposure)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = True
         return tags
@@ -305,21 +313,33 @@ class RobustTweedieRegression(_LogRegressor):
     def _family(self, classes: int = 1) -> Family:
         if not is_within(self.power, 1, 2):
             raise ValueError(f"power must be a number from 1 to 2, not {self.power!r}.")
-        return Gamma() if self.power == 2 else Tweedie(power=float(self.power))
+        if self.power == 2:
+            return Gamma()
+        return Tweedie(power=float(self.power))
 
 # %% ../../nbs/07_estimators/720_models.ipynb #243cbe8a
 def _likeliest(classes: Array, drop: bool, scores: Array) -> Array:
-    found = classes[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)]
-    if not drop:
-        return np.asarray(found)
-    missing = np.isnan(scores if scores.ndim == 1 else scores[:, 0])
-    blank: Any = np.nan if classes.dtype.kind in "iuf" else None
-    return np.asarray(np.where(missing, blank, found) if missing.any() or not len(found) else found)
+    """The class with the highest score. If rows may be dropped, one that has no score has no class."""
+    if scores.ndim == 1:
+        labels = classes[(scores > 0).astype(int)]
+        missing = np.isnan(scores)
+    else:
+        labels = classes[scores.argmax(axis=1)]
+        missing = np.isnan(scores[:, 0])
+    # An empty block sets the type of a lazy result, which must be able to hold a blank.
+    if drop and (missing.any() or not len(labels)):
+        if classes.dtype.kind in "iuf":
+            return np.where(missing, np.nan, labels)
+        return np.where(missing, np.array(None), labels)
+    return np.asarray(labels)
 
 
-def _log_chances(scores: Array) -> Array:
-    both = np.column_stack([np.zeros(len(scores)), scores]) if scores.ndim == 1 else scores
-    return np.asarray(log_softmax(both, axis=1)) if len(both) else both
+def _log_probabilities(scores: Array) -> Array:
+    if scores.ndim == 1:
+        scores = np.column_stack([np.zeros(len(scores)), scores])  # The first of two classes has a score of 0.
+    if not len(scores):
+        return scores
+    return np.asarray(log_softmax(scores, axis=1))
 
 
 class _Classifier(ClassifierMixin, Reporting):  # type: ignore[misc]
@@ -328,7 +348,7 @@ class _Classifier(ClassifierMixin, Reporting):  # type: ignore[misc]
     def _link(self) -> Callable[[Array], Array]:
         return partial(_likeliest, self.classes_, self.missing != "raise")
 
-    def decision_function(self, X: Any) -> Any:
+    def decision_function(self, X: TableLike) -> PerRow:
         """Score each row.
 
         Parameters
@@ -343,7 +363,7 @@ class _Classifier(ClassifierMixin, Reporting):  # type: ignore[misc]
         """
         return self._predict(X, np.asarray, "score")
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: TableLike) -> PerRow:
         """Predict each row's label.
 
         Parameters
@@ -403,7 +423,7 @@ class RobustLogisticRegression(_Classifier):
     def _family(self, classes: int = 2) -> Family:
         return logistic(classes)
 
-    def predict_proba(self, X: Any) -> Any:
+    def predict_proba(self, X: TableLike) -> PerRow:
         """The probability of each class.
 
         Parameters
@@ -418,7 +438,7 @@ class RobustLogisticRegression(_Classifier):
         check_is_fitted(self)
         return self._predict(X, self._result.family.mean, "probability")
 
-    def predict_log_proba(self, X: Any) -> Any:
+    def predict_log_proba(self, X: TableLike) -> PerRow:
         """The log of the probability of each class.
 
         Parameters
@@ -430,7 +450,7 @@ class RobustLogisticRegression(_Classifier):
         -------
         array of shape (n_rows, n_classes)
         """
-        return self._predict(X, _log_chances, "log_probability")
+        return self._predict(X, _log_probabilities, "log_probability")
 
 # %% ../../nbs/07_estimators/720_models.ipynb #e0020433
 class RobustLinearSVC(_Classifier):
@@ -474,14 +494,14 @@ class RobustLinearSVC(_Classifier):
         return Hinge(classes)
 
 # %% ../../nbs/07_estimators/720_models.ipynb #5bdb2e8a
-MODELS: dict[str, Any] = {
+MODELS: dict[str, type[Reporting]] = {
     vars(model)["_name"]: model
     for model in list(globals().values())
     if isinstance(model, type) and "_name" in vars(model)
 }
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str]) -> Reporting | CellCleaner:
     """Read a model or a `CellCleaner` that `save` wrote. No code in the file is run.
 
     Parameters
@@ -510,9 +530,10 @@ def load(path: str | os.PathLike[str]) -> Any:
     """
     with opened_model(path) as content:
         if content["estimator"] == "cells":
-            return CellCleaner(**content["arguments"])._adopt(
-                read_cells(content["cells"]), content["names"], content["count"]
-            )
+            cleaner = CellCleaner(**content["arguments"])
+            return cleaner._adopt(read_cells(content["cells"]), content["names"], content["count"])
         model = MODELS[content["estimator"]](**content["arguments"])
         model._check_arguments()
-        return model._adopt(read_result(content, model._family(len(content["classes"] or [0]))))
+        n_classes = len(content["classes"]) if content["classes"] else 1
+        result = read_result(content, model._family(n_classes))
+        return model._adopt(result)

@@ -13,22 +13,26 @@ import os
 import warnings
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
 from ..errors import RobustFitWarning
 from .saving import write_model
 from .studying import Studying
 from ..fit.result import FitResult
+from ..hints import Axes, ColumnLike, PerRow, TableLike
 from ..inputs.beside import beside
 from ..report.annotation import row_notes, score_of
-from ..report.flagged import flagged_rows, usable
+from ..report.coefficients import coef_table
+from ..report.flagged import flagged_rows
 from ..report.hypotheses import WaldTest, cov_params, wald_test
 from ..report.intervals import intervals
-from ..report.plots import plot_fit, plot_sources
-from ..report.summary import Summary, coef_table, summarise
+from ..report.plots import AxesRow, plot_fit, plot_sources
+from ..report.removed import usable
+from ..report.summary import Summary, summarise
 from ..rows.survey import check_values
 from ..sources.verdicts import Sources, check_batch
 
@@ -38,7 +42,8 @@ class Reporting(Studying):
 
     def _checked(self) -> FitResult:
         check_is_fitted(self)
-        return replace(self._result, units=replace(self._result.units, guarded=True))
+        guarded_units = replace(self._result.units, guarded=True)
+        return replace(self._result, units=guarded_units)
 
     def coef_table(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficients, with sandwich errors that allow for the filtering.
@@ -99,8 +104,14 @@ class Reporting(Studying):
         return summarise(self._checked(), type(self).__name__)
 
     def predict_interval(
-        self, X: Any, level: float = 0.95, kind: str = "prediction", *, exposure: Any = None, sample_weight: Any = None
-    ) -> Any:
+        self,
+        X: TableLike,
+        level: float = 0.95,
+        kind: str = "prediction",
+        *,
+        exposure: ColumnLike | None = None,
+        sample_weight: ColumnLike | None = None,
+    ) -> PerRow:
         """Predict each row's mean, with an interval.
 
         A logistic regression gives the probability of `classes_[1]`, or with more classes that of the predicted one.
@@ -124,12 +135,19 @@ class Reporting(Studying):
         table
             With `prediction`, `lower` and `upper`. A Dataset for xarray, and lazy for Dask.
         """
-        with self._reopened(X, exposure=exposure, weight=self._precisions(X, sample_weight, needed=False)) as data:
-            return intervals(self._checked(), data, level, kind, self.missing != "raise")
+        weight = self._precisions(X, sample_weight, needed=False)
+        with self._reopened(X, exposure=exposure, weight=weight) as data:
+            return intervals(self._checked(), data, level, kind, drop=self.missing != "raise")
 
     def flagged(
-        self, X: Any, y: Any = None, *, exposure: Any = None, sample_weight: Any = None, sources: Any = None
-    ) -> Any:
+        self,
+        X: TableLike,
+        y: ColumnLike | None = None,
+        *,
+        exposure: ColumnLike | None = None,
+        sample_weight: ColumnLike | None = None,
+        sources: ColumnLike | None = None,
+    ) -> pd.DataFrame:
         """The rows that keep less than half of their weight.
 
         Parameters
@@ -144,13 +162,20 @@ class Reporting(Studying):
             such as the logarithm of 0, has the reason `unusable`. A row with a missing value is not listed. Lazy for
             Dask input.
         """
-        weight, keys = self._precisions(X, sample_weight), self._knowledge(X, sources)
+        weight = self._precisions(X, sample_weight)
+        keys = self._knowledge(X, sources)
         with self._reopened(X, y, exposure, target=True, weight=weight, mark=True, **keys) as data:
             return flagged_rows(self._checked(), data)
 
     def annotate(
-        self, X: Any, y: Any = None, *, exposure: Any = None, sample_weight: Any = None, sources: Any = None
-    ) -> Any:
+        self,
+        X: TableLike,
+        y: ColumnLike | None = None,
+        *,
+        exposure: ColumnLike | None = None,
+        sample_weight: ColumnLike | None = None,
+        sources: ColumnLike | None = None,
+    ) -> PerRow:
         """The rows given, with what the fit says of each beside it.
 
         The new columns are worked out within each partition, so they cannot slip against their rows. One whose name
@@ -167,18 +192,28 @@ class Reporting(Studying):
             With `weight`, `prediction`, `residual`, `leverage` and `suspicion`. With `missing="drop"`, `reason` says
             why a row is flagged or cannot be used. A data frame for arrays, a Dataset for xarray, and lazy for Dask.
         """
-        weight, keys = self._precisions(X, sample_weight), self._knowledge(X, sources)
+        weight = self._precisions(X, sample_weight)
+        keys = self._knowledge(X, sources)
         with self._reopened(X, y, exposure, target=True, weight=weight, whole=True, **keys) as data:
-            kernel = partial(row_notes, self._checked(), self._kernel(self._link()), self.missing != "raise")
-            return beside(X, data, kernel, kernel(self._no_rows(), 0))
+            predict = self._kernel(self._link())
+            notes_for = partial(row_notes, self._checked(), predict, self.missing != "raise")
+            empty_notes = notes_for(self._no_rows(), 0)
+            return beside(X, data, notes_for, empty_notes)
 
     def _sources(self) -> Sources:
-        if (found := self._checked().sources) is None:
+        sources = self._checked().sources
+        if sources is None:
             raise ValueError("The model was fitted without sources=, so it has not learnt how clean sources differ.")
-        return found
+        return sources
 
     def check_sources(
-        self, X: Any, y: Any = None, *, sources: Any, exposure: Any = None, sample_weight: Any = None
+        self,
+        X: TableLike,
+        y: ColumnLike | None = None,
+        *,
+        sources: ColumnLike,
+        exposure: ColumnLike | None = None,
+        sample_weight: ColumnLike | None = None,
     ) -> pd.DataFrame:
         """Judge the sources of a new batch of rows, by the rule that the fit learnt.
 
@@ -194,18 +229,18 @@ class Reporting(Studying):
         DataFrame
             Like `sources_`. A source with a `weight` of 0 should be held back.
         """
-        result, found = self._checked(), self._sources()
-        weight = (
-            self._precisions(X, sample_weight)
-            if result.units.precise
-            else self._column_for("sample_weight", X, sample_weight)
-        )
+        result = self._checked()
+        learnt = self._sources()
+        if result.units.precise:
+            weight = self._precisions(X, sample_weight)
+        else:
+            weight = self._column_for("sample_weight", X, sample_weight)
         with self._reopened(X, y, exposure, target=True, weight=weight, sources=sources) as data:
             check_values(data.source, result.design.names, self.missing != "raise")
             data.source.then(partial(usable, result))
-            return check_batch(found, result.family.smooth, result.units, result.design, data.source)
+            return check_batch(learnt, result.family.smooth, result.units, result.design, data.source)
 
-    def plot_sources(self, table: pd.DataFrame | None = None, axes: Any = None) -> Any:
+    def plot_sources(self, table: pd.DataFrame | None = None, axes: Axes | None = None) -> Axes:
         """Draw the score of each source against its number of rows, and name the worst.
 
         Parameters
@@ -219,16 +254,20 @@ class Reporting(Studying):
         -------
         axes
         """
-        found = self._sources()
-        if found.rule is None:
+        learnt = self._sources()
+        if learnt.rule is None:
             raise ValueError("There were too few sources to judge, so there are no scores to draw.")
-        return plot_sources(found.table if table is None else table, found.rule.cutoff, axes)
+        if table is None:
+            table = learnt.table
+        return plot_sources(table, learnt.rule.cutoff, axes)
 
-    def _score(self, X: Any, y: Any, sample_weight: Any, exposure: Any = None) -> float:
+    def _score(
+        self, X: TableLike, y: ColumnLike | None, sample_weight: ColumnLike | None, exposure: ColumnLike | None = None
+    ) -> float:
         with self._reopened(X, y, exposure, target=True, weight=sample_weight) as data:
             return score_of(self._checked(), self._kernel(self._link()), data.source)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(self, X: TableLike, y: ColumnLike | None = None, sample_weight: ColumnLike | None = None) -> float:
         """R squared for a regression, and the accuracy for a classifier. It takes one pass.
 
         Parameters
@@ -244,14 +283,14 @@ class Reporting(Studying):
 
     def plot(
         self,
-        X: Any,
-        y: Any = None,
-        axes: Any = None,
+        X: TableLike,
+        y: ColumnLike | None = None,
+        axes: AxesRow | None = None,
         *,
-        exposure: Any = None,
-        sample_weight: Any = None,
-        sources: Any = None,
-    ) -> Any:
+        exposure: ColumnLike | None = None,
+        sample_weight: ColumnLike | None = None,
+        sources: ColumnLike | None = None,
+    ) -> NDArray[np.object_]:
         """Draw residual against leverage, the weights, the gradient spectrum, residual against fitted, and quantiles.
 
         Parameters
@@ -266,7 +305,8 @@ class Reporting(Studying):
         ndarray of axes
             Those given. Otherwise the first three, and `axes[0].figure.axes` has all five.
         """
-        weight, keys = self._precisions(X, sample_weight), self._knowledge(X, sources)
+        weight = self._precisions(X, sample_weight)
+        keys = self._knowledge(X, sources)
         with self._reopened(X, y, exposure, target=True, weight=weight, **keys) as data:
             return plot_fit(self._checked(), data.source, axes)
 

@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LEAST_DEVIANCE', 'suspicions', 'row_notes', 'score_of']
+__all__ = ['LEAST_MASS', 'MOST_LEVERAGE', 'MOST_CELLS', 'CONSTANT_TARGET', 'LEAST_DEVIANCE', 'suspicions', 'row_notes',
+           'score_of']
 
 # %% ../../nbs/06_report/625_annotation.ipynb #d8a0d114
 import math
@@ -20,7 +21,7 @@ import pandas as pd
 
 from ..fit.result import FitResult
 from ..losses import curvature_times
-from .flagged import is_flagged, leverages, own_residuals, reasons, usable
+from .removed import LEAST_NOISE, is_flagged, leverages, own_residuals, reasons, usable
 from ..rows.blocks import Array, Block, Source
 from ..rows.levels import over_factors
 from ..rows.survey import unusable_values
@@ -28,89 +29,132 @@ from ..rows.tiles import Tile, missing_rows
 from ..spectral.moments import weighted
 
 # %% ../../nbs/06_report/625_annotation.ipynb #31edbbe5
+LEAST_MASS = 1e-6  # The weight of a level that has lost all of its rows.
+MOST_LEVERAGE = 0.99  # A row that alone decides a coefficient cannot be predicted without it, so its step is capped.
+
+
+def _unit_variances(result: FitResult, tile: Tile, root: Array) -> Array:
+    """For each row, z' H^-1 z, where H is the Hessian. It is a square matrix, with a side for each linear predictor."""
+    whitened = np.stack([tile.Z @ part for part in np.split(root, result.family.vectors)], axis=1)
+    variance = whitened @ whitened.mT
+    levels = result.units.levels
+    if levels and levels.masses is not None:
+        inverse_masses = 1 / np.maximum(levels.masses, LEAST_MASS)
+        variance[:, 0, 0] += tile.Z[:, 0] ** 2 * over_factors(inverse_masses, tile.level)
+    return np.asarray(variance)
+
+
 def _left_out(result: FitResult, tile: Tile, prediction: Array, weight: Array) -> Array:
     """Each row's prediction, had it been left out of the fit."""
     if result.influence is None:
         return prediction
-    loss, k = result.family.loss, result.family.vectors
-    whitened = np.stack([tile.Z @ part for part in np.split(result.influence.root, k)], axis=1)
-    variance = whitened @ whitened.mT
-    if (levels := result.units.levels) and levels.masses is not None:
-        variance[:, 0, 0] += tile.Z[:, 0] ** 2 * over_factors(1 / np.maximum(levels.masses, 1e-6), tile.level)
-    pull = weighted(weight, loss.slope(prediction, tile.y)).reshape(-1, k, 1)
+    loss = result.family.loss
+    vectors = result.family.vectors
+    variance = _unit_variances(result, tile, result.influence.root)
+    slope = weighted(weight, loss.slope(prediction, tile.y)).reshape(-1, vectors, 1)
     curvature = loss.curvature(prediction, tile.y)
     columns = [curvature_times(curvature, column.reshape(prediction.shape)) for column in variance.transpose(2, 0, 1)]
-    own = weighted(weight, np.stack(columns, axis=-1).reshape(-1, k, k))
-    # A row that alone decides a coefficient cannot be predicted without it, so its step is held finite.
-    own /= np.maximum(own.trace(axis1=1, axis2=2) / 0.99, 1)[:, None, None]
-    return np.asarray(prediction + (variance @ np.linalg.solve(np.eye(k) - own, pull)).reshape(prediction.shape))
+    leverage = weighted(weight, np.stack(columns, axis=-1).reshape(-1, vectors, vectors))
+    excess = np.maximum(leverage.trace(axis1=1, axis2=2) / MOST_LEVERAGE, 1)
+    leverage /= excess[:, None, None]
+    step = variance @ np.linalg.solve(np.eye(vectors) - leverage, slope)
+    return np.asarray(prediction + step.reshape(prediction.shape))
+
+# %% ../../nbs/06_report/625_annotation.ipynb #baeb9bcb
+MOST_CELLS = 2**20  # 8 MB for each part.
+
+
+def _residual_scale(result: FitResult) -> float:
+    """The standard deviation of a deviance residual."""
+    if result.noise is not None:
+        return max(result.noise / result.units.noise_unit, LEAST_NOISE)
+    if result.scatter:
+        return math.sqrt(result.family.dispersion(float(result.scatter.limits[1])))
+    return 1.0
 
 
 def suspicions(result: FitResult, tile: Tile) -> Array:
     """Each row's absolute deviance residual under the fit without it, in residual standard deviations."""
-    family, weight = result.family, tile.weight * result.all_weights(tile)
+    family = result.family
+    weight = tile.weight * result.all_weights(tile)
     prediction = tile.predict(result.theta)
-    step = max(2**20 // (len(result.theta) * family.vectors), 1)
-    parts = [slice(first, first + step) for first in range(0, max(len(tile), 1), step)]
-    alone = np.concatenate([_left_out(result, tile[part], prediction[part], weight[part]) for part in parts])
-    scale = max(result.noise / result.units.noise_unit, 1e-9) if result.noise is not None else 1.0
-    if result.noise is None and result.scatter:
-        scale = math.sqrt(family.dispersion(float(result.scatter.limits[1])))
-    return np.asarray(np.sqrt(2 * family.smooth.loss.value(family.sharpness * alone, tile.y)) / scale)
+    size = max(MOST_CELLS // (len(result.theta) * family.vectors), 1)
+    parts = [slice(first, first + size) for first in range(0, max(len(tile), 1), size)]
+    left_out = np.concatenate([_left_out(result, tile[part], prediction[part], weight[part]) for part in parts])
+    deviance = 2 * family.smooth.loss.value(family.sharpness * left_out, tile.y)
+    return np.asarray(np.sqrt(deviance) / _residual_scale(result))
 
-# %% ../../nbs/06_report/625_annotation.ipynb #baeb9bcb
+# %% ../../nbs/06_report/625_annotation.ipynb #12476a27
 def row_notes(
     result: FitResult, predict: Callable[[Block, int], Array], drop: bool, block: Block, start: int
 ) -> pd.DataFrame:
     """The columns that `annotate` adds. If rows may be dropped, an unusable one has a weight of 0 and a `reason`."""
-    block = usable(result, block) if drop else block
-    prediction, tile = predict(block, start), result.units.tile(block)
-    absent = np.where(missing_rows(block), np.nan, 0.0)
-    columns = {
-        "residual": own_residuals(result, block),
-        "leverage": leverages(result, tile),
-        "suspicion": suspicions(result, tile),
-    }
+    if drop:
+        block = usable(result, block)
+    prediction = predict(block, start)
+    tile = result.units.tile(block)
+    missing = missing_rows(block)
+    blanks = np.where(missing, np.nan, 0.0)
     notes = pd.DataFrame(
-        {"weight": result.all_weights(tile), "prediction": prediction}
-        | {name: values + absent for name, values in columns.items()}
+        {
+            "weight": result.all_weights(tile),
+            "prediction": prediction,
+            "residual": own_residuals(result, block) + blanks,
+            "leverage": leverages(result, tile) + blanks,
+            "suspicion": suspicions(result, tile) + blanks,
+        }
     )
     if drop:
         reason = np.where(is_flagged(result, tile), reasons(result, tile), "")
-        rows = np.flatnonzero(np.isnan(absent))
+        rows = np.flatnonzero(missing)
         reason[rows] = unusable_values(block[rows], result.design.labels)
         notes["reason"] = pd.array(reason, "str")
     return notes
 
 # %% ../../nbs/06_report/625_annotation.ipynb #ac2a06fe
-def _score_sums(result: FitResult, predict: Callable[[Block, int], Array], block: Block, start: int) -> Array:
+def _row_weights(block: Block, present: Array) -> Array:
+    if block.weight is None:
+        return present.astype(float)
+    return np.asarray(present * np.nan_to_num(block.weight))
+
+
+def _accuracy_sums(predict: Callable[[Block, int], Array], block: Block, start: int) -> Array:
+    """The weight of the rows, and that of the rows whose class is predicted correctly."""
     prediction = predict(block, start)
     present = ~missing_rows(block) & pd.notna(prediction)
-    if result.units.classes is None:
-        present &= ~missing_rows(usable(result, block))
-    weight = present * (1.0 if block.weight is None else np.nan_to_num(block.weight))
-    if result.units.classes is not None:
-        return np.array([weight.sum(), weight[present] @ (prediction[present] == cast("Array", block.y)[present])])
-    tile, loss = result.units.tile(replace(block, weight=None)), result.family.loss
-    parts = (
-        np.ones(len(tile)),
-        loss.value(tile.predict(result.theta), tile.y),
-        tile.y,
-        loss.value(np.zeros(len(tile)), tile.y),
-    )
-    return np.array([weight @ part for part in parts])
+    weight = _row_weights(block, present)
+    correct = prediction[present] == cast("Array", block.y)[present]
+    return np.array([weight.sum(), weight[present] @ correct])
+
+
+def _deviance_sums(result: FitResult, predict: Callable[[Block, int], Array], block: Block, start: int) -> Array:
+    """The weight of the rows, and the weighted sums of their losses, their targets and their losses about zero."""
+    present = pd.notna(predict(block, start)) & ~missing_rows(block) & ~missing_rows(usable(result, block))
+    weight = _row_weights(block, present)
+    tile = result.units.tile(replace(block, weight=None))
+    losses = result.family.loss.value(tile.predict(result.theta), tile.y)
+    losses_about_zero = result.family.loss.value(np.zeros(len(tile)), tile.y)
+    return np.array([weight.sum(), weight @ losses, weight @ tile.y, weight @ losses_about_zero])
+
+# %% ../../nbs/06_report/625_annotation.ipynb #4cd3c5f3
+CONSTANT_TARGET = 1e-14  # A null deviance below this share of the deviance about zero is rounding error.
+LEAST_DEVIANCE = 1e-20  # That of an exact fit.
+
+
+def _means(sums: Array) -> Array:
+    """Divide weighted sums by the first of them, which is the total weight."""
+    if not sums[0]:
+        raise ValueError("There are no rows to score.")
+    return np.asarray(sums[1:] / sums[0])
 
 
 def score_of(result: FitResult, predict: Callable[[Block, int], Array], source: Source) -> float:
     """The accuracy, or the share of the deviance explained."""
-    total, *sums = source.reduce(partial(_score_sums, result, predict))
-    if not total:
-        raise ValueError("There are no rows to score.")
     if result.units.classes is not None:
-        return float(sums[0] / total)
-    deviance, mean, about_zero = np.array(sums) / total
-    about_mean = about_zero - result.family.loss.value(np.zeros(1), np.array([mean]))[0]
-    return float(1 - deviance / about_mean) if about_mean > 1e-14 * about_zero else float(deviance <= LEAST_DEVIANCE)
-
-
-LEAST_DEVIANCE = 1e-20  # A constant target is either fitted exactly or not at all, as in scikit-learn.
+        [accuracy] = _means(source.reduce(partial(_accuracy_sums, predict)))
+        return float(accuracy)
+    deviance, mean, about_zero = _means(source.reduce(partial(_deviance_sums, result, predict)))
+    null_deviance = about_zero - result.family.loss.value(np.zeros(1), np.array([mean]))[0]
+    if null_deviance > CONSTANT_TARGET * about_zero:
+        return float(1 - deviance / null_deviance)
+    return float(deviance <= LEAST_DEVIANCE)

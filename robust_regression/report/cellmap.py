@@ -9,21 +9,25 @@ from __future__ import annotations
 __all__ = ['cell_map']
 
 # %% ../../nbs/06_report/640_cellmap.ipynb #50a0f580
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from ..hints import Axes
+
 # %% ../../nbs/06_report/640_cellmap.ipynb #e1933f2c
-def cell_map(suspects: pd.DataFrame, most: int, ax: Any = None) -> Any:
+def cell_map(suspects: pd.DataFrame, most: int, ax: Axes | None = None) -> Axes:
     """Draw the suspects of the `most` worst rows."""
     import matplotlib.pyplot as plt
 
     ordered = suspects.sort_values("score", ascending=False)
-    shown = ordered[ordered.row.isin(ordered.row.drop_duplicates()[:most])]
-    (down, rows), (across, columns) = pd.factorize(shown.row), pd.factorize(shown.column)
+    worst_rows = ordered.row.drop_duplicates()[:most]
+    shown = ordered[ordered.row.isin(worst_rows)]
+    down, rows = pd.factorize(shown.row)
+    across, columns = pd.factorize(shown.column)
     if ax is None:
-        ax = plt.subplots(figsize=(1.5 + 1.4 * max(len(columns), 2), 1 + 0.28 * len(rows)), layout="constrained")[1]
+        width = 1.5 + 1.4 * max(len(columns), 2)
+        height = 1 + 0.28 * len(rows)
+        _, ax = plt.subplots(figsize=(width, height), layout="constrained")
     signs = np.zeros((max(len(rows), 1), max(len(columns), 1)))
     signs[down, across] = np.sign(shown.value - shown.expected)
     ax.imshow(signs, cmap="RdBu_r", vmin=-2.5, vmax=2.5, aspect="auto")

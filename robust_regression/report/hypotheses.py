@@ -6,13 +6,14 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MOST_ENTRIES', 'covariance_of', 'cov_params', 'columns_by_term', 'WaldTest', 'wald_test']
+__all__ = ['MOST_ENTRIES', 'REDUNDANT', 'CONTRADICTION', 'covariance_of', 'cov_params', 'columns_by_term', 'WaldTest',
+           'wald_test']
 
 # %% ../../nbs/06_report/612_hypotheses.ipynb #a3130636
 import math
 import re
 from dataclasses import dataclass
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,8 @@ from ..inference.errors import effects_of, wide_effects
 from ..inputs.grammar import columns_of
 from ..inputs.outputs import Design
 from ..inputs.terms import linear_constraints
-from .summary import terms
+from ..numerics import TINY
+from .coefficients import kept_rows, terms
 from ..rows.blocks import Array
 from ..spectral.moments import DENSE_LIMIT, gram, scale_columns, whitening
 
@@ -34,71 +36,105 @@ def covariance_of(result: FitResult, use: str) -> Array:
     """The covariance of `theta`, or an error that says why there is none."""
     if result.errors.covariance is not None:
         return result.errors.covariance
-    old = "The model was saved in format version 1, which kept no covariance. Fit it again."
-    raise ValueError(
-        f"{use} needs the coefficients' covariance. {result.errors.note if result.errors.values is None else old}"
-    )
+    cause = result.errors.note
+    if result.errors.values is not None:
+        cause = "The model was saved in format version 1, which kept no covariance. Fit it again."
+    raise ValueError(f"{use} needs the coefficients' covariance. {cause}")
 
 
-MOST_ENTRIES = 5000  # Their covariance takes 200 MB.
+def _with_levels(result: FitResult, covariance: Array, chosen: Array) -> Array:
+    """The covariance of some coefficients of a fit with absorbed levels, whose means have errors of their own."""
+    levels = result.units.levels
+    assert levels is not None and levels.variances is not None
+    from_theta, from_levels = wide_effects(result.units, result.design.n_columns)
+    places = chosen + result.shown.start
+    level_errors = scale_columns(from_levels[places], np.sqrt(np.nan_to_num(levels.variances)))
+    return np.asarray(from_theta[places] @ covariance @ from_theta[places].T + gram(level_errors.T))
+
+
+def _without_levels(result: FitResult, covariance: Array, chosen: Array) -> Array:
+    """The covariance of some coefficients, each rescaled so that a column in extreme units cannot overflow."""
+    positions = np.arange(result.table.size).reshape(result.table.shape)
+    places = terms(result, positions, "place").to_numpy()[chosen]
+    from_theta = effects_of(result.family, result.units, np.eye(len(covariance)))[places]
+    from_theta /= abs(from_theta).max(axis=1, keepdims=True)
+    return np.asarray(from_theta @ covariance @ from_theta.T)
 
 
 def _correlations(result: FitResult, covariance: Array, chosen: Array) -> Array:
     """The correlations between the coefficients in some rows of `coef_table`."""
-    if levels := result.units.levels:
-        effects, own = wide_effects(result.units, result.design.n_columns)
-        chosen = chosen + result.shown.start
-        own = scale_columns(own[chosen], np.sqrt(np.nan_to_num(cast("Array", levels.variances))))
-        covariance = effects[chosen] @ covariance @ effects[chosen].T + gram(own.T)
-    else:
-        places = terms(result, np.arange(result.table.size).reshape(result.table.shape), "").to_numpy()
-        effects = effects_of(result.family, result.units, np.eye(len(covariance)))[places[chosen]]
-        effects /= abs(effects).max(axis=1, keepdims=True)
-        covariance = effects @ covariance @ effects.T
-    unit = whitening(covariance.diagonal()).root
-    return np.asarray(unit * (covariance + covariance.T) / 2 * unit[:, None])
+    transform = _with_levels if result.units.levels else _without_levels
+    covariance = transform(result, covariance, chosen)
+    symmetric = (covariance + covariance.T) / 2
+    inverse_errors = whitening(covariance.diagonal()).root
+    return np.asarray(inverse_errors * symmetric * inverse_errors[:, None])
+
+# %% ../../nbs/06_report/612_hypotheses.ipynb #1be5f029
+MOST_ENTRIES = 5000  # Their covariance takes 200 MB.
 
 
 def cov_params(result: FitResult) -> pd.DataFrame:
     """The covariance of the coefficients, with NaN for those that have no error."""
-    covariance, errors = covariance_of(result, "cov_params"), terms(result, cast("Array", result.errors.values), "se")
-    levels, chosen = result.units.levels, np.arange(len(errors))
+    covariance = covariance_of(result, "cov_params")
+    errors = terms(result, cast("Array", result.errors.values), "se")
+    levels = result.units.levels
+    chosen = np.arange(len(errors))
     if levels and len(errors) > MOST_ENTRIES:
-        chosen = np.r_[0, 1 + levels.others(result.design.n_columns)][result.shown.start :] - result.shown.start
+        not_absorbed = np.r_[0, 1 + levels.others(result.design.n_columns)]
+        chosen = not_absorbed[result.shown.start :] - result.shown.start
     errors = errors.iloc[chosen]
-    return pd.DataFrame(
-        _correlations(result, covariance, chosen) * np.outer(errors, errors), errors.index, errors.index
-    )
+    matrix = _correlations(result, covariance, chosen) * np.outer(errors, errors)
+    return pd.DataFrame(matrix, errors.index, errors.index)
 
 # %% ../../nbs/06_report/612_hypotheses.ipynb #0d20e346
 def columns_by_term(design: Design) -> dict[str, list[str]]:
     """The columns of each term, under each of its spellings."""
-    found, left, aliases = {name: [name] for name in design.labels}, design.labels, list[tuple[str, list[str]]]()
+    by_term = {name: [name] for name in design.labels}
     if design.recipe is None:
-        return found
+        return by_term
+    unclaimed = design.labels
+    by_variable: dict[str, list[list[str]]] = {}
+    # Interactions go first, because the pattern of a single factor could match their columns too.
     for factors in sorted(filter(None, design.recipe.sides[1].terms), key=len, reverse=True):
-        pattern = re.compile(":".join(rf"{re.escape(factor.expr)}(\[.*\])?" for factor in factors), re.S)
-        own, left = list(filter(pattern.fullmatch, left)), [name for name in left if not pattern.fullmatch(name)]
-        found |= {":".join(factor.expr for factor in order): own for order in (factors, factors[::-1]) if own}
-        if own and len(factors) == 1 and len(read := columns_of(factors, design.recipe.columns)) == 1:
-            aliases.append((read[0], own))
-    return {name: own for name, own in aliases if sum(name == other for other, _ in aliases) == 1} | found
+        spellings = [factor.expr for factor in factors]
+        pattern = re.compile(":".join(rf"{re.escape(spelling)}(\[.*\])?" for spelling in spellings), re.S)
+        columns = [name for name in unclaimed if pattern.fullmatch(name)]
+        if not columns:
+            continue
+        unclaimed = [name for name in unclaimed if not pattern.fullmatch(name)]
+        by_term[":".join(spellings)] = columns
+        by_term[":".join(reversed(spellings))] = columns
+        variables = columns_of(factors, design.recipe.columns)
+        if len(factors) == 1 and len(variables) == 1:
+            by_variable.setdefault(variables[0], []).append(columns)
+    aliases = {variable: made[0] for variable, made in by_variable.items() if len(made) == 1}
+    return aliases | by_term
+
+# %% ../../nbs/06_report/612_hypotheses.ipynb #41e959f0
+class _Constraints(NamedTuple):
+    matrix: Array
+    values: Array
 
 
-def _constraints(design: Design, names: list[str], hypothesis: str) -> tuple[Array, Array]:
+def _constraints(design: Design, names: list[str], hypothesis: str) -> _Constraints:
     if not isinstance(hypothesis, str) or not hypothesis.strip():
         raise ValueError(f'The hypothesis must be text, such as "site" or "a = b", not {hypothesis!r}.')
     known = columns_by_term(design)
-    if own := {name.replace(" ", ""): own for name, own in known.items()}.get(hypothesis.replace(" ", "").strip("`")):
-        if len(own) > DENSE_LIMIT:
-            raise ValueError(f"{hypothesis!r} has {len(own):,} columns, and a test can take {DENSE_LIMIT:,}.")
-        return 1.0 * (pd.Index(names).get_indexer(own)[:, None] == np.arange(len(names))), np.zeros(len(own))
+    without_spaces = {name.replace(" ", ""): columns for name, columns in known.items()}
+    columns = without_spaces.get(hypothesis.replace(" ", "").strip("`"))
+    if columns:
+        if len(columns) > DENSE_LIMIT:
+            raise ValueError(f"{hypothesis!r} has {len(columns):,} columns, and a test can take {DENSE_LIMIT:,}.")
+        places = pd.Index(names).get_indexer(columns)
+        matrix = places[:, None] == np.arange(len(names))
+        return _Constraints(matrix.astype(float), np.zeros(len(columns)))
     try:
-        return linear_constraints(hypothesis, names)
+        return _Constraints(*linear_constraints(hypothesis, names))
     except SyntaxError:
+        terms_first = sorted(known, key=lambda name: "[" in name)
         raise ValueError(
             f"{hypothesis!r} is not a term, or linear constraints on coefficients. "
-            f"The terms and coefficients are {listing(sorted(known, key=lambda name: '[' in name), 20)}."
+            f"The terms and coefficients are {listing(terms_first, 20)}."
         ) from None
 
 # %% ../../nbs/06_report/612_hypotheses.ipynb #5a9abfef
@@ -128,48 +164,71 @@ class WaldTest:
     df: int
     p_value: float
 
+# %% ../../nbs/06_report/612_hypotheses.ipynb #324fefdb
+REDUNDANT = 1e-9  # The share of a constraint's variance below which what is left is rounding error.
+CONTRADICTION = 1e-3  # The standard errors by which a redundant constraint may fail to hold.
 
-def _step_down(gaps: Array, covariance: Array, freedom: Array, most: float) -> WaldTest:
-    statistic, scores, sizes = 0.0, list[float](), covariance.diagonal().copy()
+
+def _step_down(gaps: Array, covariance: Array, freedom: Array, total_freedom: float) -> WaldTest:
+    """Test that the `gaps` are all 0, one at a time, beginning with the one that has the most degrees of freedom."""
+    variances = covariance.diagonal().copy()
+    statistic = 0.0
+    squared_scores: list[float] = []
     for j in np.argsort(-freedom, kind="stable"):
-        if covariance[j, j] <= 1e-9 * sizes[j]:
-            if abs(gaps[j]) > 1e-3 * math.sqrt(sizes[j] * (1 + statistic)):
+        if covariance[j, j] <= REDUNDANT * variances[j]:
+            if abs(gaps[j]) > CONTRADICTION * math.sqrt(variances[j] * (1 + statistic)):
                 raise ValueError(
                     "The constraints contradict each other, or there are too few clusters to test so many constraints."
                 )
             continue
-        square, left = gaps[j] ** 2 / covariance[j, j], max(most - len(scores), 1)
-        tail = special.stdtr(min(freedom[j], left), -math.sqrt(square * left / (most + statistic)))
-        statistic, scores = statistic + square, [*scores, ndtri(max(tail, 1e-300)) ** 2]
-        pull = covariance[j] / covariance[j, j]
-        gaps, covariance = gaps - pull * gaps[j], covariance - np.outer(pull, covariance[j])
-    if not scores:
+        squared_t = gaps[j] ** 2 / covariance[j, j]
+        freedom_left = max(total_freedom - len(squared_scores), 1)
+        conditional_t = math.sqrt(squared_t * freedom_left / (total_freedom + statistic))
+        tail = special.stdtr(min(freedom[j], freedom_left), -conditional_t)
+        squared_scores.append(ndtri(max(tail, TINY)) ** 2)
+        statistic += squared_t
+        # Condition the other gaps on this one.
+        slopes = covariance[j] / covariance[j, j]
+        gaps = gaps - slopes * gaps[j]
+        covariance = covariance - np.outer(slopes, covariance[j])
+    if not squared_scores:
         raise ValueError("The hypothesis involves no coefficient that has a standard error, so it cannot be tested.")
-    return WaldTest(float(statistic), len(scores), float(special.chdtrc(len(scores), sum(scores))))
+    df = len(squared_scores)
+    return WaldTest(float(statistic), df, float(special.chdtrc(df, sum(squared_scores))))
 
-# %% ../../nbs/06_report/612_hypotheses.ipynb #324fefdb
+# %% ../../nbs/06_report/612_hypotheses.ipynb #c7d40f1d
+def _total_freedom(result: FitResult, coefficients: int) -> float:
+    if result.errors.clusters:
+        return result.errors.clusters - 1
+    return kept_rows(result) - coefficients
+
+
 def wald_test(result: FitResult, hypothesis: str) -> WaldTest:
     """Test a term or some linear constraints. With several classes, they must hold for every class."""
-    covariance, vectors = covariance_of(result, "wald_test"), len(result.table)
-    errors = terms(result, cast("Array", result.errors.values), "se")
-    names = list(errors.index.get_level_values("term")[: len(errors) // vectors])
-    matrix, values = _constraints(result.design, names, hypothesis)
-    matrix, values = np.kron(np.eye(vectors), matrix), np.tile(values, vectors)
-    freedom, used = terms(result, cast("Array", result.errors.freedom), "").to_numpy(), matrix.any(axis=0)
-    if (unfixed := used & np.isnan(errors.to_numpy() + freedom)).any():
+    covariance = covariance_of(result, "wald_test")
+    coef = terms(result, result.table, "coef")
+    errors = terms(result, cast("Array", result.errors.values), "se").to_numpy()
+    freedom = terms(result, cast("Array", result.errors.freedom), "freedom").to_numpy()
+
+    vectors = len(result.table)
+    names = list(coef.index.get_level_values("term")[: len(coef) // vectors])
+    constraints = _constraints(result.design, names, hypothesis)
+    matrix = np.kron(np.eye(vectors), constraints.matrix)
+    gaps = matrix @ coef.to_numpy() - np.tile(constraints.values, vectors)
+
+    used = matrix.any(axis=0)
+    inestimable = used & np.isnan(errors + freedom)
+    if inestimable.any():
         raise ValueError(
-            f"The coefficients of {listing(errors.index[unfixed].tolist())} cannot be estimated from the data. "
+            f"The coefficients of {listing(coef.index[inestimable].tolist())} cannot be estimated from the data. "
             f"{result.errors.note}"
         )
-    gaps = matrix @ terms(result, result.table, "").to_numpy() - values
-    scaled = matrix[:, used] * errors.to_numpy()[used]
-    size = abs(scaled).max(axis=1, initial=1e-300)
-    scaled /= size[:, None]
-    own = np.where(scaled != 0, freedom[used], np.inf).min(axis=1, initial=np.inf)
-    most = result.errors.clusters - 1 if result.errors.clusters else result.kept.sum() * result.rows - len(errors)
-    return _step_down(
-        gaps / size,
-        scaled @ _correlations(result, covariance, np.flatnonzero(used)) @ scaled.T,
-        own,
-        max(most, *freedom[used], 1),
-    )
+
+    # Each constraint is divided by its largest term, so that the test does not depend on the units.
+    scaled = matrix[:, used] * errors[used]
+    largest = abs(scaled).max(axis=1, initial=TINY)
+    scaled /= largest[:, None]
+    gap_covariance = scaled @ _correlations(result, covariance, np.flatnonzero(used)) @ scaled.T
+    gap_freedom = np.where(scaled != 0, freedom[used], np.inf).min(axis=1, initial=np.inf)
+    total_freedom = max(_total_freedom(result, len(coef)), *freedom[used], 1)
+    return _step_down(gaps / largest, gap_covariance, gap_freedom, total_freedom)

@@ -6,21 +6,23 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['intervals']
+__all__ = ['MOST_FREEDOM', 'intervals']
 
 # %% ../../nbs/06_report/614_intervals.ipynb #935a9b2d
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from ..fit.result import FitResult
+from ..hints import PerRow
 from ..inputs.outputs import Input
 from ..losses import precision_of
+from ..numerics import ratio
+from .coefficients import check_level
 from .hypotheses import covariance_of
-from .summary import check_level
 from ..rows.blocks import Array, Block
 from ..rows.levels import over_factors
 from ..rows.survey import check_block, without_faults
@@ -28,45 +30,73 @@ from ..rows.tiles import Tile, missing_rows
 from ..spectral.moments import scale_rows
 
 # %% ../../nbs/06_report/614_intervals.ipynb #35a1d189
-def _mean_errors(result: FitResult, tile: Tile, gradient: Array) -> tuple[Array, Array]:
-    """The standard error of each row's linear predictor and its degrees of freedom, or NaN if it is not estimable."""
-    covariance, V = cast("Array", result.errors.covariance), scale_rows(tile.Z, gradient)
-    first = 0 if result.units.intercept else 1
-    errors, freedom = result.errors.values, result.errors.freedom
+MOST_FREEDOM = 1e9  # Student's distribution is normal long before this.
+
+
+class _MeanErrors(NamedTuple):
+    """The standard error of each row's linear predictor, and its degrees of freedom."""
+
+    se: Array
+    freedom: Array
+
+
+def _mean_errors(result: FitResult, tile: Tile, gradient: Array) -> _MeanErrors:
+    covariance = cast("Array", result.errors.covariance)
+    V = scale_rows(tile.Z, gradient)
     variance = np.asarray((V * (V @ covariance)).sum(axis=1)).ravel()
-    if (levels := result.units.levels) and levels.variances is not None and levels.freedom is not None:
-        total = variance + over_factors(levels.variances, tile.level)
-        return np.sqrt(total), total**2 / (over_factors(levels.variances**2 / levels.freedom, tile.level) + 1e-300)
-    freedom, unfixed = (np.asarray(part)[:, first:].ravel() for part in (freedom, np.isnan(cast("Array", errors))))
-    parts = covariance.diagonal() * ~unfixed
-    inverse = (V * V) @ (parts / np.nan_to_num(freedom, nan=1.0)) / ((V * V) @ parts + 1e-300)
-    return np.sqrt(np.maximum(variance, 0)), 1 / np.maximum(inverse, 1e-9)
+
+    levels = result.units.levels
+    if levels and levels.variances is not None and levels.freedom is not None:
+        # Satterthwaite's formula, in which only the variances of the levels are uncertain.
+        variance = variance + over_factors(levels.variances, tile.level)
+        uncertainty = over_factors(levels.variances**2 / levels.freedom, tile.level)
+        return _MeanErrors(np.sqrt(variance), ratio(variance**2, uncertainty))
+
+    first = 0 if result.units.intercept else 1
+    estimable = ~np.isnan(np.asarray(result.errors.values)[:, first:].ravel())
+    freedom = np.nan_to_num(np.asarray(result.errors.freedom)[:, first:].ravel(), nan=1.0)
+    variances = covariance.diagonal() * estimable
+    squares = V * V
+    inverse_freedom = ratio(squares @ (variances / freedom), squares @ variances)
+    return _MeanErrors(np.sqrt(np.maximum(variance, 0)), 1 / np.maximum(inverse_freedom, 1 / MOST_FREEDOM))
+
+# %% ../../nbs/06_report/614_intervals.ipynb #9a0ea6ee
+def _row_variance(result: FitResult, block: Block, tile: Tile, mean: Array) -> Array:
+    variance = result.family.variance(mean)
+    if result.scatter:
+        variance = variance * result.scatter.dispersion(tile.Z)
+    variance = variance / precision_of(tile.y)
+    if result.units.precise:
+        precision = 1 if block.weight is None else block.weight
+        variance = variance * (result.units.mean_weight / precision)
+    return np.asarray(variance)
 
 
-def _bounds(result: FitResult, level: float, new: bool, drop: bool, block: Block, start: int) -> Array:
-    block = without_faults(block) if drop else block
+def _bounds(result: FitResult, level: float, new_row: bool, drop: bool, block: Block, start: int) -> Array:
+    """The prediction, the lower bound and the upper bound, for each row of a block."""
+    if drop:
+        block = without_faults(block)
     check_block(block, start, result.design.names, drop)
     if not len(block):
         return np.empty((0, 3))
-    family, units, shares = result.family, result.units, ((1 - level) / 2, (1 + level) / 2)
-    tile = units.tile(replace(block, weight=None))
-    score, gradient, to_mean = family.estimand(tile.predict(result.theta))
-    error, freedom = _mean_errors(result, tile, gradient)
+    tile = result.units.tile(replace(block, weight=None))
+    score, gradient, to_mean = result.family.estimand(tile.predict(result.theta))
+    se, freedom = _mean_errors(result, tile, gradient)
+    probabilities = ((1 - level) / 2, (1 + level) / 2)
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        mean, ends = to_mean(score), [to_mean(score + stdtrit(freedom, share) * error) for share in shares]
-        if new:
-            variance = family.variance(mean) * (result.scatter.dispersion(tile.Z) if result.scatter else 1)
-            variance /= precision_of(tile.y)
-            if units.precise:
-                variance *= units.mean_weight / (1 if block.weight is None else block.weight)
-            variance += ((to_mean(score + error) - to_mean(score - error)) / 2) ** 2
-            standard = result.scatter.quantile if result.scatter else ndtri
-            ends = [family.quantile(share, mean, variance, standard(share)) for share in shares]
-    found = units.targets(np.column_stack([mean, *ends]))
-    return np.where(missing_rows(block)[:, None], np.nan, found)
+        mean = to_mean(score)
+        if new_row:
+            se_of_mean = (to_mean(score + se) - to_mean(score - se)) / 2
+            variance = _row_variance(result, block, tile, mean) + se_of_mean**2
+            standard_quantile = result.scatter.quantile if result.scatter else ndtri
+            ends = [result.family.quantile(p, mean, variance, standard_quantile(p)) for p in probabilities]
+        else:
+            ends = [to_mean(score + stdtrit(freedom, p) * se) for p in probabilities]
+    bounds = result.units.targets(np.column_stack([mean, *ends]))
+    return np.where(missing_rows(block)[:, None], np.nan, bounds)
 
 
-def intervals(result: FitResult, data: Input, level: float, kind: str, drop: bool) -> Any:
+def intervals(result: FitResult, data: Input, level: float, kind: str, drop: bool) -> PerRow:
     """Each row's prediction, between its bounds."""
     check_level(level)
     if kind not in ("prediction", "mean"):

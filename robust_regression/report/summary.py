@@ -6,75 +6,37 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LABELS', 'terms', 'fixed_effects', 'check_level', 'coef_table', 'Summary', 'summarise']
+__all__ = ['LABELS', 'MOST_TERMS', 'LINE_WIDTH', 'LABEL_WIDTH', 'Summary', 'summarise']
 
 # %% ../../nbs/06_report/610_summary.ipynb #0952fed6
 import html
 import textwrap
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from ..errors import listing, printable
 from ..fit.result import FitResult
-from ..inputs.formula import BAR
-from ..inputs.names import distinct_names
-
-# %% ../../nbs/06_report/610_summary.ipynb #f0b4eeb9
-def terms(result: FitResult, values: np.ndarray, name: str) -> pd.Series:
-    """Label values that are laid out like the table of coefficients."""
-    index = pd.Index(distinct_names(["Intercept", *result.design.labels][result.shown]), name="term")
-    if len(values) > 1:
-        index = pd.MultiIndex.from_product([result.units.classes, index], names=["class", "term"])
-    return pd.Series(values[:, result.shown].ravel(), index, name=name)
-
-
-def fixed_effects(result: FitResult) -> dict[str, pd.Series]:
-    """The effects of each factor after a formula's bar. The first factor's include the intercept."""
-    recipe, found = result.design.recipe, dict[str, pd.Series]()
-    for key, columns in recipe.effects.items() if recipe else ():
-        assert recipe
-        levels, first, name = recipe.levels[key], 1 + recipe.coded[key], key.removeprefix(BAR)
-        values = np.r_[0, result.table[0, first : first + len(levels) - 1]] + (0 if found else result.table[0, 0])
-        index = pd.Index(levels).set_names(columns).to_frame(index=False)
-        for column in (column for column in columns if result.design.kinds.get(column) == "dates"):
-            index[column] = pd.to_datetime(index[column], unit="D").dt.round("ms")  # A formula reads a date as days.
-        found[name] = pd.Series(values, index.set_index(columns).index, name=name)
-    return found
-
-
-def check_level(level: Any) -> None:
-    """Raise unless an interval can have this coverage."""
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise ValueError(f"level must be between 0 and 1, not {level!r}.")
-
-
-def coef_table(result: FitResult, level: float = 0.95) -> pd.DataFrame:
-    """Coefficients with standard errors, two-sided p-values and intervals."""
-    check_level(level)
-    coef, (errors, note, freedom, *_) = terms(result, result.table, "coef"), result.errors
-    se = terms(result, np.full_like(result.table, np.nan) if errors is None else errors, "se")
-    usual = max(result.kept.sum() * result.rows - len(coef), 1)
-    student = stats.t(usual if freedom is None else terms(result, freedom, "").to_numpy())
-    reach = student.ppf((1 + level) / 2) * se
-    table = pd.DataFrame(
-        {
-            "coef": coef,
-            "se": se,
-            "p_value": 2 * student.sf(abs(coef / se)),
-            "lower": coef - reach,
-            "upper": coef + reach,
-        }
-    )
-    table.attrs["note"] = note
-    return table
+from .coefficients import coef_table as coef_table
+from .coefficients import fixed_effects as fixed_effects
+from .coefficients import terms as terms
+from .facts import facts_of
 
 # %% ../../nbs/06_report/610_summary.ipynb #e750fd51
 LABELS = {"Noise scale": "Residual SD"}  # The keys of `facts` are released, and so differ from what is printed.
+MOST_TERMS = 200  # The rows of the table that are shown.
+LINE_WIDTH = 100
+LABEL_WIDTH = 13
+
+
+def _number(value: float) -> str:
+    return "n/a" if np.isnan(value) else f"{value:.4g}"
+
+
+def _fact_as_text(name: str, fact: str) -> str:
+    label = f"{LABELS.get(name, name)}:".ljust(LABEL_WIDTH)
+    return textwrap.fill(label + printable(fact), LINE_WIDTH, subsequent_indent=" " * LABEL_WIDTH)
 
 
 @dataclass(frozen=True, repr=False)
@@ -103,18 +65,11 @@ class Summary:
     notes: list[str]
 
     def _shown(self) -> pd.DataFrame:
-        return (
-            self.table.iloc[:200]
-            .rename(index=printable)
-            .map(lambda value: "n/a" if np.isnan(value) else f"{value:.4g}")
-        )
+        return self.table.iloc[:MOST_TERMS].rename(index=printable).map(_number)
 
     def __repr__(self) -> str:
-        facts = [
-            textwrap.fill(f"{LABELS.get(name, name) + ':':13}{printable(fact)}", 100, subsequent_indent=" " * 13)
-            for name, fact in self.facts.items()
-        ]
-        notes = [textwrap.fill(printable(note), 100) for note in self.notes]
+        facts = [_fact_as_text(name, fact) for name, fact in self.facts.items()]
+        notes = [textwrap.fill(printable(note), LINE_WIDTH) for note in self.notes]
         return "\n".join([self.title, *facts, "", self._shown().to_string(), "", *notes])
 
     def _repr_html_(self) -> str:
@@ -128,133 +83,52 @@ class Summary:
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 # %% ../../nbs/06_report/610_summary.ipynb #772211e1
-def _amount(value: float) -> str:
-    return f"{value:,.0f}" if 1e5 <= value < 1e15 else f"{value:,.6g}"
-
-
-def _stakes(result: FitResult) -> str:
-    stakes, totals = result.stakes, result.totals
-    if np.isnan(stakes.if_honest):
-        return "Not known, because the model was saved by a release that did not record them. Fit it again to see them."
-    total = "" if totals is None else " The fitted total is {}, and the observed one {}.".format(*map(_amount, totals))
-    if max(stakes.if_honest, stakes.if_poison) < 1.005:
-        return (
-            f"Keeping the removed rows would hardly change the predictions.{total} A few of the kept rows may still "
-            "decide a coefficient, which sensitivity() shows."
-        )
-    return (
-        f"If the removed rows are clean, this fit's error is {stakes.if_honest:,.2f} times the plain fit's. "
-        f"If they are not, the plain fit's is {stakes.if_poison:,.2f} times this one's.{total}"
-    )
-
-# %% ../../nbs/06_report/610_summary.ipynb #08b7aaa5
-def _about_sources(table: pd.DataFrame) -> dict[str, str]:
-    gone = table[table.weight < 0.5]
-    if table.score.isna().all():
-        return {"Sources": f"{len(table)}, which is too few to judge"}
-    text = f"{len(gone):,} of {len(table):,} removed, with {gone.rows.sum():,} rows."
-    text += "".join(f" {name}: {reason}." for name, reason in gone.reason[:5].items())
-    return {"Sources": text + (" sources_ lists the rest." if len(gone) > 5 else "")}
-
-
-def _facts(result: FitResult) -> dict[str, str]:
-    rows, lost, found = result.rows, np.maximum(result.shares - result.kept, 0), result.certificate
-    facts = {
-        "Rows": f"{rows:,}" + (f", after dropping {result.missing:,} with a missing value" if result.missing else "")
-    }
-    if (cleaning := result.design.cleaning) and result.design.changed is not None:
-        names = [column.name for column in cleaning.model.columns]
-        asked = {"Repaired cells": cleaning.suspects, "Filled gaps": cleaning.gaps}
-        for fact, counts in zip(asked, result.design.changed, strict=True):
-            most = ", ".join(f"{names[place]} {counts[place]:,}" for place in np.argsort(-counts)[:5] if counts[place])
-            facts |= {fact: f"{counts.sum():,}" + (most and f" ({most})")} if asked[fact] else {}
-    if result.sources:
-        facts |= _about_sources(result.sources.table)
-        facts["Rows"] += ", in the sources that were kept" if len(result.sources.removed) else ""
-    facts["Removed"] = f"{lost.sum() * rows:,.0f} ({lost.sum():.1%}), with contamination={result.contamination:g}"
-    if result.units.classes is not None:
-        parts = zip(result.units.classes.tolist(), lost * rows, result.shares * rows, strict=True)
-        facts["By class"] = "; ".join(f"{label}: {gone:,.0f} of {total:,.0f}" for label, gone, total in parts)
-    if result.emptied:
-        facts["Mostly lost"] = "; ".join(f"{name} lost {share:.0%} of its rows" for name, share in result.emptied[:20])
-    if result.noise is not None:
-        facts["Noise scale"] = f"{result.noise:.4g}, on the kept rows"
-        if result.units.precise:
-            facts["Noise scale"] += ", at a weight of 1"
-    if np.isfinite(result.explained):
-        measure = "variance" if result.noise is not None else "deviance"
-        facts["Robust R2"] = f"{result.explained:.4f}, the share of the kept rows' {measure} that the fit explains"
-        if result.units.levels and result.units.classes is None:
-            facts["Robust R2"] += ", within levels"
-    if effects := fixed_effects(result):
-        facts["Effects"] = ", ".join(f"{name} ({len(own):,} levels)" for name, own in effects.items())
-    if clusters := result.errors.clusters:
-        facts["Clusters"] = f"at least {clusters:,}" if result.errors.shared else f"{clusters:,}"
-    if result.weight_kind:
-        facts["Weights"] = result.weight_kind
-    if result.alpha:
-        zeros = int(np.sum(result.table[:, 1:] == 0))
-        facts["Penalty"] = f"alpha={result.alpha:.4g}, and {zeros:,} of {result.table[:, 1:].size:,} coefficients are 0"
-    if used := result.constants:
-        scale = f"sigma={used['sigma']:.4g}, a first radius of {used['radius']:.4g}, and " if used["radius"] else ""
-        facts["Method"] = (
-            f"The paper's, with {scale}L={used['L']:.3g} in a frame for which the fourth-moment filter removed "
-            f"{used['frame']:.1%} of the weight."
-        )
-    facts["Passes"] = str(result.passes)
-    facts["Certificate"] = f"FAILED. {result.failure}"
-    if found.passed:
-        facts["Certificate"] = (
-            f"passed. On the kept rows the norm of the gradient is {found.gradient_norm:.2f} "
-            f"(limit {found.norm_limit:.2g}), and the largest eigenvalue of the gradients' second moment is "
-            f"{found.gradient_spread:.2f} (limit {found.spread_limit:.2g})."
-        )
-    if result.suggestion:
-        facts["Lack of fit"] = result.suggestion
-    if np.isfinite(found.error_bound):
-        size = f" ({found.error_bound * result.noise:.3g} in the target's units)" if result.noise else ""
-        facts["Error bound"] = (
-            f"Predictions are within {found.error_bound:.2f} residual standard deviations{size} of the truth, "
-            f"in root mean square, if at most {result.contamination:.2g} of the rows are corrupted "
-            "and the rest follow a linear model."
-        )
-        if found.error_bound**2 * (1 - result.explained) > 1:
-            facts["Error bound"] += (
-                " This worst case is larger than the standard deviation of the target, so it is of no use here. "
-                "It shrinks with a smaller contamination."
-            )
-    else:
-        facts["Error bound"] = (
-            "None. A bound needs a least squares fit that passed its check, no penalty, and a small contamination."
-        )
-    return facts | {"Stakes": _stakes(result)}
-
-# %% ../../nbs/06_report/610_summary.ipynb #f46a4161
-def summarise(result: FitResult, title: str) -> Summary:
-    """Write the summary of a fit."""
-    table, notes = coef_table(result), [f"Warning: {doubt}" for doubt in result.doubts]
+def _column_notes(result: FitResult) -> list[str]:
+    notes = []
     if result.plain is not None:
-        table["plain"] = terms(result, result.plain, "plain")
-        sampled = (
-            f". Its difference from coef is measured on a sample of {result.plain_rows:,} rows"
-            if result.plain_rows < result.rows
-            else ""
-        )
-        within = " within the kept sources" if result.sources and len(result.sources.removed) else ""
-        notes.append(f"plain is the same model with no filtering{within}{sampled}.")
+        note = "plain is the same model with no filtering"
+        if result.sources and len(result.sources.removed):
+            note += " within the kept sources"
+        if result.plain_rows < result.rows:
+            note += f". Its difference from coef is measured on a sample of {result.plain_rows:,} rows"
+        notes.append(f"{note}.")
     if result.alternative is not None:
-        table["alternative"] = terms(result, result.alternative, "alternative")
         notes.append("alternative is the fit without the rows that the warning describes.")
-    if result.units.classes is not None and (rare := result.shares < result.contamination).any():
-        notes.append(
-            f"Each of the classes {listing(result.units.classes[rare].tolist())} has a smaller share of the rows than "
-            f"contamination={result.contamination:g}, so all of its rows could be corrupted without being noticed."
-        )
+    return notes
+
+
+def _class_notes(result: FitResult) -> list[str]:
+    rare = result.shares < result.contamination
+    if result.units.classes is None or not rare.any():
+        return []
+    return [
+        f"Each of the classes {listing(result.units.classes[rare].tolist())} has a smaller share of the rows than "
+        f"contamination={result.contamination:g}, so all of its rows could be corrupted without being noticed."
+    ]
+
+
+def _interval_notes(result: FitResult) -> list[str]:
+    notes = []
     if result.errors.values is not None:
         notes.append("The 95% intervals leave out any bias from corrupted rows that were not detected.")
-        notes += ["With a ridge, they are centred on the shrunk coefficients."] if result.alpha else []
-    notes += [result.errors.note] if result.errors.note else []
-    notes += (
-        [f"The first 200 of {len(table):,} terms are shown; coef_table() has them all."] if len(table) > 200 else []
-    )
-    return Summary(title, _facts(result), table, notes)
+        if result.alpha:
+            notes.append("With a ridge, they are centred on the shrunk coefficients.")
+    if result.errors.note:
+        notes.append(result.errors.note)
+    return notes
+
+# %% ../../nbs/06_report/610_summary.ipynb #08b7aaa5
+def summarise(result: FitResult, title: str) -> Summary:
+    """Write the summary of a fit."""
+    table = coef_table(result)
+    if result.plain is not None:
+        table["plain"] = terms(result, result.plain, "plain")
+    if result.alternative is not None:
+        table["alternative"] = terms(result, result.alternative, "alternative")
+    notes = [f"Warning: {doubt}" for doubt in result.doubts]
+    notes += _column_notes(result)
+    notes += _class_notes(result)
+    notes += _interval_notes(result)
+    if len(table) > MOST_TERMS:
+        notes.append(f"The first {MOST_TERMS} of {len(table):,} terms are shown; coef_table() has them all.")
+    return Summary(title, facts_of(result), table, notes)
