@@ -191,3 +191,16 @@ def test_class_weights_of_the_support_vector_machine(rng):
 def test_bad_arguments_are_named(rng, model, message):
     with pytest.raises(ValueError, match=message):
         model.fit(rng.normal(size=(60, 2)), np.arange(60) % 2)
+
+
+@pytest.mark.parametrize(("shape", "seed"), [((60, 8), 0), ((600, 4), 1)])
+@pytest.mark.parametrize("l1_ratio", [0, 1])
+@pytest.mark.parametrize("Model", [Linear, RobustLogisticRegression])
+def test_cross_validation_does_not_depend_on_how_the_rows_are_held(Model, l1_ratio, shape, seed):
+    X, y, _ = few_matter(np.random.default_rng(seed), *shape)
+    X = 3 * X + 2  # An array's columns are centred for the fit, and a sparse matrix's are not.
+    y = y if Model is Linear else y > 0
+    model = Model(0, alpha="cv", l1_ratio=l1_ratio)
+    dense = model.fit(X, y).alpha_
+    assert model.fit(sparse.csr_array(X), y).alpha_ == pytest.approx(dense, rel=0.01)
+    assert model.fit(da.from_array(X, chunks=(len(X) // 2, -1)), y).alpha_ == pytest.approx(dense)

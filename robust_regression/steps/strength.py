@@ -6,122 +6,240 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['FOLDS', 'STEP', 'WORSE', 'NEGLIGIBLE', 'TIE', 'LONG', 'best_strength', 'chosen_strength']
+__all__ = ['FOLDS', 'STEP', 'MOST_STRENGTHS', 'FIRST_RIDGE', 'OVERWHELMING', 'PATH_TOLERANCE', 'WORSE', 'ROWS_PER_NONZERO',
+           'NEGLIGIBLE', 'LEAST_NOISE', 'TIE', 'CONSTANT', 'LEAST_MASS', 'LONG', 'LONG_FOR_QUADRATIC', 'best_strength',
+           'chosen_strength']
 
 # %% ../../nbs/05_steps/541_strength.ipynb #0fda8eb7
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from itertools import pairwise
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from ..filtering.weights import Weights
 from ..losses import Loss, SquaredLoss
+from ..numerics import ratio
+from ..problem.observer import first_column
 from ..problem.task import Task
 from ..rows.blocks import Array
 from ..rows.tiles import Fixed, HeldRows, Tile
 from ..selection.estimator import select
+from ..selection.sample import Candidate
 from ..selection.scores import LEAST_VARIANCE, quantile
 from ..solvers.erm import minimise
 from ..solvers.objective import Objective, Point, hessian_sum
-from ..spectral.moments import DENSE_LIMIT, row_sum, weighted, whitening
+from ..spectral.moments import DENSE_LIMIT, row_sum, scale_rows, squared_norms, weighted, whitening
 
 # %% ../../nbs/05_steps/541_strength.ipynb #45d9ac22
 FOLDS = 5
 STEP = 0.75  # From one lasso strength to the next. A ridge takes its square.
+MOST_STRENGTHS = 100
+FIRST_RIDGE = 100  # A ridge of this many times a column's curvature shrinks its coefficient to about 1%.
+OVERWHELMING = 1e100  # A lasso of this strength leaves only the intercept.
+PATH_TOLERANCE = 1e-4  # The fits along the path are only compared, so they need not be exact.
 WORSE = 1.1  # A held-out loss this many times the best ends the path.
+ROWS_PER_NONZERO = 3  # With fewer rows than this for each nonzero coefficient, any worse loss does.
 NEGLIGIBLE = 0.03  # So does a penalty of this share of the sampling error.
+LEAST_NOISE = 1e-6  # The loss is taken to be at least this share of the intercept's, so that an exact fit stops too.
 TIE = 6.0  # Lassos whose scores differ by this many rows' loss are tied, and the sparser wins.
 
+# %% ../../nbs/05_steps/541_strength.ipynb #89105ede
+CONSTANT = 1e-12  # A column whose variance is under this share of its mean square is constant, but for rounding.
 
-def _score(point: Point, tile: Tile, weight: Array, trim: float) -> float:
+
+def _centred_curvatures(point: Point, penalised: Array) -> Array:
+    """The curvature in each coefficient, with the intercept of its own vector refitted. Only intercepts are free."""
+    size = len(point.theta)
+    curvature = point.penalised(np.zeros(size), np.zeros(size)).curvature
+    centred = curvature.diagonal.copy()
+    for intercept, end in pairwise([*np.flatnonzero(~penalised), size]):
+        column = curvature.times(1.0 * (np.arange(size) == intercept))
+        centred[intercept:end] -= ratio(column[intercept:end] ** 2, column[intercept])
+    return np.where(centred > CONSTANT * curvature.diagonal, centred, 0.0)
+
+# %% ../../nbs/05_steps/541_strength.ipynb #f91ba9bc
+def _held_out_loss(point: Point, tile: Tile, weight: Array, trim: float) -> float:
+    """The summed loss of the rows with some weight, with the largest share `trim` of the losses capped."""
+    if not weight.any():
+        return 0.0
     losses = point.objective.loss.value(tile.predict(point.theta), tile.y)
-    return float(weight @ np.minimum(losses, quantile(losses[weight > 0], 1 - trim))) if weight.any() else 0.0
+    cap = quantile(losses[weight > 0], 1 - trim)
+    return float(weight @ np.minimum(losses, cap))
+
+
+def _negligible_penalties(point: Point, null: Point, curvatures: Array, count: float) -> Array:
+    """For each coefficient, the penalty under which shrinkage is small beside the sampling error."""
+    noise = max(point.loss, LEAST_NOISE * null.loss) / count
+    if point.lasso.any():
+        return np.asarray(NEGLIGIBLE * np.sqrt(2 * noise * curvatures))
+    return np.asarray(NEGLIGIBLE * curvatures * noise / null.loss)
 
 
 def best_strength(unit: Point, kept: Array, folds: Array, count: float, trim: float = 0.0) -> float:
     """The multiple of a point's penalty that best predicts each fold of its held rows from the others."""
-    tile, ridge, lasso = cast("HeldRows", unit.objective.rows).tile, unit.penalty, unit.lasso
-    # An overwhelming lasso leaves the intercept alone.
-    null = minimise(unit.penalised(0 * ridge, 1e100 * (ridge + lasso > 0))).point
-    sizes, strength = null.curvature.diagonal, lasso if lasso.any() else ridge
-    if not (live := (strength > 0) & (sizes > 0)).any() or null.loss <= LEAST_VARIANCE:
+    tile = cast("HeldRows", unit.objective.rows).tile
+    is_lasso = unit.lasso.any()
+    strengths = unit.lasso if is_lasso else unit.penalty
+    penalised = strengths > 0
+    if not penalised.any():
         return 0.0
-    alpha = float(np.max((abs(null.smooth_gradient) if lasso.any() else 100 * sizes)[live] / strength[live]))
-    points = [null.reweighted(Weights((Fixed(kept * (folds != fold)),))) for fold in range(FOLDS)]
+    null = minimise(unit.penalised(np.zeros(len(strengths)), OVERWHELMING * penalised)).point
+    curvatures = _centred_curvatures(null, penalised)
+    varied = penalised & (curvatures > 0)
+    if not varied.any() or null.loss <= LEAST_VARIANCE:
+        return 0.0
+    if is_lasso:
+        first_penalties = abs(null.smooth_gradient)
+        step = STEP
+        tie = TIE / count
+    else:
+        first_penalties = FIRST_RIDGE * curvatures
+        step = STEP**2
+        tie = 0.0
+
+    alpha = float(np.max(first_penalties[varied] / strengths[varied]))
+    fits = [null.reweighted(Weights((Fixed(kept * (folds != fold)),))) for fold in range(FOLDS)]
+    held_out = [tile.weight * kept * (folds == fold) for fold in range(FOLDS)]
     scores: dict[float, float] = {}
-    for _ in range(100):
-        points = [minimise(point.penalised(alpha * ridge, alpha * lasso), 1e-4).point for point in points]
-        scores[alpha] = sum(
-            _score(at, tile, tile.weight * kept * (folds == fold), trim) for fold, at in enumerate(points)
-        )
-        noise = max(points[0].loss, 1e-6 * null.loss) / count
-        felt = np.sqrt(2 * noise * sizes) if lasso.any() else sizes * noise / null.loss
-        crowded = lasso.any() and np.count_nonzero(points[0].theta) > count / 3
-        if (
-            scores[alpha] > (1 if crowded else WORSE) * min(scores.values())
-            or (alpha * strength < NEGLIGIBLE * felt)[live].all()
-        ):
+    for _ in range(MOST_STRENGTHS):
+        starts = [fit.penalised(alpha * unit.penalty, alpha * unit.lasso) for fit in fits]
+        fits = [minimise(start, PATH_TOLERANCE).point for start in starts]
+        scores[alpha] = sum(_held_out_loss(fit, tile, own, trim) for fit, own in zip(fits, held_out, strict=True))
+        crowded = is_lasso and np.count_nonzero(fits[0].theta) > count / ROWS_PER_NONZERO
+        allowed = 1.0 if crowded else WORSE
+        if scores[alpha] > allowed * min(scores.values()):
             break
-        alpha *= STEP if lasso.any() else STEP**2
-    tie = TIE / count if lasso.any() else 0.0
-    return max(alpha for alpha, score in scores.items() if score <= min(scores.values()) * (1 + tie))
+        negligible = alpha * strengths < _negligible_penalties(fits[0], null, curvatures, count)
+        if negligible[varied].all():
+            break
+        alpha *= step
+    tied = min(scores.values()) * (1 + tie)
+    return max(alpha for alpha, score in scores.items() if score <= tied)
 
 # %% ../../nbs/05_steps/541_strength.ipynb #04cbbbbc
-def _fold_sums(loss: Loss, theta: Array, weights: Weights, tile: Tile) -> tuple[Any, ...]:
-    folds, weight, sums = pd.util.hash_array(tile.start + np.arange(len(tile))) % FOLDS, tile.weight * weights(tile), []
+LEAST_MASS = 1e-9  # An empty fold has this weight, so that its rows can be divided by it.
+
+
+class _FoldSums(NamedTuple):
+    """Sums over the kept rows of one fold."""
+
+    mass: float
+    loss: float
+    gradient: Array
+    hessian: Array
+
+
+def _folds_by_position(tile: Tile) -> Array:
+    return np.asarray(pd.util.hash_array(tile.start + np.arange(len(tile))) % FOLDS)
+
+
+def _fold_sums(
+    loss: Loss, theta: Array, weights: Weights, fold_of: Callable[[Tile], Array], tile: Tile
+) -> tuple[_FoldSums, ...]:
+    folds = fold_of(tile)
+    kept_weight = tile.weight * weights(tile)
+    sums = []
     for fold in range(FOLDS):
-        part, own = tile[folds == fold], weight[folds == fold]
-        at = part.predict(theta), part.y
-        hessian = hessian_sum(part.Z, own, loss.curvature(*at), dense=True)
-        sums.append((own.sum(), own @ loss.value(*at), row_sum(part.Z, weighted(own, loss.slope(*at))), hessian))
+        rows = tile[folds == fold]
+        weight = kept_weight[folds == fold]
+        prediction = rows.predict(theta)
+        total = weight @ loss.value(prediction, rows.y)
+        gradient = row_sum(rows.Z, weighted(weight, loss.slope(prediction, rows.y)))
+        hessian = hessian_sum(rows.Z, weight, loss.curvature(prediction, rows.y), dense=True)
+        sums.append(_FoldSums(weight.sum(), total, gradient, hessian))
     return tuple(sums)
 
 
-def _stand_ins(task: Task, theta: Array, weights: Weights) -> tuple[Tile, Array]:
-    """A few artificial rows for each fold, whose squared loss is the quadratic approximation of the fold's loss."""
-    parts = []
-    sums = task.rows.reduce(partial(_fold_sums, task.family.smooth.loss, theta, weights))
-    for fold, (mass, loss, gradient, hessian) in enumerate(sums):
-        frame = whitening(hessian)
-        root, pull = frame.whiten(hessian), frame.whiten(gradient)
-        rows = np.block(
-            [[root, (root @ theta - pull)[:, None]], [0 * theta, math.sqrt(max(2 * loss - pull @ pull, 0))]]
-        )
-        each = max(mass, 1e-9) / len(rows)
-        parts.append((rows / math.sqrt(each), np.full(len(rows), each), np.full(len(rows), fold)))
-    rows, weight, folds = map(np.concatenate, zip(*parts, strict=True))
-    return Tile(rows[:, :-1], rows[:, -1], weight), folds
+def _stand_in(sums: _FoldSums, theta: Array) -> Tile:
+    """A few artificial rows, whose squared loss is the quadratic approximation of a fold's loss around `theta`."""
+    frame = whitening(sums.hessian)
+    root = frame.whiten(sums.hessian)
+    gradient = frame.whiten(sums.gradient)
+    # A last row with no features has the loss that no coefficients can remove.
+    least_residual = math.sqrt(max(2 * sums.loss - gradient @ gradient, 0))
+    Z = np.vstack([root, np.zeros(len(theta))])
+    y = np.append(root @ theta - gradient, least_residual)
+    weight = max(sums.mass, LEAST_MASS) / len(y)
+    return Tile(Z / math.sqrt(weight), y / math.sqrt(weight), np.full(len(y), weight))
+
+
+def _strength_from_sums(task: Task, fit: Candidate, unit: Point, sample_folds: Array) -> float:
+    """The best multiple of the penalty of `unit`, for all the rows that `fit` keeps: one pass."""
+    fold_of = Fixed(sample_folds) if task.survey.complete else _folds_by_position
+    sums = task.rows.reduce(partial(_fold_sums, task.family.smooth.loss, fit.theta, fit.weights, fold_of))
+    parts = [_stand_in(own, fit.theta) for own in sums]
+    folds = np.repeat(np.arange(FOLDS), [len(part) for part in parts])
+    tile = Tile(
+        np.vstack([part.Z for part in parts]),
+        np.concatenate([part.y for part in parts]),
+        np.concatenate([part.weight for part in parts]),
+    )
+    rows = HeldRows(tile, replace(task.rows.units, intercept=False, classes=None))
+    point = Objective(rows, SquaredLoss()).at(unit.theta, Weights()).penalised(unit.penalty, unit.lasso)
+    return best_strength(point, np.ones(len(tile)), folds, task.rows.count)
 
 # %% ../../nbs/05_steps/541_strength.ipynb #0cc2592a
-LONG = 10  # Rows a coefficient, past which the selection needs no penalty. A quadratic model needs five times as many.
+def _sample_folds(rows: HeldRows, rng: np.random.Generator) -> Array:
+    """The fold of each row of the sample."""
+    tile = rows.tile
+    Z = tile.Z
+    if rows.units.intercept:
+        Z = scale_rows(Z, 1 / first_column(Z))  # Precisions have scaled each row, and its centre with it.
+    means = row_sum(Z, np.ones(len(tile))) / len(tile)
+    squares = squared_norms(Z.T) / len(tile)
+    variances = squares - means**2
+    deviations = np.sqrt(np.where(variances > CONSTANT * squares, variances, np.inf))
+    keys = Z @ (np.sin(np.arange(1, rows.width + 1)) / deviations)  # With these factors, only equal rows are tied.
+    folds = np.empty(len(tile), int)
+    folds[np.lexsort([keys, tile.target])] = rng.permutation(len(tile)) % FOLDS
+    return folds
+
+# %% ../../nbs/05_steps/541_strength.ipynb #fa174b4a
+LONG = 10  # Rows a coefficient, past which the selection needs no penalty.
+LONG_FOR_QUADRATIC = 50  # Rows a coefficient, past which any loss is close to its quadratic approximation.
+
+
+def _sums_suffice(task: Task, unit: Point) -> bool:
+    """Whether the folds can be replaced by their Hessians and gradients."""
+    size = len(unit.theta)
+    if size > DENSE_LIMIT:
+        return False
+    if unit.objective.constant_curvature:
+        return task.rows.count > LONG * size or not task.survey.complete
+    return task.rows.count > LONG_FOR_QUADRATIC * size
 
 
 def chosen_strength(task: Task) -> float:
     """The strength of the penalty that `alpha="cv"` chooses. It costs at most one pass."""
-    task = replace(task, alpha=1.0, rng=copy.deepcopy(task.rng), family=(family := task.family).smooth)
-    sample, zeros = task.sample, np.zeros(task.rows.width * family.vectors)
+    family = task.family
+    task = replace(task, alpha=1.0, rng=copy.deepcopy(task.rng), family=family.smooth)
+    sample = task.sample
     if sample.size < 2 * FOLDS:
         raise ValueError(f'alpha="cv" needs at least {2 * FOLDS} rows, and there are n_samples={sample.size}.')
-    objective, folds = task.objective(sample.rows, sample.loss), task.rng.permutation(sample.size) % FOLDS
+    size = task.rows.width * family.vectors
+    objective = task.objective(sample.rows, sample.loss)
+    folds = _sample_folds(sample.rows, task.rng)
 
-    def on_sample(kept: Array, trim: float = 0.0) -> float:
-        return best_strength(objective.at(zeros, Weights((Fixed(kept),))), kept, folds, sample.size, trim)
+    def unit_penalty(kept: Array) -> Point:
+        return objective.at(np.zeros(size), Weights((Fixed(kept),)))
 
-    short = sample.size < LONG * len(zeros) and task.contamination
-    inner = 1.0 * (sample.magnitudes <= quantile(sample.magnitudes, 1 - sample.trimmed_share))
-    fit = select(replace(task, alpha=on_sample(inner, sample.trimmed_share) if short else 0.0).sample).fit
-    least = LONG * len(zeros) * (1 if objective.constant_curvature else 5)
-    if len(zeros) <= DENSE_LIMIT and (
-        task.rows.count > least or (objective.constant_curvature and not task.survey.complete)
-    ):
-        unit, (tile, folds) = objective.at(zeros, Weights((Fixed(fit.kept),))), _stand_ins(task, fit.theta, fit.weights)
-        squares = Objective(HeldRows(tile, replace(task.rows.units, intercept=False, classes=None)), SquaredLoss())
-        point = squares.at(zeros, Weights()).penalised(unit.penalty, unit.lasso)
-        alpha = best_strength(point, np.ones(len(tile)), folds, task.rows.count)
+    selection_alpha = 0.0
+    if task.contamination and sample.size < LONG * size:
+        central = 1.0 * (sample.magnitudes <= quantile(sample.magnitudes, 1 - sample.trimmed_share))
+        selection_alpha = best_strength(unit_penalty(central), central, folds, sample.size, sample.trimmed_share)
+    fit = select(replace(task, alpha=selection_alpha).sample).fit
+
+    unit = unit_penalty(fit.kept)
+    if _sums_suffice(task, unit):
+        alpha = _strength_from_sums(task, fit, unit, folds)
     else:
-        alpha = on_sample(fit.kept) * (sample.size / task.rows.count) ** (0.5 if task.l1_ratio else 1)
+        sampled_share = sample.size / task.rows.count
+        adjustment = math.sqrt(sampled_share) if task.l1_ratio else sampled_share
+        alpha = best_strength(unit, fit.kept, folds, sample.size) * adjustment
     return float(alpha * family.sharpness**2)
