@@ -165,7 +165,7 @@ def test_weights_mean_the_same_after_the_levels_move(rng):
 
 def test_the_errors_of_a_fit_with_levels_are_measured_once(rng, monkeypatch):
     table, passes = shops(rng, 20_000), []
-    sandwich = inference._sandwich
-    monkeypatch.setattr(inference, "_sandwich", lambda *arguments: (passes.append(1), sandwich(*arguments))[1])
+    meat_of = inference.meat_of
+    monkeypatch.setattr(inference, "meat_of", lambda *arguments: (passes.append(1), meat_of(*arguments))[1])
     Linear(formula="y ~ x + C(shop)").fit(table)
     assert len(passes) == 1

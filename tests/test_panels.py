@@ -194,3 +194,11 @@ def test_zeros_with_high_leverage_do_not_set_their_levels_effects(rng):
     table.loc[:1199, "n"] = 0
     with warnings.catch_warnings(action="ignore"):
         assert abs(rr.RobustPoissonRegression(formula="n ~ z | firm + year").fit(table).coef_[0] - 0.5) < 0.03
+
+
+@pytest.mark.parametrize("factors", [["firm"], ["firm", "year"]])
+def test_absorbed_factors_cost_the_degrees_of_freedom_of_their_dummies(rng, factors):
+    table = panel(rng, 150, 20, 5)
+    ours = Linear(0, formula=f"y ~ x | {' + '.join(factors)}").fit(table)
+    theirs = smf.ols("y ~ x + " + " + ".join(f"C({name})" for name in factors), table).fit()
+    assert ours.summary().facts["Noise scale"] == f"{np.sqrt(theirs.scale):.4g}, on the kept rows"

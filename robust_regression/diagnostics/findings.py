@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from .comparison import Stakes
-from ..inference.errors import ALONE
+from ..inference.meats import ALONE
 from ..problem.observer import sums_at
 from ..problem.task import Task
 from ..rows.blocks import Array

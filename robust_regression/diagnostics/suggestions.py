@@ -6,14 +6,16 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LEAST_STATISTIC', 'LEAST_SHARE', 'EXCESS_ZEROS', 'suggestion']
+__all__ = ['NO_BEND', 'LEAST_STATISTIC', 'LEAST_SHARE', 'MOST_TESTED_CLASSES', 'EXCESS_ZEROS', 'Term', 'suggestion']
 
 # %% ../../nbs/05_diagnostics/537_suggestions.ipynb #fb385cf0
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from ..numerics import ratio
 from ..rows.blocks import Array
 from ..selection.lack_of_fit import bounded_features
 from ..selection.sample import Candidate, Sample
@@ -21,40 +23,78 @@ from ..selection.settings import DIRECTIONS
 from ..spectral.moments import gram, weighted, whitening
 
 # %% ../../nbs/05_diagnostics/537_suggestions.ipynb #d0097d0f
+NO_BEND = 1e-6  # A bend that differs this little from a straight line is one, as for an indicator.
+
+
+class Term(NamedTuple):
+    """The product of two columns, or the bend in a column if they are the same, with its score statistic."""
+
+    statistic: float
+    first: int
+    second: int
+
+
+def _bend_statistics(Z: Array, residuals: Array) -> Array:
+    """S(t) for the part of each column's bend that the columns do not explain."""
+    frame = whitening(gram(Z))
+    bends = abs(Z)
+    bends -= Z @ frame.restore(frame.whiten(gram(Z, bends)))
+    bends *= bends.std(axis=0) > NO_BEND
+    return np.asarray(ratio((residuals @ bends) ** 2, residuals**2 @ bends**2))
+
+
+def _product_statistics(features: Array, residuals: Array) -> Array:
+    """S(t) for the product of each pair of columns."""
+    centred = features - features.mean(axis=0)
+    scores = gram(centred, weighted(residuals, centred))
+    variances = gram(weighted(abs(residuals), centred**2))
+    return ratio(scores**2, variances)
+
+
+def _best_term(features: Array, residuals: Array) -> Term:
+    with_intercept = np.column_stack([np.ones(len(features)), features])
+    statistics = _product_statistics(features, residuals)
+    np.fill_diagonal(statistics, _bend_statistics(with_intercept, residuals)[1:])
+    first, second = np.unravel_index(np.argmax(np.triu(statistics)), statistics.shape)
+    return Term(float(statistics[first, second]), int(first), int(second))
+
+# %% ../../nbs/05_diagnostics/537_suggestions.ipynb #43c9e480
 LEAST_STATISTIC = 25.0  # Among some thousands of terms, chance hardly ever gives this.
 LEAST_SHARE = 0.01  # Of the residual variance.
+MOST_TESTED_CLASSES = 3  # Each class of a multinomial model repeats the whole search.
+
+
+def _missing_term(sample: Sample, fit: Candidate, labels: list[str]) -> str:
+    if not labels or sample.rows.width > DIRECTIONS or sparse.issparse(sample.tile.Z):
+        return ""
+    kept = fit.kept > 0.5
+    fit = replace(fit, kept=kept)
+    features = bounded_features(sample, fit)[:, -len(labels) :]
+    slopes = sample.derivatives(fit)[0][kept] * sample.tile.weight[kept, None]
+    term = max(_best_term(features, residuals) for residuals in slopes.T[:MOST_TESTED_CLASSES])
+    if not term.statistic > max(LEAST_STATISTIC, LEAST_SHARE * len(features)):
+        return ""
+    name = labels[term.first]
+    if term.first == term.second:
+        return f"The effect of {name} is not a straight line. Try a log, a polynomial or a spline of it."
+    return f"The effect of {name} depends on {labels[term.second]}. Try their interaction."
+
+# %% ../../nbs/05_diagnostics/537_suggestions.ipynb #3124692c
 EXCESS_ZEROS = 0.1  # A share of the rows, beyond those that the family expects to be zero.
 
 
-def _best_term(Z: Array, residuals: Array, labels: list[str]) -> tuple[float, str]:
-    frame = whitening(gram(Z))
-    bends = abs(Z) - Z @ frame.restore(frame.whiten(gram(Z, abs(Z))))
-    bends *= bends.std(axis=0) > 1e-6  # An indicator cannot bend.
-    Z = (Z - Z.mean(axis=0))[:, -len(labels) :]
-    statistics = gram(Z, weighted(residuals, Z)) ** 2 / (gram(weighted(abs(residuals), Z**2)) + 1e-300)
-    np.fill_diagonal(statistics, ((residuals @ bends) ** 2 / (residuals**2 @ bends**2 + 1e-300))[-len(labels) :])
-    first, second = np.unravel_index(np.argmax(np.triu(statistics)), statistics.shape)
-    if first == second:
-        text = f"The effect of {labels[first]} is not a straight line. Try a log, a polynomial or a spline of it."
-    else:
-        text = f"The effect of {labels[first]} depends on {labels[second]}. Try their interaction."
-    return float(statistics[first, second]), text
+def _excess_zeros(sample: Sample, fit: Candidate) -> str:
+    expected = sample.family.zero_share(fit.prediction, sample.tile.y)
+    observed = np.mean(sample.tile.target == 0)
+    if expected is None or observed <= expected + EXCESS_ZEROS:
+        return ""
+    return (
+        f"The target has excess zeros: {observed:.0%} of the rows, where Poisson counts would have {expected:.0%}. "
+        "The coefficients still describe its mean. A separate model for whether it is zero may say more."
+    )
 
 
 def suggestion(sample: Sample, fit: Candidate, labels: list[str]) -> str:
     """A sentence on the term that the model most clearly lacks, or empty text."""
-    rows, texts = fit.kept > 0.5, []
-    fit = replace(fit, kept=rows)
-    if labels and sample.rows.width <= DIRECTIONS and not sparse.issparse(sample.tile.Z):
-        Z = np.column_stack([np.ones(rows.sum()), bounded_features(sample, fit)[:, -len(labels) :]])
-        slopes = sample.derivatives(fit)[0][rows] * sample.tile.weight[rows, None]
-        statistic, text = max(_best_term(Z, residuals, labels) for residuals in slopes.T[:3])
-        if statistic > max(LEAST_STATISTIC, LEAST_SHARE * len(Z)):
-            texts.append(text)
-    expected = sample.family.zero_share(fit.prediction, sample.tile.y)
-    if expected is not None and (zeros := np.mean(sample.tile.target == 0)) > expected + EXCESS_ZEROS:
-        texts.append(
-            f"The target has excess zeros: {zeros:.0%} of the rows, where Poisson counts would have {expected:.0%}. "
-            "The coefficients still describe its mean. A separate model for whether it is zero may say more."
-        )
-    return " ".join(texts)
+    texts = [_missing_term(sample, fit, labels), _excess_zeros(sample, fit)]
+    return " ".join(text for text in texts if text)

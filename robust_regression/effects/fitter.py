@@ -22,7 +22,9 @@ from .medians import few_of_each, medians, robust_effects
 from ..filtering.weights import Weights
 from ..fit.pipeline import decide, measured
 from ..fit.result import FitResult
-from ..inference.errors import ALONE, Errors, standard_errors, wide_effects
+from ..inference.coefficients import wide_effects
+from ..inference.errors import Errors, standard_errors
+from ..inference.meats import ALONE
 from ..inputs.outputs import Design
 from ..losses import Loss
 from ..problem.observer import summer_of

@@ -6,15 +6,18 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['few_of_each', 'medians', 'robust_effects']
+__all__ = ['FEWEST_ROWS', 'MOST_ROWS', 'MOST_VALUES', 'VARIANCE_ROWS', 'HUBER_BOUND', 'GROSS_LOSS', 'STEPS_FROM_ZERO',
+           'LONGEST_STEP', 'EFFECT_RIDGE', 'STEP_ACCURACY', 'few_of_each', 'medians', 'robust_effects']
 
 # %% ../../nbs/05_effects/561_medians.ipynb #c9d1af8c
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..families.base import Family
+from ..numerics import ratio
 from ..rows.blocks import Array, Block, stack
 from ..rows.levels import Levels, over_factors
 from ..rows.tiles import Rows, Tile, missing_rows
@@ -23,69 +26,134 @@ from ..selection.settings import CUTOFF, GROSS, LIGHT_RIDGE, MOST_TRIMMED
 from ..spectral.effects import level_hessian, solve_effects
 
 # %% ../../nbs/05_effects/561_medians.ipynb #f80ca7e9
-def _first_few(levels: Levels, most: int, keys: Array, block: Block) -> tuple[Array, Block]:
-    chosen = np.zeros(len(block), bool)
-    for level in levels.split(block.X)[1].T:
-        full = np.bincount(level)[level] > most
-        order = np.flatnonzero(full)[np.argsort(level[full] + keys[full])]
+FEWEST_ROWS = 5  # The median of five rows withstands two outliers.
+MOST_ROWS = 31  # More rows of a level would hardly improve a first estimate.
+MOST_VALUES = 2**22  # About 32 MB.
+
+
+class _Drawn(NamedTuple):
+    """Some rows, each with a random key in [0, 1/2]. Each level keeps the rows with the smallest keys."""
+
+    keys: Array
+    block: Block
+
+
+def _first_few(levels: Levels, most: int, drawn: _Drawn) -> _Drawn:
+    """The rows that are among the first `most` of their level, in any factor."""
+    chosen = np.zeros(len(drawn.block), bool)
+    _, factors = levels.split(drawn.block.X)
+    for level in factors.T:
+        crowded = np.bincount(level)[level] > most
+        chosen[~crowded] = True
+        # A key is under 1, so this sorts by level and then by key.
+        order = np.flatnonzero(crowded)[np.argsort(level[crowded] + drawn.keys[crowded])]
         ranks = np.arange(len(order)) - np.searchsorted(level[order], level[order])
-        chosen[~full] = chosen[order[ranks < most]] = True
-    return keys[chosen], block[chosen]
+        chosen[order[ranks < most]] = True
+    return _Drawn(drawn.keys[chosen], drawn.block[chosen])
 
 
-def _thinned(levels: Levels, most: int, keys: Array, block: Block) -> tuple[Array, Block]:
-    return _first_few(levels, most, keys, block) if len(block) > most * len(levels.effects) else (keys, block)
+def _thinned(levels: Levels, most: int, drawn: _Drawn) -> _Drawn:
+    if len(drawn.block) <= most * len(levels.effects):
+        return drawn
+    return _first_few(levels, most, drawn)
 
 
-def _drawn(levels: Levels, most: int, block: Block, start: int) -> tuple[Array, Block]:
-    usable = np.flatnonzero(~missing_rows(block) & (True if block.weight is None else block.weight > 0))
-    return _thinned(levels, most, pd.util.hash_array(start + usable) / 2.0**65, block[usable])
+def _draw(levels: Levels, most: int, block: Block, start: int) -> _Drawn:
+    usable = ~missing_rows(block)
+    if block.weight is not None:
+        usable &= block.weight > 0
+    rows = np.flatnonzero(usable)
+    keys = pd.util.hash_array(start + rows) / 2.0**65
+    return _thinned(levels, most, _Drawn(keys, block[rows]))
 
 
-def _joined(levels: Levels, most: int, first: tuple[Array, Block], second: tuple[Array, Block]) -> tuple[Array, Block]:
-    return _thinned(levels, most, np.concatenate([first[0], second[0]]), stack([first[1], second[1]]))
+def _joined(levels: Levels, most: int, first: _Drawn, second: _Drawn) -> _Drawn:
+    both = _Drawn(np.concatenate([first.keys, second.keys]), stack([first.block, second.block]))
+    return _thinned(levels, most, both)
 
 
 def few_of_each(rows: Rows, levels: Levels) -> Tile:
     """From 5 to 31 rows of each level, or all that it has, in about 32 MB if that allows: one pass."""
-    most = int(np.clip(2**22 // levels.centres.size, 5, 31))
-    drawn = rows.source.reduce(partial(_drawn, levels, most), partial(_joined, levels, most))
-    return rows.units.tile(_first_few(levels, most, *drawn)[1])
+    most = int(np.clip(MOST_VALUES // levels.centres.size, FEWEST_ROWS, MOST_ROWS))
+    drawn = rows.source.reduce(partial(_draw, levels, most), partial(_joined, levels, most))
+    return rows.units.tile(_first_few(levels, most, drawn).block)
 
-
+# %% ../../nbs/05_effects/561_medians.ipynb #ba3a1186
 def medians(tile: Tile, values: Array, count: int) -> Array:
     """The medians of some columns within each level. Each factor is applied to the residuals of those before it."""
-    left, found = values / tile.Z[:, :1], np.zeros((count, values.shape[1]))
-    # The factor with fewest levels goes first, since its medians are the most exact.
+    residuals = values / tile.Z[:, :1]
+    found = np.zeros((count, values.shape[1]))
     for level in sorted(tile.level.T, key=np.ptp):
-        own = pd.DataFrame(left).groupby(level).median()
+        own = pd.DataFrame(residuals).groupby(level).median()
         found[own.index] = own
-        left = left - found[level]
+        residuals = residuals - found[level]
     return found
 
 # %% ../../nbs/05_effects/561_medians.ipynb #ed1aa0b8
+VARIANCE_ROWS = 50_000  # This many losses are enough to estimate the noise.
+HUBER_BOUND = CUTOFF / 2  # In standard deviations.
+GROSS_LOSS = GROSS**2 / 3  # In variances. The last step leaves out the rows with a larger loss.
+
+
+def _noise_variance(family: Family, losses: Array) -> float:
+    varied = losses[losses > LEAST_VARIANCE]  # A level's median row fits exactly, and says nothing of the noise.
+    if not len(varied):
+        return family.dispersion(1.0)
+    part = varied[:: len(varied) // VARIANCE_ROWS + 1]
+    return family.dispersion(robust_variance(part, MOST_TRIMMED))
+
+
+def _huber_weights(family: Family, tile: Tile, theta: Array, prediction: Array, variance: float) -> Array:
+    """The weights that bound each row's slope, where the family's errors have tails."""
+    if not family.tails:
+        return np.ones(len(tile))
+    loss = family.loss
+    # A row far from its level's centre may pull no harder than one at the centre.
+    at_centre = prediction - tile.Z[:, 1:] @ theta[1:]
+    curvature = np.minimum(loss.curvature(prediction, tile.y), loss.curvature(at_centre, tile.y))
+    bound = HUBER_BOUND * np.sqrt(variance * curvature)
+    return np.asarray(np.minimum(1, ratio(bound, abs(loss.slope(prediction, tile.y)))))
+
+# %% ../../nbs/05_effects/561_medians.ipynb #7f482cb3
+STEPS_FROM_ZERO = 12
+LONGEST_STEP = 1.0  # On the scale of the link, where a full Newton step can overshoot.
+EFFECT_RIDGE = 10 * LIGHT_RIDGE
+STEP_ACCURACY = 0.1  # In standard deviations of the noise.
+
+
+def _newton_step(family: Family, tile: Tile, theta: Array, effects: Array, ridge: float, last: bool) -> Array:
+    """The amount to subtract from the effects."""
+    loss = family.loss
+    intercept = tile.Z[:, 0]
+    prediction = tile.predict(theta) + intercept * over_factors(effects, tile.level)
+    losses = loss.value(prediction, tile.y)
+    variance = _noise_variance(family, losses)
+    if last:
+        weights = 1.0 * (losses < GROSS_LOSS * variance)
+    else:
+        weights = _huber_weights(family, tile, theta, prediction, variance)
+    slopes = weights * intercept * loss.slope(prediction, tile.y)
+    curvatures = weights * intercept**2 * loss.curvature(prediction, tile.y)
+    gradient = sum(np.bincount(level, slopes, len(effects)) for level in tile.level.T) + ridge * effects
+    hessian = level_hessian(tile.level, curvatures, len(effects), ridge)
+    accuracy = np.array([STEP_ACCURACY * np.sqrt(variance)])
+    return solve_effects(hessian, gradient[:, None], accuracy)[:, 0]
+
+
 def robust_effects(family: Family, tile: Tile, theta: Array, count: int) -> Array:
     """A robust estimate of the amount to add to the predictions of each level."""
-    loss, ones, base = family.loss, tile.Z[:, 0], tile.predict(theta)
-    exact, central = family.target.standardised, base - tile.Z[:, 1:] @ theta[1:]
-    effects = medians(tile, (tile.target - base)[:, None], count)[:, 0] if exact else np.zeros(count)
-    # Medians are already a robust answer for one factor. For several, they are only a start.
-    for last in [False] * (2 * tile.level.shape[1] - 1 if exact else 12) + [True]:
-        own_effect = ones * over_factors(effects, tile.level)
-        at = base + own_effect, tile.y
-        slope, curvature, losses = loss.slope(*at), loss.curvature(*at), loss.value(*at)
-        varied = losses[losses > LEAST_VARIANCE]  # A level's median row fits exactly, and says nothing of the noise.
-        variance = family.dispersion(
-            robust_variance(varied[:: len(varied) // 50_000 + 1], MOST_TRIMMED) if len(varied) else 1.0
-        )
-        # A row far from its level's centre may pull no harder than one at the centre.
-        bound = CUTOFF / 2 * np.sqrt(variance * np.minimum(curvature, loss.curvature(central + own_effect, tile.y)))
-        near = losses < GROSS**2 * variance / 3
-        say = near if last else np.minimum(1, bound / (abs(slope) + 1e-300)) if family.tails else 1
-        # A light prior keeps the effect of a level finite when its targets are all alike.
-        prior = 0.0 if exact else LIGHT_RIDGE * 10
-        pull = sum(np.bincount(own, say * ones * slope, count) for own in tile.level.T) + prior * effects
-        hessian = level_hessian(tile.level, say * ones**2 * curvature, count, prior)
-        step = solve_effects(hessian, pull[:, None], np.array([0.1 * np.sqrt(variance)]))[:, 0]
-        effects -= step if exact else np.clip(step, -1, 1)
+    if family.target.standardised:
+        residuals = tile.target - tile.predict(theta)
+        effects = medians(tile, residuals[:, None], count)[:, 0]
+        huber_steps = 2 * tile.level.shape[1] - 1
+        ridge = 0.0
+        longest = np.inf
+    else:
+        effects = np.zeros(count)
+        huber_steps = STEPS_FROM_ZERO
+        ridge = EFFECT_RIDGE
+        longest = LONGEST_STEP
+    for done in range(huber_steps + 1):
+        step = _newton_step(family, tile, theta, effects, ridge, last=done == huber_steps)
+        effects -= np.clip(step, -longest, longest)
     return effects

@@ -23,7 +23,8 @@ from ..diagnostics.findings import needs_no_warning
 from .base import RobustEstimator, check_offsets
 from ..families.gaussian import Gaussian
 from ..fit.pipeline import FEW_OUTLIERS, fit_task
-from ..inference.errors import ALONE, stack_covariances
+from ..inference.errors import stack_covariances
+from ..inference.meats import ALONE
 from ..inputs.converting import convert
 from ..inputs.formula import Recipe
 from ..inputs.names import distinct_names

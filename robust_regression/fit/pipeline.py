@@ -22,7 +22,8 @@ from ..diagnostics.findings import diagnose
 from ..diagnostics.messages import gross_trusted, warnings_of
 from ..diagnostics.suggestions import suggestion
 from .result import FitResult
-from ..inference.errors import Errors, coefficient_table, standard_errors
+from ..inference.coefficients import coefficient_table
+from ..inference.errors import Errors, standard_errors
 from ..inference.scatter import scatter_of
 from ..inputs.outputs import Design
 from ..problem.observer import emptied_columns, explained, summer_of, sums_at

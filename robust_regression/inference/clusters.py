@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['ClusterSums', 'cluster_sums', 'Clustered', 'clustered', 'counted_coefficients']
+__all__ = ['MOST_SUMS', 'FEWEST_BUCKETS', 'MOST_BUCKETS', 'CODES', 'NO_VARIANCE', 'ClusterSums', 'cluster_sums', 'sums_by_way',
+           'small_sample_factor', 'Nesting', 'nesting_of', 'unnested_effects', 'nested_indicators']
 
 # %% ../../nbs/05_inference/521_clusters.ipynb #24d83961
 from dataclasses import dataclass, replace
@@ -18,10 +19,14 @@ from scipy import sparse
 
 from ..rows.blocks import Array, Matrix
 from ..rows.levels import Levels
-from ..rows.tiles import Tile
 from ..spectral.moments import weighted
 
 # %% ../../nbs/05_inference/521_clusters.ipynb #26f4deb1
+MOST_SUMS = 2**22  # The buckets hold about this many numbers, or 32 MB.
+FEWEST_BUCKETS = 2**13  # With this many, a standard error changes by about 0.8%,
+MOST_BUCKETS = 2**17  # and with this many by 0.2%.
+
+
 @dataclass(frozen=True)
 class ClusterSums:
     """A row of `sums` for each key. A key is one cluster or, if `shared`, a bucket of several."""
@@ -32,51 +37,76 @@ class ClusterSums:
 
     def merged(self) -> ClusterSums:
         """The same sums, with one row for each distinct key."""
-        buckets = int(np.clip(2**22 // self.sums.shape[1], 2**13, 2**17))
-        keys, where = np.unique(self.keys % buckets if self.shared else self.keys, return_inverse=True)
-        if len(keys) > buckets:
+        buckets = int(np.clip(MOST_SUMS // self.sums.shape[1], FEWEST_BUCKETS, MOST_BUCKETS))
+        keys = self.keys % buckets if self.shared else self.keys
+        distinct, places = np.unique(keys, return_inverse=True)
+        if len(distinct) > buckets:
             return replace(self, shared=True).merged()
-        members = sparse.csc_array((np.ones(len(where)), where, np.arange(len(where) + 1)), (len(keys), len(where)))
-        return ClusterSums(keys, members @ self.sums, self.shared)
+        count = len(keys)
+        members = sparse.csc_array((np.ones(count), places, np.arange(count + 1)), (len(distinct), count))
+        return ClusterSums(distinct, members @ self.sums, self.shared)
 
     def __add__(self, other: ClusterSums) -> ClusterSums:
-        both = np.concatenate([self.keys, other.keys]), np.concatenate([self.sums, other.sums])
-        return ClusterSums(*both, self.shared or other.shared).merged()
+        keys = np.concatenate([self.keys, other.keys])
+        sums = np.concatenate([self.sums, other.sums])
+        return ClusterSums(keys, sums, self.shared or other.shared).merged()
 
 
 def cluster_sums(clusters: Array, signed: Array, unsigned: Array) -> ClusterSums:
     """Sum two sets of columns within each cluster. Only the first gets the cluster's sign."""
-    keys = clusters.astype(np.int64)
-    return ClusterSums(keys >> 1, np.hstack([weighted(1 - 2 * (keys & 1), signed), unsigned])).merged()
+    hashes = clusters.astype(np.int64)
+    signs = 1 - 2 * (hashes & 1)  # The last bit of a hash is the sign, and the others are the key.
+    return ClusterSums(hashes >> 1, np.hstack([weighted(signs, signed), unsigned])).merged()
 
 # %% ../../nbs/05_inference/521_clusters.ipynb #69562529
-class Clustered(NamedTuple):
-    """What a pass sums for clustered errors."""
+def sums_by_way(ways: list[Array], signed: Array, unsigned: Array) -> tuple[ClusterSums, ...]:
+    """The sums within one set of clusters, or within each of two sets and then within their intersections."""
+    if len(ways) == 2:
+        pairs = pd.util.hash_array(pd.util.hash_array(ways[0]) + ways[1].astype(np.uint64))
+        ways = [*ways, pairs >> np.uint64(12)]  # A cluster's hash has 52 bits.
+    return tuple(cluster_sums(way, signed, unsigned) for way in ways)
 
-    ways: tuple[ClusterSums, ...]  # One set of clusters, or two and their intersections.
-    singletons: float
-    moments: Array  # Over each indicator's rows: their count, and the sum and the sum of squares of a hash of each way.
+# %% ../../nbs/05_inference/521_clusters.ipynb #f52d2980
+def small_sample_factor(clusters: int, rows: float, coefficients: float) -> float:
+    """G / (G - 1) times (N - 1) / (N - K)."""
+    return clusters / (clusters - 1) * (rows - 1) / max(rows - coefficients, 1)
+
+# %% ../../nbs/05_inference/521_clusters.ipynb #1fe63a0e
+CODES = 1021  # A prime that is small enough for the sums of squared codes to be exact.
+NO_VARIANCE = 1e-6  # Codes whose variance is under this are all equal, but for rounding.
 
 
-def clustered(tile: Tile, signed: Array, unsigned: Array, dummies: Matrix, singletons: float) -> Clustered:
-    """The sums for some rows that are not singletons."""
-    keys = [way for way in (tile.cluster, tile.second_cluster) if way is not None]
-    small = np.array(keys) % 1021
-    moments = dummies.T @ np.vstack([np.ones(len(tile)), small, small**2]).T
-    if len(keys) == 2:
-        keys.append(pd.util.hash_array(pd.util.hash_array(keys[0]) + keys[1].astype(np.uint64)) >> np.uint64(12))
-    return Clustered(tuple(cluster_sums(way, signed, unsigned) for way in keys), singletons, np.asarray(moments))
+class Nesting(NamedTuple):
+    """Sums of the clusters' codes, with a row for each level and a column for each way."""
+
+    counts: Array
+    totals: Array
+    squares: Array
+
+    @property
+    def nested(self) -> Array:
+        """Whether each level lies in one cluster of each way."""
+        return np.asarray(self.squares * self.counts - self.totals**2 <= NO_VARIANCE * self.counts**2)
 
 
-def counted_coefficients(found: Clustered, size: int, levels: Levels | None, vectors: int) -> float:
-    """The K of the small-sample correction, for a fit with `size` coefficients besides any absorbed ones."""
-    counts, (totals, squares) = found.moments[:, :1], np.hsplit(found.moments[:, 1:], 2)
-    nested = squares * counts - totals**2 <= 1e-6 * counts**2  # The hash does not vary within the level.
-    if levels:
-        return size + sum(
-            int(np.count_nonzero(counts[own])) - 1 for own in levels.ranges if not nested[own].all(axis=0).any()
-        )
-    # Indicator columns make a nested factor if there is one for each cluster.
-    within = np.sum(nested & (counts > 0), axis=0)
-    factors = [int(count) for count, way in zip(within, found.ways, strict=False) if count >= len(way.keys) - 1]
-    return size - found.singletons - vectors * sum(factors)
+def nesting_of(ways: list[Array], dummies: Matrix) -> Nesting:
+    """Those sums for some rows. `dummies` has an indicator column for each level."""
+    codes = np.column_stack(ways).astype(float) % CODES
+    counts = dummies.T @ np.ones((len(codes), 1))
+    return Nesting(counts, dummies.T @ codes, dummies.T @ codes**2)
+
+# %% ../../nbs/05_inference/521_clusters.ipynb #7cb63b12
+def unnested_effects(nesting: Nesting, levels: Levels) -> int:
+    """The number of coefficients that the absorbed factors replace, among those that are nested in no way."""
+    nested = nesting.nested
+    count = 0
+    for own in levels.ranges:
+        if not nested[own].all(axis=0).any():
+            count += int(np.count_nonzero(nesting.counts[own])) - 1
+    return count
+
+
+def nested_indicators(nesting: Nesting, clusters: list[int]) -> int:
+    """The number of indicator columns that make up nested factors, given the number of clusters in each way."""
+    within_one = np.sum(nesting.nested & (nesting.counts > 0), axis=0)
+    return sum(int(columns) for columns, count in zip(within_one, clusters, strict=True) if columns >= count - 1)

@@ -6,233 +6,25 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MOST_FEEDBACK', 'ALONE', 'RARE', 'FEWEST_CLUSTERS', 'edge_density', 'coefficient_table', 'effects_of', 'wide_effects',
-           'Errors', 'standard_errors', 'stack_covariances']
+__all__ = ['FEWEST_CLUSTERS', 'Errors', 'standard_errors', 'stack_covariances']
 
 # %% ../../nbs/05_inference/525_errors.ipynb #62d97d5b
-import math
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from ..families.base import Family
-from ..filtering.filters import Slope
-from ..filtering.weights import Cut, Weights, class_of
-from .clusters import Clustered, ClusterSums, clustered, counted_coefficients
-from ..losses import Loss
-from ..problem.observer import sums_at
+from .bread import capped, edge_density, feedback_of, sample_fit_covariance, sandwich
+from .coefficients import effects_of, variances_of
+from .meats import ALONE, meat_of
+from .unestimable import collinear_entries, separating_entries, why_no_errors
+from ..numerics import TINY
 from ..problem.task import Task
-from ..rows.blocks import Array, Matrix
-from ..rows.levels import Levels
-from ..rows.tiles import Tile, Units
+from ..rows.blocks import Array
 from ..selection.sample import Sample
-from ..selection.scores import Misfit
 from ..selection.stack import Fits, Stack
 from ..solvers.objective import Point
-from ..spectral.curvature import DenseCurvature
-from ..spectral.effects import indicators, level_leverage
-from ..spectral.moments import Frame, Vectors, gram, scale_rows, squared_norms, weighted, whitening
 
 # %% ../../nbs/05_inference/525_errors.ipynb #723e13cf
-MOST_FEEDBACK = 0.5  # Past this the estimate is mostly noise.
-
-
-def edge_density(losses: Array, cutoff: Array) -> Array:
-    """The contribution of each row to the estimated density of the losses at the cutoff."""
-    return np.asarray((abs(losses / cutoff - 1) < 0.3) / (0.6 * cutoff))
-
-
-def _feedback(sample: Sample, point: Point, frame: Frame) -> Array:
-    """The matrix A, through which an error in the fit changes which rows are kept, in whitened coordinates."""
-    cut = point.weights.steps[0] if point.weights.steps else None
-    if not (isinstance(cut, Cut) and isinstance(cut.score, Misfit)):
-        return np.zeros((frame.size, frame.size))
-    prediction = sample.tile.predict(cut.score.theta)
-    cutoff = cut.score.limits(sample.tile, prediction) * cut.limits[sample.classes]
-    density = edge_density(sample.loss.value(prediction, sample.tile.y), cutoff) * sample.tile.weight / sample.size
-    density *= Weights(point.weights.steps[1:])(sample.tile)  # A row that another step removed cannot cross.
-    near = np.flatnonzero(density)
-    V = Vectors(frame, Slope(sample.loss, cut.score.theta)).of(sample.tile[near], density[near])
-    values, vectors = (
-        np.linalg.eigh(frame.whiten(frame.whiten(gram(V)).T))
-        if len(near)
-        else (np.zeros(frame.size), np.eye(frame.size))
-    )
-    return np.asarray((vectors * np.minimum(values, MOST_FEEDBACK)) @ vectors.T)
-
-
-def coefficient_table(family: Family, units: Units, theta: Array, lasso: bool = False) -> Array:
-    """One row for each vector in `theta`: the intercept, then the coefficients, in the user's units."""
-    table = np.column_stack(units.coefficients(theta))
-    # A lasso has already chosen among the coefficients that predict alike.
-    return np.column_stack([family.identified(table)[:, 0], table[:, 1:]]) if lasso else family.identified(table)
-
-
-def effects_of(family: Family, units: Units, directions: Array) -> Array:
-    """What each column of `directions` adds to each entry of the table."""
-    origin = replace(units, y_centre=0.0)
-    return np.array([coefficient_table(family, origin, direction).ravel() for direction in directions.T]).T
-
-# %% ../../nbs/05_inference/525_errors.ipynb #03e47d68
-def wide_effects(units: Units, width: int) -> tuple[Array, Matrix]:
-    """With absorbed factors, the contributions of `theta` and of each level's effect to each entry of the table."""
-    levels, places = cast(Levels, units.levels), []
-    for span, own in zip(levels.spans, levels.ranges, strict=True):
-        entries, ones = 1 + np.r_[span], np.ones(span.stop - span.start, int)
-        # The intercept has each factor's reference level, and a level's entry is its difference from that.
-        places.append([np.r_[1, ones, -ones], np.r_[0, entries, entries], np.r_[own, own.start * ones]])
-    signs, rows, columns = np.hstack(places)
-    contrasts = sparse.csr_array((1.0 * signs, (rows, columns)), (width + 1, len(levels.effects)))
-    effects = -(contrasts @ levels.centres)
-    effects[0] += np.r_[1, -units.centre / units.scale]
-    effects[1 + levels.others(width), 1:] = np.diag(1 / units.scale)
-    return effects, contrasts
-
-# %% ../../nbs/05_inference/525_errors.ipynb #d0067507
-ALONE = 0.99  # A row with this leverage decides its own prediction.
-
-
-@dataclass(frozen=True, eq=False)
-class _Meat:
-    """The sums that a sandwich needs, in a frame that whitens the sum of the Hessians."""
-
-    loss: Loss
-    theta: Array
-    weights: Weights
-    root: Array
-    effects: Array
-    dispersion: float
-    single: Array | None  # If weights are frequencies, the weight of one copy of a row of each class.
-    masses: Array | None  # The curvature of each absorbed level's effect.
-    correction_only: bool  # The plain second moment is known, so only what leverage adds to it is summed.
-    dummies: Array  # The columns that are indicators.
-
-    def __call__(self, tile: Tile) -> tuple[Any, ...]:
-        tile = tile[(tile.weight * (kept := self.weights(tile))) > 0]
-        weight, prediction = tile.weight * kept[kept > 0], tile.predict(self.theta)
-        each = tile.weight if self.single is None else self.single[class_of(tile, len(self.single))]
-        slope, curvature = self.loss.slope(prediction, tile.y), self.loss.curvature(prediction, tile.y)
-        if slope.ndim == 1:
-            U = tile.Z @ self.root
-            gradients, typical = weighted(slope, U), weighted(np.sqrt(curvature), U)
-        else:
-            gradients = typical = scale_rows(tile.Z, slope) @ self.root
-        parts = weighted(each, (typical @ self.effects.T) ** 2)
-        leverage = each * weight / tile.weight * squared_norms(typical)
-        if self.masses is not None:
-            leverage += level_leverage(
-                each * weight / tile.weight * curvature * tile.Z[:, 0] ** 2, self.masses, tile.level
-            )
-        if tile.cluster is not None:
-            # A singleton is fitted exactly, by its own effect or by one that other singletons leave to it.
-            fitted = (leverage > 1 - 1e-6) | (self.masses is not None and squared_norms(U[:, 1:]) + slope**2 < 1e-16)
-            rows = tile[~fitted]
-            dummies = (
-                rows.Z[:, self.dummies] != 0
-                if self.masses is None
-                else indicators(rows.level, np.ones(len(rows)), len(self.masses))
-            )
-            sums = weighted(weight, gradients)[~fitted], weighted(weight, parts)[~fitted]
-            return clustered(rows, *sums, dummies, float(weight @ fitted)), None, None
-        leverage = np.minimum(leverage, 1 if slope.ndim == 1 else 0.5)
-        alone = leverage > ALONE
-        gradients[alone], leverage[alone] = math.sqrt(self.dispersion) * typical[alone], 0
-        inflation = (1 - leverage) ** -2
-        if self.correction_only and slope.ndim == 1:
-            gradients = math.sqrt(self.dispersion) * typical  # One outlier in the sample must not stand for many.
-        meat = gram(
-            weighted(np.sqrt(weight * each * (inflation - 1 if self.correction_only else inflation)), gradients)
-        )
-        return meat, weight @ parts, (weight * each * ~alone) @ (parts * weighted(1 / each, parts))
-
-# %% ../../nbs/05_inference/525_errors.ipynb #1c8ad4ba
-RARE = 100  # Fewer rows than this in a level need their own leverages.
-
-
-def _has_rare_level(point: Point, units: Units, mass: float) -> bool:
-    """Whether a column is zero in all but a few rows, or the indicators' reference level has only a few."""
-    counts, dummies = sums_at(point).present_kept, np.flatnonzero(units.indicators)
-    rare = max(RARE, math.sqrt(mass))  # In a long table, one sampled row of such a level would stand for too many.
-    if ((counts > 0) & (counts < rare)).any():
-        return True
-    if not (units.intercept and len(dummies)):
-        return False
-    # A reference level has no column to count, but a contrast with it has a variance of at least 1 over its rows.
-    own = np.r_[0, 1 + dummies]
-    hessian = cast(DenseCurvature, point.curvature).data[np.ix_(own, own)]
-    variances = squared_norms(whitening(hessian).root) * hessian[0, 0]
-    return bool(rare * variances.max() > mass)
-
-# %% ../../nbs/05_inference/525_errors.ipynb #315dfbc4
-def _sandwich(task: Task, point: Point, effects: Array) -> tuple[Array, Array, ClusterSums | None]:
-    """The covariance in whitened coordinates, the effective numbers of rows or clusters, and any cluster sums."""
-    survey, frame, mass = task.survey, point.curvature.frame, point.kept.sum() * task.rows.count
-    tile, units = survey.sample.tile, task.rows.units
-    single = np.ones(1) if units.class_weight is None else units.class_weight
-    unequal = survey.weight_kind in ("sampling", "frequency") or units.class_weight is not None or bool(units.levels)
-    exact = survey.complete or unequal or tile.cluster is not None or _has_rare_level(point, units, mass)
-    dispersion = task.family.dispersion(task.residual_variance(point))
-    masses = units.levels.masses if units.levels else None
-    root = frame.root / math.sqrt(mass)
-    copies = single / units.mean_weight if survey.weight_kind == "frequency" else None
-    kernel = _Meat(
-        point.objective.loss,
-        point.theta,
-        point.weights,
-        root,
-        effects,
-        dispersion,
-        copies,
-        masses,
-        not exact,
-        np.flatnonzero(units.indicators) + units.intercept,
-    )
-    meat, total, squares = task.rows.reduce(kernel) if exact else kernel(part := tile[:: len(tile) // 2000 + 1])
-    if not exact:
-        times = task.rows.count / len(part)
-        meat = times * meat + frame.whiten(frame.whiten(cast("Array", point.moment)).T)
-        return meat / mass, times * (total**2 + 1e-200) / (squares + 1e-300), None
-    if tile.cluster is None:
-        return meat / mass, total**2 / (squares + 1e-300), None
-    return _clustered(task, point, meat, effects)
-
-
-def _clustered(task: Task, point: Point, found: Clustered, effects: Array) -> tuple[Array, Array, ClusterSums]:
-    size, fewest = point.curvature.frame.size, min(found.ways[:2], key=lambda way: len(way.keys))
-    if (clusters := len(fewest.keys)) < 2:
-        raise ValueError("The kept rows are all in one cluster, and clustered errors need at least two.")
-    sums, parts = zip(*(np.hsplit(way.sums, [size]) for way in found.ways), strict=True)
-    meat = sum(sign * gram(own) for sign, own in zip((1, 1, -1), sums, strict=False))
-    if (np.sum((effects @ meat) * effects, axis=1) < 0).any():
-        values, vectors = np.linalg.eigh(meat)
-        meat = (vectors * np.maximum(values, 0)) @ vectors.T
-    singletons = found.singletons * task.observations / task.rows.count
-    rows, used = (
-        task.kept_rows(point) - singletons,
-        counted_coefficients(found, size, task.rows.units.levels, task.family.vectors),
-    )
-    correction = clusters / (clusters - 1) * (rows - 1) / max(rows - used, 1)
-    counting = np.min([own.sum(axis=0) ** 2 / (squared_norms(own.T) + 1e-300) for own in parts[:2]], axis=0)
-    return correction * meat / (point.kept.sum() * task.rows.count), counting, fewest
-
-# %% ../../nbs/05_inference/525_errors.ipynb #6a39cca7
-def _unfixed(task: Task, point: Point, size: Array) -> dict[str, Array]:
-    """For each reason why a coefficient cannot be estimated, the entries of the table to which it applies."""
-    family, units, frame = task.family, task.rows.units, point.curvature.frame
-    vectors, causes = family.vectors, {}
-    unseen = np.tile(np.r_[False, ~frame.root[int(units.intercept) : task.rows.width].any(axis=1)], vectors)
-    if frame.null is not None and frame.null.size:
-        unseen |= abs(effects_of(family, units, frame.null)).max(axis=1) > 1e-5 * size
-    causes["are constant or repeat others"] = unseen
-    if not (point.objective.constant_curvature or point.penalty.any()):
-        step = effects_of(family, units, point.curvature.solve(point.gradient)[:, None])[:, 0]
-        perfect = family.classes > 1 and point.loss * task.rows.count < 0.5
-        causes["separate the rows"] = perfect | (abs(step) * np.tile(np.r_[1, units.scale], vectors) > 0.1)
-    return causes
-
-
 class Errors(NamedTuple):
     """Standard errors laid out like `coefficient_table`, and why any are not defined.
 
@@ -246,62 +38,65 @@ class Errors(NamedTuple):
     clusters: int = 0
     shared: bool = False
 
-
-def _no_errors(task: Task, point: Point) -> str:
-    if task.family.no_errors:
-        return task.family.no_errors
-    if point.lasso.any():
-        return (
-            "There are no standard errors or p-values, because the lasso chose its columns from the same rows, and "
-            "the usual ones would be too small. For those, fit the chosen columns to other rows."
-        )
-    if point.moment is None:
-        return "Standard errors are not computed for a model with over 2,048 coefficients."
-    if task.kept_rows(point) < point.curvature.frame.size + task.absorbed + 1:
-        return "Standard errors are not defined: there are no more kept rows than coefficients."
-    return "" if point.curvature.frame.size else "Standard errors are not defined: every column is zero."
-
-# %% ../../nbs/05_inference/525_errors.ipynb #7b87a218
+# %% ../../nbs/05_inference/525_errors.ipynb #03e47d68
 FEWEST_CLUSTERS = 2.2  # A cluster's own effect is a contrast of two, whose residuals say nothing of it.
 
 
 def standard_errors(task: Task, sample: Sample, point: Point) -> Errors:
     """Sandwich errors, with their degrees of freedom."""
-    if reason := _no_errors(task, point):
+    if reason := why_no_errors(task, point):
         return Errors(None, reason)
-    frame, units = point.curvature.frame, task.rows.units
-    effects, feedback = effects_of(task.family, units, frame.root), _feedback(sample, point, frame)
-    size = abs(effects).max(axis=1, initial=1e-300)
-    effects /= size[:, None]
-    meat, counting, clusters = _sandwich(task, point, effects)
-    bread = np.linalg.inv(np.eye(frame.size) - feedback)
-    covariance = bread @ meat @ bread
-    covariance += (task.rows.count / sample.size - 1) * feedback @ covariance @ feedback
-    errors = size * np.sqrt(np.maximum(np.sum((effects @ covariance) * effects, axis=1), 0))
-    freedom = np.clip(counting - 1, 1, task.residual_freedom(point))
-    causes, notes = _unfixed(task, point, size), []
-    for cause, entries in causes.items():
-        errors[entries] = np.nan
-        notes += [f"Some standard errors are not defined, because those columns {cause}."] if entries.any() else []
-    if clusters and (few := (counting < FEWEST_CLUSTERS) & (errors > 0)).any():
+    frame = point.curvature.frame
+    units = task.rows.units
+    effects = effects_of(task.family, units, frame.root)
+    sizes = abs(effects).max(axis=1, initial=TINY)
+    effects /= sizes[:, None]  # In the user's units, their fourth powers could overflow.
+
+    feedback = feedback_of(sample, point)
+    meat = meat_of(task, point, effects)
+    covariance = sandwich(feedback, meat.matrix)
+    covariance += sample_fit_covariance(covariance, feedback, task.rows.count, sample.size)
+    errors = sizes * np.sqrt(np.maximum(variances_of(effects, covariance), 0))
+    freedom = np.clip(meat.effective_count - 1, 1, task.residual_freedom(point))
+
+    notes = []
+    if (collinear := collinear_entries(task, point, sizes)).any():
+        errors[collinear] = np.nan
+        notes.append("Some standard errors are not defined, because those columns are constant or repeat others.")
+    if (separating := separating_entries(task, point)).any():
+        errors[separating] = np.nan
+        notes.append("Some standard errors are not defined, because those columns separate the rows.")
+    if meat.clusters and (few := (meat.effective_count < FEWEST_CLUSTERS) & (errors > 0)).any():
         freedom[few] = np.nan
         notes.append("Some coefficients rest on only one or two clusters, and so have no p-value or interval.")
-    shape = -1, len(units.scale) + 1
-    covariance = frame.root @ covariance @ frame.root.T
-    if units.levels:
-        covariance[0], covariance[:, 0] = 0, 0  # The levels' own variances stand for the intercept's.
-    count, shared = (len(clusters.keys), clusters.shared) if clusters else (0, False)
-    return Errors(errors.reshape(shape), " ".join(notes), freedom.reshape(shape), covariance, count, shared)
 
-# %% ../../nbs/05_inference/525_errors.ipynb #a8a4db05
+    theta_covariance = frame.root @ covariance @ frame.root.T
+    if units.levels:
+        # The levels' own variances stand for the intercept's.
+        theta_covariance[0, :] = 0
+        theta_covariance[:, 0] = 0
+    columns = len(units.scale) + 1
+    return Errors(
+        values=errors.reshape(-1, columns),
+        note=" ".join(notes),
+        freedom=freedom.reshape(-1, columns),
+        covariance=theta_covariance,
+        clusters=meat.clusters,
+        shared=meat.shared,
+    )
+
+# %% ../../nbs/05_inference/525_errors.ipynb #d0067507
 def stack_covariances(stack: Stack, fits: Fits, cutoff: Array) -> Array:
     """The covariance of each table's coefficients."""
+    inverse = np.where(fits.regular[:, None, None], fits.inverse, np.eye(stack.Z.shape[2]))
+    root = np.linalg.cholesky(inverse)
+    features = stack.Z @ root
 
-    def moment(factors: Array) -> Array:
-        return np.asarray((U * (factors * fits.residuals**2)[..., None]).mT @ U)
+    def gradient_moment(factors: Array) -> Array:
+        return np.asarray((features * (factors * fits.residuals**2)[..., None]).mT @ features)
 
-    root = np.linalg.cholesky(np.where(fits.regular[:, None, None], fits.inverse, np.eye(stack.Z.shape[2])))
-    U, counts = stack.Z @ root, fits.kept.sum(axis=1, keepdims=True)
-    values, axes = np.linalg.eigh(moment(edge_density(fits.residuals**2 / 2, cutoff) * counts / stack.sizes[:, None]))
-    bread = root @ (axes / (1 - np.minimum(values, MOST_FEEDBACK))[:, None]) @ axes.mT
-    return np.asarray(bread @ moment(fits.kept / (1 - np.minimum(fits.leverage, ALONE)) ** 2) @ bread.mT)
+    kept_share = fits.kept.sum(axis=1, keepdims=True) / stack.sizes[:, None]
+    density = edge_density(fits.residuals**2 / 2, cutoff)
+    feedback = capped(gradient_moment(density * kept_share))
+    meat = gradient_moment(fits.kept / (1 - np.minimum(fits.leverage, ALONE)) ** 2)
+    return np.asarray(root @ sandwich(feedback, meat) @ root.mT)

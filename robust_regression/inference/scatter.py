@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['SCORES', 'TAIL_ROWS', 'Scatter', 'scatter_of']
+__all__ = ['SCORES', 'TAIL_ROWS', 'TREND_LEVEL', 'TREND_ROWS', 'TREND_STEPS', 'MOST_RELATIVE_SIZE', 'MOST_LOG_SIZE',
+           'SCATTER_ROWS', 'PLAUSIBLE', 'MOST_PREDICTION', 'Scatter', 'scatter_of']
 
 # %% ../../nbs/05_inference/528_scatter.ipynb #55c58947
 import math
@@ -19,6 +20,7 @@ from scipy.special import ndtr, ndtri, stdtrit
 from ..losses import precision_of
 from ..problem.task import Task
 from ..rows.blocks import Array, Matrix
+from ..rows.tiles import Tile
 from ..selection.scores import LEAST_VARIANCE
 from ..solvers.objective import Point
 from ..spectral.moments import gram, row_sum, whitening
@@ -39,47 +41,77 @@ class Scatter:
 
     def dispersion(self, Z: Matrix) -> Array:
         """Each row's variance, over its family's."""
-        return np.asarray(self.limits[1] * np.exp(np.clip(Z @ self.trend, self.limits[0], self.limits[2])))
+        least_log, base, greatest_log = self.limits
+        return np.asarray(base * np.exp(np.clip(Z @ self.trend, least_log, greatest_log)))
 
     def quantile(self, share: float) -> float:
         """A quantile of the standardised residuals."""
-        beyond = self.count * min(share, 1 - share)
-        found, student = np.interp(ndtri(share), SCORES, self.quantiles), stdtrit(self.count, share)
-        return float((beyond * found + TAIL_ROWS * student) / (beyond + TAIL_ROWS))
+        rows_beyond = self.count * min(share, 1 - share)
+        observed = np.interp(ndtri(share), SCORES, self.quantiles)
+        student = stdtrit(self.count, share)
+        return float((rows_beyond * observed + TAIL_ROWS * student) / (rows_beyond + TAIL_ROWS))
+
+# %% ../../nbs/05_inference/528_scatter.ipynb #e5159876
+TREND_LEVEL = 0.001
+TREND_ROWS = 20  # With fewer rows than this for each coefficient, no trend is fitted.
+TREND_STEPS = 8
+MOST_RELATIVE_SIZE = 9  # A residual counts as at most this many times its expected size, which holds back wild steps.
+MOST_LOG_SIZE = 9  # The log of that expected size is held within this of zero.
 
 
-def _trend(Z: Matrix, sizes: Array) -> Array:
-    """The coefficients of the log of the variance, or zeros unless Koenker's test finds them at the 0.1% level."""
+def _variance_trend(Z: Matrix, sizes: Array) -> Array:
+    """The coefficients of the log of the variance, from the absolute residuals, or zeros."""
     trend = np.zeros(Z.shape[1])
-    if 20 * len(trend) > len(sizes) or not sizes.any():
+    if len(sizes) < TREND_ROWS * len(trend) or not sizes.any():
         return trend
-    frame, relative = whitening(gram(Z)), sizes / sizes.mean()
-    step = frame.whiten(row_sum(Z, relative - 1))
-    if step @ step <= np.var(relative) * special.chdtri(frame.size, 0.001):
+    frame = whitening(gram(Z))
+    sizes = sizes / sizes.mean()
+    score = frame.whiten(row_sum(Z, sizes - 1))
+    if score @ score <= np.var(sizes) * special.chdtri(frame.size, TREND_LEVEL):
         return trend
-    for _ in range(8):
-        # Fisher scoring of a Gamma model, with wild steps held back.
-        trend += frame.restore(
-            frame.whiten(row_sum(Z, np.minimum(relative * np.exp(-np.clip(Z @ trend, -9, 9)), 9) - 1))
-        )
+    for _ in range(TREND_STEPS):
+        # This is Fisher scoring of a Gamma model.
+        log_expected = np.clip(Z @ trend, -MOST_LOG_SIZE, MOST_LOG_SIZE)
+        relative = np.minimum(sizes * np.exp(-log_expected), MOST_RELATIVE_SIZE)
+        trend += frame.restore(frame.whiten(row_sum(Z, relative - 1)))
     return 2 * trend
 
 # %% ../../nbs/05_inference/528_scatter.ipynb #bf109cc9
+SCATTER_ROWS = 10_000  # At most this many rows of the sample are used.
+PLAUSIBLE = 3.5  # A removed row within this many standard deviations may be clean.
+MOST_PREDICTION = 100  # The exponential of this, and its powers, are still finite.
+
+
+def _plausible_rows(task: Task, point: Point) -> Tile:
+    sample = task.survey.sample.tile
+    tile = sample[:: len(sample) // SCATTER_ROWS + 1]
+    kept = point.weights(tile) > 0.5
+    losses = task.family.loss.value(tile.predict(point.theta), tile.y)
+    return tile[kept | (losses < PLAUSIBLE**2 * point.loss)]
+
+
+def _pearson_residuals(task: Task, point: Point, tile: Tile) -> Array:
+    """The residuals over the family's standard deviation, enlarged for the degrees of freedom that the fit used."""
+    family = task.family
+    prediction = tile.predict(point.theta)
+    mean = family.mean(np.clip(prediction, -MOST_PREDICTION, MOST_PREDICTION))
+    variance = family.variance(mean) / precision_of(tile.y)
+    inflation = task.kept_rows(point) / task.residual_freedom(point)
+    return np.asarray(family.residual(prediction, tile.y) * np.sqrt(inflation / variance))
+
+
 def scatter_of(task: Task, point: Point) -> Scatter | None:
     """The model for the variance and the quantiles of new rows, from the sample's kept rows. A classifier has none."""
-    family, tile, rows = task.family, task.survey.sample.tile, task.rows
-    if family.classes > 1 or not point.dense:
+    if task.family.classes > 1 or not point.dense:
         return None
-    tile = tile[:: len(tile) // 10_000 + 1]
-    prediction, kept = tile.predict(point.theta), point.weights(tile) > 0.5
-    kept |= family.loss.value(prediction, tile.y) < 3.5**2 * point.loss
-    tile, prediction = tile[kept], prediction[kept]
-    variance = family.variance(family.mean(np.clip(prediction, -100, 100))) / precision_of(tile.y)
-    count, freedom = task.kept_rows(point), task.residual_freedom(point)
-    residuals = family.residual(prediction, tile.y) * np.sqrt(count / freedom / variance)
-    trend = np.zeros(rows.width) if rows.units.precise else _trend(tile.Z, abs(residuals))
-    logs = tile.Z @ trend
-    residuals *= np.exp(-logs / 2)
+    tile = _plausible_rows(task, point)
+    residuals = _pearson_residuals(task, point, tile)
+    trend = np.zeros(task.rows.width) if task.rows.units.precise else _variance_trend(tile.Z, abs(residuals))
+    log_variances = tile.Z @ trend
+    residuals *= np.exp(-log_variances / 2)
     dispersion = max(float(np.average(residuals**2, weights=tile.weight)), LEAST_VARIANCE)
-    quantiles = np.quantile(residuals / math.sqrt(dispersion), ndtr(SCORES), weights=tile.weight, method="inverted_cdf")
-    return Scatter(trend, np.array([logs.min(), dispersion, logs.max()]), quantiles, float(min(freedom, len(tile))))
+    standardised = residuals / math.sqrt(dispersion)
+    quantiles = np.quantile(standardised, ndtr(SCORES), weights=tile.weight, method="inverted_cdf")
+    limits = np.array([log_variances.min(), dispersion, log_variances.max()])
+    count = min(task.residual_freedom(point), len(tile))
+    return Scatter(trend, limits, quantiles, float(count))

@@ -6,14 +6,14 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['EXACT_LEVELS', 'UNFIXED', 'MOST_REFITTED', 'Deletion', 'deletion_of', 'group_labels', 'group_changes',
-           'refitted_changes']
+__all__ = ['UNFIXED', 'INVOLVED', 'EXACT_LEVELS', 'MOST_HESSIAN_VALUES', 'MOST_REFITTED', 'Deletion', 'deletion_of',
+           'group_labels', 'group_changes', 'refitted_changes']
 
 # %% ../../nbs/05_influence/596_deletion.ipynb #dc9e407d
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,8 @@ from scipy import sparse
 
 from ..effects.fitter import newton_step, sums_by_level
 from ..filtering.weights import Weights
-from ..inference.errors import coefficient_table, effects_of
+from ..inference.coefficients import coefficient_table, effects_of
+from ..inference.contributions import kept_mass
 from .refitting import Refit
 from ..losses import Loss, curvature_times
 from ..rows.blocks import Array
@@ -31,8 +32,16 @@ from ..spectral.effects import InverseHessian, indicators, inverse_of, level_lev
 from ..spectral.moments import weighted
 
 # %% ../../nbs/05_influence/596_deletion.ipynb #6c752fc0
-EXACT_LEVELS = 500  # An exact leverage costs about this many operations for each level that a row's unit is seen with.
 UNFIXED = 1e-8  # A direction that keeps less than this share of its curvature is no longer fixed by the rows.
+INVOLVED = 1e-6  # A coefficient with more than this share of its length in such a direction cannot be estimated.
+
+
+class _Terms(NamedTuple):
+    """Whitened terms for each row and each of its predictions. The last axis of the first two is the coefficient."""
+
+    features: Array
+    curved: Array  # The features times the row's weight and curvature.
+    slopes: Array  # The derivatives of the loss, times the row's weight.
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,82 +56,102 @@ class Deletion:
     masses: Array | None
     inverse: InverseHessian | None
 
-    def _parts(self, tile: Tile) -> tuple[Array, Array, Array]:
-        """For each row and each of its predictions: the whitened row, that times the curvature, and the slope."""
-        weight, prediction = tile.weight * self.weights(tile), tile.predict(self.theta)
-        U = np.stack([tile.Z @ part for part in np.split(self.root, len(self.theta) // tile.Z.shape[1])], axis=1)
+    def _terms(self, tile: Tile) -> _Terms:
+        weight = tile.weight * self.weights(tile)
+        prediction = tile.predict(self.theta)
+        vectors = len(self.theta) // tile.Z.shape[1]
+        features = np.stack([tile.Z @ part for part in np.split(self.root, vectors)], axis=1)
         curvature = self.loss.curvature(prediction, tile.y)
         if prediction.ndim == 1:
-            curved = weighted(weight * curvature, U)
+            curved = weighted(weight * curvature, features)
         else:
-            curved = weighted(
-                weight, np.stack([curvature_times(curvature, part) for part in U.transpose(2, 0, 1)], axis=-1)
-            )
-        return U, curved, weighted(weight, self.loss.slope(prediction, tile.y)).reshape(U.shape[:2])
+            products = [curvature_times(curvature, part) for part in features.transpose(2, 0, 1)]
+            curved = weighted(weight, np.stack(products, axis=-1))
+        slopes = weighted(weight, self.loss.slope(prediction, tile.y))
+        return _Terms(features, curved, slopes.reshape(len(tile), vectors))
 
-    def _on_effects(self, tile: Tile) -> Array | float:
+    def _leverage_on_effects(self, tile: Tile) -> Array:
         if self.masses is None:
-            return 0.0
-        weight = (
-            tile.weight * self.weights(tile) * self.loss.curvature(tile.predict(self.theta), tile.y) * tile.Z[:, 0] ** 2
-        )
+            return np.zeros(len(tile))
+        curvature = self.loss.curvature(tile.predict(self.theta), tile.y)
+        weight = tile.weight * self.weights(tile) * curvature * tile.Z[:, 0] ** 2
         if self.inverse is None:
             return level_leverage(weight, self.masses, tile.level)
-        return np.asarray(weight * self.inverse.variances(indicators(tile.level, np.ones(len(tile)), len(self.masses))))
+        dummies = indicators(tile.level, np.ones(len(tile)), len(self.masses))
+        return np.asarray(weight * self.inverse.variances(dummies))
+
+    def _is_involved(self, changes: Array) -> Array:
+        """Whether each coefficient's change along a direction is more than rounding."""
+        return np.asarray(abs(changes) > INVOLVED * np.linalg.norm(self.effects, axis=0))
 
     def by_row(self, tile: Tile) -> Array:
         """The changes without each row."""
-        U, curved, slope = self._parts(tile)
-        if U.shape[1] > 1:
-            steps = np.linalg.solve((1 + UNFIXED) * np.eye(U.shape[1]) - curved @ U.mT, slope[..., None])
-            return np.asarray((U * steps).sum(axis=1) @ self.effects)
-        left, reach = 1 - np.einsum("ikj,ikj->i", curved, U) - self._on_effects(tile), U[:, 0] @ self.effects
-        changes = weighted(np.divide(slope[:, 0], left, out=np.zeros(len(left)), where=left > UNFIXED), reach)
-        alone = np.flatnonzero(left <= UNFIXED)
-        changes[alone] = np.where(abs(reach[alone]) > 1e-6 * self._sizes, np.nan, 0.0)
+        features, curved, slopes = self._terms(tile)
+        vectors = features.shape[1]
+        if vectors > 1:
+            # With several predictions, the leverage of a row is a matrix.
+            remaining = (1 + UNFIXED) * np.eye(vectors) - curved @ features.mT
+            steps = np.linalg.solve(remaining, slopes[..., None])
+            return np.asarray((features * steps).sum(axis=1) @ self.effects)
+        remaining = 1 - np.einsum("ikj,ikj->i", curved, features) - self._leverage_on_effects(tile)
+        steps = np.divide(slopes[:, 0], remaining, out=np.zeros(len(tile)), where=remaining > UNFIXED)
+        directions = features[:, 0] @ self.effects
+        changes = weighted(steps, directions)
+        alone = remaining <= UNFIXED
+        changes[alone] = np.where(self._is_involved(directions[alone]), np.nan, 0.0)
         return changes
-
-    @property
-    def _sizes(self) -> Array:
-        return np.asarray(np.linalg.norm(self.effects, axis=0))
 
     def group_sums(self, chosen: Array, tile: Tile) -> GroupSums:
         """The whitened Hessian and gradient of each chosen group."""
         tile = tile[is_among(cast("Array", tile.group), chosen)]
-        (codes, labels), (U, curved, slope) = pd.factorize(tile.group), self._parts(tile)
-        size, count = U.shape[2], len(labels)
-        # Each row of this matrix holds a whitened row in the columns of its group, so one product gives every Hessian.
-        columns = np.repeat(codes, U.shape[1])[:, None] * size + np.arange(size)
-        spread = sparse.csr_array(
-            (U.ravel(), columns.ravel(), size * np.arange(len(columns) + 1)), (len(columns), count * size)
-        )
-        hessians = (spread.T @ curved.reshape(-1, size)).reshape(count, size, size)
-        gradients = membership(codes, count) @ np.einsum("ik,ikj->ij", slope, U)
+        codes, labels = pd.factorize(tile.group)
+        terms = self._terms(tile)
+        hessians = _group_hessians(terms, codes, len(labels))
+        gradients = membership(codes, len(labels)) @ np.einsum("ik,ikj->ij", terms.slopes, terms.features)
         return GroupSums([(labels, {"hessian": hessians, "gradient": gradients})])
 
     def by_group(self, sums: dict[str, Array]) -> Array:
-        """The changes without each group, from those sums."""
-        values, vectors = np.linalg.eigh(np.eye(len(self.effects)) - sums["hessian"])
-        pulls, reach = np.einsum("gij,gi->gj", vectors, sums["gradient"]), vectors.mT @ self.effects
-        steps = np.divide(pulls, values, out=np.zeros_like(pulls), where=values > UNFIXED)
-        unfixed = ((values <= UNFIXED)[..., None] & (abs(reach) > 1e-6 * self._sizes)).any(axis=1)
-        return np.where(unfixed, np.nan, np.einsum("gj,gjt->gt", steps, reach))
+        """The changes without each group, from those sums. Each system is solved along its eigenvectors."""
+        remaining, axes = np.linalg.eigh(np.eye(len(self.effects)) - sums["hessian"])
+        gradients = np.einsum("gij,gi->gj", axes, sums["gradient"])
+        steps = np.divide(gradients, remaining, out=np.zeros_like(gradients), where=remaining > UNFIXED)
+        directions = axes.mT @ self.effects
+        changes = np.einsum("gj,gjt->gt", steps, directions)
+        unfixed = (remaining <= UNFIXED)[..., None] & self._is_involved(directions)
+        return np.where(unfixed.any(axis=1), np.nan, changes)
+
+
+def _group_hessians(terms: _Terms, codes: Array, groups: int) -> Array:
+    _, vectors, size = terms.features.shape
+    # Each row of `spread` holds a whitened row in the columns of its group, so one product gives every Hessian.
+    columns = np.repeat(codes, vectors)[:, None] * size + np.arange(size)
+    row_starts = size * np.arange(len(columns) + 1)
+    spread = sparse.csr_array((terms.features.ravel(), columns.ravel(), row_starts), (len(columns), groups * size))
+    return np.asarray(spread.T @ terms.curved.reshape(-1, size)).reshape(groups, size, size)
+
+# %% ../../nbs/05_influence/596_deletion.ipynb #ef6f4ed8
+EXACT_LEVELS = 500  # An exact leverage costs about this many operations for each level that a row's unit is seen with.
 
 
 def deletion_of(refit: Refit, entries: Array, exact: bool) -> Deletion:
     """The kernels for some entries of a refit's coefficients. Exact leverages of several factors cost a pass."""
-    task, point, levels = refit.task, refit.point, refit.task.rows.units.levels
-    root = point.curvature.frame.root / math.sqrt(point.kept.sum() * task.rows.count)
-    root[0] *= levels is None  # The absorbed effects include the intercept.
+    task = refit.task
+    point = refit.point
+    root = point.curvature.frame.root / math.sqrt(kept_mass(task, point))
+    masses = None
     inverse = None
-    if exact and levels and 0 < other_levels(levels) <= EXACT_LEVELS:
-        inverse = inverse_of(sums_by_level(task, point.theta, point.weights).hessian, levels)
+    if levels := task.rows.units.levels:
+        root[0] = 0  # The absorbed effects include the intercept.
+        masses = levels.masses
+        if exact and 0 < other_levels(levels) <= EXACT_LEVELS:
+            inverse = inverse_of(sums_by_level(task, point.theta, point.weights).hessian, levels)
     effects = effects_of(task.family, task.rows.units, root)[entries].T
-    return Deletion(
-        task.family.loss, point.theta, point.weights, root, effects, levels.masses if levels else None, inverse
-    )
+    return Deletion(task.family.loss, point.theta, point.weights, root, effects, masses, inverse)
 
 # %% ../../nbs/05_influence/596_deletion.ipynb #b3f8b034
+MOST_HESSIAN_VALUES = 2**23  # 64 MB.
+
+
 def _labels_in(tile: Tile) -> GroupSums:
     return GroupSums([(pd.unique(cast("Array", tile.group)[tile.weight > 0]), {})])
 
@@ -134,11 +163,13 @@ def group_labels(refit: Refit) -> Array:
 
 def group_changes(refit: Refit, deletion: Deletion, labels: Array) -> Array:
     """The changes without each group, with any absorbed effects of the other groups' rows held fixed."""
-    step, found = max(2**23 // len(deletion.effects) ** 2, 1), []
-    for first in range(0, len(labels), step):
-        own, sums = refit.task.rows.reduce(partial(deletion.group_sums, labels[first : first + step])).merged()
-        found.append(pd.DataFrame(deletion.by_group(sums), own))
-    return np.asarray(pd.concat(found).reindex(pd.Index(labels)).to_numpy())
+    per_pass = max(MOST_HESSIAN_VALUES // len(deletion.effects) ** 2, 1)
+    changes = []
+    for first in range(0, len(labels), per_pass):
+        chosen = labels[first : first + per_pass]
+        found, sums = refit.task.rows.reduce(partial(deletion.group_sums, chosen)).merged()
+        changes.append(pd.DataFrame(deletion.by_group(sums), index=found))
+    return np.asarray(pd.concat(changes).reindex(pd.Index(labels)).to_numpy())
 
 # %% ../../nbs/05_influence/596_deletion.ipynb #297030c6
 MOST_REFITTED = 200
@@ -146,9 +177,13 @@ MOST_REFITTED = 200
 
 def refitted_changes(refit: Refit, entries: Array, labels: Array) -> Array:
     """The changes without each group, for a fit with absorbed effects."""
-    task, found = refit.task, []
+    task = refit.task
+    point = refit.point
+    changes = []
     for place in range(len(labels)):
-        theta = newton_step(refit.leaving_out(labels[place : place + 1]), refit.point.theta, refit.point.weights)[1]
-        lost = (theta == 0) & (refit.point.theta != 0)
-        found.append(coefficient_table(task.family, task.rows.units, theta).ravel() + np.where(lost, np.nan, 0))
-    return np.asarray((np.array(found) - refit.coefficients)[:, entries])
+        without_group = refit.leaving_out(labels[place : place + 1])
+        theta = newton_step(without_group, point.theta, point.weights)[1]
+        change = coefficient_table(task.family, task.rows.units, theta).ravel() - refit.coefficients
+        unfixed = (theta == 0) & (point.theta != 0)  # The step sets a coefficient that no row fixes to zero.
+        changes.append(np.where(unfixed, np.nan, change))
+    return np.asarray(np.array(changes)[:, entries])

@@ -18,7 +18,8 @@ import numpy as np
 from ..effects.fitter import carried, exactly, moved
 from ..filtering.weights import Weights
 from ..fit.result import FitResult
-from ..inference.errors import Errors, coefficient_table, standard_errors
+from ..inference.coefficients import coefficient_table
+from ..inference.errors import Errors, standard_errors
 from ..problem.observer import summer_of
 from ..problem.task import Task
 from ..rows.blocks import Array, Block, MemorySource, Source

@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LEVEL', 'MOST_ROUNDS', 'ROUND_VALUES', 'MASKING', 'Result', 'Goal', 'Best', 'Search']
+__all__ = ['LEVEL', 'LEAST_VARIANCE_SHARE', 'MOST_ROUNDS', 'ROUND_VALUES', 'ROW_OVERHEAD', 'DOUBTFUL_ROUNDS', 'MASKING', 'Result',
+           'Goal', 'Best', 'Path', 'Search']
 
 # %% ../../nbs/05_influence/597_sensitivity.ipynb #a1701bd2
 from dataclasses import dataclass
@@ -18,14 +19,13 @@ from scipy.special import stdtr, stdtrit
 
 from .deletion import Deletion, deletion_of, group_changes, group_labels
 from .refitting import Refit
+from ..numerics import ratio
 from ..rows.blocks import Array
 from ..rows.tiles import Tile
 
 # %% ../../nbs/05_influence/597_sensitivity.ipynb #1de2ff6e
 LEVEL = 0.05
-MOST_ROUNDS = 30  # The rows that still seem to be needed are dropped in up to this many rounds,
-ROUND_VALUES = 2e7  # or in as many as read this many values in all.
-MASKING = 3.0  # Rows have had up to this times the sum of their separate effects, when dropped together.
+LEAST_VARIANCE_SHARE = 0.25  # Without one row or group, the variance is taken to be at least this share of what it was.
 
 
 class Result(NamedTuple):
@@ -39,7 +39,7 @@ class Result(NamedTuple):
     @property
     def p_value(self) -> float:
         """The p-value of a two-sided test."""
-        return float(2 * stdtr(self.freedom, -abs(self.coef) / (self.se + 1e-300)))
+        return float(2 * stdtr(self.freedom, -ratio(abs(self.coef), self.se)))
 
 
 class Goal(NamedTuple):
@@ -50,12 +50,18 @@ class Goal(NamedTuple):
 
     def margin(self, at: Result, change: Array | float = 0.0) -> Array:
         """The margin, after a row or a group that changes the coefficient by this much is dropped."""
+        signed_coef = self.along * (at.coef + change)
         if not self.across:
-            return np.asarray(self.along * (at.coef + change))
-        error = np.sqrt(np.maximum(at.se**2 - np.square(change), at.se**2 / 4))
-        return np.asarray(self.along * (at.coef + change) + self.across * stdtrit(at.freedom, 1 - LEVEL / 2) * error)
+            return np.asarray(signed_coef)
+        variance = np.maximum(at.se**2 - np.square(change), LEAST_VARIANCE_SHARE * at.se**2)
+        critical = stdtrit(at.freedom, 1 - LEVEL / 2)
+        return np.asarray(signed_coef + self.across * critical * np.sqrt(variance))
 
+    def gains(self, at: Result, changes: Array) -> Array:
+        """How much each of some changes in the coefficient lowers the margin."""
+        return np.asarray(self.margin(at) - self.margin(at, changes))
 
+# %% ../../nbs/05_influence/597_sensitivity.ipynb #de691700
 @dataclass(frozen=True)
 class Best:
     """The `most` rows or groups that lower a margin most, in no order."""
@@ -68,17 +74,35 @@ class Best:
         """Without those past the first `most`, and those that do not lower the margin."""
         chosen = np.flatnonzero(self.gains > 0)
         if len(chosen) > self.most:
-            chosen = chosen[np.argpartition(-self.gains[chosen], self.most)[: self.most]]
+            largest = np.argpartition(-self.gains[chosen], self.most)[: self.most]
+            chosen = chosen[largest]
         return Best(self.keys[chosen], self.gains[chosen], self.most)
 
     def __add__(self, other: Best) -> Best:
-        both = Best(np.concatenate([self.keys, other.keys]), np.concatenate([self.gains, other.gains]), self.most)
-        return both.thinned() if len(both.keys) > 2 * self.most else both
+        keys = np.concatenate([self.keys, other.keys])
+        gains = np.concatenate([self.gains, other.gains])
+        both = Best(keys, gains, self.most)
+        return both.thinned() if len(keys) > 2 * self.most else both
 
 
 def _best_rows(deletion: Deletion, goal: Goal, at: Result, most: int, tile: Tile) -> Best:
-    gains = goal.margin(at) - goal.margin(at, deletion.by_row(tile)[:, 0])
-    return Best(tile.start + np.arange(len(tile)), gains, most).thinned()
+    positions = tile.start + np.arange(len(tile))
+    changes = deletion.by_row(tile)[:, 0]
+    return Best(positions, goal.gains(at, changes), most).thinned()
+
+# %% ../../nbs/05_influence/597_sensitivity.ipynb #a71d3816
+MOST_ROUNDS = 30  # The rows that still seem to be needed are dropped in up to this many rounds,
+ROUND_VALUES = 2e7  # or in as many as read this many values in all.
+ROW_OVERHEAD = 10  # A row costs as much as this many values, besides its own.
+DOUBTFUL_ROUNDS = 4  # If the gains do not add up to the margin, the rows are dropped in up to this many rounds.
+MASKING = 3.0  # Rows have had up to this times the sum of their separate effects, when dropped together.
+
+
+class Path(NamedTuple):
+    """The result after each round, and whether the last has reached the goal."""
+
+    results: list[Result]
+    reached: bool
 
 
 class Search:
@@ -86,52 +110,74 @@ class Search:
 
     def __init__(self, start: Refit, entry: int, share: float) -> None:
         rows = start.task.rows
-        self.start, self.entry = start, entry
-        self.labels = None if start.task.survey.sample.tile.group is None else group_labels(start)
-        self.units = min(rows.count, sum(rows.source.lengths or [])) if self.labels is None else len(self.labels)
+        self.start = start
+        self.entry = entry
+        self.labels: Array | None = None
+        if start.task.survey.sample.tile.group is None:
+            self.units = min(rows.count, sum(rows.source.lengths or []))
+            nothing: Array = np.empty(0, int)
+        else:
+            self.labels = group_labels(start)
+            self.units = len(self.labels)
+            nothing = self.labels[:0]
         self.most = max(int(share * self.units), 1)
-        self.rounds = int(np.clip(ROUND_VALUES / (rows.count * (rows.width + 10)), 1, MOST_ROUNDS))
-        self.first = self._result(start, np.empty(0, int) if self.labels is None else self.labels[:0])
+        values_per_pass = rows.count * (rows.width + ROW_OVERHEAD)
+        self.rounds = int(np.clip(ROUND_VALUES / values_per_pass, 1, MOST_ROUNDS))
+        self.first = self._result(start, nothing)
 
     def _result(self, refit: Refit, dropped: Array) -> Result:
-        values, _, freedom, *_ = refit.errors
-        if values is None or freedom is None:
+        errors = refit.errors
+        if errors.values is None or errors.freedom is None:
             return Result(dropped, np.nan, np.nan, np.nan)
-        se = values.ravel()[self.entry]
-        return Result(
-            dropped, refit.coefficients[self.entry] if np.isfinite(se) else np.nan, se, freedom.ravel()[self.entry]
-        )
+        se = errors.values.ravel()[self.entry]
+        coef = refit.coefficients[self.entry] if np.isfinite(se) else np.nan
+        return Result(dropped, coef, se, errors.freedom.ravel()[self.entry])
 
-    def _best(self, refit: Refit, goal: Goal, at: Result, most: int) -> Best:
+    def _best(self, refit: Refit, goal: Goal, at: Result) -> Best:
+        most = self.most - len(at.dropped)
         deletion = deletion_of(refit, np.array([self.entry]), exact=self.rounds == MOST_ROUNDS)
         if self.labels is None:
             return refit.task.rows.reduce(partial(_best_rows, deletion, goal, at, most)).thinned()
         changes = group_changes(refit, deletion, self.labels)[:, 0]
-        return Best(self.labels, goal.margin(at) - goal.margin(at, changes), most).thinned()
+        return Best(self.labels, goal.gains(at, changes), most).thinned()
 
-    def path(self, goal: Goal) -> tuple[list[Result], bool]:
-        """The result after each round, and whether the last has reached the goal."""
-        refit, path = self.start, [self.first]
-        while (margin := goal.margin(at := path[-1])) >= 0 and (left := self.most - len(at.dropped)):
-            best = self._best(refit, goal, at, left)
-            if MASKING * best.gains.sum() <= margin and (self.labels is None or not len(best.keys)):
+    def _is_hopeless(self, best: Best, margin: float) -> bool:
+        if self.labels is None:
+            return bool(MASKING * best.gains.sum() <= margin)
+        return not len(best.keys)
+
+    def _next_to_drop(self, best: Best, margin: float) -> Array:
+        order = np.argsort(-best.gains, kind="stable")
+        needed = int(np.searchsorted(np.cumsum(best.gains[order]), margin)) + 1
+        count = needed // self.rounds
+        if needed > len(order):
+            count = len(order) // min(self.rounds, DOUBTFUL_ROUNDS)
+        return np.asarray(best.keys[order[: max(count, 1)]])
+
+    def path(self, goal: Goal) -> Path:
+        """The path to one goal."""
+        refit = self.start
+        results = [self.first]
+        margin = float(goal.margin(self.first))
+        while margin >= 0 and len(results[-1].dropped) < self.most:
+            best = self._best(refit, goal, results[-1])
+            if self._is_hopeless(best, margin):
                 break
-            order = np.argsort(-best.gains, kind="stable")
-            needed = int(np.searchsorted(np.cumsum(best.gains[order]), margin)) + 1
-            count = needed // self.rounds if needed <= len(order) else len(order) // min(self.rounds, 4)
-            dropped = np.concatenate([at.dropped, best.keys[order[: max(count, 1)]]])
+            dropped = np.concatenate([results[-1].dropped, self._next_to_drop(best, margin)])
             refit = refit.without(dropped)
-            path.append(self._result(refit, dropped))
-        return path, bool(margin < 0)
+            results.append(self._result(refit, dropped))
+            margin = float(goal.margin(results[-1]))
+        return Path(results, margin < 0)
 
-    def paths(self) -> dict[str, tuple[list[Result], bool]]:
+    def paths(self) -> dict[str, Path]:
         """The path to each goal."""
         side = 1.0 if self.first.coef >= 0 else -1.0
-        found = {"sign": self.path(Goal(side, 0))}
-        found["opposite"] = self.path(Goal(side, 1)) if found["sign"][1] else found["sign"]
+        sign = self.path(Goal(side, 0))
+        opposite = self.path(Goal(side, 1)) if sign.reached else sign
         if self.first.p_value < LEVEL:
-            either = [self.path(Goal(side, -1))]
+            significance = self.path(Goal(side, -1))
         else:
-            either = [self.path(Goal(-side, 1)), found["opposite"]]
-        found["significance"] = min(either, key=lambda each: (not each[1], len(each[0][-1].dropped)))
-        return {goal: found[goal] for goal in ("sign", "significance", "opposite")}
+            # Significance may be gained with either sign.
+            same_sign = self.path(Goal(-side, 1))
+            significance = min(same_sign, opposite, key=lambda path: (not path.reached, len(path.results[-1].dropped)))
+        return {"sign": sign, "significance": significance, "opposite": opposite}

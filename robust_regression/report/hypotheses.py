@@ -22,7 +22,7 @@ from scipy.special import ndtri
 
 from ..errors import listing
 from ..fit.result import FitResult
-from ..inference.errors import effects_of, wide_effects
+from ..inference.coefficients import effects_of, wide_effects
 from ..inputs.grammar import columns_of
 from ..inputs.outputs import Design
 from ..inputs.terms import linear_constraints
