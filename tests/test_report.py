@@ -1,3 +1,5 @@
+import re
+
 import dask.array as da
 import dask.dataframe as dd
 import matplotlib.pyplot as plt
@@ -141,3 +143,20 @@ def test_path_levels_off_at_the_true_share():
     np.testing.assert_allclose(path.removed[0.1:], 0.083, atol=0.01)
     assert abs(path.coef.loc[0.1:].iloc[:, 1:] - coef).max().max() < 0.1 < abs(path.coef.iloc[0, 1:] - coef).max()
     assert len(path.plot()) == 2
+
+
+def test_a_prediction_interval_far_from_the_data_includes_the_error_of_the_mean():
+    X, y, _ = make_regression(1000, 2)
+    far = np.array([[100.0, 0.0]])
+    peer = sm.OLS(y, sm.add_constant(X)).fit(cov_type="HC3").get_prediction(np.c_[1, far]).conf_int(obs=True)
+    ours = Model(0).fit(X, y).predict_interval(far)
+    np.testing.assert_allclose(ours.upper - ours.lower, np.diff(peer).ravel(), rtol=0.1)
+
+
+def test_the_error_bound_is_also_given_in_the_units_of_the_target():
+    X, y, _ = make_regression(2000, 2)
+    y = 50 * y
+    model = Model(0.02).fit(X, y)
+    residual_sd = np.std((y - model.predict(X))[model.weights_ > 0.5])
+    [stated] = re.findall(r"\((\S+) in the target's units\)", model.summary().facts["Error bound"])
+    assert float(stated) == pytest.approx(model.certificate_.error_bound * residual_sd, rel=0.02)
