@@ -336,3 +336,13 @@ def test_the_command_line_has_clusters_and_intervals(table, tmp_path, monkeypatc
     model = Linear().fit(table, "y", clusters="firm")
     assert_same(model, load("m.json"))
     np.testing.assert_allclose(pd.read_csv("p.csv"), model.predict_interval(table, 0.8, "mean"))
+
+
+def test_the_error_of_the_samples_fit_is_passed_on_through_the_feedback(rng, monkeypatch):
+    rows, sampled, feedback = 50_000, 5000, 0.2
+    X = rng.normal(size=(rows, 2))
+    y = X[:, 0] + rng.normal(size=rows)
+    monkeypatch.setattr("robust_regression.inference.errors.feedback_of", lambda *_: feedback * np.eye(3))
+    factor = np.sqrt(1 + (rows / sampled - 1) * feedback**2) / (1 - feedback)
+    plain = sm.OLS(y, sm.add_constant(X)).fit(cov_type="HC3").bse
+    np.testing.assert_allclose(Linear(0).fit(X, y).coef_table().se, factor * plain, rtol=1e-3)

@@ -204,3 +204,11 @@ def test_cross_validation_does_not_depend_on_how_the_rows_are_held(Model, l1_rat
     dense = model.fit(X, y).alpha_
     assert model.fit(sparse.csr_array(X), y).alpha_ == pytest.approx(dense, rel=0.01)
     assert model.fit(da.from_array(X, chunks=(len(X) // 2, -1)), y).alpha_ == pytest.approx(dense)
+
+
+@pytest.mark.parametrize(("l1_ratio", "power"), [(0, 1), (1, 0.5)])
+def test_a_strength_chosen_on_the_sample_is_lowered_for_the_whole_table(rng, monkeypatch, l1_ratio, power):
+    X, y, _ = few_matter(rng, 8000, 170)  # The sample has 5,000 rows, and the table has under 50 a coefficient.
+    monkeypatch.setattr("robust_regression.steps.strength.best_strength", lambda *_: 0.1)
+    model = RobustLogisticRegression(0, alpha="cv", l1_ratio=l1_ratio).fit(X, y > 0)
+    assert model.alpha_ == pytest.approx(0.1 * (5000 / 8000) ** power)
