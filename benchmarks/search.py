@@ -9,9 +9,8 @@ from scipy.optimize import differential_evolution
 from benchmarks.accuracy import ATTACKS, Rows
 from benchmarks.peers import Fit, regressions
 from robust_regression.datasets import make_regression, poison
-from robust_regression.fit.pipeline import solve
-from robust_regression.inference.errors import coefficient_table
-from robust_regression.problem.task import task_of
+from robust_regression.fit.pipeline import fit_arrays
+from robust_regression.inference.coefficients import coefficient_table
 from robust_regression.rows.blocks import Array
 
 SHARE, ROWS, COLUMNS = 0.1, 5000, 15
@@ -63,13 +62,13 @@ def adversary() -> Rows:
 
 
 def _stages(X: Array, y: Array) -> Iterator[tuple[str, Array]]:
-    task = task_of(X, y, contamination=SHARE)
-    run = solve(task)
+    fitted = fit_arrays(X, y, contamination=SHARE)
+    task, selection = fitted.solution.task, fitted.check.selector.selection
     fits = {
-        "the plain fit, on the sample": run.selection.plain.theta,
-        "the raw estimate": run.selection.raw.theta,
-        "the chosen estimate": run.selection.fit.theta,
-        "the fit to all rows": run.solutions[0].point.theta,
+        "the plain fit, on the sample": selection.plain.theta,
+        "the raw estimate": selection.raw.theta,
+        "the chosen estimate": selection.fit.theta,
+        "the fit to all rows": fitted.solution.theta,
     }
     for name, theta in fits.items():
         yield name, coefficient_table(task.family, task.rows.units, theta)[0]

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['TableLike', 'ColumnLike', 'PerRow', 'Axes']
+__all__ = ['TableLike', 'ColumnLike', 'PerRow', 'Dataset', 'Axes']
 
 # %% ../nbs/08_rows/802_hints.ipynb #f172ed45
 from typing import TYPE_CHECKING, TypeAlias
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import matplotlib.axes
     import numpy as np
     import pandas as pd
+    import xarray
     from narwhals.typing import IntoFrame
     from numpy.typing import ArrayLike, NDArray
     from scipy import sparse
@@ -26,4 +27,5 @@ TableLike: TypeAlias = "ArrayLike | sparse.sparray | pd.DataFrame | IntoFrame"
 ColumnLike: TypeAlias = "ArrayLike | pd.Series | str"
 # A result with a value or a line for each row. It has the kind and the labels of the input, and is lazy if that is.
 PerRow: TypeAlias = "NDArray[np.generic] | pd.Series | pd.DataFrame"
+Dataset: TypeAlias = "xarray.Dataset | xarray.DataArray"
 Axes: TypeAlias = "matplotlib.axes.Axes"

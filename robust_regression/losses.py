@@ -6,13 +6,13 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Loss', 'SquaredLoss', 'LogisticLoss', 'PoissonLoss', 'precision_of', 'Precise', 'HingeLoss', 'MultinomialLoss',
-           'curvature_diagonal', 'curvature_times']
+__all__ = ['Loss', 'SquaredLoss', 'LogisticLoss', 'PoissonLoss', 'Precise', 'HingeLoss', 'MultinomialLoss', 'curvature_diagonal',
+           'curvature_times']
 
 # %% ../nbs/01_families/110_losses.ipynb #051e4a68
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 from scipy.special import expit, softmax, xlogy
@@ -123,11 +123,6 @@ class PoissonLoss:
         return np.asarray(np.exp(np.minimum(prediction, 100.0)))
 
 # %% ../nbs/01_families/110_losses.ipynb #bd03b926
-def precision_of(y: Array) -> Any:
-    """The inverse of each row's relative variance, which may allow for its exposure too."""
-    return judging_precision(y)
-
-
 @dataclass(frozen=True)
 class Precise:
     """A loss times each row's precision. If `judging`, the precision includes the effect of the exposure."""

@@ -57,7 +57,7 @@ def test_many_nested_groups_need_no_refits(rng, monkeypatch):
     table = study(rng)
     model = Linear(0, formula="y ~ x + z | state").fit(table)
     exact = model.influence(table, by="state")
-    monkeypatch.setattr("robust_regression.estimators.studying.MOST_REFITTED", 0)
+    monkeypatch.setattr("robust_regression.influence.answers.MOST_REFITTED", 0)
     monkeypatch.setattr(deletion, "newton_step", None)
     pd.testing.assert_frame_equal(model.influence(table, by="state"), exact)
 

@@ -46,8 +46,8 @@ def grid(rng, cells=(4, 5), length=60):
 )
 def test_a_stack_gives_the_single_fits(rng, monkeypatch, length, formula, bound):
     data, model, alone = grid(rng, (6, 10), length), Linear(bound, formula=formula, missing="drop"), []
-    single = many._alone
-    monkeypatch.setattr(many, "_alone", lambda *arguments: (alone.append(1), single(*arguments)))
+    single = many._fit_alone
+    monkeypatch.setattr(many, "_fit_alone", lambda *arguments: (alone.append(1), single(*arguments)))
     found = fit_along(model, data, "t")
     assert len(alone) < 30
     for lat, lon in np.ndindex(6, 10):

@@ -52,3 +52,17 @@ def test_a_plainly_poisoned_table_needs_no_second_estimator(rng, monkeypatch):
 def test_a_sparse_slice_is_scipys(first, stop):
     X = sparse.random_array((9, 5), density=0.4, format="csr", rng=0)
     np.testing.assert_array_equal(Block(X)[first:stop].X.toarray(), X.toarray()[first:stop])
+
+
+def test_a_step_that_is_uneven_over_the_rows_costs_a_second_pass(rng, monkeypatch):
+    X, y = long_table(rng, rng.lognormal(0, 1.5, 120_000))
+    guarded = Model().fit(X, y)
+    kept = guarded.weights_ > 0.5
+    expected = sm.OLS(y[kept], sm.add_constant(X[kept])).fit(cov_type="HC0")
+    sums = guarded._result.sums
+    units = guarded._result.units
+    bread = np.linalg.inv(sums.kept.hessian)
+    errors = np.sqrt(np.diag(bread @ sums.outer_products @ bread))[1:] * units.y_scale / units.scale
+    np.testing.assert_allclose(errors, expected.bse[1:], rtol=1e-6)
+    monkeypatch.setattr(one_pass, "is_step_even", lambda *_: True)
+    assert Model().fit(X, y).n_passes_ == guarded.n_passes_ - 1

@@ -20,12 +20,12 @@ from robust_regression.datasets import REGRESSION_ATTACKS, make_classification, 
 from robust_regression.filtering.filters import Filtered
 from robust_regression.filtering.kurtosis import largest_kurtosis
 from robust_regression.filtering.weights import Cut, Weights
-from robust_regression.fit import pipeline
-from robust_regression.problem import task
+from robust_regression.problem.task import task_of
 from robust_regression.selection.estimator import Selection
 from robust_regression.selection.scores import Position
 from robust_regression.solvers import constants, regression
-from robust_regression.steps import screening
+from robust_regression.steps import default, screening
+from robust_regression.steps.paper import disagreement
 
 pytestmark = pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
 
@@ -39,8 +39,8 @@ def no_selection(monkeypatch):
     def refuse(*_):
         raise AssertionError("The selection ran.")
 
-    monkeypatch.setattr(task, "select", refuse)
-    monkeypatch.setattr(pipeline, "corrupted_share", refuse)
+    monkeypatch.setattr(default, "select", refuse)
+    monkeypatch.setattr(default, "corrupted_share", refuse)
 
 
 @pytest.mark.parametrize("attack", REGRESSION_ATTACKS)
@@ -128,8 +128,8 @@ def test_no_large_error_is_silent_when_the_selection_is_disabled(monkeypatch, at
         plain = replace(plain, weights=Weights((Cut(Position(0 * plain.theta, 0.0, False), np.ones(1)),)))
         return Selection(plain, plain, plain, plain, [])
 
-    monkeypatch.setattr(task, "select", select)
-    monkeypatch.setattr(pipeline, "corrupted_share", lambda *_: 0.0)
+    monkeypatch.setattr(default, "select", select)
+    monkeypatch.setattr(default, "corrupted_share", lambda *_: 0.0)
     X, y, coef = make_regression(3000, 6)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -189,3 +189,19 @@ def test_formulas_reports_saving_and_the_command_line(table, tmp_path, capsys):
 def test_what_is_beyond_the_paper_is_refused(rng, model, words):
     with pytest.raises(ValueError, match=words):
         model.fit(rng.normal(size=(90, 2)), np.arange(90) % 3)
+
+
+def test_the_last_phase_leaves_gradients_as_small_as_those_of_clean_rows():
+    X, y, _ = make_regression(4000, 4)
+    model = Paper().fit(*poison(X, y, 0.05, "nudge", size=3)[:2])
+    assert model.certificate_.gradient_spread <= constants.SLACK * model._result.constants["L"]
+
+
+def test_a_fit_far_from_the_papers_passes_if_it_fits_most_rows_as_well():
+    X, y, _ = make_regression(5000, 3)
+    task = task_of(X, y + 30 * (np.arange(5000) < 100))
+    theta = task.sample.fit(np.abs(task.sample.tile.y) < 5, np.zeros(4)).theta
+    sigma = np.array([1 / task.rows.units.y_scale, 0, 0, 0])
+    # Both shifts are over the limit of 0.64. Only the larger makes the trimmed scale 1.25 times as large.
+    assert disagreement(task, theta + 0.69 * sigma, Weights()) is None
+    assert disagreement(task, theta + 1.2 * sigma, Weights()).distance == pytest.approx(1.2, abs=0.1)

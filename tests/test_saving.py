@@ -41,7 +41,7 @@ def test_the_format_names_no_class(tmp_path):
     [
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: "[1]", "not written by"),
-        (lambda text: re.sub(r'"version": \d', '"version": 4', text), "newer"),
+        (lambda text: re.sub(r'"version": \d', '"version": 99', text), "newer"),
         (lambda text: text.replace('"errors"', '"erorrs"'), "damaged"),
         (lambda text: re.sub('"Units"|"cut"', '"Popen"', text), "damaged"),
         (lambda text: re.sub('"RobustLinearRegression"|"linear"', '"other"', text), "damaged"),

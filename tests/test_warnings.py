@@ -44,7 +44,7 @@ def test_the_seed_and_the_order_of_the_rows_change_nothing(rng, n_rows):
 
 def test_removing_more_than_the_bound_warns():
     X, y, _ = poison(*make_regression(2000, 3)[:2], 0.105, "shift")
-    with pytest.warns(RobustFitWarning, match="10.5% in all, more than contamination=0.1"):
+    with pytest.warns(RobustFitWarning, match=r"210 rows \(10.5%\).* more than contamination=0.1"):
         Model().fit(X, y)
     assert not heard(Model(0.11), X, y)
 

@@ -59,7 +59,8 @@ def _saved_cleaner(args: argparse.Namespace) -> CellCleaner:
         return saved
     if not hasattr(saved, "cleaner_"):
         raise ValueError(f"{args.using} has no cleaner. Fit the model with --cells repair.")
-    return saved.cleaner_
+    cleaner: CellCleaner = saved.cleaner_
+    return cleaner
 
 # %% ../../nbs/11_commands/1135_check.ipynb #ebefde31
 def _status(count: int, args: argparse.Namespace) -> int:

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['plain_fit', 'Stakes', 'stakes_of']
+__all__ = ['PLAIN_TOLERANCE', 'PLAIN_CORNER', 'ALL_KEPT', 'Stakes', 'Comparison', 'stakes_on_sample', 'compare_with_plain']
 
 # %% ../../nbs/05_diagnostics/531_comparison.ipynb #90d3e792
 import math
@@ -16,50 +16,16 @@ import numpy as np
 
 from ..filtering.weights import Weights
 from ..losses import Loss
-from ..problem.observer import sums_at
+from ..problem.observer import fit_sums
+from ..problem.solution import Solution
+from ..problem.sums import Sums
 from ..problem.task import Task
 from ..rows.blocks import Array
-from ..selection.estimator import Selection
 from ..selection.scores import LEAST_VARIANCE
 from ..solvers.erm import minimise
-from ..solvers.lasso import lasso_minimum
 from ..solvers.objective import Point
-from ..spectral.curvature import DenseCurvature
 
 # %% ../../nbs/05_diagnostics/531_comparison.ipynb #12159c9b
-def _on_sample(task: Task, route: list[Loss], theta: Array, weights: Weights) -> Array:
-    for loss in route:
-        theta = minimise(task.objective(task.survey.sample, loss).at(theta, weights), 1e-6).point.theta
-    return theta
-
-
-def plain_fit(task: Task, points: list[Point]) -> tuple[Array | None, int]:
-    """The fit to all the rows, and the number of rows on which it was compared with the robust fit. Makes no pass."""
-    point, count, sample = points[-1], task.rows.count, task.survey.sample
-    if point.kept.sum() > 1 - 1e-12:
-        return np.concatenate([point.theta for point in points]), count
-    if not isinstance(point.curvature, DenseCurvature):
-        return None, 0
-    if (removed := sums_at(point).removed) is not None:
-        share, pull = point.kept.sum(), point.penalty * point.theta
-        everyone = DenseCurvature(share * point.curvature.data + removed.hessian / count, point.penalty)
-        gradient = share * (point.smooth_gradient - pull) + removed.gradient / count + pull
-        if point.lasso.any():
-            return lasso_minimum(everyone, gradient, point.theta, point.lasso, 1e-12 * point.value), count
-        return point.theta - everyone.solve(gradient), count
-    fits = []
-    for each, route in zip(points, task.family.routes(0.05), strict=True):
-        robust = _on_sample(task, route[-1:], each.theta, point.weights)
-        # From zero, if wild rows make that the nearer start.
-        starts = [task.objective(sample, route[-1]).at(theta, Weights()) for theta in (robust, np.zeros_like(robust))]
-        if point.weights(sample.tile).min() == 1:
-            fits.append(each.theta)
-        else:
-            plain = _on_sample(task, route, min(starts, key=lambda at: at.value).theta, Weights())
-            fits.append(each.theta + plain - robust)
-    return np.concatenate(fits), sample.count
-
-# %% ../../nbs/05_diagnostics/531_comparison.ipynb #a727b41c
 @dataclass(frozen=True)
 class Stakes:
     """What rests on the removal. Both are 1 if nothing does, and NaN for a model saved before they were kept.
@@ -84,33 +50,80 @@ class Stakes:
     if_poison: float = math.nan
 
 
-def _root_ratio(first: float, second: float) -> float:
-    return math.sqrt(max(first, LEAST_VARIANCE) / max(second, LEAST_VARIANCE))
+@dataclass(frozen=True)
+class Comparison:
+    """The stakes, and the plain fit if there is one: in standard units, as a table, and the rows that it rests on."""
+
+    stakes: Stakes
+    theta: Array | None = None
+    table: Array | None = None
+    rows: int = 0
+
+# %% ../../nbs/05_diagnostics/531_comparison.ipynb #f109bb52
+def _error_ratio(first_loss: float, second_loss: float) -> float:
+    return math.sqrt(max(first_loss, LEAST_VARIANCE) / max(second_loss, LEAST_VARIANCE))
 
 
-def stakes_of(task: Task, selection: Selection, points: list[Point], plain: Array | None) -> Stakes:
-    """The stakes: exact for least squares, and otherwise from the sample."""
-    point, tile, count = points[-1], task.survey.sample.tile, task.rows.count
-    removed = sums_at(point).removed
-    if plain is not None and removed is not None and isinstance(point.curvature, DenseCurvature):
-        step, share = plain - point.theta, point.kept.sum()
-        worse = step @ (point.smooth_gradient - point.penalty * point.theta) + step @ point.curvature.data @ step / 2
-        ours = share * point.loss + removed.loss / count
-        gained = (step @ removed.gradient + step @ removed.hessian @ step / 2) / count
-        # The plain fit's loss is a small difference of large sums when the removed rows are wild.
-        theirs = max(ours + share * worse + gained, share * (point.loss + worse))
-        return Stakes(_root_ratio(ours, theirs), _root_ratio(point.loss + worse, point.loss))
-    if plain is None:  # A wide table has no plain fit to all its rows, so both fits are the sample's.
-        ours, theirs = selection.fit.losses, selection.plain.losses
-    else:
-        ours, theirs = (
-            np.sum(
-                [at.objective.loss.value(tile.predict(theta), tile.y) for at, theta in zip(points, fit, strict=True)],
-                axis=0,
-            )
-            for fit in ([at.theta for at in points], np.split(plain, len(points)))
-        )
-    ours, theirs, kept = tile.weight * ours, tile.weight * theirs, point.weights(tile)
+def stakes_on_sample(solution: Solution, robust_losses: Array, plain_losses: Array) -> Stakes:
+    """The stakes, from the loss of each sampled row under the two fits."""
+    tile = solution.task.survey.sample.tile
+    every_row = tile.weight / len(tile)
+    kept_rows = every_row * solution.kept_in_sample
     return Stakes(
-        _root_ratio(ours.mean(), theirs.mean()), _root_ratio(kept @ theirs / len(kept), kept @ ours / len(kept))
+        if_honest=_error_ratio(float(every_row @ robust_losses), float(every_row @ plain_losses)),
+        if_poison=_error_ratio(float(kept_rows @ plain_losses), float(kept_rows @ robust_losses)),
     )
+
+# %% ../../nbs/05_diagnostics/531_comparison.ipynb #0186115a
+def _from_sums(point: Point, kept: Sums, removed: Sums) -> Comparison:
+    every_row = kept + removed
+    plain = every_row.minimiser(point.penalty, point.lasso) if removed.weight else point.theta
+    plain_on_kept = kept.at(plain).loss
+    # With gross outliers the plain fit's loss is a small difference of large sums, which rounding can make too small.
+    plain_on_all = max(every_row.at(plain).loss, plain_on_kept)
+    stakes = Stakes(
+        if_honest=_error_ratio(every_row.loss / every_row.weight, plain_on_all / every_row.weight),
+        if_poison=_error_ratio(plain_on_kept / kept.weight, kept.loss / kept.weight),
+    )
+    return Comparison(stakes, plain, rows=point.objective.rows.count)
+
+# %% ../../nbs/05_diagnostics/531_comparison.ipynb #cf31b5e4
+PLAIN_TOLERANCE = 1e-6  # Of Newton's method. The plain fit is reported to four digits.
+PLAIN_CORNER = 0.05  # The smoothing width of a hinge in the plain fit.
+ALL_KEPT = 1 - 1e-12  # A share of the weight that differs from 1 only by rounding.
+
+
+def _on_sample(task: Task, route: list[Loss], theta: Array, weights: Weights) -> Array:
+    for loss in route:
+        start = task.objective(task.survey.sample, loss).at(theta, weights)
+        theta = minimise(start, PLAIN_TOLERANCE).point.theta
+    return theta
+
+
+def _change_on_sample(task: Task, route: list[Loss], theta: Array, weights: Weights) -> Array:
+    """The change in the sample's coefficients when its removed rows are put back."""
+    if weights(task.survey.sample.tile).min() == 1:
+        return np.zeros_like(theta)
+    robust = _on_sample(task, route[-1:], theta, weights)
+    objective = task.objective(task.survey.sample, route[-1])
+    # Gross outliers can make zero the nearer start.
+    start = min(robust, np.zeros_like(robust), key=lambda each: objective.value(each, Weights()))
+    return _on_sample(task, route, start, Weights()) - robust
+
+
+def compare_with_plain(solution: Solution) -> Comparison:
+    """The plain fit and the stakes, for a solution whose Hessians are matrices. This makes no pass."""
+    task = solution.task
+    if task.is_least_squares:
+        sums = fit_sums(solution.point)
+        assert sums.removed is not None
+        return _from_sums(solution.point, sums.kept, sums.removed)
+    if solution.point.kept.sum() > ALL_KEPT:
+        return Comparison(Stakes(1.0, 1.0), solution.theta, rows=task.rows.count)
+    changes = [
+        _change_on_sample(task, route, point.theta, solution.weights)
+        for point, route in zip(solution.points, task.family.routes(PLAIN_CORNER), strict=True)
+    ]
+    plain = solution.theta + np.concatenate(changes)
+    stakes = stakes_on_sample(solution, solution.losses(solution.theta), solution.losses(plain))
+    return Comparison(stakes, plain, rows=task.survey.sample.count)

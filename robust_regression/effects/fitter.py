@@ -6,285 +6,111 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LevelSums', 'Shifted', 'carried', 'moved', 'sums_by_level', 'newton_step', 'exactly', 'placed', 'fit_absorbed']
+__all__ = ['AbsorbedFitter']
 
 # %% ../../nbs/05_effects/567_fitter.ipynb #bcf5b91e
-import warnings
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple, cast
+from dataclasses import replace
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
-from .medians import few_of_each, medians, robust_effects
+from ..diagnostics.comparison import Comparison, compare_with_plain, stakes_on_sample
+from .errors import errors_with_effects, table_with_effects, with_variances
+from .moving import levels_of, weights_for_levels, with_levels
+from .newton import minimise_with_effects, newton_step
+from .start import with_robust_levels
 from ..filtering.weights import Weights
-from ..fit.pipeline import decide, measured
-from ..fit.result import FitResult
-from ..inference.coefficients import wide_effects
-from ..inference.errors import Errors, standard_errors
-from ..inference.meats import ALONE
+from ..inference.errors import Errors
 from ..inputs.outputs import Design
-from ..losses import Loss
-from ..problem.observer import summer_of
+from ..problem.observer import observer_of
+from ..problem.solution import Solution
+from ..problem.sums import FitSums
 from ..problem.task import Task
-from ..rows.blocks import Array, Block, Matrix, T
-from ..rows.levels import Levels
-from ..rows.tiles import HeldRows, Rows, Tile, Units
-from ..selection.estimator import select
-from ..solvers.erm import MOST_NEWTON_STEPS
-from ..solvers.objective import Point
-from ..spectral.curvature import DenseCurvature
-from robust_regression.spectral.effects import (
-    indicators,
-    inverse_of,
-    level_hessian,
-    level_leverage,
-    other_levels,
-    solve_effects,
-)
-from ..spectral.moments import DENSE_LIMIT, gram, weighted
+from ..rows.blocks import Array
+from ..rows.survey import Survey
+from ..rows.tiles import Units
+from ..selection.sample import Candidate
+from ..solvers.certificate import Certificate
+from ..solvers.regression import Constants
+from ..spectral.moments import Frame
+from ..steps.fitter import Fitter, standard_coefficients
 
 # %% ../../nbs/05_effects/567_fitter.ipynb #1134d885
-class LevelSums(NamedTuple):
-    """The sums for a Newton step on the absorbed effects and the other coefficients together."""
-
-    hessian: Matrix
-    crossed: Array
-    products: Array
-    loss: float
+def _solution_at(task: Task, theta: Array, weights: Weights) -> Solution:
+    observer = observer_of(task, weights(task.survey.sample.tile))
+    return Solution(task, [task.objective(task.rows, task.family.loss, observer).at(theta, weights)])
 
 
-def _level_sums(loss: Loss, theta: Array, weights: Weights, count: int, tile: Tile) -> LevelSums:
-    weight, at, ones = tile.weight * weights(tile), (tile.predict(theta), tile.y), tile.Z[:, 0]
-    # The slope as one more column gives the gradient beside the Hessian.
-    curved = np.column_stack([weighted(weight * loss.curvature(*at), tile.Z), weight * loss.slope(*at)])
-    hessian, crossed = (
-        level_hessian(tile.level, ones * curved[:, 0], count),
-        indicators(tile.level, ones, count).T @ curved,
-    )
-    return LevelSums(hessian, crossed[:, 1:], gram(tile.Z, curved), float(weight @ loss.value(*at)))
-
-
-def _on_block(units: Units, kernel: Callable[[Tile], T], block: Block, start: int) -> T:
-    return kernel(units.tile(block, start))  # In tiles, each would return a row for every level.
-
-
-def _newton_step(levels: Levels, theta: Array, sums: LevelSums, longest: float) -> tuple[Levels, Array, float]:
-    """The new centres, effects and coefficients, and the predicted decrease in the loss as a share of the loss."""
-    masses, crossed, pulls, whole = (
-        sums.hessian.diagonal() + 1e-300,
-        sums.crossed[:, :-1],
-        sums.crossed[:, -1],
-        sums.products[1:, 1:-1],
-    )
-    solved = solve_effects(
-        sums.hessian, sums.crossed, 1e-12 * np.sqrt(np.r_[whole.diagonal(), sums.loss] + sums.products[0, 0])
-    )
-    means, own = solved[:, :-1], np.clip(solved[:, -1], -longest, longest)
-    hessian, gradient = whole - crossed.T @ means, sums.products[1:, -1] - means.T @ pulls
-    varies = hessian.diagonal() > 1e-10 * whole.diagonal()
-    step = DenseCurvature(hessian * np.outer(varies, varies), 0 * gradient).solve(gradient)
-    after = replace(
-        levels,
-        centres=levels.centres + np.column_stack([0 * masses, means]),
-        effects=levels.effects + means @ theta[1:] - own,
-        masses=masses,
-        # A level whose targets are all alike falls for ever, and gets no error.
-        variances=np.where((abs(own) > longest / 3) | (masses < 1e-200), np.nan, 0),
-    )
-    gain = float(step @ gradient + own @ pulls) / (sums.loss + 1e-300)
-    return after, np.r_[theta[0], (theta[1:] - step) * varies], gain
+def _effects_of_table(task: Task, table: Array, theta: Array) -> Array:
+    """The effects that a table gives, for the task's centres and the other coefficients `theta`."""
+    levels = levels_of(task)
+    by_factor = [np.r_[0, table[0, 1:][span]] for span in levels.spans]
+    return np.asarray(np.concatenate(by_factor) / task.rows.units.y_scale + levels.centres @ theta)
 
 # %% ../../nbs/05_effects/567_fitter.ipynb #6fabdbbb
-@dataclass(frozen=True, eq=False)
-class Shifted:
-    """A score that first reverses a change in the centres and effects of the levels."""
+class AbsorbedFitter(Fitter):
+    """The fitter for a survey that absorbed some factors of a design."""
 
-    score: Any
-    centres: Array
-    effects: Array
+    def __init__(self, survey: Survey, design: Design) -> None:
+        self.survey = survey
+        self.design = design
 
-    @property
-    def reason(self) -> str:
-        """The reason of the underlying score."""
-        return str(self.score.reason)
+    def prepare(self, task: Task) -> Task:
+        """The task with robust centres and effects, unless it has those of an earlier fit."""
+        return with_robust_levels(task) if levels_of(task).masses is None else task
 
-    def __call__(self, tile: Tile) -> Array:
-        return np.asarray(self.score(tile.within(self.centres, self.effects)))
+    def solve(self, filtered: Solution) -> Solution:
+        """Fit the coefficients and the effects to the kept rows, with any singletons among them."""
+        task = with_levels(replace(filtered.task, survey=self.survey), levels_of(filtered.task))
+        return replace(self.refit(task, filtered.theta, filtered.weights), steps=filtered.steps)
 
+    def refit(self, task: Task, theta: Array, weights: Weights) -> Solution:
+        """The coefficients and the effects under fixed weights."""
+        fitted, theta = minimise_with_effects(task, theta, weights)
+        return _solution_at(fitted, theta, weights_for_levels(weights, levels_of(task), levels_of(fitted)))
 
-def carried(weights: Weights, old: Levels, new: Levels) -> Weights:
-    """The same weights, for rows that have other centres and effects."""
-    back = old.centres - new.centres, old.effects - new.effects
-    steps = tuple(replace(step, score=Shifted(step.score, *back)) for step in list[Any](weights.steps))
-    return Weights(steps, tuple(Shifted(exempt, *back) for exempt in weights.exemptions))
+    def table(self, solution: Solution, theta: Array) -> Array:
+        """The table that indicator columns would have given."""
+        return table_with_effects(solution.task.rows.units, theta, self.design.n_columns)
 
+    def audit(self, solution: Solution, constants: list[Constants], table: Array) -> tuple[Solution, list[Certificate]]:
+        """As for indicator columns: the norm of the gradient includes its part along the effects."""
+        task = solution.task
+        levels = levels_of(task)
+        without_effects = table[:, np.r_[0, 1 + levels.others(self.design.n_columns)]]
+        theta = standard_coefficients(task.rows.units, without_effects)
+        given = replace(levels, effects=_effects_of_table(task, table, theta))
+        moved = _solution_at(with_levels(task, given), theta, weights_for_levels(solution.weights, levels, given))
+        [certificate] = self.certificates(moved, constants)
+        # Newton's predicted decrease is the squared norm of the whole gradient, whitened by the Hessian.
+        decrease = newton_step(moved.task, theta, moved.weights).gain * moved.point.loss
+        norm = math.sqrt(max(decrease, 0) / constants[0].convexity) / constants[0].noise
+        passed = certificate.passed and norm <= certificate.norm_limit
+        return moved, [replace(certificate, gradient_norm=norm, passed=passed)]
 
-def moved(task: Task, levels: Levels) -> Task:
-    """The task with other centres and effects."""
-    survey, old = task.survey, cast("Levels", task.rows.units.levels)
-    units, tile = replace(survey.rows.units, levels=levels), survey.sample.tile
-    sample = HeldRows(tile.within(levels.centres - old.centres, levels.effects - old.effects), units)
-    return replace(task, survey=replace(survey, rows=Rows(survey.rows.source, units, survey.rows.count), sample=sample))
+    def compare(self, solution: Solution, candidate: Candidate, plain: Callable[[], Candidate]) -> Comparison:
+        """For least squares, the plain fit with effects of its own. Otherwise only the stakes, at the fit's effects."""
+        if not solution.task.is_least_squares:
+            return Comparison(compare_with_plain(solution).stakes)
+        fitted = self.refit(solution.task, solution.theta, Weights())
+        stakes = stakes_on_sample(solution, solution.losses(solution.theta), fitted.losses(fitted.theta))
+        return Comparison(stakes, fitted.theta, self.table(fitted, fitted.theta), solution.task.rows.count)
 
+    def errors(self, solution: Solution) -> tuple[Errors, Units]:
+        """The errors of the coefficients and the effects, and the units with the variance of each effect."""
+        task = solution.task
+        levels = with_variances(task, solution.point)
+        errors, units = super().errors(solution)
+        recipe = self.design.recipe
+        shown = recipe is not None and len(recipe.effects) < len(levels.sizes)
+        errors = errors_with_effects(task, solution.point, levels, errors, self.design.n_columns, shown)
+        return errors, replace(units, levels=levels)
 
-def _summed(task: Task, kernel: Callable[[Tile], T]) -> T:
-    rows = task.rows
-    return rows.reduce(kernel) if task.survey.complete else rows.source.reduce(partial(_on_block, rows.units, kernel))
+    def geometry(self, solution: Solution, kept: Array) -> Frame:
+        """The frame of the final rows, which include the singletons that the choice of rows left out."""
+        return super().geometry(solution, solution.kept_in_sample)
 
-
-def sums_by_level(task: Task, theta: Array, weights: Weights) -> LevelSums:
-    """The sums for a Newton step: one pass."""
-    count = len(cast("Levels", task.rows.units.levels).effects)
-    return _summed(task, partial(_level_sums, task.family.loss, theta, weights, count))
-
-
-def newton_step(task: Task, theta: Array, weights: Weights) -> tuple[Levels, Array, float]:
-    """One Newton step on the effects and the coefficients, and the predicted relative decrease in the loss."""
-    longest = np.inf if task.family.target.standardised else 1.5
-    return _newton_step(cast("Levels", task.rows.units.levels), theta, sums_by_level(task, theta, weights), longest)
-
-
-def exactly(task: Task, theta: Array, weights: Weights) -> tuple[Levels, Array]:
-    """The effects and coefficients that fit the rows with these weights."""
-    first = levels = cast("Levels", task.rows.units.levels)
-    exact = task.family.target.standardised
-    for _ in range(MOST_NEWTON_STEPS):
-        levels, theta, gain = newton_step(moved(task, levels), theta, carried(weights, first, levels))
-        if gain < (1.9 if exact else 1e-6):
-            return levels, theta
-    warnings.warn("The levels' effects did not converge.", ConvergenceWarning, stacklevel=2)
-    return levels, theta
-
-# %% ../../nbs/05_effects/567_fitter.ipynb #0fad298a
-def _without_singletons(task: Task, few: Tile) -> Task:
-    """Leave out rows that are alone in their level. Their residuals are zero, and would shrink the scale."""
-    sample, count = task.survey.sample, len(cast("Levels", task.rows.units.levels).effects)
-    alone = (np.bincount(few.level.ravel(), minlength=count)[sample.tile.level] <= 1).any(axis=1)
-    if not 0 < alone.sum() < len(alone) - sample.width:
-        return task
-    tile = sample.tile[~alone]
-    return replace(
-        task,
-        survey=replace(
-            task.survey, sample=HeldRows(replace(tile, weight=tile.weight / tile.weight.mean()), sample.units)
-        ),
-    )
-
-
-def placed(task: Task) -> Task:
-    """The task with robust centres and effects, and without singletons in its sample: one pass."""
-    levels, theta = cast("Levels", task.rows.units.levels), np.zeros(task.rows.width)
-    few, count = few_of_each(task.survey.rows, levels), len(levels.effects)
-    centres = np.column_stack([np.zeros(count), medians(few, few.Z[:, 1:], count)])
-    task = _without_singletons(task, few)
-    for rounds_left in (2, 1, 0) if task.contamination else (0,):
-        effects = robust_effects(task.family, few.within(centres, levels.effects), theta, count)
-        found = replace(levels, centres=centres, effects=effects)
-        if rounds_left:
-            fit = select(moved(task, found).sample).fit
-            sums = _level_sums(task.family.loss, fit.theta, fit.weights, count, few.within(centres, effects))
-            after, theta, _ = _newton_step(found, fit.theta, sums, 1.0)
-            centres = after.centres
-    return moved(task, found)
-
-# %% ../../nbs/05_effects/567_fitter.ipynb #70bbd8da
-def _own_sums(loss: Loss, theta: Array, weights: Weights, masses: Array, copies: float, tile: Tile) -> Array:
-    kept, at, ones = weights(tile), (tile.predict(theta), tile.y), tile.Z[:, 0]
-    each, weight = 1 / copies if copies else tile.weight, tile.weight * kept
-    curved = each * kept * loss.curvature(*at) * ones**2
-    leverage, shares = (
-        np.minimum(level_leverage(curved, masses, tile.level), ALONE),
-        np.minimum(curved / masses[tile.level.T], ALONE),
-    )
-    meat = np.broadcast_to(weight * each * (ones * loss.slope(*at) / (1 - leverage)) ** 2, shares.shape)
-    parts = meat, shares**2 * tile.weight / (each + 1e-300)
-    return np.array([np.bincount(tile.level.T.ravel(), part.ravel(), len(masses)) for part in parts])
-
-
-def _with_variances(task: Task, point: Point, levels: Levels) -> Levels:
-    masses = cast("Array", levels.masses)
-    copies = task.rows.units.mean_weight if task.survey.weight_kind == "frequency" else 0.0
-    meat, squares = _summed(task, partial(_own_sums, task.family.loss, point.theta, point.weights, masses, copies))
-    count, left = task.kept_rows(point), task.residual_freedom(point)
-    alone, masses = squares > 0.95, np.maximum(masses, 1e-100)
-    variances = np.where(alone, task.family.dispersion(task.residual_variance(point)) / masses, meat / masses**2)
-    freedom = np.where(alone, left, np.maximum(1 / np.maximum(squares, 1 / count) - 1, 1))
-    return replace(levels, variances=variances + cast("Array", levels.variances), freedom=freedom)
-
-# %% ../../nbs/05_effects/567_fitter.ipynb #8edc3afb
-def _wide_table(units: Units, theta: Array, width: int) -> Array:
-    effects, own = wide_effects(units, width)
-    table = (effects @ theta + own @ cast("Levels", units.levels).effects) * units.y_scale
-    table[0] += units.y_centre
-    return np.asarray(table[None])
-
-
-def _from_other_factors(task: Task, point: Point, contrasts: Matrix) -> Array:
-    """The variance that each contrast of effects gains because the other factors' effects are estimated too."""
-    levels = cast("Levels", task.rows.units.levels)
-    if other_levels(levels) > DENSE_LIMIT:
-        return np.full(contrasts.shape[0], np.nan)
-    inverse = inverse_of(sums_by_level(task, point.theta, point.weights).hessian, levels)
-    extra = inverse.variances(contrasts) - contrasts.power(2) @ (1 / np.maximum(cast("Array", levels.masses), 1e-100))
-    return np.asarray(
-        task.family.dispersion(task.residual_variance(point)) * (extra if inverse.identified else extra * np.nan)
-    )
-
-
-def _wide_errors(task: Task, point: Point, errors: Errors, design: Design) -> Errors:
-    units, levels, width = task.rows.units, cast("Levels", task.rows.units.levels), design.n_columns
-    shown = design.recipe is not None and len(design.recipe.effects) < len(levels.sizes)
-    if errors.values is None or errors.freedom is None or errors.covariance is None:
-        return errors
-    (effects, own), variances = wide_effects(units, width), cast("Array", levels.variances)
-    shared = np.sum((effects @ errors.covariance) * effects, axis=1)
-    if len(levels.sizes) > 1 and shown and not errors.clusters:
-        shared += _from_other_factors(task, point, own)
-    total = np.maximum(shared + abs(own) @ variances, 1e-300)
-    values, freedom = np.sqrt(total) * units.y_scale, total**2 / (abs(own) @ (variances**2 / levels.freedom) + 1e-300)
-    others, note = 1 + levels.others(width), errors.note
-    if not shown:
-        values[:] = np.nan
-    elif errors.clusters:
-        values[:], note = np.nan, f"{note} The intercept and the absorbed effects have no clustered standard errors."
-    elif np.isnan(shared).any():
-        note = (
-            f"{note} The absorbed effects have no standard errors, because the factors are collinear or have too many "
-            "levels."
-        )
-    elif np.isnan(variances).any():
-        note = f"{note} A level has no standard error if all its rows were removed, or if its targets are all equal."
-    values[others], freedom[others] = errors.values[0, 1:], errors.freedom[0, 1:]
-    return errors._replace(values=values[None], freedom=np.minimum(freedom, task.observations)[None], note=note.strip())
-
-# %% ../../nbs/05_effects/567_fitter.ipynb #38f48987
-def fit_absorbed(task: Task, design: Design) -> tuple[FitResult, Callable[[Tile], Array]]:
-    """Fit a task whose survey absorbed some factors. Also returns a kernel for the weights of the survey's rows."""
-    unplaced = cast("Levels", task.rows.units.levels)
-    whole, task = task, placed(task)
-    first, names = cast("Levels", task.rows.units.levels), np.array(design.labels, object)
-    found, *_ = decide(task, Design(task.rows.width - 1, list(names[first.others(len(names))])))
-    task = moved(whole, first)
-    levels, theta = exactly(task, found.theta, found.weights)
-    plain = exactly(task, found.theta, Weights()) if task.family.target.standardised else None
-    task, weights = moved(task, levels), carried(found.weights, first, levels)
-    summer = summer_of(task, weights(task.survey.sample.tile))
-    point = task.objective(task.rows, task.family.loss, observer=summer).at(theta, weights)
-    task = moved(task, _with_variances(task, point, levels))
-    units, errors = task.rows.units, _wide_errors(task, point, standard_errors(task, task.sample, point), design)
-    result = replace(
-        found,
-        design=design,
-        units=units,
-        theta=theta,
-        weights=weights,
-        table=_wide_table(units, theta, len(names)),
-        plain=plain and _wide_table(replace(units, levels=plain[0]), plain[1], len(names)),
-        plain_rows=task.rows.count if plain else 0,
-        alternative=None,
-        kept=point.kept,
-    )
-    return measured(result, task, point, errors, None), carried(found.weights, first, unplaced)
+    def sums(self, solution: Solution) -> FitSums | None:
+        """Nothing, since the sums would leave out the effects."""
+        return None

@@ -6,26 +6,92 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Arguments', 'is_within']
+__all__ = ['is_within', 'Arguments']
 
 # %% ../../nbs/07_estimators/705_arguments.ipynb #623a41c8
 import sys
+from functools import partial
 from numbers import Real
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
 
 from ..families.base import Family
 from ..filtering.filters import least_weight
+from ..fit.specification import METHODS, Specification, selector_for
+from ..inputs.outputs import Design
 from ..rows.survey import generator
+from ..steps.balance import ClassWeight
 
 # %% ../../nbs/07_estimators/705_arguments.ipynb #141c3aa8
+def is_within(value: object, least: float, most: float = sys.float_info.max) -> bool:
+    """Whether an argument is a number in a closed range."""
+    return isinstance(value, Real) and not isinstance(value, bool) and least <= float(value) <= most
+
+
+def _is_word(value: object, word: str) -> bool:
+    return isinstance(value, str) and value == word
+
+
+def _check_numbers(model: Arguments) -> None:
+    if not _is_word(model.contamination, "auto"):
+        least_weight(model.contamination)
+    if not (is_within(model.alpha, 0) or _is_word(model.alpha, "cv")):
+        raise ValueError(f'alpha must be a finite number, 0 or more, or "cv", not {model.alpha!r}.')
+    if not is_within(model.l1_ratio, 0, 1):
+        raise ValueError(f"l1_ratio must be a number from 0 to 1, not {model.l1_ratio!r}.")
+    if model.l1_ratio and model.solver in ("accelerated", "moreau"):
+        raise ValueError(f'solver="{model.solver}" needs a smooth penalty. Use "filter" with an l1_ratio above 0.')
+
+
+def _check_class_weight(given: object) -> None:
+    if given is None or _is_word(given, "balanced"):
+        return
+    if not (isinstance(given, dict) and all(is_within(weight, 0) for weight in given.values())):
+        raise ValueError(f'class_weight must be None, "balanced" or a dict of numbers from 0 up, not {given!r}.')
+
+
+def _check_choices(model: Arguments, family: Family) -> None:
+    weight_kinds: tuple[str, ...] = ("sampling", "frequency")
+    if family.target.precise:
+        weight_kinds += ("precision",)
+    choices: dict[str, tuple[object, ...]] = {
+        "solver": family.solvers,
+        "method": tuple(METHODS),
+        "missing": ("raise", "drop", "impute"),
+        "cells": ("keep", "repair"),
+        "progress": ("auto", True, False),
+        "weight_kind": weight_kinds,
+        "standardize": (True, False),
+        "fit_intercept": (True, False),
+    }
+    for name, allowed in choices.items():
+        given = getattr(model, name)
+        if given not in allowed:
+            raise ValueError(f"{name} must be one of {allowed} for {type(model).__name__}, not {given!r}.")
+
+
+def _check_paper(model: Arguments, family: Family) -> None:
+    reasons = {
+        "a log link, since its theorems need least squares or a bounded slope": not family.in_paper,
+        "a lasso, since its theorems need a smooth penalty": model.l1_ratio > 0,
+        'alpha="cv", since it takes the penalty as given': model.alpha == "cv",
+        'contamination="auto", since it takes the bound as given': model.contamination == "auto",
+    }
+    for reason, applies in reasons.items():
+        if applies:
+            raise ValueError(f'method="paper" cannot be used with {reason}. Use method="auto".')
+
+# %% ../../nbs/07_estimators/705_arguments.ipynb #a9de7d19
 class Arguments(BaseEstimator):  # type: ignore[misc]
     """A model's arguments."""
 
     _name: ClassVar[str]  # In saved models and on the command line.
-    class_weight: Any = None
+
+    # These stand in for the arguments that some models lack.
+    class_weight: ClassWeight = None
     l1_ratio: float = 0.0
     method: str = "auto"
     cells: str = "keep"
@@ -49,7 +115,7 @@ class Arguments(BaseEstimator):  # type: ignore[misc]
     ) -> None:
         self._keep(locals())
 
-    def _keep(self, arguments: dict[str, Any]) -> None:
+    def _keep(self, arguments: dict[str, object]) -> None:
         """Store the arguments. scikit-learn requires each model to list its own."""
         self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
 
@@ -59,59 +125,31 @@ class Arguments(BaseEstimator):  # type: ignore[misc]
     def _fills_cells(self) -> bool:
         return self.cells == "repair" or self.missing == "impute"
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse, tags.input_tags.allow_nan = not self._fills_cells(), self.missing != "raise"
+        tags.input_tags.sparse = not self._fills_cells()
+        tags.input_tags.allow_nan = self.missing != "raise"
         return tags
 
     def _check_arguments(self) -> np.random.Generator:
-        if not (isinstance(self.contamination, str) and self.contamination == "auto"):
-            least_weight(self.contamination)
-        if not (is_within(self.alpha, 0, sys.float_info.max) or (isinstance(self.alpha, str) and self.alpha == "cv")):
-            raise ValueError(f'alpha must be a finite number, 0 or more, or "cv", not {self.alpha!r}.')
-        if not is_within(self.l1_ratio, 0, 1):
-            raise ValueError(f"l1_ratio must be a number from 0 to 1, not {self.l1_ratio!r}.")
-        if self.l1_ratio and self.solver in ("accelerated", "moreau"):
-            raise ValueError(f'solver="{self.solver}" needs a smooth penalty. Use "filter" with an l1_ratio above 0.')
-        if not _is_class_weight(self.class_weight):
-            raise ValueError(
-                f'class_weight must be None, "balanced" or a dict of numbers from 0 up, not {self.class_weight!r}.'
-            )
-        choices: dict[str, tuple[Any, ...]] = {
-            "solver": self._family().solvers,
-            "method": ("auto", "paper"),
-            "missing": ("raise", "drop", "impute"),
-            "cells": ("keep", "repair"),
-            "progress": ("auto", True, False),
-            "weight_kind": ("sampling", "frequency", "precision")[: 3 if self._family().target.precise else 2],
-        }
-        for name, allowed in (choices | dict.fromkeys(["standardize", "fit_intercept"], (True, False))).items():
-            if getattr(self, name) not in allowed:
-                raise ValueError(
-                    f"{name} must be one of {allowed} for {type(self).__name__}, not {getattr(self, name)!r}."
-                )
+        """Raise an error for a wrong argument. Returns the generator that `random_state` gives."""
+        _check_numbers(self)
+        _check_class_weight(self.class_weight)
+        _check_choices(self, self._family())
         if self.method == "paper":
-            self._check_paper()
+            _check_paper(self, self._family())
         return generator(self.random_state)
 
-    def _check_paper(self) -> None:
-        reasons = {
-            "a log link, since its theorems need least squares or a bounded slope": not self._family().in_paper,
-            "a lasso, since its theorems need a smooth penalty": self.l1_ratio > 0,
-            'alpha="cv", since it takes the penalty as given': self.alpha == "cv",
-            'contamination="auto", since it takes the bound as given': self.contamination == "auto",
-        }
-        for reason, applies in reasons.items():
-            if applies:
-                raise ValueError(f'method="paper" cannot be used with {reason}. Use method="auto".')
-
-# %% ../../nbs/07_estimators/705_arguments.ipynb #a9de7d19
-def is_within(value: Any, least: float, most: float) -> bool:
-    """Whether an argument is a number in a closed range."""
-    return isinstance(value, Real) and not isinstance(value, bool) and least <= float(value) <= most
-
-
-def _is_class_weight(given: Any) -> bool:
-    if isinstance(given, dict):
-        return all(is_within(weight, 0, sys.float_info.max) for weight in given.values())
-    return given is None or (isinstance(given, str) and given == "balanced")
+    def _specification(self, design: Design, rng: np.random.Generator) -> Specification:
+        return Specification(
+            design=design,
+            family=self._family,
+            selector=partial(selector_for, self.method),
+            rng=rng,
+            contamination="auto" if self.contamination == "auto" else float(self.contamination),
+            alpha="cv" if self.alpha == "cv" else float(self.alpha),
+            l1_ratio=float(self.l1_ratio),
+            standardize=bool(self.standardize),
+            solver="filter" if self.solver == "auto" else self.solver,
+            class_weight=self.class_weight,
+        )

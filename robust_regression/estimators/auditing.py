@@ -6,16 +6,15 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['audit']
+__all__ = ['SAME_PREDICTION', 'audit']
 
 # %% ../../nbs/07_estimators/740_audit.ipynb #28ae04b6
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 
 from ..errors import listing
@@ -28,28 +27,38 @@ from robust_regression.estimators.models import (
     RobustPoissonRegression,
     RobustTweedieRegression,
 )
-from ..fit.pipeline import judge, solve
+from .reopening import named_columns
+from .surveying import checked_columns, surveyed
+from ..fit import pipeline
+from ..fit.pipeline import Fit
+from ..hints import ColumnLike, TableLike
 from ..inputs.outputs import Design
-from ..problem.task import Task
 from ..rows.blocks import Array
+from ..rows.survey import Survey
 from ..solvers.certificate import Certificate
 
 # %% ../../nbs/07_estimators/740_audit.ipynb #b2eb1916
-def _counterpart(fitted: Any, width: int) -> Any:
-    if isinstance(fitted, RobustEstimator):
-        return clone(fitted).set_params(alpha=fitted.alpha_)
+SAME_PREDICTION = 1e-5  # A relative difference this small is rounding, even in single precision.
+
+
+def _prediction_at_zero(fitted: BaseEstimator, width: int) -> float:
+    if not hasattr(fitted, "predict"):
+        return float(np.ravel(fitted.intercept_)[0])
+    zero = np.zeros((1, width))
+    if hasattr(fitted, "feature_names_in_"):
+        zero = pd.DataFrame(zero, columns=fitted.feature_names_in_)
+    return float(np.ravel(fitted.predict(zero))[0])
+
+
+def _counterpart(fitted: BaseEstimator, width: int) -> RobustEstimator:
+    """Our estimator with the same loss as another library's."""
     if hasattr(fitted, "classes_"):
         return RobustLogisticRegression() if hasattr(fitted, "predict_proba") else RobustLinearSVC(standardize=True)
     intercept = float(np.ravel(fitted.intercept_)[0])
-    zero = (
-        pd.DataFrame(np.zeros((1, width)), columns=fitted.feature_names_in_)
-        if hasattr(fitted, "feature_names_in_")
-        else np.zeros((1, width))
-    )
-    at_zero = float(np.ravel(fitted.predict(zero))[0]) if hasattr(fitted, "predict") else intercept
-    if math.isclose(at_zero, intercept, rel_tol=1e-5, abs_tol=1e-12):
+    at_zero = _prediction_at_zero(fitted, width)
+    if math.isclose(at_zero, intercept, rel_tol=SAME_PREDICTION, abs_tol=SAME_PREDICTION**2):
         return RobustLinearRegression()
-    if at_zero > 0 and math.isclose(math.log(at_zero), intercept, rel_tol=1e-5, abs_tol=1e-6):
+    if at_zero > 0 and math.isclose(math.log(at_zero), intercept, rel_tol=SAME_PREDICTION, abs_tol=SAME_PREDICTION):
         power = {"GammaRegressor": 2, "PoissonRegressor": 1}.get(type(fitted).__name__, getattr(fitted, "power", 1))
         return RobustTweedieRegression(power=power) if 1 < power <= 2 else RobustPoissonRegression()
     raise ValueError(
@@ -57,8 +66,9 @@ def _counterpart(fitted: Any, width: int) -> Any:
         "predicts something else."
     )
 
-
-def _from_estimator(fitted: Any) -> Given:
+# %% ../../nbs/07_estimators/740_audit.ipynb #a95b9e06
+def _coefficients(fitted: BaseEstimator) -> tuple[Array, Array]:
+    """The intercepts and the coefficients of an estimator, with a row for each class or one row."""
     if not (hasattr(fitted, "coef_") and hasattr(fitted, "intercept_")):
         raise ValueError(
             f"audit needs a fitted linear model, with coef_ and intercept_, and {type(fitted).__name__} lacks them."
@@ -68,30 +78,49 @@ def _from_estimator(fitted: Any) -> Given:
             "audit cannot check a model that was fitted with class_weight, because such a model does not minimise "
             "the ordinary loss. Audit the same model without class_weight."
         )
-    coef = np.atleast_2d(np.asarray(fitted.coef_.toarray() if sparse.issparse(fitted.coef_) else fitted.coef_, float))
-    intercept, names = np.ravel(fitted.intercept_).astype(float), getattr(fitted, "feature_names_in_", None)
+    if hasattr(fitted, "fixed_effects_"):
+        table = fitted._result.table
+        return table[:, 0], np.column_stack([np.atleast_2d(fitted.coef_), table[:, 1 + fitted.n_features_in_ :]])
+    coef = fitted.coef_.toarray() if sparse.issparse(fitted.coef_) else fitted.coef_
+    return np.ravel(fitted.intercept_).astype(float), np.atleast_2d(np.asarray(coef, float))
+
+
+def _from_estimator(fitted: BaseEstimator) -> Given:
+    intercept, coef = _coefficients(fitted)
     if not (np.isfinite(coef).all() and np.isfinite(intercept).all()):
         raise ValueError("The model's coefficients are not all finite numbers.")
+    if isinstance(fitted, RobustEstimator):
+        return Given(clone(fitted).set_params(alpha=fitted.alpha_), intercept, coef, fitted._result.design)
     ours = _counterpart(fitted, coef.shape[1])
     ours.set_params(fit_intercept=bool(getattr(fitted, "fit_intercept", True) or intercept.any()))
-    if isinstance(fitted, RobustEstimator):
-        return Given(ours, intercept, coef, fitted._result.design)
-    return Given(ours, intercept, coef, Design(coef.shape[1], None if names is None else list(names)))
+    names = list(fitted.feature_names_in_) if hasattr(fitted, "feature_names_in_") else None
+    return Given(ours, intercept, coef, Design(coef.shape[1], names))
 
-
-def _standard(task: Task, intercept: Array, coef: Array) -> Array:
-    """Convert coefficients from the user's units to the standard units of the solvers."""
-    units = task.rows.units
-    if coef.shape != (task.family.vectors, len(units.scale)):
+# %% ../../nbs/07_estimators/740_audit.ipynb #13297752
+def _check_matches(fitted: object, coef: Array, survey: Survey, expected_shape: tuple[int, int]) -> None:
+    classes = survey.rows.units.classes
+    expected = np.asarray(getattr(fitted, "classes_", [0, 1])).tolist()
+    if classes is not None and classes.tolist() != expected:
         raise ValueError(
-            f"coef_ has the shape {coef.shape}, but X and y call for {(task.family.vectors, len(units.scale))}."
+            f"The model's classes are {listing(expected)}, and those of y are {listing(classes.tolist())}."
         )
-    constant = intercept + coef @ units.centre - units.y_centre
-    table = np.column_stack([constant, coef * units.scale]) if units.intercept else coef * units.scale
-    return np.asarray(table.ravel() / units.y_scale)
+    if coef.shape != expected_shape:
+        raise ValueError(f"coef_ has the shape {coef.shape}, but X and y call for {expected_shape}.")
 
-# %% ../../nbs/07_estimators/740_audit.ipynb #a95b9e06
-def audit(fitted: Any, X: Any, y: Any = None, contamination: float = 0.1) -> Certificate:
+
+def _change_by_trusted_rows(ours: Fit) -> Array:
+    fitter = ours.check.fitter
+    checked = ours.check.solution
+    return np.asarray(fitter.table(ours.solution, ours.solution.theta) - fitter.table(checked, checked.theta))
+
+
+def audit(
+    fitted: object,
+    X: TableLike,
+    y: ColumnLike | None = None,
+    contamination: float = 0.1,
+    **fit_arguments: ColumnLike | None,
+) -> Certificate:
     """Certify anyone's fitted linear model against a table of which a share may be corrupted.
 
     Another library's penalty is not known here, so a model that is heavily shrunk fails as a wrong one does.
@@ -105,6 +134,9 @@ def audit(fitted: Any, X: Any, y: Any = None, contamination: float = 0.1) -> Cer
         As for `fit`: in memory or Dask. Columns are matched by name where the model has names.
     contamination : float
         An upper bound on the share of bad rows.
+    **fit_arguments
+        Any other argument of `fit`, such as `sample_weight`, `exposure`, `sources` or `trusted`. If the model is one of
+        ours, a column that its fit was given by name need not be named again.
 
     Returns
     -------
@@ -122,17 +154,14 @@ def audit(fitted: Any, X: Any, y: Any = None, contamination: float = 0.1) -> Cer
     if isinstance(fitted, Pipeline):
         fitted, X, y = through_pipeline(fitted, X, y)
     if hasattr(fitted, "params") and hasattr(fitted, "model"):
-        (ours, intercept, coef, design), X, y = from_statsmodels(fitted, X, y)
+        given, X, y = from_statsmodels(fitted, X, y)
     else:
-        ours, intercept, coef, design = _from_estimator(fitted)
-    ours.set_params(contamination=contamination, solver="auto", method="auto")
-    with ours._surveyed(X, y, design=design) as (_, found, rng):
-        task = ours._task(found, contamination, rng)
-        classes, expected = found.rows.units.classes, np.asarray(getattr(fitted, "classes_", [0, 1])).tolist()
-        if classes is not None and classes.tolist() != expected:
-            raise ValueError(
-                f"The model's classes are {listing(expected)}, and those of y are {listing(classes.tolist())}."
-            )
-        theta, run = _standard(task, intercept, coef), solve(task)
-        parts = zip(run.solutions, np.split(theta, len(run.solutions)), strict=True)
-        return judge(run, [solution.point.moved(part) for solution, part in parts])[0]
+        given = _from_estimator(fitted)
+    model = given.model.set_params(contamination=contamination, solver="auto", method="auto")
+    columns = {**named_columns(given.design, X), **checked_columns(model, fit_arguments)}
+    named_target = columns.pop("y", None)
+    with surveyed(model, X, named_target if y is None else y, columns, given.design) as (data, survey, specification):
+        _check_matches(fitted, given.coef, survey, (specification.family_of(survey).vectors, data.source.n_columns))
+        ours = pipeline.fit(survey, specification)
+        table = np.column_stack([np.broadcast_to(given.intercept, len(given.coef)), given.coef])
+        return ours.check.of_table(table - _change_by_trusted_rows(ours)).certificate

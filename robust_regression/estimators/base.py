@@ -6,287 +6,86 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['DEFAULT_BOUND', 'check_offsets', 'RobustEstimator']
+__all__ = ['RobustEstimator']
 
 # %% ../../nbs/07_estimators/710_estimator.ipynb #5e3df2b8
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import replace
-from functools import partial
-from typing import Any, Self
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from ..cells.repair import learn_repair
-from ..effects.fitter import fit_absorbed, placed
 from ..errors import RobustFitWarning
 from .arguments import Arguments
 from .cleaner import CellCleaner
-from ..families.base import Family
-from ..families.poisson import LogLink
-from ..fit.pipeline import fit_task
+from .reopening import Predictor, named_columns, reopened
+from .surveying import Columns, surveyed, without_repair
+from ..fit import pipeline
 from ..fit.result import FitResult
-from ..inputs.formula import Recipe
-from ..inputs.opening import Options, open_input
+from ..hints import ColumnLike, PerRow, TableLike
+from ..inputs.opening import Options
 from ..inputs.outputs import Design, Input
-from ..problem.task import Task
-from ..report.summary import fixed_effects
-from ..rows.blocks import Array, Block, blas_for
+from ..report.coefficients import fixed_effects
+from ..rows.blocks import Array, Block
 from ..rows.chunks import DaskSource
-from ..rows.levels import Levels, no_levels
-from ..rows.progress import Passes, progress_bar
-from ..rows.survey import Survey, check_block, row_keys, survey, without_faults
-from ..selection.bound import automatic_bound, fits_model
-from ..selection.settings import MOST_TRIMMED
-from ..sources.verdicts import Sources, judge_sources, without_sources
-from ..spectral.moments import DENSE_LIMIT
-from ..steps.paper import by_paper
-from ..steps.strength import chosen_strength
 
 # %% ../../nbs/07_estimators/710_estimator.ipynb #62b45592
-DEFAULT_BOUND = 0.1  # The least that contamination="auto" chooses.
+def _cleaner_of(design: Design) -> CellCleaner:
+    model = design.cleaning.model
+    if not design.names:
+        return CellCleaner()._adopt(model, None, design.n_columns)
+    names = [column.name for column in model.columns]
+    return CellCleaner()._adopt(model, names, len(names))
 
 
-def check_offsets(recipe: Recipe | None, family: Family) -> None:
-    """Raise if a formula has an offset that the family cannot use."""
-    if recipe and recipe.sides[1].offsets and not isinstance(family, LogLink):
-        raise ValueError("offset(...) needs a model with a log link: Poisson, Gamma or Tweedie.")
-
-
-def _absorbable(model: Arguments, design: Design) -> Levels | None:
-    """The factors that have many levels or follow the bar, if this model can absorb them."""
-    spans = design.recipe.spans if design.recipe and model.fit_intercept else []
-    plain = not (model.alpha or model.class_weight or model._family().no_errors) and model.solver in ("auto", "filter")
-    if not (spans and plain) or model.method == "paper":
-        return None
-    others = design.n_columns - sum(span.stop - span.start for span in spans)
-    return no_levels(spans, design.n_columns) if others < DENSE_LIMIT // 2 else None
-
-
-def _check_absorbed(recipe: Recipe | None, found: Survey) -> None:
-    if recipe and recipe.effects and not found.rows.units.levels:
-        raise ValueError(
-            "Effects after a bar cannot be absorbed here. Write each factor as a term, such as y ~ x + C(firm). "
-            "Absorbing needs a call to fit for a regression or a two-class logistic regression. The model must have "
-            "an intercept, the default method and solver, no penalty, no class weights, and under 1,024 other "
-            "columns."
-        )
+def _fitted_attributes(result: FitResult) -> dict[str, object]:
+    """The attributes that an estimator takes from a result."""
+    effects = fixed_effects(result)
+    intercept = np.zeros(len(result.table)) if effects else result.table[:, 0].copy()
+    coef = result.table[:, 1 : result.n_shown + 1].copy()
+    attributes: dict[str, object] = {
+        "alpha_": result.alpha,
+        "certificate_": result.certificate,
+        "contamination_": result.contamination,
+        "n_dropped_": result.missing,
+        "n_features_in_": result.n_shown,
+        "n_iter_": result.iterations,
+        "n_passes_": result.passes,
+        "stakes_": result.stakes,
+    }
+    if result.units.classes is None:
+        attributes |= {"intercept_": float(intercept[0]), "coef_": coef[0]}
+    else:
+        attributes |= {"intercept_": intercept, "coef_": coef, "classes_": result.units.classes}
+    if effects:
+        attributes["fixed_effects_"] = effects
+    if result.design.cleaning:
+        attributes["cleaner_"] = _cleaner_of(result.design)
+    if result.sources:
+        attributes["sources_"] = result.sources.table.copy()
+    if result.design.names:
+        attributes["feature_names_in_"] = np.array(result.design.names[: result.n_shown], object)
+    return attributes
 
 # %% ../../nbs/07_estimators/710_estimator.ipynb #a70ab395
 class RobustEstimator(Arguments):
     """The base of the models. `RobustLinearRegression` describes the arguments and attributes."""
 
-    @contextmanager
-    def _surveyed(
-        self, X: Any, y: Any, *extras: Any, design: Design | None = None, absorb: bool = False
-    ) -> Iterator[tuple[Input, Survey, np.random.Generator]]:
-        rng, passes, family = self._check_arguments(), Passes(), self._family()
-        if y is None and self.formula is None:
-            raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
-        options = Options(
-            formula=None if design else self.formula,
-            design=design,
-            target=True,
-            classes=family.target.labels,
-            drop=self.missing != "raise",
-            robust=self.contamination != 0,
-            intercept=bool(self.fit_intercept),
-            clean=partial(learn_repair, self.cells == "repair", self.missing == "impute")
-            if self._fills_cells()
-            else None,
-        )
-        with (
-            progress_bar(passes, self.progress, expected=family.usual_passes),
-            open_input(X, y, *extras, passes=passes, options=options) as data,
-            blas_for(data.source),
-        ):
-            recipe, names, drop = data.design.recipe, data.design.names, self.missing != "raise"
-            check_offsets(recipe, family)
-            intercept = bool(self.fit_intercept) and (recipe is None or recipe.intercept)
-            levels = _absorbable(self, data.design) if absorb else None
-            found = survey(
-                data.source, rng, family.target, intercept, drop, names, self.weight_kind, levels, family.exposure_power
-            )
-            _check_absorbed(recipe, found)
-            if found.rows.width - intercept > found.rows.count and not self.alpha:
-                raise ValueError(
-                    f"There are more columns ({data.source.n_columns}) than rows (n_samples={found.rows.count}), "
-                    "so the fit is not unique. Set alpha above 0."
-                )
-            yield data, found, rng
-
-    def _task(self, found: Survey, contamination: float | str, rng: np.random.Generator) -> Task:
-        bound = DEFAULT_BOUND if isinstance(contamination, str) else float(contamination)
-        family = self._family(1 if found.shares is None else len(found.shares)).adapted(found, bound)
-        solver = "filter" if self.solver == "auto" else self.solver
-        alpha = 0.0 if self.alpha == "cv" else float(self.alpha)
-        if found.complete:
-            rng = np.random.default_rng(0)  # The seed only chooses the sample, and this table needs none.
-        method = self.method if bound else "auto"
-        task = Task(
-            found,
-            family,
-            bound,
-            alpha,
-            bool(self.standardize),
-            solver,
-            rng,
-            float(self.l1_ratio),
-            self.class_weight,
-            method,
-        )
-        if found.whole and bound and method == "auto" and not fits_model(task.sample, task.selection.fit):
-            # Which rows are outliers to a model that lacks fit can depend on the sample, so do without one.
-            return self._task(found.whole(), contamination, rng)
-        if contamination == "auto" and (chosen := automatic_bound(task.sample, task.selection)) > bound:
-            return self._task(replace(found, whole=None), chosen, rng)
-        return replace(task, alpha=chosen_strength(task)) if self.alpha == "cv" else task
-
-    def _without_bad_sources(
-        self, found: Survey, design: Design, rng: np.random.Generator
-    ) -> tuple[Survey, Sources, list[str]]:
-        task = self._task(replace(found, whole=None), self.contamination, rng)
-        bound = MOST_TRIMMED if self.contamination == "auto" else task.contamination
-        judgement = judge_sources(
-            placed(task) if found.rows.units.levels else task,
-            design,
-            bound,
-            lambda task: by_paper(task)[1].fit if task.method == "paper" else task.selection.fit,
-        )
-        return without_sources(found, judgement), judgement.sources, judgement.warnings
-
-    def _fit(self, X: Any, y: Any, *extras: Any) -> Self:
-        for name in [
-            name for name in vars(self) if name.endswith("_") or name in ("_result", "_weights", "_shuffled", "_given")
-        ]:
-            delattr(self, name)
-        with self._surveyed(X, y, *extras, absorb=True) as (data, found, rng):
-            sources, texts = None, list[str]()
-            if found.sample.tile.source is not None:
-                found, sources, texts = self._without_bad_sources(found, data.design, rng)
-            fit = fit_absorbed if found.rows.units.levels else fit_task
-            task = self._task(found, self.contamination, rng)
-            result, weight_of = fit(task, data.design)
-            weights = data.on_grid(task.survey.rows.map(weight_of), "weight")
-        unnamed = found.trusted is not None and "trusted" not in data.design.named
-        result = replace(
-            result,
-            units=replace(result.units, left_out=None),
-            doubts=[*texts, *result.doubts],
-            sources=sources,
-            trusted=row_keys(found.trusted) if found.trusted is not None and unnamed else None,
-        )
-        for doubt in result.doubts:
-            warnings.warn(doubt, RobustFitWarning, stacklevel=3)
-        self._weights, self._shuffled = weights, isinstance(data.source, DaskSource) and data.source.chunks.shuffled
-        self._given = dict(zip(("sample_weight", "exposure", "clusters", "sources"), extras, strict=False))
-        return self._adopt(result)
-
-    def _adopt(self, result: FitResult) -> Self:
-        self._result, self.certificate_, self.n_passes_ = result, result.certificate, result.passes
-        self.n_features_in_, self.n_dropped_ = result.n_shown, result.missing
-        self.n_iter_, self.stakes_, self.alpha_ = result.iterations, result.stakes, result.alpha
-        self.contamination_ = result.contamination
-        self.intercept_: Any = result.table[:, 0].copy()
-        self.coef_ = result.table[:, 1 : result.n_shown + 1].copy()
-        if effects := fixed_effects(result):
-            self.fixed_effects_, self.intercept_ = effects, 0 * self.intercept_
-        if cleaning := result.design.cleaning:
-            names = [column.name for column in cleaning.model.columns]
-            width = len(names) if result.design.names else result.design.n_columns
-            self.cleaner_ = CellCleaner()._adopt(cleaning.model, names if result.design.names else None, width)
-        if result.sources:
-            self.sources_ = result.sources.table.copy()
-        if result.design.names:
-            self.feature_names_in_ = np.array(result.design.names[: result.n_shown], object)
-        if result.units.classes is None:
-            self.intercept_, self.coef_ = float(self.intercept_[0]), self.coef_[0]
-        else:
-            self.classes_ = result.units.classes
-        return self
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Lazy weights hold the graph of the table, and so the table.
-        return {name: value for name, value in super().__getstate__().items() if name not in ("_weights", "_given")}
-
-    @contextmanager
-    def _reopened(
-        self,
-        X: Any,
-        y: Any = None,
-        exposure: Any = None,
-        target: bool = False,
-        weight: Any = None,
-        whole: bool = False,
-        mark: bool = False,
-        **keys: Any,
-    ) -> Iterator[Input]:
-        check_is_fitted(self)
-        design = self._result.design
-        if target and (hasattr(X, "columns") or hasattr(X, "data_vars")):
-            y, exposure = (
-                design.named.get(name) if given is None else given for name, given in (("y", y), ("exposure", exposure))
-            )
-        elif target and exposure is None and "exposure" in design.named:
-            raise ValueError(
-                f"The model was fitted with the exposure {design.named['exposure']!r}, so pass it here too."
-            )
-        if exposure is not None and not isinstance(self._result.family, LogLink):
-            raise ValueError(f"{type(self).__name__} takes no exposure.")
-        if target and y is None and not (design.recipe and design.recipe.sides[0]):
-            raise ValueError("y is needed, to tell how far each row is from the fit.")
-        classes, drop = self._family().target.labels, self.missing != "raise"
-        reading = Options(design=design, target=target, classes=classes, drop=drop, whole=whole, mark=mark)
-        with open_input(X, y, weight, exposure, **keys, options=reading) as data:
-            if data.source.n_columns != design.n_columns:
-                raise ValueError(
-                    f"X has {data.source.n_columns} features, but {type(self).__name__} is expecting "
-                    f"{design.n_columns} features as input."
-                )
-            if target and self._result.trusted is not None and keys.get("trusted") is None:
-                data.source.then(partial(_recognised, self._result.trusted))
-            yield data
-
-    def _column_for(self, role: str, X: Any, given: Any = None) -> Any:
-        """The given value or, if there is none, the column that had this role at the fit."""
-        check_is_fitted(self)
-        name = self._result.design.named.get(role)
-        columns = X.collect_schema().names() if hasattr(X, "collect_schema") else getattr(X, "column_names", None)
-        present = list(getattr(X, "columns", getattr(X, "variables", [])) if columns is None else columns)
-        return name if given is None and name in present else given
-
-    def _knowledge(self, X: Any, sources: Any) -> dict[str, Any]:
-        """The sources and the trusted rows, on which a row's weight depends."""
-        found = {"sources": self._column_for("sources", X, sources), "trusted": self._column_for("trusted", X)}
-        if found["sources"] is None and self._result.sources and len(self._result.sources.removed):
-            text = "The fit removed whole sources. Pass sources= too, or their rows are judged one at a time."
-            warnings.warn(text, RobustFitWarning, stacklevel=3)
-        return found
-
-    def _precisions(self, X: Any, given: Any, needed: bool = True) -> Any:
-        """The rows' precisions, if the fit had any. They are those given, or else the column that the fit used."""
-        check_is_fitted(self)
-        if not self._result.units.precise or given is not None:
-            return given if self._result.units.precise else None
-        if (name := self._column_for("sample_weight", X)) is not None:
-            return name
-        if needed:
-            raise ValueError(
-                "The fit used sample_weight as the inverse of each row's variance, so pass sample_weight here too."
-            )
-        return None
+    _result: FitResult
+    coef_: Array
+    intercept_: Array | float
 
     def fit(
         self,
-        X: Any,
-        y: Any = None,
-        sample_weight: Any = None,
+        X: TableLike,
+        y: ColumnLike | None = None,
+        sample_weight: ColumnLike | None = None,
         *,
-        clusters: Any = None,
-        sources: Any = None,
-        trusted: Any = None,
+        clusters: ColumnLike | None = None,
+        sources: ColumnLike | None = None,
+        trusted: ColumnLike | None = None,
     ) -> Self:
         """Fit the model.
 
@@ -312,10 +111,37 @@ class RobustEstimator(Arguments):
         -------
         self
         """
-        return self._fit(X, y, sample_weight, None, clusters, sources, trusted)
+        return self._fit(X, y, sample_weight=sample_weight, clusters=clusters, sources=sources, trusted=trusted)
+
+    def _fit(self, X: TableLike, y: ColumnLike | None, **columns: ColumnLike | None) -> Self:
+        self._forget()
+        with surveyed(self, X, y, columns) as (data, survey, specification):
+            fitted = pipeline.fit(survey, specification)
+            result = fitted.result
+            weights = data.on_grid(fitted.row_weights(), "weight")
+        for doubt in result.doubts:
+            warnings.warn(doubt, RobustFitWarning, stacklevel=3)
+        self._weights = weights
+        self._shuffled = isinstance(data.source, DaskSource) and data.source.chunks.shuffled
+        self._given = columns
+        return self._adopt(result)
+
+    def _forget(self) -> None:
+        private = "_result", "_weights", "_shuffled", "_given"
+        for name in [name for name in vars(self) if name.endswith("_") or name in private]:
+            delattr(self, name)
+
+    def _adopt(self, result: FitResult) -> Self:
+        self._result = result
+        self.__dict__.update(_fitted_attributes(result))
+        return self
+
+    def __getstate__(self) -> dict[str, object]:
+        # Lazy weights hold the graph of the table, and so the table.
+        return {name: value for name, value in super().__getstate__().items() if name not in ("_weights", "_given")}
 
     @property
-    def weights_(self) -> Any:
+    def weights_(self) -> PerRow:
         """One weight for each row of the input: 1 is kept, and 0 is removed or dropped."""
         check_is_fitted(self)
         if not hasattr(self, "_weights"):
@@ -330,36 +156,78 @@ class RobustEstimator(Arguments):
             )
         return self._weights
 
-    def _kernel(self, link: Any) -> Callable[[Block, int], Array]:
-        table = self._result.table
-        coef, intercept = (
-            (table[:, 1:], table[:, 0]) if hasattr(self, "fixed_effects_") else (self.coef_, self.intercept_)
+    def _reopened(
+        self,
+        X: TableLike,
+        y: ColumnLike | None = None,
+        columns: Columns | None = None,
+        *,
+        target: bool = False,
+        whole: bool = False,
+        mark: bool = False,
+        repair: bool = True,
+    ) -> AbstractContextManager[Input]:
+        """Open some rows as the fit did. `target`, `whole` and `mark` are as in `Options`."""
+        check_is_fitted(self)
+        design = self._result.design
+        options = Options(
+            design=design if repair else without_repair(design),
+            target=target,
+            classes=self._family().target.labels,
+            drop=self.missing != "raise",
+            whole=whole,
+            mark=mark,
         )
-        return partial(_scores, coef, intercept, self._result.design.names, self.missing != "raise", link)
+        return reopened(type(self).__name__, self._result, X, y, columns or {}, options)
 
-    def _no_rows(self) -> Block:
-        return Block(np.empty((0, self._result.design.n_columns)))
+    def _column_for(self, role: str, X: TableLike, given: ColumnLike | None = None) -> ColumnLike | None:
+        """The given value or, if there is none, the column that had this role at the fit."""
+        check_is_fitted(self)
+        return named_columns(self._result.design, X).get(role) if given is None else given
+
+    def _precisions(self, X: TableLike, given: ColumnLike | None, needed: bool = True) -> ColumnLike | None:
+        """The rows' precisions, if the fit had any. They are those given, or else the column that the fit used."""
+        precisions = self._column_for("sample_weight", X, given)
+        if not self._result.units.precise:
+            return None
+        if precisions is None and needed:
+            raise ValueError(
+                "The fit used sample_weight as the inverse of each row's variance, so pass sample_weight here too."
+            )
+        return precisions
+
+    def _judged_by(
+        self, X: TableLike, exposure: ColumnLike | None, sample_weight: ColumnLike | None, sources: ColumnLike | None
+    ) -> Columns:
+        """The columns on which a row's weight depends, besides its features and its target."""
+        columns = {
+            "exposure": exposure,
+            "sample_weight": self._precisions(X, sample_weight),
+            "sources": self._column_for("sources", X, sources),
+            "trusted": self._column_for("trusted", X),
+        }
+        if columns["sources"] is None and self._result.sources and len(self._result.sources.removed):
+            text = "The fit removed whole sources. Pass sources= too, or their rows are judged one at a time."
+            warnings.warn(text, RobustFitWarning, stacklevel=3)
+        return columns
 
     def _link(self) -> Callable[[Array], Array]:
         """Convert linear predictors to the values that `predict` returns."""
         return self._result.family.mean
 
-    def _predict(self, X: Any, link: Any, name: str, exposure: Any = None) -> Any:
-        with self._reopened(X, exposure=exposure) as data:
+    def _kernel(self, link: Callable[[Array], Array]) -> Predictor:
+        # A user may have changed coef_, as scikit-learn allows. Absorbed effects are only in the table.
+        coef, intercept = self.coef_, self.intercept_
+        if hasattr(self, "fixed_effects_"):
+            coef, intercept = self._result.table[:, 1:], self._result.table[:, 0]
+        return Predictor(coef, intercept, self._result.design.names, self.missing != "raise", link)
+
+    def _no_rows(self) -> Block:
+        return Block(np.empty((0, self._result.design.n_columns)))
+
+    def _predict(
+        self, X: TableLike, link: Callable[[Array], Array] | None, name: str, exposure: ColumnLike | None = None
+    ) -> PerRow:
+        with self._reopened(X, columns={"exposure": exposure}) as data:
             kernel = self._kernel(link or self._link())
             return data.apply(kernel, kernel(self._no_rows(), 0), name, self._result.units.classes)
-
-# %% ../../nbs/07_estimators/710_estimator.ipynb #511bc9a1
-def _recognised(keys: Array, block: Block) -> Block:
-    return replace(block, trusted=np.isin(row_keys(block), keys))
-
-
-def _scores(
-    coef: Array, intercept: Any, names: list[str] | None, drop: bool, link: Any, block: Block, start: int
-) -> Array:
-    block = without_faults(replace(block, y=None)) if drop else block
-    check_block(block, start, names, drop)
-    with np.errstate(over="ignore", invalid="ignore"):
-        scores = block.X @ coef.T + intercept
-        scores = scores[:, 0] if scores.ndim == 2 and scores.shape[1] == 1 else scores
-        return np.asarray(link(scores if block.exposure is None else scores + np.log(block.exposure)))

@@ -9,22 +9,21 @@ from __future__ import annotations
 __all__ = ['fit_along', 'fit_groups']
 
 # %% ../../nbs/07_estimators/745_many.ipynb #10e3d538
-import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from ..diagnostics.findings import needs_no_warning
-from .base import RobustEstimator, check_offsets
+from .base import RobustEstimator
+from .parts import PartResults, record, unfitted_parts
+from .stacking import fit_together, stacks_of
+from .surveying import check_offsets
 from ..families.gaussian import Gaussian
-from ..fit.pipeline import FEW_OUTLIERS, fit_task
-from ..inference.errors import stack_covariances
-from ..inference.meats import ALONE
+from ..fit import pipeline
+from ..hints import Dataset, TableLike
 from ..inputs.converting import convert
 from ..inputs.formula import Recipe
 from ..inputs.names import distinct_names
@@ -38,23 +37,18 @@ from robust_regression.inputs.splitting import (
     shared_recipe,
 )
 from ..rows.blocks import Array, Block, MemorySource
-from ..rows.survey import RowError, generator, order_keys, sorted_classes, survey
+from ..rows.survey import RowError, generator, sorted_classes, survey
 from ..rows.tiles import missing_rows
-from robust_regression.selection.settings import (
-    LARGEST_VALUE,
-    MOST_SUBSETS,
-    SMALL_COLUMNS,
-    SMALL_ROWS,
-    most_corrupted,
-)
-from ..selection.stack import Stack, select_stack
+from ..selection.settings import SMALL_COLUMNS
 
 # %% ../../nbs/07_estimators/745_many.ipynb #faca0d84
 @dataclass(frozen=True)
-class _Fitter:
-    model: Any
+class _PartFitter:
+    """The kernel that fits the parts in a frame, given their numbers of rows."""
+
+    model: RobustEstimator
     recipe: Recipe
-    classes: list[Any]
+    classes: list[Hashable]
     seed: int
 
     @property
@@ -62,135 +56,77 @@ class _Fitter:
         return bool(self.model.fit_intercept and self.recipe.intercept)
 
     @property
-    def axes(self) -> dict[str, Any]:
-        terms = {"term": distinct_names(["Intercept", *self.recipe.names]) if self.intercept else self.recipe.names}
-        return {"class": self.classes} | terms if len(self.classes) > 2 else terms
+    def axes(self) -> dict[str, Sequence[Hashable]]:
+        """The labels along each axis of one part's coefficients."""
+        terms = distinct_names(["Intercept", *self.recipe.names]) if self.intercept else self.recipe.names
+        return {"class": self.classes, "term": terms} if len(self.classes) > 2 else {"term": terms}
+
+    @property
+    def can_stack(self) -> bool:
+        model = self.model
+        is_default = model.solver != "accelerated" and model.contamination != "auto" and model.method == "auto"
+        is_narrow = len(self.axes["term"]) <= SMALL_COLUMNS
+        return model._family() == Gaussian() and not model.alpha and is_default and is_narrow
 
     def __call__(self, frame: pd.DataFrame, lengths: Array) -> dict[str, Array]:
-        count, shape = len(lengths), [len(lengths), *map(len, self.axes.values())]
-        found = {"coef": np.full(shape, np.nan), "se": np.full(shape, np.nan), "passed": np.zeros(count, bool)}
-        found |= {"removed": np.full(count, np.nan), "rows": np.zeros(count, int), "doubts": np.zeros(count, int)}
-        found |= {"reason": np.zeros(count, "<U13"), "weight": np.zeros(len(frame))}
-        if not len(frame):
-            return found
-        with np.errstate(all="ignore"):
-            block, part = (
-                convert(self.recipe, True, bool(self.classes), frame, True),
-                np.repeat(np.arange(count), lengths),
-            )
-            rows = np.flatnonzero(~missing_rows(block))
-            sizes = found["rows"] = np.bincount(part[rows], minlength=count)
-            firsts = np.cumsum(sizes) - sizes
-            found["reason"][sizes <= (2 if self.model.alpha else shape[-1])] = "too short"
-            found["reason"][sizes == 0] = "empty"
-            left = found["reason"] == ""
-            for parts in _stacks(self, np.flatnonzero(left), sizes):
-                places = rows[np.minimum(firsts[parts, None] + np.arange(sizes[parts].max()), len(rows) - 1)]
-                left[_together(self, found, block, parts, places)] = False
-        for number in np.flatnonzero(left).tolist():
-            _alone(self, found, number, block, rows[firsts[number] : firsts[number] + sizes[number]])
-        return found
+        results = unfitted_parts(len(lengths), [len(labels) for labels in self.axes.values()], len(frame))
+        if len(frame):
+            _fit_parts(self, results, frame, lengths)
+        return results.by_name()
 
 # %% ../../nbs/07_estimators/745_many.ipynb #20cffb05
-def _stacks(fitter: _Fitter, parts: Array, sizes: Array) -> Iterator[Array]:
-    """The small least squares problems, in batches with similar numbers of rows."""
-    model, width = fitter.model, len(fitter.axes["term"])
-    plain = (
-        not model.alpha and model.solver != "accelerated" and model.contamination != "auto" and model.method == "auto"
-    )
-    if model._family() != Gaussian() or not plain or width > SMALL_COLUMNS:
-        return
-    parts = parts[sizes[parts] <= SMALL_ROWS]
-    kinds = np.ceil(np.log2(sizes[parts] / SMALL_ROWS))
-    for kind in np.unique(kinds):
-        alike = parts[kinds == kind]
-        each = 2**20 // (sizes[alike].max() * min(8 * 2**width, MOST_SUBSETS)) + 1
-        yield from np.array_split(alike, math.ceil(len(alike) / each))
-
-
-def _standardised(values: Array, sizes: Array, centred: bool) -> tuple[Array, Array, Array]:
-    """Columns of padded tables in robust units, with their centres and scales."""
-    present, middles = (np.arange(values.shape[1]) < sizes[:, None])[..., None], ((sizes - 1) // 2)[:, None, None]
-    medians = np.take_along_axis(np.sort(np.where(present, values, np.inf), axis=1), middles, 1)
-    centre = medians if centred else np.zeros_like(medians)
-    values = np.where(present, values - centre, 0)
-    deviations = np.sort(np.where(values, abs(values), np.inf), axis=1)
-    scale = np.take_along_axis(deviations, np.maximum(np.count_nonzero(values, axis=1, keepdims=True) - 1, 0) // 2, 1)
-    scale = np.where(scale < np.inf, scale, 1.0)
-    return values / scale, centre[:, 0], scale[:, 0]
-
-# %% ../../nbs/07_estimators/745_many.ipynb #3adb8527
-def _together(fitter: _Fitter, found: dict[str, Array], block: Block, parts: Array, places: Array) -> Array:
-    """Fit some parts as a stack, and return the results of those that need no ordinary fit."""
-    sizes, first = found["rows"][parts], int(fitter.intercept)
-    values = np.dstack([block.X[places], cast("Array", block.y)[places]]).astype(float)
-    values, centre, scale = _standardised(values, sizes, fitter.intercept)
-    tame = (abs(values) < LARGEST_VALUE).all(axis=(1, 2))
-    values[~tame] = 0
-    present = np.arange(places.shape[1]) < sizes[:, None]
-    values = np.dstack([present, values]) if fitter.intercept else values
-    # A single fit puts its rows in this order too.
-    order = np.argsort(np.where(present, order_keys(values[..., :-1], values[..., -1]), np.inf), kind="stable")
-    values, places = np.take_along_axis(values, order[..., None], 1), np.take_along_axis(places, order, 1)
-    stack, bound = Stack(np.ascontiguousarray(values[..., :-1]), values[..., -1], sizes), fitter.model.contamination
-    fits, cutoff, gross = select_stack(stack, bound)
-    effects = np.eye(stack.Z.shape[2]) * np.column_stack([np.ones((len(parts), first)), 1 / scale[:, :-1]])[:, None]
-    effects[:, :first, first:] = -(centre / scale)[:, None, :-1]
-    coef = (effects @ fits.theta[..., None])[..., 0] * scale[:, -1:]
-    coef[:, :first] += centre[:, -1:]
-    errors = np.sqrt(np.sum(effects @ stack_covariances(stack, fits, cutoff) * effects, axis=2)) * scale[:, -1:]
-    passed = gross <= (most_corrupted(bound, sizes) if bound else FEW_OUTLIERS)
-    done = fits.regular & tame & np.isfinite(errors).all(axis=1)
-    if bound:
-        done &= passed & needs_no_warning(stack, fits, bound)
-    else:
-        done &= fits.leverage.max(axis=1) < ALONE
-    columns = {"coef": coef, "se": errors, "passed": passed, "removed": 1 - fits.kept.sum(axis=1) / sizes}
-    for name, column in columns.items():
-        found[name][parts[done]] = column[done]
-    found["weight"][places[done][fits.kept[done]]] = 1
-    return np.asarray(parts[done])
-
-# %% ../../nbs/07_estimators/745_many.ipynb #632e175c
-def _alone(fitter: _Fitter, found: dict[str, Array], number: int, block: Block, rows: Array) -> None:
-    own, rng, first = block[rows], generator(fitter.seed), 0 if fitter.intercept else 1
+def _fit_alone(fitter: _PartFitter, results: PartResults, part: int, block: Block, rows: Array) -> None:
+    own = block[rows]
     if fitter.classes and len(pd.unique(own.y)) < len(fitter.classes):
-        found["reason"][number] = "missing class"
+        results.reason[part] = "missing class"
         return
+    rng = generator(fitter.seed)
+    family = fitter.model._family()
     try:
-        family = fitter.model._family()
-        surveyed = survey(MemorySource(own), rng, family.target, fitter.intercept, exposure_power=family.exposure_power)
-        task = fitter.model._task(surveyed, fitter.model.contamination, rng)
-        result, weight_of = fit_task(task, Design(own.X.shape[1]))
+        found = survey(MemorySource(own), rng, family.target, fitter.intercept, exposure_power=family.exposure_power)
+        fitted = pipeline.fit(found, fitter.model._specification(Design(own.X.shape[1]), rng))
+        record(results, part, fitted.result)
     except (ValueError, np.linalg.LinAlgError) as error:
-        found["reason"][number] = "bad value" if isinstance(error, RowError) else "failed"
+        results.reason[part] = "bad value" if isinstance(error, RowError) else "failed"
         return
-    errors = np.full(result.table.shape, np.nan) if result.errors.values is None else result.errors.values.copy()
-    unfixed = np.isnan(errors) & (result.errors.values is not None)
-    # A constant column cannot be told from the intercept, unless it is zero.
-    unfixed[:, 0] |= fitter.intercept & (unfixed[:, 1:] & (result.units.centre != 0)).any(axis=1)
-    for name, values in ("coef", result.table), ("se", errors):
-        found[name][number] = np.where(unfixed, np.nan, values)[:, first:].reshape(found[name].shape[1:])
-    found["reason"][number] = "singular" if unfixed[:, first:].any() else ""
-    found["passed"][number], found["doubts"][number] = (
-        result.certificate.passed and not found["reason"][number],
-        len(result.doubts),
-    )
-    found["removed"][number], found["weight"][rows] = max(1 - result.kept.sum(), 0), task.survey.rows.map(weight_of)
+    results.weight[rows] = fitted.row_weights()
+
+
+def _fit_parts(fitter: _PartFitter, results: PartResults, frame: pd.DataFrame, lengths: Array) -> None:
+    width = len(fitter.axes["term"])
+    with np.errstate(all="ignore"):
+        block = convert(fitter.recipe, True, bool(fitter.classes), frame, True)
+    usable = np.flatnonzero(~missing_rows(block))
+    part_of_row = np.repeat(np.arange(len(lengths)), lengths)
+    sizes = np.bincount(part_of_row[usable], minlength=len(lengths))
+    starts = np.cumsum(sizes) - sizes
+    results.rows[:] = sizes
+    results.reason[sizes <= (2 if fitter.model.alpha else width)] = "too short"
+    results.reason[sizes == 0] = "empty"
+
+    waiting = results.reason == ""
+    for parts in stacks_of(np.flatnonzero(waiting), sizes, width) if fitter.can_stack else ():
+        padded = np.minimum(starts[parts, None] + np.arange(sizes[parts].max()), len(usable) - 1)
+        with np.errstate(all="ignore"):
+            done = fit_together(results, block, parts, usable[padded], fitter.intercept, fitter.model.contamination)
+        waiting[done] = False
+    for part in np.flatnonzero(waiting).tolist():
+        _fit_alone(fitter, results, part, block, usable[starts[part] : starts[part] + sizes[part]])
 
 # %% ../../nbs/07_estimators/745_many.ipynb #494fb809
-def _fitter(model: Any, table: Any, keys: list[Any]) -> _Fitter:
+def _part_fitter(model: RobustEstimator, table: TableLike, keys: list[Hashable]) -> _PartFitter:
     if not isinstance(model, RobustEstimator) or model.formula is None:
         raise ValueError(
             "The model must be an estimator of this package with a formula, such as "
             'RobustLinearRegression(formula="y ~ t").'
         )
-    model, rng = clone(model), model._check_arguments()
+    rng = model._check_arguments()
     if model._fills_cells():
         raise ValueError(
             "fit_along and fit_groups do not repair or impute values. Apply a CellCleaner to the table first."
         )
-    recipe, family = shared_recipe(table, model.formula, keys, model.contamination != 0), model._family()
+    recipe = shared_recipe(table, model.formula, keys, model.contamination != 0)
+    family = model._family()
     check_offsets(recipe, family)
     if recipe.effects:
         raise ValueError(
@@ -199,10 +135,10 @@ def _fitter(model: Any, table: Any, keys: list[Any]) -> _Fitter:
         )
     classes = sorted_classes(distinct_labels(table, recipe)).tolist() if family.target.labels else []
     seed = model.random_state if isinstance(model.random_state, Integral) else rng.integers(2**31)
-    return _Fitter(model, recipe, classes, int(seed))
+    return _PartFitter(clone(model), recipe, classes, int(seed))
 
 # %% ../../nbs/07_estimators/745_many.ipynb #93eb6a1d
-def fit_along(model: Any, dataset: Any, dim: Hashable) -> Any:
+def fit_along(model: RobustEstimator, dataset: Dataset, dim: Hashable) -> Dataset:
     """Fit a model to each cell of a grid, along one dimension.
 
     On Dask it is lazy, and reads each chunk once. Learning categories, splines or class labels from a lazy variable
@@ -237,11 +173,13 @@ def fit_along(model: Any, dataset: Any, dim: Hashable) -> Any:
     >>> print(fits.coef.sel(term="t").values.round(1))
     [1. 2.]
     """
-    fitter = _fitter(model, dataset := checked_grid(dataset, dim), [])
-    return along(dataset, dim, fitter.recipe, fitter, fitter.axes)
+    dataset = checked_grid(dataset, dim)
+    fitter = _part_fitter(model, dataset, [])
+    fits: Dataset = along(dataset, dim, fitter.recipe, fitter, fitter.axes)
+    return fits
 
 # %% ../../nbs/07_estimators/745_many.ipynb #b65012bd
-def fit_groups(model: Any, table: Any, by: Any) -> Any:
+def fit_groups(model: RobustEstimator, table: TableLike, by: Hashable | Sequence[Hashable]) -> pd.DataFrame:
     """Fit a model to each group of a table.
 
     On Dask it is lazy. Groups may span partitions, at the cost of one shuffle of the formula's columns, and each must
@@ -271,5 +209,6 @@ def fit_groups(model: Any, table: Any, by: Any) -> Any:
     [1.0, 1.0, 1.0]
     """
     keys = list(by) if isinstance(by, list | tuple) else [by]
-    fitter = _fitter(model, table := checked_table(table, keys), keys)
+    table = checked_table(table, keys)
+    fitter = _part_fitter(model, table, keys)
     return by_groups(table, keys, fitter.recipe, fitter, fitter.axes)

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MIGRATIONS', 'from_version_1', 'from_version_2']
+__all__ = ['MIGRATIONS', 'from_version_1', 'from_version_2', 'from_version_3']
 
 # %% ../../nbs/07_estimators/760_migration.ipynb #12d4cafc
 import re
@@ -190,5 +190,15 @@ def from_version_2(content: JsonObject) -> JsonObject:
         "units": {**file.section("units").content, "exposure_power": 0.0},
     }
 
+# %% ../../nbs/07_estimators/760_migration.ipynb #50662d96
+def from_version_3(content: JsonObject) -> JsonObject:
+    """The content of a version 3 file, as version 4."""
+    if content["estimator"] == "cells":
+        return content
+    fit = Section(content).section("fit")
+    rows = fit.integer("rows") * fit.array("shares")
+    removed = (rows - fit.integer("rows") * fit.array("kept")).clip(min=0)
+    return {**content, "counts": {"rows": rows.tolist(), "removed": removed.tolist()}, "sums": None}
 
-MIGRATIONS = {1: from_version_1, 2: from_version_2}  # Each leads from its version to the next.
+
+MIGRATIONS = {1: from_version_1, 2: from_version_2, 3: from_version_3}  # Each leads from its version to the next.

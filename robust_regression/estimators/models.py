@@ -173,7 +173,9 @@ class _LogRegressor(_Regressor):
         -------
         self
         """
-        return self._fit(X, y, sample_weight, exposure, clusters, sources, trusted)
+        return self._fit(
+            X, y, sample_weight=sample_weight, exposure=exposure, clusters=clusters, sources=sources, trusted=trusted
+        )
 
     def predict(self, X: TableLike, exposure: ColumnLike | None = None) -> PerRow:
         """Predict the mean.

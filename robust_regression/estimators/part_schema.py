@@ -15,7 +15,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..effects.fitter import Shifted
+from ..effects.moving import Shifted
 from .content import Section
 from ..families.base import Family
 from ..filtering.filters import LossScore, Pull, SketchScore, Slope

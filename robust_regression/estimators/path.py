@@ -6,31 +6,54 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['ContaminationPath', 'contamination_path']
+__all__ = ['TERMS_DRAWN', 'ContaminationPath', 'contamination_path']
 
 # %% ../../nbs/07_estimators/730_path.ipynb #13f1cccf
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 
-from ..effects.fitter import fit_absorbed
 from ..errors import printable
 from .base import RobustEstimator
+from .surveying import checked_columns, surveyed
 from ..filtering.filters import least_weight
-from ..fit.pipeline import fit_task
+from ..fit import pipeline
 from ..fit.result import FitResult
+from ..fit.specification import Specification
+from ..hints import Axes, ColumnLike, TableLike
+from ..report.coefficients import terms
 from ..report.plots import get_axes
-from ..report.summary import terms
-from ..rows.blocks import Source
+from ..rows.blocks import Array, Source
 from ..rows.sharing import share_passes
-from ..rows.tiles import HeldRows, Rows
+from ..rows.survey import Survey
+from ..rows.tiles import Rows
 
 # %% ../../nbs/07_estimators/730_path.ipynb #dfd3a7bb
+TERMS_DRAWN = 6
+
+
+def _draw_coefficients(effects: pd.DataFrame, ax: Axes) -> None:
+    shown = (effects.max() - effects.min()).nlargest(TERMS_DRAWN).index
+    lines = [ax.plot(effects.index, effects[term], "o-", ms=3)[0] for term in shown]
+    names = [printable(": ".join(map(str, term)) if isinstance(term, tuple) else term) for term in shown]
+    for text in ax.legend(lines, names, fontsize="small").get_texts():
+        text.set_parse_math(False)
+    ax.set(xlabel="contamination", ylabel="coefficient times its column's scale", title="Coefficients")
+
+
+def _draw_removed(removed: pd.Series, passed: pd.Series, ax: Axes) -> None:
+    ax.plot(removed.index, removed, "o-", ms=3, label="removed")
+    ax.plot(removed.index, removed.index, ":", c="grey", label="stated")
+    if not passed.all():
+        ax.plot(removed[~passed], "x", c="tab:red", ms=9, label="certificate failed")
+    ax.set(xlabel="contamination", ylabel="share of the weight", title="Rows removed")
+    ax.legend(fontsize="small")
+
+# %% ../../nbs/07_estimators/730_path.ipynb #e0f2166c
 @dataclass(frozen=True)
 class ContaminationPath:
     """Fits at several bounds. Each table is indexed by the bound.
@@ -61,7 +84,7 @@ class ContaminationPath:
     n_passes: int
     _effects: pd.DataFrame = field(repr=False)
 
-    def plot(self, axes: Any = None) -> Any:
+    def plot(self, axes: Sequence[Axes] | None = None) -> Array:
         """Draw the coefficients that move most, and the share removed.
 
         Parameters
@@ -73,32 +96,40 @@ class ContaminationPath:
         -------
         ndarray of axes
         """
-        left, right = axes = get_axes(axes, 2)
-        shown = (self._effects.max() - self._effects.min()).nlargest(6).index
-        lines = [left.plot(self._effects.index, self._effects[term], "o-", ms=3)[0] for term in shown]
-        names = [printable(": ".join(map(str, term)) if isinstance(term, tuple) else term) for term in shown]
-        for text in left.legend(lines, names, fontsize="small").get_texts():
-            text.set_parse_math(False)
-        left.set(xlabel="contamination", ylabel="coefficient times its column's scale", title="Coefficients")
-        right.plot(self.removed.index, self.removed, "o-", ms=3, label="removed")
-        right.plot(self.removed.index, self.removed.index, ":", c="grey", label="stated")
-        if not self.passed.all():
-            right.plot(self.removed[~self.passed], "x", c="tab:red", ms=9, label="certificate failed")
-        right.set(xlabel="contamination", ylabel="share of the weight", title="Rows removed")
-        right.legend(fontsize="small")
-        return axes
+        both: Array = get_axes(axes, 2)
+        _draw_coefficients(self._effects, both[0])
+        _draw_removed(self.removed, self.passed, both[1])
+        return both
 
-# %% ../../nbs/07_estimators/730_path.ipynb #e0f2166c
+# %% ../../nbs/07_estimators/730_path.ipynb #eb1232fe
+def _fit_at(bound: float, survey: Survey, specification: Specification, source: Source) -> FitResult:
+    survey = replace(survey, rows=Rows(source, survey.rows.units, survey.rows.count))
+    specification = replace(specification, contamination=bound, rng=copy.deepcopy(specification.rng))
+    return pipeline.fit(survey, specification).result
+
+
+def _column_scales(result: FitResult) -> pd.Series:
+    """The scale of each term's column. The intercept and absorbed effects have none."""
+    units = result.units
+    columns = units.levels.others(result.design.n_columns) if units.levels else np.arange(result.design.n_columns)
+    scales = np.full(result.table.shape, np.nan)
+    scales[:, 1 + columns] = units.scale
+    return terms(result, scales, "")
+
+
 def contamination_path(
     estimator: RobustEstimator,
-    X: Any,
-    y: Any = None,
+    X: TableLike,
+    y: ColumnLike | None = None,
     contaminations: Sequence[float] = (0, 0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3),
     *,
-    sample_weight: Any = None,
-    exposure: Any = None,
+    sample_weight: ColumnLike | None = None,
+    exposure: ColumnLike | None = None,
+    **fit_arguments: ColumnLike | None,
 ) -> ContaminationPath:
     """Fit at each of several bounds on the share of bad rows, sharing every pass.
+
+    Each fit is the one that the estimator's `fit` gives at that bound.
 
     Parameters
     ----------
@@ -108,6 +139,8 @@ def contamination_path(
         As for `fit`.
     contaminations : sequence of float
         The bounds to try.
+    **fit_arguments
+        Any other argument of the estimator's `fit`, such as `sources` or `trusted`.
 
     Returns
     -------
@@ -127,19 +160,15 @@ def contamination_path(
     bounds = pd.Index(sorted(set(contaminations)), float, name="contamination")
     if bounds.empty:
         raise ValueError("contaminations must hold at least one value.")
-    with estimator._surveyed(X, y, sample_weight, exposure, absorb=True) as (data, found, rng):
-
-        def fit(bound: float, source: Source) -> FitResult:
-            sample = HeldRows(found.sample.tile, found.sample.units)
-            own = replace(found, rows=Rows(source, found.rows.units, found.rows.count), sample=sample, whole=None)
-            fit = fit_absorbed if own.rows.units.levels else fit_task
-            return fit(estimator._task(own, bound, copy.deepcopy(rng)), data.design)[0]
-
-        fits = share_passes(data.source, [partial(fit, bound) for bound in bounds])
-    coef = pd.DataFrame([terms(each, each.table, "") for each in fits]).set_axis(bounds)
-    units, widths = found.rows.units, np.full(fits[0].table.shape, np.nan)
-    widths[:, 1 + units.levels.others(data.design.n_columns) if units.levels else slice(1, None)] = units.scale
-    scales = terms(fits[0], widths, "")
-    removed = pd.Series([max(1 - each.kept.sum(), 0) for each in fits], bounds, name="removed")
-    passed = pd.Series([each.certificate.passed for each in fits], bounds, name="passed")
-    return ContaminationPath(coef, removed, passed, data.source.passes.count, (coef * scales).dropna(axis=1))
+    columns = checked_columns(estimator, {"sample_weight": sample_weight, "exposure": exposure, **fit_arguments})
+    with surveyed(estimator, X, y, columns) as (data, survey, specification):
+        survey = replace(survey, whole=survey.whole and cache(survey.whole))
+        results = share_passes(data.source, [partial(_fit_at, bound, survey, specification) for bound in bounds])
+    coef = pd.DataFrame([terms(result, result.table, "") for result in results]).set_axis(bounds)
+    return ContaminationPath(
+        coef=coef,
+        removed=pd.Series([max(1 - result.kept.sum(), 0) for result in results], bounds, name="removed"),
+        passed=pd.Series([result.certificate.passed for result in results], bounds, name="passed"),
+        n_passes=data.source.passes.count,
+        _effects=(coef * _column_scales(results[0])).dropna(axis=1),
+    )

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
 from ..errors import RobustFitWarning
+from .maketables import Tabulated
 from .saving import write_model
 from .studying import Studying
 from ..fit.result import FitResult
@@ -37,7 +38,7 @@ from ..rows.survey import check_values
 from ..sources.verdicts import Sources, check_batch
 
 # %% ../../nbs/07_estimators/715_reporting.ipynb #2a61c67e
-class Reporting(Studying):
+class Reporting(Studying, Tabulated):
     """Tables, tests, intervals, pictures and saving."""
 
     def _checked(self) -> FitResult:
@@ -136,7 +137,7 @@ class Reporting(Studying):
             With `prediction`, `lower` and `upper`. A Dataset for xarray, and lazy for Dask.
         """
         weight = self._precisions(X, sample_weight, needed=False)
-        with self._reopened(X, exposure=exposure, weight=weight) as data:
+        with self._reopened(X, columns={"exposure": exposure, "sample_weight": weight}) as data:
             return intervals(self._checked(), data, level, kind, drop=self.missing != "raise")
 
     def flagged(
@@ -162,9 +163,8 @@ class Reporting(Studying):
             such as the logarithm of 0, has the reason `unusable`. A row with a missing value is not listed. Lazy for
             Dask input.
         """
-        weight = self._precisions(X, sample_weight)
-        keys = self._knowledge(X, sources)
-        with self._reopened(X, y, exposure, target=True, weight=weight, mark=True, **keys) as data:
+        columns = self._judged_by(X, exposure, sample_weight, sources)
+        with self._reopened(X, y, columns, target=True, mark=True) as data:
             return flagged_rows(self._checked(), data)
 
     def annotate(
@@ -192,9 +192,8 @@ class Reporting(Studying):
             With `weight`, `prediction`, `residual`, `leverage` and `suspicion`. With `missing="drop"`, `reason` says
             why a row is flagged or cannot be used. A data frame for arrays, a Dataset for xarray, and lazy for Dask.
         """
-        weight = self._precisions(X, sample_weight)
-        keys = self._knowledge(X, sources)
-        with self._reopened(X, y, exposure, target=True, weight=weight, whole=True, **keys) as data:
+        columns = self._judged_by(X, exposure, sample_weight, sources)
+        with self._reopened(X, y, columns, target=True, whole=True) as data:
             predict = self._kernel(self._link())
             notes_for = partial(row_notes, self._checked(), predict, self.missing != "raise")
             empty_notes = notes_for(self._no_rows(), 0)
@@ -235,7 +234,8 @@ class Reporting(Studying):
             weight = self._precisions(X, sample_weight)
         else:
             weight = self._column_for("sample_weight", X, sample_weight)
-        with self._reopened(X, y, exposure, target=True, weight=weight, sources=sources) as data:
+        columns = {"exposure": exposure, "sample_weight": weight, "sources": sources}
+        with self._reopened(X, y, columns, target=True, repair=False) as data:
             check_values(data.source, result.design.names, self.missing != "raise")
             data.source.then(partial(usable, result))
             return check_batch(learnt, result.family.smooth, result.units, result.design, data.source)
@@ -264,7 +264,7 @@ class Reporting(Studying):
     def _score(
         self, X: TableLike, y: ColumnLike | None, sample_weight: ColumnLike | None, exposure: ColumnLike | None = None
     ) -> float:
-        with self._reopened(X, y, exposure, target=True, weight=sample_weight) as data:
+        with self._reopened(X, y, {"exposure": exposure, "sample_weight": sample_weight}, target=True) as data:
             return score_of(self._checked(), self._kernel(self._link()), data.source)
 
     def score(self, X: TableLike, y: ColumnLike | None = None, sample_weight: ColumnLike | None = None) -> float:
@@ -305,9 +305,8 @@ class Reporting(Studying):
         ndarray of axes
             Those given. Otherwise the first three, and `axes[0].figure.axes` has all five.
         """
-        weight = self._precisions(X, sample_weight)
-        keys = self._knowledge(X, sources)
-        with self._reopened(X, y, exposure, target=True, weight=weight, **keys) as data:
+        columns = self._judged_by(X, exposure, sample_weight, sources)
+        with self._reopened(X, y, columns, target=True) as data:
             return plot_fit(self._checked(), data.source, axes)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -6,11 +6,10 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['FitResult']
+__all__ = ['tile_labels', 'FitResult']
 
 # %% ../../nbs/05_fit/580_result.ipynb #95f424ce
-import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from ..diagnostics.comparison import Stakes
 from ..families.base import Family
@@ -18,6 +17,8 @@ from ..filtering.weights import Weights
 from ..inference.errors import Errors
 from ..inference.scatter import Scatter
 from ..inputs.outputs import Design
+from ..problem.observer import RowCounts
+from ..problem.sums import FitSums
 from ..rows.blocks import Array
 from ..rows.tiles import Units
 from ..solvers.certificate import Certificate
@@ -25,67 +26,86 @@ from ..sources.verdicts import FromSources, Sources
 from ..spectral.moments import Frame
 
 # %% ../../nbs/05_fit/580_result.ipynb #8d0c4580
-@dataclass(frozen=True)
+def tile_labels(design: Design, units: Units) -> list[str]:
+    """The names of a tile's columns, which leave out an absorbed factor's."""
+    names = design.labels
+    if not units.levels:
+        return names
+    return [names[column] for column in units.levels.others(len(names))]
+
+
+@dataclass(frozen=True, kw_only=True)
 class FitResult:
     """A finished fit. Tables have a row for each class or one row, and hold the intercept and then the coefficients."""
 
+    # The model.
     design: Design
     units: Units
     family: Family
-    theta: Array
-    weights: Weights
-    geometry: Frame  # Whitens the kept rows, which gives leverages.
-    table: Array
-    weight_kind: str  # Empty if there were no weights.
-    plain: Array | None
-    plain_rows: int
     contamination: float
     alpha: float
+    weight_kind: str  # Empty if there were no weights.
+    theta: Array
+    table: Array
+
+    # The rows. With sources, the counts leave out the sources that were removed.
+    weights: Weights
+    sources: Sources | None
+    trusted: Array | None  # The `row_keys` of the trusted rows, if no column marks them.
     rows: int
     missing: int
-    shares: Array  # Each class's share of the rows.
+    counts: RowCounts
+    shares: Array  # Each class's share of the weight.
     kept: Array  # The same, for the weight that it kept.
-    iterations: int
-    certificate: Certificate
-    stakes: Stakes
     emptied: list[tuple[str, float]]
-    doubts: list[str]
+    geometry: Frame  # Whitens the kept rows, which gives leverages.
 
+    # Uncertainty.
+    errors: Errors
+    sums: FitSums | None
+    influence: Frame | None  # Whitens the sum of the kept rows' Hessians: each row's pull on its own prediction.
+    scatter: Scatter | None
+    explained: float
+    noise: float | None
+
+    # The check, and the comparison with other fits.
+    certificate: Certificate
     failure: str  # Why the certificate failed, if it did.
+    constants: dict[str, float] | None  # Those that method="paper" estimated.
+    plain: Array | None
+    plain_rows: int
+    stakes: Stakes
+    totals: Array | None  # The fitted total and the observed one.
     alternative: Array | None  # The table of a fit that the data support about as well.
     suggestion: str  # What the model lacks, if anything.
-    constants: dict[str, float] | None  # Those that method="paper" estimated.
-    # These are measured once the kept rows and the coefficients are final.
-    errors: Errors = field(default_factory=lambda: Errors(None, ""))
-    influence: Frame | None = None  # Whitens the sum of the kept rows' Hessians: each row's pull on its own prediction.
-    scatter: Scatter | None = None
-    explained: float = math.nan
-    noise: float | None = None
-    totals: Array | None = None  # The fitted total and the observed one.
-    passes: int = 0
-    sources: Sources | None = None  # With these, `rows` and `kept` count only the sources that stayed.
-    trusted: Array | None = None  # The `row_keys` of the trusted rows, if no column marks them.
+    doubts: list[str]
+
+    # The cost.
+    iterations: int
+    passes: int
 
     @property
     def all_weights(self) -> Weights:
         """The weights, times a step that removes the bad sources."""
-        return self.weights if self.sources is None else Weights((self.weights, FromSources(self.sources.removed)))
+        if self.sources is None:
+            return self.weights
+        return Weights((self.weights, FromSources(self.sources.removed)))
 
     @property
     def n_shown(self) -> int:
         """The number of columns before the effects that follow a formula's bar."""
         recipe = self.design.recipe
-        return (
-            min(recipe.coded[name] for name in recipe.effects) if recipe and recipe.effects else self.design.n_columns
-        )
+        if not (recipe and recipe.effects):
+            return self.design.n_columns
+        return min(recipe.coded[name] for name in recipe.effects)
 
     @property
     def shown(self) -> slice:
         """The entries of a row of `table` that are reported. Effects after a bar include the intercept."""
-        return slice(int(not self.units.intercept or self.n_shown < self.design.n_columns), self.n_shown + 1)
+        shows_intercept = self.units.intercept and self.n_shown == self.design.n_columns
+        return slice(0 if shows_intercept else 1, self.n_shown + 1)
 
     @property
     def labels(self) -> list[str]:
-        """The names of a tile's columns, which leave out an absorbed factor's."""
-        names, levels = self.design.labels, self.units.levels
-        return [names[column] for column in levels.others(len(names))] if levels else names
+        """The names of a tile's columns."""
+        return tile_labels(self.design, self.units)

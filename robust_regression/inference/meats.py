@@ -30,7 +30,7 @@ from robust_regression.inference.clusters import (
 from .coefficients import variances_of
 from .contributions import Contributions, Contributor, contributor_of, kept_mass
 from ..numerics import ratio
-from ..problem.observer import sums_at
+from ..problem.observer import observed_at
 from ..problem.task import Task
 from ..rows.blocks import Array
 from ..rows.tiles import Tile, Units
@@ -127,7 +127,7 @@ RARE = 100  # Fewer rows than this in a level need their own leverages.
 def _has_rare_level(point: Point, units: Units, mass: float) -> bool:
     """Whether a column is zero in all but a few rows, or the indicators' reference level has only a few."""
     rare = max(RARE, math.sqrt(mass))  # In a long table, one sampled row of such a level would stand for too many.
-    counts = sums_at(point).present_kept
+    counts = observed_at(point).present_kept
     if ((counts > 0) & (counts < rare)).any():
         return True
     dummies = np.flatnonzero(units.indicators)
@@ -186,7 +186,7 @@ def _clustered_sums(contributor: Contributor, indicator_columns: Array, tile: Ti
     rows = contributor(tile)
     singleton = _is_singleton(contributor, rows)
     others = rows.tile[~singleton]
-    ways = [way for way in (others.cluster, others.second_cluster) if way is not None]
+    ways = [way for way in (others.roles.cluster, others.roles.second_cluster) if way is not None]
     gradients = weighted(rows.weight, rows.gradients)[~singleton]
     variance_parts = weighted(rows.weight, rows.variance_parts)[~singleton]
     if contributor.level_masses is None:
@@ -232,7 +232,7 @@ def clustered_meat(task: Task, point: Point, contributor: Contributor) -> Meat:
 def meat_of(task: Task, point: Point, effects: Array) -> Meat:
     """The meat that suits a task's rows. It costs at most one pass."""
     contributor = contributor_of(task, point, effects)
-    if task.survey.sample.tile.cluster is not None:
+    if task.survey.sample.tile.roles.cluster is not None:
         return clustered_meat(task, point, contributor)
     if _needs_every_leverage(task, point):
         return hc3_meat(task, point, contributor)

@@ -17,9 +17,9 @@ import numpy as np
 from scipy import special
 from scipy.special import ndtr, ndtri, stdtrit
 
-from ..losses import precision_of
 from ..problem.task import Task
 from ..rows.blocks import Array, Matrix
+from ..rows.precisions import judging_precision
 from ..rows.tiles import Tile
 from ..selection.scores import LEAST_VARIANCE
 from ..solvers.objective import Point
@@ -95,7 +95,7 @@ def _pearson_residuals(task: Task, point: Point, tile: Tile) -> Array:
     family = task.family
     prediction = tile.predict(point.theta)
     mean = family.mean(np.clip(prediction, -MOST_PREDICTION, MOST_PREDICTION))
-    variance = family.variance(mean) / precision_of(tile.y)
+    variance = family.variance(mean) / judging_precision(tile.y)
     inflation = task.kept_rows(point) / task.residual_freedom(point)
     return np.asarray(family.residual(prediction, tile.y) * np.sqrt(inflation / variance))
 

@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..effects.fitter import newton_step, sums_by_level
+from ..effects.newton import newton_step, sums_by_level
 from ..filtering.weights import Weights
 from ..inference.coefficients import coefficient_table, effects_of
 from ..inference.contributions import kept_mass
@@ -103,8 +103,8 @@ class Deletion:
 
     def group_sums(self, chosen: Array, tile: Tile) -> GroupSums:
         """The whitened Hessian and gradient of each chosen group."""
-        tile = tile[is_among(cast("Array", tile.group), chosen)]
-        codes, labels = pd.factorize(tile.group)
+        tile = tile[is_among(cast("Array", tile.roles.group), chosen)]
+        codes, labels = pd.factorize(tile.roles.group)
         terms = self._terms(tile)
         hessians = _group_hessians(terms, codes, len(labels))
         gradients = membership(codes, len(labels)) @ np.einsum("ik,ikj->ij", terms.slopes, terms.features)
@@ -144,7 +144,7 @@ def deletion_of(refit: Refit, entries: Array, exact: bool) -> Deletion:
         root[0] = 0  # The absorbed effects include the intercept.
         masses = levels.masses
         if exact and 0 < other_levels(levels) <= EXACT_LEVELS:
-            inverse = inverse_of(sums_by_level(task, point.theta, point.weights).hessian, levels)
+            inverse = inverse_of(sums_by_level(task, point.theta, point.weights).effects_hessian, levels)
     effects = effects_of(task.family, task.rows.units, root)[entries].T
     return Deletion(task.family.loss, point.theta, point.weights, root, effects, masses, inverse)
 
@@ -153,7 +153,7 @@ MOST_HESSIAN_VALUES = 2**23  # 64 MB.
 
 
 def _labels_in(tile: Tile) -> GroupSums:
-    return GroupSums([(pd.unique(cast("Array", tile.group)[tile.weight > 0]), {})])
+    return GroupSums([(pd.unique(cast("Array", tile.roles.group)[tile.weight > 0]), {})])
 
 
 def group_labels(refit: Refit) -> Array:
@@ -182,7 +182,7 @@ def refitted_changes(refit: Refit, entries: Array, labels: Array) -> Array:
     changes = []
     for place in range(len(labels)):
         without_group = refit.leaving_out(labels[place : place + 1])
-        theta = newton_step(without_group, point.theta, point.weights)[1]
+        theta = newton_step(without_group, point.theta, point.weights).theta
         change = coefficient_table(task.family, task.rows.units, theta).ravel() - refit.coefficients
         unfixed = (theta == 0) & (point.theta != 0)  # The step sets a coefficient that no row fixes to zero.
         changes.append(np.where(unfixed, np.nan, change))

@@ -6,36 +6,32 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MOST_COPIED', 'MOST_EXACT', 'LeftOut', 'Refit', 'refit_of']
+__all__ = ['MOST_COPIED', 'ROW_COST', 'MOST_EXACT', 'ROUNDING_LOSS', 'LeftOut', 'Refit', 'refit_of']
 
 # %% ../../nbs/05_influence/595_refitting.ipynb #43a0be1b
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
 
-from ..effects.fitter import carried, exactly, moved
-from ..filtering.weights import Weights
+from ..fit import pipeline
 from ..fit.result import FitResult
+from ..fit.specification import Specification
 from ..inference.coefficients import coefficient_table
 from ..inference.errors import Errors, standard_errors
-from ..problem.observer import summer_of
+from ..problem.solution import Solution
 from ..problem.task import Task
 from ..rows.blocks import Array, Block, MemorySource, Source
 from ..rows.groups import is_among
 from ..rows.survey import Survey, draw_positions, generator, sample_size, take
 from ..rows.tiles import HeldRows, Rows
-from ..solvers.erm import minimise
 from ..solvers.objective import Point
 from ..sources.verdicts import FromSources
-from ..steps.balance import with_class_weights
+from ..steps.fitter import Fitter
+from ..steps.selector import KnownRows
 
 # %% ../../nbs/05_influence/595_refitting.ipynb #e4d64ee9
-MOST_COPIED = 2**21  # A table with fewer values is read once, since it may be refitted hundreds of times.
-MOST_EXACT = 1_000_000  # Past this, leverages for the standard errors come from the sample, which saves a pass.
-
-
 @dataclass(frozen=True, eq=False)
 class LeftOut:
     """Marks the rows of removed sources, and the dropped rows: by position, or by label if rows are in groups."""
@@ -44,19 +40,30 @@ class LeftOut:
     dropped: Array
 
     def __call__(self, block: Block, start: int) -> Array:
-        if block.group is not None:
-            return np.asarray(self.sources.marks(block) | is_among(block.group, self.dropped))
-        marks, own = self.sources.marks(block), self.dropped.astype(np.intp) - start
-        marks[own[(own >= 0) & (own < len(block))]] = True
+        marks = self.sources.marks(block)
+        if block.roles.group is not None:
+            return np.asarray(marks | is_among(block.roles.group, self.dropped))
+        rows = self.dropped.astype(np.intp) - start
+        marks[rows[(rows >= 0) & (rows < len(block))]] = True
         return marks
 
 
 @dataclass(frozen=True, eq=False)
 class Refit:
-    """A fit at its minimum. Its coefficients leave out any absorbed effects."""
+    """A fit at its minimum, and the fitter that repeats it. Its coefficients leave out any absorbed effects."""
 
-    task: Task
-    point: Point
+    fitter: Fitter
+    solution: Solution
+
+    @property
+    def task(self) -> Task:
+        """The rows and the model."""
+        return self.solution.task
+
+    @property
+    def point(self) -> Point:
+        """The minimum."""
+        return self.solution.point
 
     @cached_property
     def coefficients(self) -> Array:
@@ -70,60 +77,69 @@ class Refit:
 
     def leaving_out(self, dropped: Array) -> Task:
         """The task without some rows or groups."""
-        survey, units = self.task.survey, self.task.rows.units
-        units = replace(units, left_out=replace(cast("LeftOut", units.left_out), dropped=dropped))
-        return replace(self.task, survey=replace(survey, rows=Rows(survey.rows.source, units, survey.rows.count)))
+        survey = self.task.survey
+        units = self.task.rows.units
+        left_out = replace(cast("LeftOut", units.left_out), dropped=dropped)
+        rows = Rows(survey.rows.source, replace(units, left_out=left_out), survey.rows.count)
+        return replace(self.task, survey=replace(survey, rows=rows))
 
     def without(self, dropped: Array) -> Refit:
         """The fit without some rows or groups."""
-        return _solved(self.leaving_out(dropped), self.point.theta, self.point.weights)
+        return Refit(self.fitter, self.fitter.refit(self.leaving_out(dropped), self.point.theta, self.point.weights))
+
+# %% ../../nbs/05_influence/595_refitting.ipynb #18f7a996
+MOST_COPIED = 2**21  # A table with fewer values is read once, since it may be refitted hundreds of times.
+ROW_COST = 10  # In values, for what else is held of a row.
+MOST_EXACT = 1_000_000  # Past this, leverages for the standard errors come from the sample, which saves a pass.
 
 
-def _solved(task: Task, theta: Array, weights: Weights) -> Refit:
-    if before := task.rows.units.levels:
-        levels, theta = exactly(task, theta, weights)
-        task, weights = moved(task, levels), carried(weights, before, levels)
-    summer = None if task.survey.weight_kind else summer_of(task, weights(task.survey.sample.tile))
-    point = task.objective(task.rows, task.family.loss, observer=summer).at(theta, weights)
-    return Refit(task, point if before else minimise(point, task.family.tolerance).checked())
+def _survey_of(result: FitResult, source: Source, weight_kind: str) -> Survey:
+    if source.lengths is None:
+        source.reduce(lambda block, start: 0)  # A pass learns the lengths.
+    length = sum(source.lengths or [])
+    width = len(result.labels)
+    if length * (width + ROW_COST) <= MOST_COPIED:
+        source = MemorySource(take(source, np.arange(length)).with_roles(position=None))
+    removed_sources = FromSources(result.sources.removed if result.sources else np.empty(0))
+    guarded = result.units.guarded or length > result.rows
+    units = replace(result.units, left_out=LeftOut(removed_sources, np.empty(0)), guarded=guarded)
+
+    tile = units.tile(take(source, draw_positions(length, sample_size(width, False), generator(0))))
+    tile = tile[tile.weight > 0]
+    tile = replace(tile, weight=tile.weight / tile.weight.mean()).with_roles(source=None)
+    if weight_kind not in ("sampling", "frequency"):
+        # Sampling weights get exact leverages, and precisions are already part of the rows.
+        weight_kind = "sampling" if length <= MOST_EXACT else ""
+    return Survey(
+        rows=Rows(source, units, result.rows),
+        sample=HeldRows(tile, units),
+        complete=False,
+        missing=0,
+        shares=None if units.classes is None else result.shares,
+        weight_kind=weight_kind,
+    )
+
+# %% ../../nbs/05_influence/595_refitting.ipynb #121063d5
+ROUNDING_LOSS = 1e-9  # For a fit that is exact.
 
 
-def refit_of(result: FitResult, source: Source, standardize: bool, class_weight: object, weight_kind: str) -> Refit:
+def refit_of(result: FitResult, source: Source, specification: Specification, weight_kind: str) -> Refit:
     """Rebuild a finished fit on its rows, so that it can be refitted without some of them."""
     if result.errors.values is None:
         raise ValueError(f"This needs a fit that has standard errors. {result.errors.note}")
-    if source.lengths is None:
-        source.reduce(lambda block, start: 0)
-    length, width = sum(source.lengths or []), len(result.labels)
-    if length * (width + 10) <= MOST_COPIED:
-        source = MemorySource(replace(take(source, np.arange(length)), position=None))
-    left_out = LeftOut(FromSources(result.sources.removed if result.sources else np.empty(0)), np.empty(0))
-    units = replace(result.units, left_out=left_out, guarded=result.units.guarded or length > result.rows)
-    tile = units.tile(take(source, draw_positions(length, sample_size(width, False), generator(0))))
-    tile = tile[tile.weight > 0]
-    sample = HeldRows(replace(tile, weight=tile.weight / tile.weight.mean()), units)
-    # Sampling weights get exact leverages, and precisions are already part of the rows.
-    unweighted = "" if length > MOST_EXACT else "sampling"
-    kind = weight_kind if weight_kind in ("sampling", "frequency") else unweighted
-    survey = Survey(
-        Rows(source, units, result.rows), sample, False, 0, result.shares if units.classes is not None else None, kind
+    as_fitted = replace(
+        specification,
+        selector=partial(KnownRows, result.theta, result.weights),
+        contamination=result.contamination,
+        alpha=result.alpha,
+        solver="filter",
+        rng=generator(0),
     )
-    task = Task(
-        survey,
-        result.family,
-        result.contamination,
-        result.alpha,
-        standardize,
-        "filter",
-        generator(0),
-        0.0,
-        class_weight,
-    )
-    refit = _solved(with_class_weights(task, result.kept), result.theta, result.weights)
-    change = refit.point.theta - result.theta
-    moves = change @ refit.point.curvature.times(change) * result.rows > 2 * refit.point.loss + 1e-9
-    if moves:
+    fitted = pipeline.fit(_survey_of(result, source, weight_kind), as_fitted)
+    point = fitted.solution.point
+    change = point.theta - result.theta
+    if result.rows * change @ point.curvature.times(change) > 2 * point.loss + ROUNDING_LOSS:
         raise ValueError(
             "These rows do not give the coefficients of the fit. Pass the rows that the model was fitted to."
         )
-    return refit
+    return Refit(fitted.outcome.fitter, fitted.solution)

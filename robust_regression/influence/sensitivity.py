@@ -113,7 +113,7 @@ class Search:
         self.start = start
         self.entry = entry
         self.labels: Array | None = None
-        if start.task.survey.sample.tile.group is None:
+        if start.task.survey.sample.tile.roles.group is None:
             self.units = min(rows.count, sum(rows.source.lengths or []))
             nothing: Array = np.empty(0, int)
         else:

@@ -273,16 +273,11 @@ def _with_roles(X: Any, given: dict[str, Any]) -> dict[str, Any]:
     return {name: given[name] for name in ROLE_OF_ARGUMENT if given.get(name) is not None}
 
 
-def _by_position(values: tuple[Any, ...]) -> dict[str, Any]:
-    """Name the columns that a caller passed by position."""
-    return dict(zip(("sample_weight", "exposure", "clusters", "sources", "trusted", "by"), values, strict=False))
-
-
 @contextmanager
 def open_input(
     X: Any,
     y: Any = None,
-    *positional: Any,
+    *,
     passes: Passes | None = None,
     options: Options | None = None,
     **columns: Any,
@@ -291,7 +286,7 @@ def open_input(
     passes = passes or Passes()
     options = options or Options()
     formula, design, classes = options.formula, options.design, options.classes
-    others = _with_roles(X, {"y": y, **_by_position(positional), **columns})
+    others = _with_roles(X, {"y": y, **columns})
     if "trusted" in others:
         options = options._replace(trusted_keys=None)
     if isinstance(X, pd.DataFrame | dd.DataFrame | xr.Dataset):

@@ -6,13 +6,13 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['class_floors', 'Task', 'task_of', 'sample_of']
+__all__ = ['SHORT_SAMPLE', 'RIDGE_PER_COLUMN', 'SCALE_RANGE', 'class_floors', 'table_budget', 'sample_budget', 'Task', 'task_of',
+           'sample_of']
 
 # %% ../../nbs/05_problem/510_task.ipynb #0fd32cd8
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -23,11 +23,9 @@ from ..filtering.weights import Budget
 from ..losses import Loss
 from ..rows.blocks import Array, Block, MemorySource
 from ..rows.survey import Survey, survey
-from ..rows.tiles import Rows, Tile
-from ..selection.estimator import Selection, select
+from ..rows.tiles import Rows
 from ..selection.sample import Sample
 from ..selection.settings import LIGHT_RIDGE, SIGNIFICANCE, TRIM_MARGIN
-from ..selection.trusted import decided
 from ..solvers.objective import Objective, Observer, Point
 from ..spectral.curvature import Leading
 
@@ -37,9 +35,44 @@ def class_floors(shares: Array, contamination: float) -> Array:
     return np.where(shares > contamination, shares / 3, shares / 2)
 
 # %% ../../nbs/05_problem/510_task.ipynb #e7010411
+def table_budget(found: Survey, contamination: float) -> Budget:
+    """The weight that the whole table must keep."""
+    if found.shares is None:
+        return Budget(least_weight(contamination))
+    return Budget(least_weight(contamination), class_floors(found.shares, contamination))
+
+
+def sample_budget(found: Survey, contamination: float) -> Budget:
+    """The weight that the sample must keep."""
+    if found.complete:
+        return table_budget(found, contamination)
+    sample = found.sample
+    sampling_error = math.sqrt(2 * contamination / sample.count)
+    margin = min(SIGNIFICANCE * sampling_error, contamination / 2)
+    total = least_weight(contamination) + margin
+    if found.shares is None:
+        return Budget(total)
+    sampled_shares = np.bincount(sample.tile.y, sample.tile.weight, len(found.shares)) / sample.count
+    return Budget(total, TRIM_MARGIN * class_floors(sampled_shares, contamination))
+
+# %% ../../nbs/05_problem/510_task.ipynb #80a55d97
+SHORT_SAMPLE = 4  # With fewer rows than this for each column, a fit to a sample would mostly follow its noise.
+RIDGE_PER_COLUMN = 0.1  # In rows. It steadies the fit to so short a sample.
+
+
+def _light_ridge(found: Survey, constant_curvature: bool) -> float:
+    sample = found.sample
+    if sample.count < SHORT_SAMPLE * sample.width and not found.complete:
+        return RIDGE_PER_COLUMN * sample.width
+    return 0.0 if constant_curvature else LIGHT_RIDGE
+
+# %% ../../nbs/05_problem/510_task.ipynb #b5fec37f
+SCALE_RANGE = 1e100  # A column's scale is held within this factor of 1, so that its square is a finite number.
+
+
 @dataclass(frozen=True)
 class Task:
-    """What to fit, and to which rows: an estimator's arguments, beside the survey of its table."""
+    """What to fit, and to which rows."""
 
     survey: Survey
     family: Family
@@ -49,8 +82,6 @@ class Task:
     solver: str
     rng: np.random.Generator
     l1_ratio: float = 0.0
-    class_weight: Any = None
-    method: str = "auto"
 
     @property
     def rows(self) -> Rows:
@@ -60,19 +91,25 @@ class Task:
     @property
     def observations(self) -> float:
         """How many rows the table represents, allowing for frequency weights."""
-        return self.rows.count * (self.rows.units.mean_weight if self.survey.weight_kind == "frequency" else 1.0)
+        if self.survey.weight_kind == "frequency":
+            return self.rows.count * self.rows.units.mean_weight
+        return self.rows.count
 
     @property
     def absorbed(self) -> int:
         """The number of coefficients that the absorbed factors replace."""
-        return int(np.sum(levels.sizes - 1)) if (levels := self.rows.units.levels) else 0
+        levels = self.rows.units.levels
+        return int(np.sum(levels.sizes - 1)) if levels else 0
 
     @property
     def budget(self) -> Budget:
         """The weight that the whole table must keep."""
-        shares = self.survey.shares
-        floors = None if shares is None else class_floors(shares, self.contamination)
-        return Budget(least_weight(self.contamination), floors)
+        return table_budget(self.survey, self.contamination)
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the loss is quadratic in the coefficients."""
+        return bool(getattr(self.family.loss, "constant_curvature", False))
 
     def kept_rows(self, point: Point) -> float:
         """The number of rows that a point keeps, allowing for frequency weights."""
@@ -80,70 +117,49 @@ class Task:
 
     def residual_freedom(self, point: Point, coefficients: float | None = None) -> float:
         """The number of kept rows minus that of the estimable coefficients, and at least 1."""
-        used = point.curvature.frame.size if coefficients is None else coefficients
-        return max(self.kept_rows(point) - used - self.absorbed, 1)
+        if coefficients is None:
+            coefficients = point.curvature.frame.size
+        return max(self.kept_rows(point) - coefficients - self.absorbed, 1)
 
     def residual_variance(self, point: Point, coefficients: float | None = None) -> float:
         """The kept rows' deviance, over those degrees of freedom."""
-        return 2 * point.loss * self.kept_rows(point) / self.residual_freedom(point, coefficients)
+        deviance = 2 * point.loss * self.kept_rows(point)
+        return deviance / self.residual_freedom(point, coefficients)
 
     def objective(
         self, rows: Rows, loss: Loss, observer: Observer | None = None, leading: Leading | None = None
     ) -> Objective:
         """The objective on some rows, with the penalty in standard units."""
         units = rows.units
-        scales = 1.0 if self.standardize else np.r_[np.ones(int(units.intercept)), np.clip(units.scale, 1e-100, 1e100)]
+        scales = np.ones(rows.width)
+        if not self.standardize:
+            scales[int(units.intercept) :] = np.clip(units.scale, 1 / SCALE_RANGE, SCALE_RANGE)
         alpha = self.alpha / self.family.loss_unit(units)
-        ridge, lasso = alpha * (1 - self.l1_ratio) / scales**2, alpha * self.l1_ratio / scales / units.y_scale
+        ridge = alpha * (1 - self.l1_ratio) / scales**2
+        lasso = alpha * self.l1_ratio / scales / units.y_scale
         return Objective(
             rows, loss, ridge, self.standardize, self.family.damping, lasso=lasso, observer=observer, leading=leading
         )
 
-    def _sample_budget(self) -> Budget:
-        rows, shares = self.survey.sample, self.survey.shares
-        if self.survey.complete:
-            return self.budget
-        total = self.budget.total + min(
-            SIGNIFICANCE * math.sqrt(2 * self.contamination / rows.count), self.contamination / 2
-        )
-        if shares is None:
-            return Budget(total)
-        drawn = np.bincount(rows.tile.y, rows.tile.weight, len(shares)) / rows.count
-        return Budget(total, TRIM_MARGIN * class_floors(drawn, self.contamination))
-
-    @cached_property
-    def selection(self) -> Selection:
-        """The rows of the sample to keep."""
-        selection = select(self.sample)
-        return (
-            selection
-            if self.trusted is None or not self.contamination
-            else decided(self.sample, selection, self.trusted)
-        )
-
-    @cached_property
-    def trusted(self) -> Tile | None:
-        """The rows that the user has checked."""
-        return None if self.survey.trusted is None else self.rows.units.tile(self.survey.trusted)
-
     @cached_property
     def sample(self) -> Sample:
-        """The sample, as the selection sees it."""
-        rows, family, complete = self.survey.sample, self.family.smooth, self.survey.complete
-        own = self.objective(rows, family.loss)
-        # A light ridge keeps a candidate finite when its rows are separable or too few.
-        short = rows.count < 4 * rows.width and not complete
-        light = rows.width / 10 if short else 0.0 if own.constant_curvature else LIGHT_RIDGE
-        ridge = np.maximum(own.ridge / self.family.sharpness**2, light / rows.count)
-        objective = Objective(rows, family.loss, ridge, self.standardize, lasso=own.lasso)
-        budget = self._sample_budget()
-        return Sample(rows, objective, family, self.contamination, budget, complete)
+        """The sample, with the smooth loss by which its rows are judged."""
+        rows = self.survey.sample
+        family = self.family.smooth
+        stated = self.objective(rows, family.loss)
+        light_ridge = _light_ridge(self.survey, stated.constant_curvature) / rows.count
+        ridge = np.maximum(stated.ridge / self.family.sharpness**2, light_ridge)
+        objective = Objective(rows, family.loss, ridge, self.standardize, lasso=stated.lasso)
+        budget = sample_budget(self.survey, self.contamination)
+        return Sample(rows, objective, family, self.contamination, budget, self.survey.complete)
 
 # %% ../../nbs/05_problem/510_task.ipynb #65edd368
 def task_of(X: Array, y: Array, family: Family | None = None, contamination: float = 0.1) -> Task:
     """The task of fitting some arrays, with no penalty and a fixed seed."""
-    rng, family = np.random.default_rng(0), family or Gaussian()
-    return Task(survey(MemorySource(Block(X, y)), rng, family.target), family, contamination, 0.0, False, "filter", rng)
+    rng = np.random.default_rng(0)
+    family = family or Gaussian()
+    found = survey(MemorySource(Block(X, y)), rng, family.target)
+    return Task(found, family, contamination, alpha=0.0, standardize=False, solver="filter", rng=rng)
 
 
 def sample_of(X: Array, y: Array, family: Family | None = None, contamination: float = 0.1) -> Sample:

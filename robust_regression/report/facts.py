@@ -23,7 +23,7 @@ MOST_NAMED = 5  # The columns or the sources that one fact names.
 
 
 def _rows(result: FitResult) -> str:
-    text = f"{result.rows:,}"
+    text = f"{result.counts.rows.sum():,.0f}"
     if result.missing:
         text += f", after dropping {result.missing:,} with a missing value"
     if result.sources and len(result.sources.removed):
@@ -73,22 +73,20 @@ def _sources(result: FitResult) -> str | None:
     return " ".join(sentences)
 
 
-def _removed_shares(result: FitResult) -> Array:
-    """The weight that was removed from each class, as a share of all the rows."""
-    return np.asarray(np.maximum(result.shares - result.kept, 0))
-
-
 def _removed(result: FitResult) -> str:
-    share = _removed_shares(result).sum()
-    return f"{share * result.rows:,.0f} ({share:.1%}), with contamination={result.contamination:g}"
+    count = result.counts.removed.sum()
+    share = f"{count / result.counts.rows.sum():.1%}"
+    text = f"{count:,.0f} ({share}), with contamination={result.contamination:g}"
+    lost_weight = f"{np.maximum(result.shares - result.kept, 0).sum():.1%}"
+    if lost_weight != share:
+        text += f". The fit removed {lost_weight} of the weight."
+    return text
 
 
 def _by_class(result: FitResult) -> str | None:
     if result.units.classes is None:
         return None
-    removed = _removed_shares(result) * result.rows
-    sizes = result.shares * result.rows
-    classes = zip(result.units.classes.tolist(), removed, sizes, strict=True)
+    classes = zip(result.units.classes.tolist(), result.counts.removed, result.counts.rows, strict=True)
     return "; ".join(f"{label}: {count:,.0f} of {size:,.0f}" for label, count, size in classes)
 
 

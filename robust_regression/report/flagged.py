@@ -29,7 +29,7 @@ NO_GROUP = -1
 def _judged_rows(result: FitResult, groups: Groups, block: Block, start: int) -> pd.DataFrame:
     whole = result.units.tile(block)
     removed = is_flagged(result, whole)
-    repairs = np.full(len(block), "", object) if block.note is None else block.note
+    repairs = np.full(len(block), "", object) if block.roles.note is None else block.roles.note
     repaired = repairs != ""
     rows = np.flatnonzero(removed | (repaired & ~missing_rows(block)))
     tile = whole[rows]

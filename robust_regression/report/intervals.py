@@ -19,12 +19,12 @@ from scipy.special import ndtri, stdtrit
 from ..fit.result import FitResult
 from ..hints import PerRow
 from ..inputs.outputs import Input
-from ..losses import precision_of
 from ..numerics import ratio
 from .coefficients import check_level
 from .hypotheses import covariance_of
 from ..rows.blocks import Array, Block
 from ..rows.levels import over_factors
+from ..rows.precisions import judging_precision
 from ..rows.survey import check_block, without_faults
 from ..rows.tiles import Tile, missing_rows
 from ..spectral.moments import scale_rows
@@ -65,7 +65,7 @@ def _row_variance(result: FitResult, block: Block, tile: Tile, mean: Array) -> A
     variance = result.family.variance(mean)
     if result.scatter:
         variance = variance * result.scatter.dispersion(tile.Z)
-    variance = variance / precision_of(tile.y)
+    variance = variance / judging_precision(tile.y)
     if result.units.precise:
         precision = 1 if block.weight is None else block.weight
         variance = variance * (result.units.mean_weight / precision)

@@ -18,9 +18,7 @@ import pandas as pd
 
 from ..errors import listing, printable
 from ..fit.result import FitResult
-from .coefficients import coef_table as coef_table
-from .coefficients import fixed_effects as fixed_effects
-from .coefficients import terms as terms
+from .coefficients import coef_table, terms
 from .facts import facts_of
 
 # %% ../../nbs/06_report/610_summary.ipynb #e750fd51

@@ -24,7 +24,6 @@ from numpy.typing import NDArray
 from scipy import sparse
 from threadpoolctl import ThreadpoolController
 
-from .forwarding import Forwarding
 from .progress import Passes
 from .roles import LOSS_ROLES, NO_ROLES, ROLES, Role, Roles, stack_roles
 
@@ -51,7 +50,7 @@ def rows_of(values: Array | None, rows: slice | Array) -> Array | None:
 
 
 @dataclass(frozen=True)
-class Block(Forwarding):
+class Block:
     """Consecutive rows in the user's units: the features, and what else is known of each row."""
 
     X: Matrix

@@ -10,14 +10,14 @@ __all__ = ['REAL', 'UNDERFLOW', 'CACHED_VALUES', 'MAX_CLASSES', 'MOST_TRUSTED', 
            'WIDEST_RANGE', 'EXTREME', 'RARE_ROWS', 'MOST_FOR_RARE', 'MOST_VALUES_FOR_RARE', 'Target', 'row_keys',
            'take', 'sample_size', 'generator', 'draw_positions', 'row_magnitudes', 'sorted_classes', 'RowError',
            'check_block', 'without_faults', 'unusable_values', 'check_values', 'order_keys', 'canonical_order',
-           'Survey', 'survey']
+           'Survey', 'survey', 'with_other_values']
 
 # %% ../../nbs/08_rows/850_survey.ipynb #4206afeb
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -449,6 +449,7 @@ class Survey:
     weight_kind: str = ""
     whole: Callable[[], Survey] | None = None  # Surveys it again with every row in the sample, if that is affordable.
     trusted: Block | None = None  # Rows that the user has checked.
+    before_repair: Survey | None = None  # The same rows with their values as they arrived, if sources are to be judged.
 
 
 def survey(
@@ -510,3 +511,11 @@ def survey(
         whole=of_every_row,
         trusted=found.trusted[0] if found.trusted and len(found.trusted[0]) else None,
     )
+
+# %% ../../nbs/08_rows/850_survey.ipynb #54eaf515
+def with_other_values(found: Survey, source: Source) -> Survey:
+    """The survey of another reading of the same rows: one pass."""
+    units = replace(found.rows.units, guarded=True)
+    positions = np.unique(cast("Array", found.sample.tile.roles.position))
+    sample = _held(take(source, positions), units)
+    return replace(found, rows=Rows(source, units, found.rows.count), sample=sample, whole=None)

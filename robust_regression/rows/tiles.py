@@ -21,7 +21,6 @@ import pandas as pd
 from scipy import sparse
 
 from .blocks import Array, Block, Matrix, MemorySource, Source, T, add, rows_holding, rows_of
-from .forwarding import Forwarding
 from .levels import Levels, over_factors
 from .precisions import given_precision, precise_target, target_of
 from .progress import Passes
@@ -32,7 +31,7 @@ CANCELLED = 1e-8  # A difference below this share of its terms is rounding error
 
 
 @dataclass(frozen=True, eq=False)
-class Tile(Forwarding):
+class Tile:
     """Rows in standard units. `weight` is the sample weight, and 0 for a row with a missing value."""
 
     Z: Matrix

@@ -25,6 +25,7 @@ from .sample import Candidate, Sample
 from .scores import LEAST_VARIANCE, quantile, side_of
 from robust_regression.selection.settings import (
     DIRECTIONS,
+    FEWEST_VOUCHING,
     GROSS,
     LEAST_FEATURE_VARIANCE,
     LEAST_MARGIN,
@@ -34,7 +35,6 @@ from robust_regression.selection.settings import (
     TOLERANCE,
     TRUSTED_PER_COEFFICIENT,
 )
-from .settings import FEWEST_VOUCHING as FEWEST_VOUCHING
 from ..solvers.erm import minimise
 from ..solvers.objective import Objective
 from ..spectral.moments import row_sum
@@ -108,9 +108,9 @@ class Trusted:
     """Marks the trusted rows."""
 
     def __call__(self, tile: Tile) -> Array:
-        if tile.trusted is None:
+        if tile.roles.trusted is None:
             return np.zeros(len(tile), bool)
-        return tile.trusted
+        return tile.roles.trusted
 
 
 @dataclass(frozen=True, eq=False)

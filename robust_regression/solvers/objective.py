@@ -345,15 +345,16 @@ class Point:
         """Whether `moment` and `observed` cost no further pass."""
         return "moment" in self._known
 
-    def extrapolated(self, theta: Array, observed: Any) -> Point:
-        """A least squares point at nearby coefficients, with no pass. Only its `moment` is approximate."""
-        (kept, loss, gradient), step = self._known["sums"], theta - self.theta
-        change = self._mass * (self._known["curvature"].data @ step)
-        after = loss + step @ (gradient + change / 2)
-        known = {"sums": (kept, after, gradient + change), "moment": self._known["moment"] * after / loss}
-        return replace(
-            self, theta=snapshot(theta), _known=known | {"curvature": self._known["curvature"], "observed": observed}
-        )
+    def extrapolated(self, theta: Array, loss: float, gradient: Array, observed: object) -> Point:
+        """A least squares point nearby, from its summed loss and gradient. Only its `moment` is approximate."""
+        kept, loss_here, _ = self._known["sums"]
+        known = {
+            "sums": (kept, loss, gradient),
+            "moment": self._known["moment"] * loss / loss_here,
+            "curvature": self._known["curvature"],
+            "observed": observed,
+        }
+        return replace(self, theta=snapshot(theta), _known=known)
 
     def penalised(self, ridge: Array, lasso: Array) -> Point:
         """The same coefficients and weights under another penalty."""

@@ -203,7 +203,7 @@ def source_sums(family: Family, pilot: Pilot, tile: Tile) -> GroupSums:
     if not tile.weight.all():
         tile = tile[tile.weight > 0]
     weight = tile.weight
-    codes, labels = pd.factorize(tile.source)
+    codes, labels = pd.factorize(tile.roles.source)
     members = membership(codes, len(labels))
 
     variables = pilot.variables(tile)
@@ -215,7 +215,7 @@ def source_sums(family: Family, pilot: Pilot, tile: Tile) -> GroupSums:
     raw = _regression_sums(codes, len(labels), centred, weighted(-weight, slope), weighted(weight, curvature))
 
     squares = (score**2).sum(axis=1)
-    trusted = np.zeros(len(tile), bool) if tile.trusted is None else tile.trusted
+    trusted = np.zeros(len(tile), bool) if tile.roles.trusted is None else tile.roles.trusted
     in_class = np.eye(family.classes)[class_of(tile, family.classes)]
     observed = tile.target if family.classes == 1 else in_class
     sums = SourceSums(

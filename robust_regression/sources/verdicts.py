@@ -27,7 +27,7 @@ from ..rows.levels import Levels
 from ..rows.survey import Survey
 from ..rows.tiles import HeldRows, Rows, Tile, Units
 from ..selection.sample import Candidate
-from ..selection.trusted import FEWEST_VOUCHING
+from ..selection.settings import FEWEST_VOUCHING
 from .labels import from_sources
 from .reasons import Describer, Measures, target_name, usual_measures
 from .rule import FEWEST_SOURCES, SourceRule, Verdicts, learn_rule
@@ -58,12 +58,12 @@ class FromSources:
 
     def marks(self, rows: Block | Tile, start: int = 0) -> Array:
         """Mark those rows."""
-        if rows.source is None:
+        if rows.roles.source is None:
             return np.zeros(len(rows), bool)
-        marked = from_sources(rows.source, self.labels)
-        if rows.trusted is None:
+        marked = from_sources(rows.roles.source, self.labels)
+        if rows.roles.trusted is None:
             return marked
-        return np.asarray(marked & ~rows.trusted)
+        return np.asarray(marked & ~rows.roles.trusted)
 
     def __call__(self, tile: Tile) -> Array:
         return np.where(self.marks(tile), 0.0, 1.0)

@@ -6,56 +6,67 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['with_class_weights', 'balanced']
+__all__ = ['ClassWeight', 'LEAST_SHARE', 'HELD_CORNER', 'with_class_weights']
 
 # %% ../../nbs/05_steps/556_balance.ipynb #591d78f5
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import cast
+from typing import TypeAlias, cast
 
 import numpy as np
 
 from ..errors import listing
+from ..problem.solution import Solution
 from ..problem.task import Task
 from ..rows.blocks import Array
 from ..rows.tiles import HeldRows, Rows
 from ..solvers.erm import minimise
-from ..solvers.objective import Point
+from .solving import SAMPLE_CORNER
 
 # %% ../../nbs/05_steps/556_balance.ipynb #00ae05a0
-def _by_class(task: Task, kept: Array) -> Array:
-    given, labels = task.class_weight, cast("Array", task.rows.units.classes).tolist()
-    if isinstance(given, str):
-        return np.asarray(1 / np.maximum(kept, 1e-12))
+ClassWeight: TypeAlias = Mapping[Hashable, float] | str | None
+
+LEAST_SHARE = 1e-12  # Keeps the balanced weight of a class finite.
+
+
+def _by_class(class_weight: Mapping[Hashable, float] | str, labels: list[Hashable], kept_shares: Array) -> Array:
+    if isinstance(class_weight, str):
+        return np.asarray(1 / np.maximum(kept_shares, LEAST_SHARE))
+    unknown = [label for label in class_weight if label not in labels]
     # A fold of a cross-validation may lack a class, as scikit-learn allows.
-    if (unknown := [label for label in given if label not in labels]) and not set(labels) <= set(given):
+    if unknown and not set(labels) <= set(class_weight):
         raise ValueError(f"class_weight names {listing(unknown)}, but the classes are {listing(labels)}.")
-    return np.array([given.get(label, 1.0) for label in labels], float)
+    return np.array([class_weight.get(label, 1.0) for label in labels], float)
 
 
-def with_class_weights(task: Task, kept: Array) -> Task:
-    """The task with its class weights, given the share of the rows that each class kept."""
-    if task.class_weight is None:
-        return task
-    survey, factors = task.survey, _by_class(task, kept)
+def _with_class_weights(task: Task, factors: Array) -> Task:
+    survey = task.survey
     if np.count_nonzero(factors) < 2:
         raise ValueError("class_weight leaves fewer than two classes with any weight.")
-    factors /= factors @ cast("Array", survey.shares)
-    units, tile = replace(survey.rows.units, class_weight=factors), survey.sample.tile
+    factors = factors / (factors @ cast("Array", survey.shares))
+    units = replace(survey.rows.units, class_weight=factors)
+    tile = survey.sample.tile
     sample = HeldRows(replace(tile, weight=tile.weight * factors[tile.y]), units)
-    sample.count = survey.sample.count
-    return replace(task, survey=replace(survey, rows=Rows(survey.rows.source, units, survey.rows.count), sample=sample))
+    sample.count = survey.sample.count  # A class of weight 0 still counts among the rows.
+    rows = Rows(survey.rows.source, units, survey.rows.count)
+    return replace(task, survey=replace(survey, rows=rows, sample=sample))
+
+# %% ../../nbs/05_steps/556_balance.ipynb #5f831fcb
+HELD_CORNER = 1e-3  # The smoothing width of a hinge, if the sample holds the whole table.
 
 
-def balanced(task: Task, points: list[Point]) -> tuple[Task, list[Point]]:
-    """The task with its class weights, and the fits to the same kept rows under them."""
-    if task.class_weight is None:
-        return task, points
-    task, refits = with_class_weights(task, points[-1].kept), []
-    survey, sample = task.survey, task.survey.sample
-    for point, route in zip(points, task.family.routes(1e-3 if survey.complete else 0.1), strict=True):
-        theta, old = point.theta, point.objective
+def with_class_weights(solution: Solution, class_weight: ClassWeight) -> Solution:
+    """The fit to the same kept rows under class weights, or the solution itself if there are none."""
+    if class_weight is None:
+        return solution
+    labels = cast("Array", solution.task.rows.units.classes).tolist()
+    task = _with_class_weights(solution.task, _by_class(class_weight, labels, solution.point.kept))
+    routes = task.family.routes(HELD_CORNER if task.survey.complete else SAMPLE_CORNER)
+    points = []
+    for point, route in zip(solution.points, routes, strict=True):
+        theta = point.theta
         for loss in route[:-1]:
-            theta = minimise(task.objective(sample, loss).at(theta, point.weights)).point.theta
-        objective = task.objective(task.rows, route[-1], observer=old.observer, leading=old.leading)
-        refits.append(minimise(objective.at(theta, point.weights), task.family.tolerance).checked())
-    return task, refits
+            theta = minimise(task.objective(task.survey.sample, loss).at(theta, point.weights)).point.theta
+        objective = task.objective(task.rows, route[-1], point.objective.observer, point.objective.leading)
+        points.append(minimise(objective.at(theta, point.weights), task.family.tolerance).checked())
+    return Solution(task, points, solution.steps)

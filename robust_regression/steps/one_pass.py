@@ -6,44 +6,63 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LONG_TABLE', 'SMALL_STEP', 'UNEVEN_STEP', 'MISSED_ROWS', 'may_share_pass', 'without_pass']
+__all__ = ['LONG_TABLE', 'SMALL_STEP', 'UNEVEN_STEP', 'MISSED_ROWS', 'may_share_pass', 'is_step_even', 'without_pass']
 
 # %% ../../nbs/05_steps/542_one_pass.ipynb #5a3c47b8
-import numpy as np
-
-from ..problem.observer import sums_at
+from ..numerics import ratio
+from ..problem.observer import observed_at
+from ..problem.sums import kept_sums
 from ..problem.task import Task
+from ..rows.blocks import Array
 from ..solvers.objective import Point
 from ..spectral.moments import DENSE_LIMIT
 
 # %% ../../nbs/05_steps/542_one_pass.ipynb #3368c425
 LONG_TABLE = 100_000  # A shorter table is read again, since that costs little.
+
+
+def may_share_pass(task: Task) -> bool:
+    """Whether the first pass should also sum the gradients' second moment."""
+    is_long = task.rows.count >= LONG_TABLE and not task.survey.complete
+    return task.is_least_squares and is_long and task.rows.width <= DENSE_LIMIT
+
+# %% ../../nbs/05_steps/542_one_pass.ipynb #77ff616c
 SMALL_STEP = 0.1  # The most that the step may explain of the residual variance.
 UNEVEN_STEP = 0.02  # The most by which that share may differ for one coefficient. Its error changes by half as much.
 MISSED_ROWS = 0.25  # The most by which the sample's information on a coefficient may differ from its share.
 
 
-def may_share_pass(task: Task) -> bool:
-    """Whether the first pass should also sum the gradients' second moment."""
-    least_squares = task.objective(task.rows, task.family.loss).constant_curvature
-    return (
-        least_squares and task.rows.count >= LONG_TABLE and task.rows.width <= DENSE_LIMIT and not task.survey.complete
+def is_step_even(task: Task, before: Point, step: Array) -> bool:
+    """Whether a step from a point meets the three conditions."""
+    tile = task.survey.sample.tile
+    variance = 2 * before.loss
+    row_changes = (tile.Z @ step) ** 2 / variance
+    mean_change = step @ before.curvature.times(step) / variance
+
+    root = before.curvature.frame.root
+    inverse_hessian = root @ root.T
+    estimable = inverse_hessian.diagonal() > 0
+    contributions = ratio((tile.Z @ inverse_hessian) ** 2, inverse_hessian.diagonal())[:, estimable]
+
+    weight = tile.weight * before.weights(tile)
+    weight /= weight.sum()
+    unevenness = (weight * (row_changes - mean_change)) @ contributions
+    sampled_information = weight @ contributions
+    return bool(
+        mean_change <= SMALL_STEP
+        and (abs(unevenness) <= UNEVEN_STEP).all()
+        and (abs(sampled_information - 1) <= MISSED_ROWS).all()
     )
 
 
 def without_pass(task: Task, before: Point, after: Point) -> Point:
     """The point after a least squares step. It reuses the sums of the previous point if they are close enough."""
-    if not (before.has_moment and before.dense and may_share_pass(task)) or after.has_moment or not before.loss:
+    if not (before.has_moment and may_share_pass(task)) or after.has_moment or not before.loss:
         return after
-    tile, step, root = task.survey.sample.tile, after.theta - before.theta, before.curvature.frame.root
-    weight, shares = tile.weight * before.weights(tile), (tile.Z @ step) ** 2 / (2 * before.loss)
-    inverse = root @ root.T
-    influence = (tile.Z @ inverse) ** 2 / (inverse.diagonal() + 1e-300)
-    whole = step @ before.curvature.times(step) / (2 * before.loss)
-    information, uneven = (np.array([weight, weight * (shares - whole)]) @ influence / weight.sum())[
-        :, inverse.diagonal() > 0
-    ]
-    if whole > SMALL_STEP or (abs(uneven) > UNEVEN_STEP).any() or (abs(information - 1) > MISSED_ROWS).any():
+    if not is_step_even(task, before, after.theta - before.theta):
         return after
-    sums = sums_at(before)
-    return before.extrapolated(after.theta, sums and sums._replace(removed=sums.removed and sums.removed.moved(step)))
+    kept = kept_sums(before).at(after.theta)
+    observed = observed_at(before)
+    assert observed.removed is not None
+    observed = observed._replace(removed=observed.removed.at(after.theta))
+    return before.extrapolated(after.theta, kept.loss, kept.gradient, observed)

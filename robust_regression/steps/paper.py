@@ -6,23 +6,33 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['WORSE', 'MOST_CHECKED', 'check_supported', 'by_paper', 'meets_assumptions', 'disagreement']
+__all__ = ['FEATURE_MARGIN', 'WORSE', 'MOST_CHECKED', 'ROWS_PER_COEFFICIENT', 'check_supported', 'to_the_noise', 'PaperSelector',
+           'meets_assumptions', 'Disagreement', 'disagreement']
 
 # %% ../../nbs/05_steps/553_paper.ipynb #515f5356
 import math
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..filtering.kurtosis import kurtosis_filter
 from ..filtering.weights import Budget, Weights
 from ..problem.task import Task
+from ..rows.blocks import Array
 from ..rows.tiles import HeldRows
-from ..selection.estimator import Selection
-from ..selection.sample import Sample
-from ..selection.settings import SMALL_ROWS
+from ..selection.sample import Candidate, Sample
+from ..selection.settings import HESSIAN_FLOOR, SIGNIFICANCE, SMALL_ROWS
 from ..solvers.constants import SLACK, Estimated, estimate_constants, trimmed_scale
 from ..solvers.objective import Objective, Point
-from ..spectral.moments import DENSE_LIMIT
+from ..solvers.regression import Constants, Minimiser, last_phases, phases
+from ..spectral.moments import DENSE_LIMIT, Frame
+from .assumptions import GAUSSIAN_KURTOSIS, Assumptions, assumptions_of
+from .fitter import Fitter
+from .screening import screen
+from .selector import Filtering, Selector, filtering_of
+from .solving import run_solver
 
 # %% ../../nbs/05_steps/553_paper.ipynb #81e76100
 def check_supported(task: Task) -> None:
@@ -40,40 +50,109 @@ def check_supported(task: Task) -> None:
         )
 
 
-def by_paper(task: Task) -> tuple[Estimated, Selection]:
-    """The constants, and the sample's fit under the weights that estimated them."""
-    check_supported(task)
-    sample = task.sample
-    found = estimate_constants(sample.objective, task.contamination, sample.budget)
-    last = found.phases[-1]
-    fit = sample.fit(last.weight_of(sample.tile), last.theta, found.leverage)
-    return found, Selection(fit, fit, fit, fit, [])
+def to_the_noise(point: Point, radius: float, constants: Constants, minimiser: Minimiser) -> tuple[Point, bool]:
+    """FastRegression's phases, and then LastPhase with no radius, which only allowed for their error."""
+    point, _ = phases(point, radius, constants, minimiser)
+    return last_phases(point, 0.0, constants, minimiser)
 
 # %% ../../nbs/05_steps/553_paper.ipynb #18647f5e
+FEATURE_MARGIN = 1.5  # The second moment of all the rows' features may be this many times the sample's bound.
+
+
+class PaperSelector(Selector):
+    """The rows that remain after the paper's filters."""
+
+    advice = 'Raise it, or use method="auto".'
+
+    @cached_property
+    def estimated(self) -> Estimated:
+        """The constants, and the run on the sample that estimated them."""
+        check_supported(self.task)
+        sample = self.task.sample
+        return estimate_constants(sample.objective, self.task.contamination, sample.budget)
+
+    @cached_property
+    def candidate(self) -> Candidate:
+        """The sample's fit under the weights that estimated the constants."""
+        sample = self.task.sample
+        last = self.estimated.phases[-1]
+        return sample.fit(last.weight_of(sample.tile), last.theta, self.estimated.leverage)
+
+    def _assumptions(self, point: Point, frame: Frame) -> Assumptions:
+        task = self.task
+        if point.objective.loss == task.sample.loss:
+            constants = replace(self.estimated.constants, budget=task.budget, rng=task.rng)
+            return Assumptions(constants, self.estimated.radius)
+        constants, radius = assumptions_of(task, self.candidate, self.candidate, point, frame)
+        return Assumptions(replace(constants, slack=SLACK), radius)
+
+    def _estimates(self, constants: Constants) -> dict[str, float]:
+        tile = self.task.sample.tile
+        unit = self.task.rows.units.noise_unit
+        return {
+            "sigma": constants.noise * unit,
+            "radius": self.estimated.radius * unit,
+            "L": constants.smoothness,
+            "frame": 1 - float(np.average(self.estimated.leverage(tile), weights=tile.weight)),
+        }
+
+    def filter(self, fitter: Fitter) -> Filtering:
+        """Filter the features, and run the task's solver."""
+        task = self.task
+        candidate = self.candidate
+        theta = candidate.theta
+        if self.estimated.radius and task.solver == "filter":
+            theta = np.zeros_like(theta)  # FastRegression owes nothing to the sample but its constants.
+        task.survey.rows.passes.phase = "filter"
+        start = fitter.objective(task, candidate.kept).at(theta, candidate.weights)
+        bound = FEATURE_MARGIN * self.estimated.constants.smoothness
+        point, screened = screen(task, candidate.kept, start, bound, HESSIAN_FLOOR / task.sample.size)
+        task.survey.rows.passes.phase = "fit"
+        runs = run_solver(task, point, self._assumptions, to_the_noise)
+        return replace(filtering_of(task, candidate, runs, screened), estimates=self._estimates(runs[0].constants))
+
+# %% ../../nbs/05_steps/553_paper.ipynb #a38025d5
 WORSE = 1.25  # An error of 1.5 sigma makes the trimmed scale this much larger than an error of 1 sigma does.
 MOST_CHECKED = 128  # With more coefficients the check would take longer than the fit.
+ROWS_PER_COEFFICIENT = 20  # With fewer, the paper's estimate is too noisy to judge another.
 
 
-def meets_assumptions(sample: Sample, point: Point) -> bool:
+def meets_assumptions(sample: Sample, theta: Array, weights: Weights) -> bool:
     """Whether a fit's kept rows have Gaussian fourth moments and gradients, so that the paper's filters keep them."""
-    kept = HeldRows(sample.tile[point.weights(sample.tile) > 0.5], sample.rows.units)
-    at = Objective(kept, sample.loss).at(point.theta, Weights())
-    limit = SLACK * ((1 + math.sqrt(3 * kept.width / kept.count)) * trimmed_scale(at, sample.contamination)) ** 2
-    return at.spread(at.curvature.frame, sample.rng, limit) <= limit and kurtosis_filter(kept, Budget(1.0))[1]
+    kept = HeldRows(sample.tile[weights(sample.tile) > 0.5], sample.rows.units)
+    point = Objective(kept, sample.loss).at(theta, Weights())
+    sampling_margin = 1 + math.sqrt(GAUSSIAN_KURTOSIS * kept.width / kept.count)
+    limit = SLACK * (sampling_margin * trimmed_scale(point, sample.contamination)) ** 2
+    if point.spread(point.curvature.frame, sample.rng, limit) > limit:
+        return False
+    _, bounded = kurtosis_filter(kept, Budget(1.0))
+    return bounded
 
 
-def disagreement(task: Task, point: Point) -> tuple[float, float] | None:
-    """If some coefficients fail the check: their distance from the paper's estimate and its limit, over sigma."""
-    sample, width, theta = task.sample, task.rows.width, point.theta
-    enough = sample.size > max(SMALL_ROWS, 20 * width) and width <= MOST_CHECKED
-    if not (task.contamination and sample.objective.constant_curvature and enough) or meets_assumptions(sample, point):
+class Disagreement(NamedTuple):
+    """The distance of a fit from the paper's estimate, and its limit, in residual standard deviations."""
+
+    distance: float
+    limit: float
+
+
+def disagreement(task: Task, theta: Array, weights: Weights) -> Disagreement | None:
+    """How far some coefficients are from the paper's estimate, if they fail the check."""
+    sample = task.sample
+    width = task.rows.width
+    can_compare = sample.size > max(SMALL_ROWS, ROWS_PER_COEFFICIENT * width) and width <= MOST_CHECKED
+    if not (task.contamination and task.is_least_squares and can_compare):
         return None
-    found = estimate_constants(sample.objective, task.contamination, sample.budget)
-    last = found.phases[-1]
-    weight, change = sample.tile.weight * last.weight_of(sample.tile), sample.tile.Z @ (theta - last.theta)
-    distance = math.sqrt(np.average(change**2, weights=weight)) / found.constants.noise
-    limit = math.hypot(2 * math.sqrt(task.contamination), 3 * math.sqrt(width / sample.size))
-    ours, theirs = (
-        trimmed_scale(sample.objective.at(each, Weights()), task.contamination) for each in (theta, last.theta)
-    )
-    return (distance, limit) if found.reached and distance > limit and ours > WORSE * theirs else None
+    if meets_assumptions(sample, theta, weights):
+        return None
+    estimated = estimate_constants(sample.objective, task.contamination, sample.budget)
+    paper = estimated.phases[-1]
+    differences = sample.tile.Z @ (theta - paper.theta)
+    mean_square = np.average(differences**2, weights=sample.tile.weight * paper.weight_of(sample.tile))
+    distance = math.sqrt(mean_square) / estimated.constants.noise
+    limit = math.hypot(2 * math.sqrt(task.contamination), SIGNIFICANCE * math.sqrt(width / sample.size))
+    our_scale = trimmed_scale(sample.objective.at(theta, Weights()), task.contamination)
+    paper_scale = trimmed_scale(sample.objective.at(paper.theta, Weights()), task.contamination)
+    if estimated.reached and distance > limit and our_scale > WORSE * paper_scale:
+        return Disagreement(distance, limit)
+    return None
