@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from robust_regression.errors import RobustFitWarning
     from robust_regression.estimators.auditing import audit
     from robust_regression.estimators.cleaner import CellCleaner
+    from robust_regression.estimators.loading import load
     from robust_regression.estimators.many import fit_along, fit_groups
     from robust_regression.estimators.models import (
         RobustGammaRegression,
@@ -17,9 +18,10 @@ if TYPE_CHECKING:
         RobustLogisticRegression,
         RobustPoissonRegression,
         RobustTweedieRegression,
-        load,
     )
+    from robust_regression.estimators.negative_binomial import RobustNegativeBinomialRegression
     from robust_regression.estimators.path import contamination_path
+    from robust_regression.estimators.quantile import RobustQuantileRegression
     from robust_regression.estimators.scoring import trimmed_scorer
     from robust_regression.files.reading import read_table
     from robust_regression.filtering.mean import robust_mean
@@ -31,7 +33,9 @@ __all__ = [
     "RobustLinearRegression",
     "RobustLinearSVC",
     "RobustLogisticRegression",
+    "RobustNegativeBinomialRegression",
     "RobustPoissonRegression",
+    "RobustQuantileRegression",
     "RobustTweedieRegression",
     "algorithms",
     "audit",
@@ -48,10 +52,13 @@ __all__ = [
 _HOMES = {
     "CellCleaner": "estimators.cleaner",
     "RobustFitWarning": "errors",
+    "RobustNegativeBinomialRegression": "estimators.negative_binomial",
+    "RobustQuantileRegression": "estimators.quantile",
     "audit": "estimators.auditing",
     "contamination_path": "estimators.path",
     "fit_along": "estimators.many",
     "fit_groups": "estimators.many",
+    "load": "estimators.loading",
     "read_table": "files.reading",
     "robust_mean": "filtering.mean",
     "trimmed_scorer": "estimators.scoring",

@@ -8,7 +8,7 @@ import pytest
 
 from robust_regression import RobustLinearRegression
 from robust_regression.cli.flags import MODEL_NAMES
-from robust_regression.estimators.models import MODELS
+from robust_regression.estimators.loading import MODELS
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,7 @@ from robust_regression.cli.tables import (
 )
 from ..errors import printable
 from ..estimators.cleaner import CellCleaner
-from ..estimators.models import load
+from ..estimators.loading import load
 from ..estimators.schema import plain_data
 from ..files.atomic import replacing
 from ..files.copies import fetched

@@ -37,7 +37,8 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
     _add_repeatable(text, "--na", "another spelling of missing; repeatable", metavar="WORD")
 
 # %% ../../nbs/11_commands/1142_flags.ipynb #f9375426
-MODEL_NAMES = ("linear", "poisson", "gamma", "tweedie", "logistic", "svm")  # Listed, so that --help imports nothing.
+# Listed, so that --help imports nothing.
+MODEL_NAMES = ("linear", "quantile", "poisson", "negative-binomial", "gamma", "tweedie", "logistic", "svm")
 
 
 def _number_or(word: str, text: str) -> float | str:
@@ -61,6 +62,7 @@ def _add_estimator(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--solver", choices=["auto", "filter", "accelerated", "moreau"])
     parser.add_argument("--alpha", type=partial(_number_or, "cv"), help="the penalty's strength, or cv to choose it")
     parser.add_argument("--l1-ratio", type=float, help="the lasso's share of the penalty (0)")
+    parser.add_argument("--quantile", type=float, help="the level of a quantile model, between 0 and 1 (0.5)")
     parser.add_argument("--power", type=float, help="the variance power of a Tweedie model, from 1 to 2 (1.5)")
     parser.add_argument("--class-weight", choices=["balanced"])
     parser.add_argument("--standardize", action="store_true", help="apply the penalty per standard deviation")

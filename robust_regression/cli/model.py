@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 from .tables import FileTable, check_columns, column_names, is_grid
-from ..estimators.models import MODELS
+from ..estimators.loading import MODELS
 from ..estimators.reporting import Reporting
 from ..files.writing import spread_features
 

@@ -17,7 +17,7 @@ from .messages import Outcome
 from .model import takes_exposure
 from .tables import FileTable, check_outputs, is_grid, key_columns, read_for
 from ..estimators.cleaner import CellCleaner
-from ..estimators.models import load
+from ..estimators.loading import load
 from ..estimators.reporting import Reporting
 from ..files.atomic import replacing
 from ..files.copies import fetched

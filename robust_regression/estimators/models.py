@@ -6,11 +6,10 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MODELS', 'RobustLinearRegression', 'RobustPoissonRegression', 'RobustGammaRegression', 'RobustTweedieRegression',
-           'RobustLogisticRegression', 'RobustLinearSVC', 'load']
+__all__ = ['Regressor', 'RobustLinearRegression', 'LogRegressor', 'RobustPoissonRegression', 'RobustGammaRegression',
+           'RobustTweedieRegression', 'RobustLogisticRegression', 'RobustLinearSVC']
 
 # %% ../../nbs/07_estimators/720_models.ipynb #0db4acac
-import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
@@ -22,11 +21,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .arguments import is_within
-from .cell_schema import read_cells
-from .cleaner import CellCleaner
 from .reporting import Reporting
-from .saving import opened_model
-from .schema import read_result
 from ..families.base import Family
 from ..families.classifiers import Hinge, logistic
 from ..families.gaussian import Gaussian
@@ -36,11 +31,13 @@ from ..hints import ColumnLike, PerRow, TableLike
 from ..rows.blocks import Array
 
 # %% ../../nbs/07_estimators/720_models.ipynb #de41a629
-class _Regressor(RegressorMixin, Reporting):  # type: ignore[misc]
+class Regressor(RegressorMixin, Reporting):  # type: ignore[misc]
+    """What the models for a numeric target share."""
+
     score = Reporting.score
 
 # %% ../../nbs/07_estimators/720_models.ipynb #49cd98c0
-class RobustLinearRegression(_Regressor):
+class RobustLinearRegression(Regressor):
     """Least squares for rows of which a share may be corrupted, features and target alike.
 
     Minimises the weighted mean of `(prediction - y)**2 / 2`, plus
@@ -147,7 +144,9 @@ class RobustLinearRegression(_Regressor):
         return self._predict(X, np.asarray, "prediction")
 
 # %% ../../nbs/07_estimators/720_models.ipynb #632594bc
-class _LogRegressor(_Regressor):
+class LogRegressor(Regressor):
+    """What the models with a log link share."""
+
     def fit(
         self,
         X: TableLike,
@@ -219,7 +218,7 @@ class _LogRegressor(_Regressor):
         return tags
 
 # %% ../../nbs/07_estimators/720_models.ipynb #a8cc4104
-class RobustPoissonRegression(_LogRegressor):
+class RobustPoissonRegression(LogRegressor):
     """Poisson regression with a log link, for counts of which a share may be corrupted.
 
     The mean of a row is `exposure * exp(intercept + x @ coef)`. Counts that vary more than a Poisson's are allowed for.
@@ -243,7 +242,7 @@ class RobustPoissonRegression(_LogRegressor):
         return Poisson()
 
 
-class RobustGammaRegression(_LogRegressor):
+class RobustGammaRegression(LogRegressor):
     """Gamma regression with a log link, for positive costs or times of which a share may be corrupted.
 
     The arguments, methods and attributes are those of `RobustPoissonRegression`.
@@ -266,7 +265,7 @@ class RobustGammaRegression(_LogRegressor):
         return Gamma()
 
 # %% ../../nbs/07_estimators/720_models.ipynb #bebdc9b3
-class RobustTweedieRegression(_LogRegressor):
+class RobustTweedieRegression(LogRegressor):
     """Tweedie regression with a log link, for totals that are zero or positive, of which a share may be corrupted.
 
     The other arguments, the methods and the attributes are those of `RobustPoissonRegression`.
@@ -494,48 +493,3 @@ class RobustLinearSVC(_Classifier):
 
     def _family(self, classes: int = 2) -> Family:
         return Hinge(classes)
-
-# %% ../../nbs/07_estimators/720_models.ipynb #5bdb2e8a
-MODELS: dict[str, type[Reporting]] = {
-    vars(model)["_name"]: model
-    for model in list(globals().values())
-    if isinstance(model, type) and "_name" in vars(model)
-}
-
-
-def load(path: str | os.PathLike[str]) -> Reporting | CellCleaner:
-    """Read a model or a `CellCleaner` that `save` wrote. No code in the file is run.
-
-    Parameters
-    ----------
-    path : str or path
-        The file.
-
-    Returns
-    -------
-    estimator
-        Fitted, with everything but `weights_`.
-
-    Raises
-    ------
-    ValueError
-        If the file is damaged, or comes from a newer release.
-
-    Examples
-    --------
-    >>> from robust_regression import RobustLinearRegression, load
-    >>> from robust_regression.datasets import make_regression, poison
-    >>> X, y, bad = poison(*make_regression(1000, 3)[:2], share=0.05)
-    >>> RobustLinearRegression().fit(X, y).save("model.json")
-    >>> print(load("model.json").predict(X).shape)
-    (1000,)
-    """
-    with opened_model(path) as content:
-        if content["estimator"] == "cells":
-            cleaner = CellCleaner(**content["arguments"])
-            return cleaner._adopt(read_cells(content["cells"]), content["names"], content["count"])
-        model = MODELS[content["estimator"]](**content["arguments"])
-        model._check_arguments()
-        n_classes = len(content["classes"]) if content["classes"] else 1
-        result = read_result(content, model._family(n_classes))
-        return model._adopt(result)

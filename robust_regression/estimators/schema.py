@@ -206,6 +206,7 @@ def write_result(result: FitResult) -> JsonObject:
     units = result.units
     content = {
         "classes": None if units.classes is None else tagged(units.classes.tolist()),
+        "family": family.estimates,
         "features": write_design(result.design),
         "units": _write_units(units, result.weight_kind),
         "coefficients": _write_coefficients(result),
@@ -261,6 +262,8 @@ def _apply_to_one_row(result: FitResult) -> None:
 def read_result(content: JsonObject, family: Family) -> FitResult:
     """The fit that `write_result` described."""
     file = Section(content)
+    saved = file.section("family")
+    family = family.with_estimates({key: saved.number(key) for key in saved.content})
     family = family.in_units(_read_units(file, family))
     coefficients = file.section("coefficients")
     fit = file.section("fit")

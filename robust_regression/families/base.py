@@ -95,6 +95,15 @@ class Family:
         """The power q for which the variance of a row is its variance function divided by exposure ** q."""
         return 0.0
 
+    @property
+    def estimates(self) -> dict[str, float]:
+        """The family's own parameters that a fit estimates, under the keys that a saved model gives them."""
+        return {}
+
+    def with_estimates(self, estimates: dict[str, float]) -> Family:
+        """The family with those parameters."""
+        return self
+
     def in_units(self, units: Units) -> Family:
         """The family, with what it needs to know of a fit's units."""
         return self

@@ -13,8 +13,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import cast
 
-import numpy as np
-
 from ..families.base import Family
 from .check import Check
 from .measuring import Outcome, measure
