@@ -55,10 +55,11 @@ def _fitted_attributes(result: FitResult) -> dict[str, object]:
         "n_passes_": result.passes,
         "stakes_": result.stakes,
     }
-    if result.units.classes is None:
+    classes = np.array([0, 1]) if result.family.target.shares else result.units.classes
+    if classes is None:
         attributes |= {"intercept_": float(intercept[0]), "coef_": coef[0]}
     else:
-        attributes |= {"intercept_": intercept, "coef_": coef, "classes_": result.units.classes}
+        attributes |= {"intercept_": intercept, "coef_": coef, "classes_": classes}
     if effects:
         attributes["fixed_effects_"] = effects
     if result.design.cleaning:
@@ -190,6 +191,8 @@ class RobustEstimator(Arguments):
         precisions = self._column_for("sample_weight", X, given)
         if not self._result.units.precise:
             return None
+        if precisions is None and needed and self._result.family.target.shares:
+            raise ValueError("A share is judged by its number of trials, so pass the trials as sample_weight here too.")
         if precisions is None and needed:
             raise ValueError(
                 "The fit used sample_weight as the inverse of each row's variance, so pass sample_weight here too."
@@ -230,4 +233,4 @@ class RobustEstimator(Arguments):
     ) -> PerRow:
         with self._reopened(X, columns={"exposure": exposure}) as data:
             kernel = self._kernel(link or self._link())
-            return data.apply(kernel, kernel(self._no_rows(), 0), name, self._result.units.classes)
+            return data.apply(kernel, kernel(self._no_rows(), 0), name, getattr(self, "classes_", None))

@@ -21,14 +21,17 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .arguments import is_within
+from .reopening import Predictor
 from .reporting import Reporting
 from ..families.base import Family
+from ..families.binomial import Binomial
 from ..families.classifiers import Hinge, logistic
 from ..families.gaussian import Gaussian
 from ..families.poisson import Poisson
 from ..families.tweedie import Gamma, Tweedie
 from ..hints import ColumnLike, PerRow, TableLike
-from ..rows.blocks import Array
+from ..rows.blocks import Array, Block
+from ..rows.tiles import missing_rows
 
 # %% ../../nbs/07_estimators/720_models.ipynb #de41a629
 class Regressor(RegressorMixin, Reporting):  # type: ignore[misc]
@@ -379,10 +382,24 @@ class _Classifier(ClassifierMixin, Reporting):  # type: ignore[misc]
         return self._predict(X, None, "prediction")
 
 # %% ../../nbs/07_estimators/720_models.ipynb #e1039a24
+def _trials_and_correct(predict: Predictor, block: Block, start: int) -> Array:
+    """The number of trials, and the number whose outcome is the predicted class."""
+    predicted = predict(block, start)
+    shares = np.asarray(block.y, float)
+    present = ~missing_rows(block) & ~np.isnan(predicted) & (shares >= 0) & (shares <= 1)
+    trials = np.ones(len(block)) if block.weight is None else block.weight
+    correct = np.where(predicted > 0, shares, 1 - shares)
+    return np.array([trials[present].sum(), trials[present] @ correct[present]])
+
+# %% ../../nbs/07_estimators/720_models.ipynb #7764f63f
 class RobustLogisticRegression(_Classifier):
     """Logistic regression for rows of which a share may be corrupted, features and labels alike.
 
     The arguments and attributes are those of `RobustLinearRegression`, with `classes_`. There may be up to 50 classes.
+
+    With `weight_kind="frequency"`, the target may be a share of successes, and `sample_weight` the number of trials.
+    `classes_` is then `[0, 1]`. A row is kept or removed with all of its trials, and `contamination` is a share of the
+    rows. The choice of rows and the standard errors both allow for shares that vary more than binomial ones do.
 
     Parameters
     ----------
@@ -422,7 +439,19 @@ class RobustLogisticRegression(_Classifier):
         self._keep(locals())
 
     def _family(self, classes: int = 2) -> Family:
-        return logistic(classes)
+        return Binomial() if classes == 1 else logistic(classes)  # The survey finds no classes in shares.
+
+    def _score(
+        self, X: TableLike, y: ColumnLike | None, sample_weight: ColumnLike | None, exposure: ColumnLike | None = None
+    ) -> float:
+        if not self._checked().family.target.shares:
+            return super()._score(X, y, sample_weight)
+        columns = {"sample_weight": self._precisions(X, sample_weight, needed=False)}
+        with self._reopened(X, y, columns, target=True) as data:
+            trials, correct = data.source.reduce(partial(_trials_and_correct, self._kernel(np.asarray)))
+        if not trials:
+            raise ValueError("There are no rows to score.")
+        return float(correct / trials)
 
     def predict_proba(self, X: TableLike) -> PerRow:
         """The probability of each class.
@@ -437,7 +466,7 @@ class RobustLogisticRegression(_Classifier):
         array of shape (n_rows, n_classes)
         """
         check_is_fitted(self)
-        return self._predict(X, self._result.family.mean, "probability")
+        return self._predict(X, logistic(len(self.classes_)).mean, "probability")
 
     def predict_log_proba(self, X: TableLike) -> PerRow:
         """The log of the probability of each class.

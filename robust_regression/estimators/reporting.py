@@ -102,7 +102,10 @@ class Reporting(Studying, Tabulated):
         Summary
             Text when printed, and HTML in Jupyter.
         """
-        return summarise(self._checked(), type(self).__name__)
+        result = self._checked()
+        if result.family.target.shares:
+            result = replace(result, weight_kind="frequency, as the trials of each share")
+        return summarise(result, type(self).__name__)
 
     def predict_interval(
         self,
@@ -116,7 +119,8 @@ class Reporting(Studying, Tabulated):
         """Predict each row's mean, with an interval.
 
         A logistic regression gives the probability of `classes_[1]`, or with more classes that of the predicted one.
-        A new row either has that class or lacks it, so `kind="mean"` is the useful interval there.
+        A new row either has that class or lacks it, so `kind="mean"` is the useful interval there. After a fit to
+        shares, `kind="prediction"` is for the share of a new row, whose trials are `sample_weight`.
 
         Parameters
         ----------
@@ -129,7 +133,7 @@ class Reporting(Studying, Tabulated):
         exposure : array or str, optional
             As for `predict`.
         sample_weight : array or str, optional
-            The new rows' precisions, if the fit had any. By default the fit's column if `X` has it, and otherwise 1.
+            The new rows' precisions or trials, if the fit had any. By default the fit's column if `X` has it, or 1.
 
         Returns
         -------
@@ -154,7 +158,7 @@ class Reporting(Studying, Tabulated):
         Parameters
         ----------
         X, y, exposure, sample_weight, sources
-            As for `fit`: the same rows, or new ones. Weights matter only if they are precisions.
+            As for `fit`: the same rows, or new ones. Weights matter only if they are precisions or trials.
 
         Returns
         -------
@@ -269,6 +273,8 @@ class Reporting(Studying, Tabulated):
 
     def score(self, X: TableLike, y: ColumnLike | None = None, sample_weight: ColumnLike | None = None) -> float:
         """R squared for a regression, and the accuracy for a classifier. It takes one pass.
+
+        After a fit to shares of successes, it is the share of the trials whose outcome is the predicted class.
 
         Parameters
         ----------

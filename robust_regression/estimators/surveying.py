@@ -64,8 +64,24 @@ def _absorbable(model: Arguments, design: Design) -> Levels | None:
     return None
 
 
+def _check_shares(model: Arguments) -> None:
+    reasons = {
+        "class_weight": model.class_weight is not None,
+        'method="paper"': model.method == "paper",
+        f'solver="{model.solver}"': model.solver not in ("auto", "filter"),
+    }
+    for option, is_used in reasons.items():
+        if is_used:
+            raise ValueError(
+                f"{option} needs a label in each row, and the target holds shares. Leave it out, or give each group a "
+                "row of 1 and a row of 0, with the numbers of successes and failures as sample_weight."
+            )
+
+
 def _check_survey(model: Arguments, design: Design, found: Survey) -> None:
     units = found.rows.units
+    if model._family().target.labels and units.classes is None:
+        _check_shares(model)
     if design.recipe and design.recipe.effects and not units.levels:
         raise ValueError(
             "Effects after a bar cannot be absorbed here. Write each factor as a term, such as y ~ x + C(firm). "

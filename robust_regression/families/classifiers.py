@@ -18,6 +18,7 @@ from scipy import special
 from scipy.special import expit, softmax
 
 from .base import Family, as_normal, evenly
+from .binomial import Binomial
 from ..losses import HingeLoss, LogisticLoss, Loss, MultinomialLoss
 from ..rows.blocks import Array
 from ..rows.survey import Target
@@ -29,7 +30,7 @@ class Logistic(Family):
 
     classes: int = 2
 
-    target = Target(labels=True)
+    target = Target(labels=True, if_shares=Binomial.target)
     tails = False
     lipschitz = True
     solvers = ("auto", "filter", "accelerated", "moreau")
@@ -117,7 +118,7 @@ class Hinge(Family):
 
     classes: int = 2
 
-    target = Logistic.target
+    target = Target(labels=True)
     solvers = Logistic.solvers
     no_errors = "Standard errors are not defined for the hinge loss. Logistic regression has them."
     lipschitz = True

@@ -7,10 +7,10 @@ from __future__ import annotations
 
 # %% auto #0
 __all__ = ['REAL', 'UNDERFLOW', 'CACHED_VALUES', 'MAX_CLASSES', 'MOST_TRUSTED', 'MOST_HELD', 'ROW_COST', 'NEARLY_ALL',
-           'WIDEST_RANGE', 'EXTREME', 'RARE_ROWS', 'MOST_FOR_RARE', 'MOST_VALUES_FOR_RARE', 'Target', 'row_keys',
-           'take', 'sample_size', 'generator', 'draw_positions', 'row_magnitudes', 'sorted_classes', 'RowError',
-           'check_block', 'without_faults', 'unusable_values', 'check_values', 'order_keys', 'canonical_order',
-           'Survey', 'survey', 'with_other_values']
+           'WIDEST_RANGE', 'EXTREME', 'HOW_TO_FIT_SHARES', 'RARE_ROWS', 'MOST_FOR_RARE', 'MOST_VALUES_FOR_RARE',
+           'Target', 'row_keys', 'take', 'sample_size', 'generator', 'draw_positions', 'row_magnitudes',
+           'sorted_classes', 'RowError', 'check_block', 'without_faults', 'unusable_values', 'check_values',
+           'order_keys', 'canonical_order', 'Survey', 'survey', 'with_other_values']
 
 # %% ../../nbs/08_rows/850_survey.ipynb #4206afeb
 import re
@@ -31,7 +31,7 @@ from .tiles import LARGEST, HeldRows, Rows, Tile, Units, missing_rows
 
 # %% ../../nbs/08_rows/850_survey.ipynb #9a614d6a
 class Target(NamedTuple):
-    """The valid targets: class labels, or numbers from `least` up. `too_low` describes a lower one in an error."""
+    """The valid targets: labels, or numbers from `least` to `greatest`. `too_low` describes a lower one in an error."""
 
     labels: bool = False
     standardised: bool = False
@@ -39,6 +39,9 @@ class Target(NamedTuple):
     too_low: str = ""
     precise: Callable[[Tile, Array], Tile] | None = None
     logged: bool = False
+    greatest: float = np.inf
+    shares: bool = False  # Each value is a share of successes, and its weight is the number of trials.
+    if_shares: Target | None = None  # What takes the place of labels if the values turn out to be shares.
 
 
 REAL = Target(standardised=True)
@@ -126,15 +129,20 @@ class _Findings:
     usable: int  # The number of rows that have a positive weight and no missing value.
     missing: int
     weight: float
+    weighted: bool  # The rows have sample weights.
     magnitude: float
     labels: dict[Any, float]  # The total weight of each class.
     sample: list[Block]
     trusted: list[Block]  # Empty, or one block.
+    fractional: bool  # A classifier's target has a value that is not a whole number.
+    not_a_share: _Fault | None  # Its first value that is below 0 or above 1.
+
+    def _first(self, own: _Fault | None, later: _Fault | None) -> _Fault | None:
+        if own or not later:
+            return own
+        return later._replace(row=self.length + later.row)
 
     def join(self, later: _Findings) -> _Findings:
-        fault = self.fault
-        if later.fault and not fault:
-            fault = later.fault._replace(row=self.length + later.fault.row)
         labels = dict(self.labels)
         if len(labels) <= MAX_CLASSES:
             for label, weight in later.labels.items():
@@ -142,14 +150,17 @@ class _Findings:
         trusted = self.trusted + later.trusted
         return _Findings(
             length=self.length + later.length,
-            fault=fault,
+            fault=self._first(self.fault, later.fault),
             usable=self.usable + later.usable,
             missing=self.missing + later.missing,
             weight=self.weight + later.weight,
+            weighted=self.weighted or later.weighted,
             magnitude=max(self.magnitude, later.magnitude),
             labels=labels,
             sample=self.sample + later.sample,
             trusted=[_spread_out(stack(trusted))] if trusted else [],
+            fractional=self.fractional or later.fractional,
+            not_a_share=self._first(self.not_a_share, later.not_a_share),
         )
 
 
@@ -186,14 +197,31 @@ def _class_weights(y: Array, weight: Array) -> dict[Any, float]:
     return dict(zip(labels[: MAX_CLASSES + 1].tolist(), totals, strict=False))
 
 
+def _as_fractions(y: Array, weight: Array) -> Array:
+    """The numbers among some labels, with 0 in place of text and in the rows that have no weight."""
+    if y.dtype.kind == "O" and pd.api.types.infer_dtype(y) in ("floating", "mixed-integer-float", "decimal"):
+        y = pd.to_numeric(y)
+    if y.dtype.kind not in "iuf":
+        return np.zeros(len(y))
+    return np.where(weight > 0, y, 0)
+
+
+def _first_not_a_share(values: Array) -> _Fault | None:
+    for row in np.flatnonzero((values < 0) | (values > 1)):
+        return _Fault(int(row), ROLES["y"].called, f"the value {values[row]}")
+    return None
+
+
 def _inspect(target: Target, drop: bool, positions: Array | None, block: Block, start: int) -> _Findings:
     magnitude = _magnitude(block.X)
     fault = next(_faults(block, drop, bool(np.isfinite(magnitude)), target), None)
     missing = missing_rows(block) if drop else np.zeros(len(block), bool)
     weight = np.where(missing, 0.0, 1.0 if block.weight is None else block.weight)
     labels = {}
+    fractions = np.empty(0)
     if target.labels and block.y is not None and not fault:
         labels = _class_weights(block.y, weight)
+        fractions = _as_fractions(block.y, weight)
     trusted = []
     if block.roles.trusted is not None and not fault:
         trusted = [_spread_out(block[block.roles.trusted & (weight > 0)])]
@@ -203,10 +231,13 @@ def _inspect(target: Target, drop: bool, positions: Array | None, block: Block, 
         usable=int(np.count_nonzero(weight)),
         missing=int(missing.sum()),
         weight=float(weight.sum()),
+        weighted=block.weight is not None,
         magnitude=np.inf if np.isnan(magnitude) else magnitude,
         labels=labels,
         sample=[] if positions is None else _take(positions, block, start),
         trusted=trusted,
+        fractional=bool((fractions != np.round(fractions)).any()),
+        not_a_share=_first_not_a_share(fractions),
     )
 
 # %% ../../nbs/08_rows/850_survey.ipynb #c5b4328a
@@ -333,8 +364,10 @@ def check_block(block: Block, start: int, names: Sequence[str] | None, drop: boo
 def without_faults(block: Block, target: Target = REAL, classes: Array | None = None) -> Block:
     """A block with NaN in place of each value that a fit would refuse."""
 
-    def kept(values: Any, least: float = -np.inf) -> Any:
-        return None if values is None else np.where(np.isfinite(values) & (values >= least), values, np.nan)
+    def kept(values: Any, least: float = -np.inf, greatest: float = np.inf) -> Any:
+        if values is None:
+            return None
+        return np.where(np.isfinite(values) & (values >= least) & (values <= greatest), values, np.nan)
 
     X = block.X
     y = block.y
@@ -343,7 +376,7 @@ def without_faults(block: Block, target: Target = REAL, classes: Array | None = 
     if y is not None and classes is not None and not (known := pd.Series(y).isin(classes).to_numpy()).all():
         y = np.where(known, y if y.dtype.kind in "biuf" else y.astype(object), np.nan)
     elif y is not None and y.dtype.kind in "if" and classes is None:
-        y = kept(y, target.least)
+        y = kept(y, target.least, target.greatest)
     return replace(block, X=X, y=y, weight=kept(block.weight, 0), exposure=kept(block.exposure, np.finfo(float).tiny))
 
 
@@ -363,6 +396,36 @@ def check_values(source: Source, names: Sequence[str] | None, drop: bool) -> int
     found = source.reduce(partial(_inspect, Target(), drop, None), _Findings.join)
     _raise_on_fault(found, names)
     return found.usable
+
+# %% ../../nbs/08_rows/850_survey.ipynb #b7a3557a
+HOW_TO_FIT_SHARES = (
+    'To fit shares of successes, use RobustLogisticRegression with weight_kind="frequency", and give the number of '
+    "trials in each row as sample_weight. If the values are the names of classes, convert them to text."
+)
+
+
+def _holds_shares(found: _Findings, target: Target, weight_kind: str) -> bool:
+    """Whether a classifier's target holds shares. It raises an error if they cannot be fitted."""
+    if not found.fractional:
+        return False
+    if found.not_a_share:
+        if target.if_shares and weight_kind == "frequency" and len(found.labels) > 2:
+            raise RowError(
+                f"{_fault_error(found.not_a_share, None)} A share of successes must be from 0 to 1. Divide the "
+                "successes by the trials, or a percentage by 100."
+            )
+        return False
+    if target.if_shares is None:
+        cause = "this model needs classes"
+    elif not found.weighted:
+        cause = "their trials were not given"
+    elif weight_kind != "frequency":
+        cause = f'weight_kind is "{weight_kind}"'
+    else:
+        return True
+    raise ValueError(
+        f"Unknown label type: the target is continuous. It looks like shares, but {cause}. {HOW_TO_FIT_SHARES}"
+    )
 
 # %% ../../nbs/08_rows/850_survey.ipynb #57b60fae
 def _repeated(block: Block, most: float) -> Block:
@@ -451,6 +514,11 @@ class Survey:
     trusted: Block | None = None  # Rows that the user has checked.
     before_repair: Survey | None = None  # The same rows with their values as they arrived, if sources are to be judged.
 
+    def __post_init__(self) -> None:
+        if self.weight_kind == "frequency" and self.rows.units.precise:
+            # The trials of a share are already part of its row, which must not be counted once for each of them too.
+            object.__setattr__(self, "weight_kind", "sampling")
+
 
 def survey(
     source: Source,
@@ -472,6 +540,10 @@ def survey(
     positions = None if source.lengths is None else draw_positions(sum(source.lengths), size, rng)
     found = source.reduce(partial(_inspect, target, drop, positions), _Findings.join)
     _raise_on_fault(found, names)
+    if _holds_shares(found, target, weight_kind):
+        # A row of trials is one observation, whose variance falls as its trials grow.
+        target = cast("Target", target.if_shares)
+        weight_kind = "precision"
 
     classes = None
     shares = None
