@@ -87,6 +87,7 @@ def test_wrong_rows_are_removed_whole(table, model):
     assert len(model.plot(table)) == 3
 
 
+@pytest.mark.filterwarnings("ignore:A coefficient rests on one row")
 def test_extra_binomial_variation_is_kept_in_the_largest_rows():
     rng = np.random.default_rng(0)
     table = grouped()
@@ -154,15 +155,23 @@ def test_a_saved_model_judges_rows_as_before(table, model, tmp_path):
 def test_the_other_tools_take_shares(table, model):
     assert audit(model, table, sample_weight="n").passed
     path = contamination_path(model_of(), table, sample_weight="n")
-    assert path is not None
-    print(path, model.sensitivity(table, term="a"), model.influence(table).head())
+    assert_allclose(path.coef.loc[0], glm_of(table).params, atol=1e-4)
+    assert_allclose(path.coef.loc[0.1], model.coef_table().coef, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:The search found no set")
+def test_sensitivity_counts_a_row_of_trials_once():
+    table = grouped()
+    found = model_of(0).fit(table, sample_weight="n").sensitivity(table, term="b").loc["sign"]
+    without = model_of(0).fit(table.drop(index=found.rows), sample_weight="n").coef_table().loc["b"]
+    assert_allclose([found.coef, found.se, found.p_value], [without.coef, without.se, without.p_value], rtol=1e-3)
 
 
 def test_the_command_line(table, model, tmp_path, capsys):
     data, saved, output = (str(tmp_path / name) for name in ("data.csv", "model.json", "predictions.csv"))
     table.to_csv(data, index=False)
-    weights = ["--weights", "n", "--weight-kind", "frequency"]
-    main(["fit", data, "--model", "logistic", "--formula", FORMULA, *weights, "--save", saved, "--json"])
+    weights = ["--sample-weight", "n", "--weight-kind", "frequency"]
+    main(["fit", data, "--model", "logistic", "--formula", FORMULA, *weights, "--output", saved, "--json"])
     assert json.loads(capsys.readouterr().out)["coefficients"]["a"] == pytest.approx(model.coef_[0, 0])
     main(["predict", saved, data, "--output", output])
     assert_allclose(pd.read_csv(output).probability_1, model.predict_proba(table)[1])
