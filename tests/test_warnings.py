@@ -172,3 +172,52 @@ def test_each_trait_of_a_flagged_row_is_true_of_that_row(rng):
     flagged = Model().fit(table, "y").flagged(table)
     low = flagged.set_apart_by.str.contains("height low")
     assert low.sum() > 20 and (table.height[flagged.index[low]] < -0.8).all()
+
+
+def with_totals(rng, n_rows, n_columns=1):
+    """A table whose last row holds the totals, and lies on the line through the others."""
+    table = pd.DataFrame(rng.normal(50, 10, (n_rows, n_columns))).add_prefix("x")
+    table["y"] = table.sum(axis=1) + rng.normal(0, 10, n_rows)
+    table.loc[n_rows] = table.sum()
+    return table
+
+
+@pytest.mark.parametrize(("n_rows", "n_columns"), [(15, 1), (120, 1), (120, 5)])
+def test_a_row_of_totals_is_named(rng, n_rows, n_columns):
+    table = with_totals(rng, n_rows, n_columns)
+    text = heard(Model(), table.drop(columns="y"), table.y)
+    column, value = re.search(r"standard errors rest on one row, in which (\w+) is (\S+)\. ", text).groups()
+    assert float(value.replace(",", "")) == pytest.approx(table[column].iloc[-1], rel=1e-5)
+
+
+def test_a_row_of_totals_under_a_long_table_is_removed_or_named(rng):
+    table = with_totals(rng, 100_000)
+    model = Model(formula="y ~ x0")
+    assert "standard errors rest on one row" in heard(model, table) or model.weights_.iloc[-1] < 0.5
+    assert "standard errors rest on one row" in heard(model, table, trusted=table.index == 100_000)
+
+
+def test_a_row_of_totals_is_named_beside_a_level_with_one_row_and_with_absorbed_effects(rng):
+    table = with_totals(rng, 200)
+    table["shop"] = np.where(table.index == 0, "a", "b")
+    assert "standard errors rest on one row" in heard(Model(formula="y ~ x0 + shop"), table)
+    table["shop"] = table.index % 20
+    assert "standard errors rest on one row" in heard(Model(formula="y ~ x0 | shop"), table)
+
+
+@pytest.mark.parametrize("level", ["a", "z"])
+@pytest.mark.parametrize("alpha", [0, 1e-5])
+def test_the_only_row_of_a_level_is_not_named_however_far_out(rng, level, alpha):
+    table = with_totals(rng, 120)
+    table["shop"] = [*["m", "n"] * 60, level]
+    table.loc[120, ["x0", "y"]] = 400
+    for formula in "y ~ x0 + shop", "y ~ x0 * shop":
+        assert "one row" not in heard(Model(alpha=alpha, formula=formula), table)
+
+
+def test_a_stacked_fit_counts_the_doubt_about_a_row_of_totals(rng):
+    table = pd.concat([with_totals(rng, 40), with_totals(rng, 40)[:-1]], keys=["totals", "clean"], names=["part"])
+    table = table.reset_index("part").reset_index(drop=True)
+    table.loc[40, ["x0", "y"]] = 450  # Its leverage is about 0.975.
+    doubts = fit_groups(Model(formula="y ~ x0"), table, "part").doubts
+    assert doubts.to_dict() == {"clean": 0, "totals": 1}

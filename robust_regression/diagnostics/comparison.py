@@ -6,11 +6,13 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['PLAIN_TOLERANCE', 'PLAIN_CORNER', 'ALL_KEPT', 'Stakes', 'Comparison', 'stakes_on_sample', 'compare_with_plain']
+__all__ = ['HELD_START_CORNER', 'START_CORNER', 'SHORT_STEP', 'MOST_PLAIN_PASSES', 'ALL_KEPT', 'Stakes', 'Comparison',
+           'stakes_on_sample', 'PlainFit', 'has_costly_passes', 'compare_with_plain']
 
 # %% ../../nbs/05_diagnostics/531_comparison.ipynb #90d3e792
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,9 +20,9 @@ from ..filtering.weights import Weights
 from ..losses import Loss
 from ..problem.observer import fit_sums
 from ..problem.solution import Solution
-from ..problem.sums import Sums
+from ..problem.sums import Sums, kept_sums
 from ..problem.task import Task
-from ..rows.blocks import Array
+from ..rows.blocks import Array, MemorySource
 from ..selection.scores import LEAST_VARIANCE
 from ..solvers.erm import minimise
 from ..solvers.objective import Point
@@ -52,12 +54,16 @@ class Stakes:
 
 @dataclass(frozen=True)
 class Comparison:
-    """The stakes, and the plain fit if there is one: in standard units, as a table, and the rows that it rests on."""
+    """The stakes, and the plain fit if there is one: in standard units, as a table, and the rows that it rests on.
+
+    If Newton's method was stopped early, `remaining_step` is the length of its last step, in standard errors.
+    """
 
     stakes: Stakes
     theta: Array | None = None
     table: Array | None = None
     rows: int = 0
+    remaining_step: float = 0.0
 
 # %% ../../nbs/05_diagnostics/531_comparison.ipynb #f109bb52
 def _error_ratio(first_loss: float, second_loss: float) -> float:
@@ -77,7 +83,10 @@ def stakes_on_sample(solution: Solution, robust_losses: Array, plain_losses: Arr
 # %% ../../nbs/05_diagnostics/531_comparison.ipynb #0186115a
 def _from_sums(point: Point, kept: Sums, removed: Sums) -> Comparison:
     every_row = kept + removed
-    plain = every_row.minimiser(point.penalty, point.lasso) if removed.weight else point.theta
+    plain = point.theta
+    if removed.weight:
+        unfiltered = point.reweighted(Weights())  # A standardised penalty depends on the rows, and costs a pass.
+        plain = every_row.minimiser(unfiltered.penalty, unfiltered.lasso)
     plain_on_kept = kept.at(plain).loss
     # With gross outliers the plain fit's loss is a small difference of large sums, which rounding can make too small.
     plain_on_all = max(every_row.at(plain).loss, plain_on_kept)
@@ -88,31 +97,90 @@ def _from_sums(point: Point, kept: Sums, removed: Sums) -> Comparison:
     return Comparison(stakes, plain, rows=point.objective.rows.count)
 
 # %% ../../nbs/05_diagnostics/531_comparison.ipynb #cf31b5e4
-PLAIN_TOLERANCE = 1e-6  # Of Newton's method. The plain fit is reported to four digits.
-PLAIN_CORNER = 0.05  # The smoothing width of a hinge in the plain fit.
-ALL_KEPT = 1 - 1e-12  # A share of the weight that differs from 1 only by rounding.
+HELD_START_CORNER = 1e-3  # The smoothing width of a hinge for that start, if the sample holds the whole table,
+START_CORNER = 0.05  # and if it does not.
 
 
 def _on_sample(task: Task, route: list[Loss], theta: Array, weights: Weights) -> Array:
     for loss in route:
         start = task.objective(task.survey.sample, loss).at(theta, weights)
-        theta = minimise(start, PLAIN_TOLERANCE).point.theta
+        theta = minimise(start).point.theta
     return theta
 
 
-def _change_on_sample(task: Task, route: list[Loss], theta: Array, weights: Weights) -> Array:
-    """The change in the sample's coefficients when its removed rows are put back."""
-    if weights(task.survey.sample.tile).min() == 1:
-        return np.zeros_like(theta)
-    robust = _on_sample(task, route[-1:], theta, weights)
+def _plain_start(task: Task, route: list[Loss], point: Point) -> Array:
+    """The robust coefficients, plus the change in the sample's when its removed rows are put back."""
+    if point.weights(task.survey.sample.tile).min() == 1:
+        return point.theta
+    robust = point.theta
+    if not task.survey.complete:
+        robust = _on_sample(task, route[-1:], point.theta, point.weights)
     objective = task.objective(task.survey.sample, route[-1])
     # Gross outliers can make zero the nearer start.
     start = min(robust, np.zeros_like(robust), key=lambda each: objective.value(each, Weights()))
-    return _on_sample(task, route, start, Weights()) - robust
+    return np.asarray(point.theta + _on_sample(task, route, start, Weights()) - robust)
+
+# %% ../../nbs/05_diagnostics/531_comparison.ipynb #b79a04ea
+SHORT_STEP = 0.1  # In standard errors.
+MOST_PLAIN_PASSES = 4  # For a table that is not in memory.
+
+
+class PlainFit(NamedTuple):
+    """The plain coefficients, and the length of the last step in standard errors if that was not short."""
+
+    theta: Array
+    remaining_step: float = 0.0
+
+
+def has_costly_passes(task: Task) -> bool:
+    """Whether each pass reads the table from outside memory."""
+    return not task.survey.complete and not isinstance(task.rows.source, MemorySource)
+
+
+def _few_steps(point: Point, per_squared_error: float, most: int) -> PlainFit:
+    """At most so many whole Newton steps. A step of one standard error has a decrement of `per_squared_error`."""
+    best = PlainFit(point.theta, math.inf)
+    least_value = math.inf
+    for _ in range(most):
+        curvature = point.curvature
+        if not point.value < least_value:
+            break
+        least_value = point.value
+        end = kept_sums(point).minimiser(point.penalty, point.lasso)
+        step = end - point.theta
+        length = math.sqrt(max(step @ curvature.times(step), 0.0) / per_squared_error)
+        if length <= SHORT_STEP:
+            return PlainFit(end)
+        best = PlainFit(point.theta, length)  # The step may overshoot, so it counts only once a pass has checked it.
+        point = point.moved(end)
+    return best
+
+
+def _plain_fit(task: Task, route: list[Loss], robust: Point) -> PlainFit:
+    """The plain fit for one of a family's problems."""
+    # A first-order solver may end on a loss that has no curvature.
+    loss = robust.objective.loss if task.solver == "filter" else route[-1]
+    start = task.objective(task.rows, loss).at(_plain_start(task, route, robust), Weights())
+    dispersion = max(task.family.dispersion(task.residual_variance(robust)), LEAST_VARIANCE)
+    per_squared_error = dispersion / task.observations
+    if has_costly_passes(task):
+        return _few_steps(start, per_squared_error, MOST_PLAIN_PASSES)
+
+    tolerance = task.family.tolerance
+    if not task.survey.complete:
+        _ = start.curvature  # Its pass also gives the value.
+        tolerance = max(tolerance, SHORT_STEP**2 * per_squared_error / max(start.value, dispersion))
+    descent = minimise(start, tolerance)
+    if not descent.converged:
+        return _few_steps(descent.point, per_squared_error, 1)
+    return PlainFit(descent.point.theta)
+
+# %% ../../nbs/05_diagnostics/531_comparison.ipynb #06932e95
+ALL_KEPT = 1 - 1e-12  # A share of the weight that differs from 1 only by rounding.
 
 
 def compare_with_plain(solution: Solution) -> Comparison:
-    """The plain fit and the stakes, for a solution whose Hessians are matrices. This makes no pass."""
+    """The plain fit and the stakes, for a solution whose Hessians are matrices."""
     task = solution.task
     if task.is_least_squares:
         sums = fit_sums(solution.point)
@@ -120,10 +188,8 @@ def compare_with_plain(solution: Solution) -> Comparison:
         return _from_sums(solution.point, sums.kept, sums.removed)
     if solution.point.kept.sum() > ALL_KEPT:
         return Comparison(Stakes(1.0, 1.0), solution.theta, rows=task.rows.count)
-    changes = [
-        _change_on_sample(task, route, point.theta, solution.weights)
-        for point, route in zip(solution.points, task.family.routes(PLAIN_CORNER), strict=True)
-    ]
-    plain = solution.theta + np.concatenate(changes)
+    routes = task.family.routes(HELD_START_CORNER if task.survey.complete else START_CORNER)
+    fits = [_plain_fit(task, route, point) for point, route in zip(solution.points, routes, strict=True)]
+    plain = np.concatenate([fit.theta for fit in fits])
     stakes = stakes_on_sample(solution, solution.losses(solution.theta), solution.losses(plain))
-    return Comparison(stakes, plain, rows=task.survey.sample.count)
+    return Comparison(stakes, plain, rows=task.rows.count, remaining_step=max(fit.remaining_step for fit in fits))

@@ -19,7 +19,7 @@ from typing import cast
 import numpy as np
 from scipy import sparse
 
-from .findings import DominantRow, Findings
+from .findings import DecisiveRow, DominantRow, Findings
 from ..errors import listing
 from ..numerics import ratio
 from ..problem.task import Task
@@ -173,27 +173,49 @@ def about_totals(task: Task, totals: Array | None) -> str:
     )
 
 
+def _which_row(task: Task, labels: list[str], row: DominantRow | DecisiveRow) -> str:
+    units = task.rows.units
+    column = row.column - int(units.intercept)
+    # With absorbed effects the value is known only as a difference from its level's centre, and precisions rescale it.
+    if units.levels or (units.precise and not units.logged):
+        return f", which is extreme in {labels[column]}"
+    return f", in which {labels[column]} is {units.centre[column] + row.value * units.scale[column]:,.6g}"
+
+
 def _about_dominant_row(task: Task, labels: list[str], theta: Array, row: DominantRow) -> str:
     units = task.rows.units
     column = row.column - int(units.intercept)
-    which = ""
-    if not units.levels:  # With absorbed effects, the value is known only as a difference from its level's centre.
-        which = f", in which {labels[column]} is {units.centre[column] + row.value * units.scale[column]:,.6g}"
     with_it = units.coefficients(theta)[1][0, column]
     without_it = units.coefficients(row.theta)[1][0, column]
     return (
-        f"A coefficient rests on one row{which}. "
-        f"The coefficient of {labels[column]} is {with_it:.4g} with it and {without_it:.4g} without. "
-        'Find the row with model.annotate(X, y).nlargest(5, "leverage"), and check it.'
+        f"A coefficient rests on one row{_which_row(task, labels, row)}. "
+        f"The coefficient of {labels[column]} is {with_it:.4g} with it and {without_it:.4g} without."
     )
 
 
+def _about_decisive_row(task: Task, labels: list[str], row: DecisiveRow) -> str:
+    return (
+        f"The standard errors rest on one row{_which_row(task, labels, row)}. Its leverage is {row.leverage:.4f}, so "
+        "the fit passes close to it whether or not it is correct. A row of totals has this effect."
+    )
+
+
+def _about_single_rows(task: Task, labels: list[str], theta: Array, found: Findings) -> str:
+    sentences = []
+    if found.dominant:
+        sentences.append(_about_dominant_row(task, labels, theta, found.dominant))
+    if found.decisive:
+        sentences.append(_about_decisive_row(task, labels, found.decisive))
+    sentences.append('Find the row with model.annotate(X, y).nlargest(5, "leverage"), and check it.')
+    return " ".join(sentences)
+
+
 def about_faults(task: Task, labels: list[str], theta: Array, found: Findings) -> list[str]:
-    """The warnings about a dominant row and about numerical faults."""
+    """The warnings about single rows and about numerical faults."""
     names = ["the intercept", *labels] if task.rows.units.intercept else labels
     texts = []
-    if found.dominant:
-        texts.append(_about_dominant_row(task, labels, theta, found.dominant))
+    if found.dominant or found.decisive:
+        texts.append(_about_single_rows(task, labels, theta, found))
     if found.separating is not None:
         texts.append(
             f"The kept rows are separable along {names[found.separating]}, so some coefficients are arbitrarily large. "

@@ -15,10 +15,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..diagnostics.comparison import Comparison, compare_with_plain, stakes_on_sample
+from robust_regression.diagnostics.comparison import (
+    ALL_KEPT,
+    MOST_PLAIN_PASSES,
+    SHORT_STEP,
+    Comparison,
+    Stakes,
+    has_costly_passes,
+    stakes_on_sample,
+)
 from .errors import errors_with_effects, table_with_effects, with_variances
 from .moving import levels_of, weights_for_levels, with_levels
-from .newton import minimise_with_effects, newton_step
+from .newton import SMALL_GAIN, minimise_with_effects, newton_step
 from .start import with_robust_levels
 from ..filtering.weights import Weights
 from ..inference.errors import Errors
@@ -32,6 +40,7 @@ from ..rows.survey import Survey
 from ..rows.tiles import Units
 from ..selection.sample import Candidate
 from ..solvers.certificate import Certificate
+from ..solvers.erm import MOST_NEWTON_STEPS
 from ..solvers.regression import Constants
 from ..spectral.moments import Frame
 from ..steps.fitter import Fitter, standard_coefficients
@@ -49,6 +58,21 @@ def _effects_of_table(task: Task, table: Array, theta: Array) -> Array:
     return np.asarray(np.concatenate(by_factor) / task.rows.units.y_scale + levels.centres @ theta)
 
 # %% ../../nbs/05_effects/567_fitter.ipynb #6fabdbbb
+def _plain_with_effects(robust: Solution) -> tuple[Solution, float]:
+    """The plain fit of a family other than least squares, and the length of its last step if that was not short."""
+    task = robust.task
+    theta = robust.theta
+    most_steps = MOST_PLAIN_PASSES if has_costly_passes(task) else MOST_NEWTON_STEPS
+    for _ in range(most_steps):
+        step = newton_step(task, theta, Weights())
+        task = with_levels(task, step.levels)
+        theta = step.theta
+        length = math.sqrt(max(step.gain, 0.0) * task.observations / 2)
+        if step.gain < SMALL_GAIN or (length <= SHORT_STEP and not task.survey.complete):
+            return _solution_at(task, theta, Weights()), 0.0
+    return _solution_at(task, theta, Weights()), length
+
+# %% ../../nbs/05_effects/567_fitter.ipynb #3fbf6bff
 class AbsorbedFitter(Fitter):
     """The fitter for a survey that absorbed some factors of a design."""
 
@@ -90,12 +114,17 @@ class AbsorbedFitter(Fitter):
         return moved, [replace(certificate, gradient_norm=norm, passed=passed)]
 
     def compare(self, solution: Solution, candidate: Candidate, plain: Callable[[], Candidate]) -> Comparison:
-        """For least squares, the plain fit with effects of its own. Otherwise only the stakes, at the fit's effects."""
-        if not solution.task.is_least_squares:
-            return Comparison(compare_with_plain(solution).stakes)
-        fitted = self.refit(solution.task, solution.theta, Weights())
+        """The plain fit, with effects of its own, and the stakes."""
+        task = solution.task
+        if solution.point.kept.sum() > ALL_KEPT:
+            return Comparison(Stakes(1.0, 1.0), solution.theta, self.table(solution, solution.theta), task.rows.count)
+        if task.is_least_squares:
+            fitted = self.refit(task, solution.theta, Weights())
+            remaining_step = 0.0
+        else:
+            fitted, remaining_step = _plain_with_effects(solution)
         stakes = stakes_on_sample(solution, solution.losses(solution.theta), fitted.losses(fitted.theta))
-        return Comparison(stakes, fitted.theta, self.table(fitted, fitted.theta), solution.task.rows.count)
+        return Comparison(stakes, fitted.theta, self.table(fitted, fitted.theta), task.rows.count, remaining_step)
 
     def errors(self, solution: Solution) -> tuple[Errors, Units]:
         """The errors of the coefficients and the effects, and the units with the variance of each effect."""

@@ -198,7 +198,14 @@ def from_version_3(content: JsonObject) -> JsonObject:
     fit = Section(content).section("fit")
     rows = fit.integer("rows") * fit.array("shares")
     removed = (rows - fit.integer("rows") * fit.array("kept")).clip(min=0)
-    return {**content, "counts": {"rows": rows.tolist(), "removed": removed.tolist()}, "sums": None, "family": {}}
+    return {
+        **content,
+        "coefficients": {**Section(content).section("coefficients").content, "plain_step": 0.0},
+        "counts": {"rows": rows.tolist(), "removed": removed.tolist()},
+        "sums": None,
+        "target_sums": None,
+        "family": {},
+    }
 
 
 MIGRATIONS = {1: from_version_1, 2: from_version_2, 3: from_version_3}  # Each leads from its version to the next.

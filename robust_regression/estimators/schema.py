@@ -25,7 +25,7 @@ from ..filtering.weights import Weights
 from ..fit.result import FitResult
 from ..inference.errors import Errors
 from ..inference.scatter import Scatter
-from ..problem.observer import RowCounts
+from ..problem.observer import RowCounts, TargetSums
 from ..problem.sums import FitSums, Sums
 from ..rows.blocks import Block
 from ..rows.levels import Levels
@@ -96,6 +96,7 @@ def _write_coefficients(result: FitResult) -> dict[str, object]:
         "clusters": -errors.clusters if errors.shared else errors.clusters,
         "plain": result.plain,
         "plain_rows": result.plain_rows,
+        "plain_step": result.plain_step,
         "alternative": result.alternative,
     }
 
@@ -145,6 +146,16 @@ def _read_constants(saved: Section | None) -> dict[str, float] | None:
     return None if saved is None else {key: saved.number(key) for key in _CONSTANTS}
 
 # %% ../../nbs/07_estimators/750_schema.ipynb #92946d01
+def _write_target_sums(sums: TargetSums | None) -> dict[str, float] | None:
+    return None if sums is None else {"total": sums.total, "removed": sums.removed, "negative": sums.negative}
+
+
+def _read_target_sums(saved: Section | None) -> TargetSums | None:
+    if saved is None:
+        return None
+    return TargetSums(total=saved.number("total"), removed=saved.number("removed"), negative=saved.number("negative"))
+
+
 def _write_sums(sums: Sums) -> dict[str, object]:
     return {
         "coefficients": sums.theta,
@@ -223,6 +234,7 @@ def write_result(result: FitResult) -> JsonObject:
         "sums": result.sums and _write_fit_sums(result.sums),
         "certificate": _write_certificate(result.certificate),
         "stakes": {"if_honest": result.stakes.if_honest, "if_poison": result.stakes.if_poison, "totals": result.totals},
+        "target_sums": _write_target_sums(result.target_sums),
         "warnings": result.doubts,
         "failure": result.failure,
         "constants": _write_constants(result.constants),
@@ -287,6 +299,7 @@ def read_result(content: JsonObject, family: Family) -> FitResult:
         weight_kind=file.section("units").text("weight_kind"),
         plain=coefficients.optional_array("plain"),
         plain_rows=coefficients.integer("plain_rows"),
+        plain_step=coefficients.number("plain_step"),
         contamination=fit.number("contamination"),
         alpha=fit.number("alpha"),
         rows=fit.integer("rows"),
@@ -301,6 +314,7 @@ def read_result(content: JsonObject, family: Family) -> FitResult:
         certificate=_read_certificate(file.section("certificate")),
         stakes=Stakes(if_honest=stakes.number("if_honest"), if_poison=stakes.number("if_poison")),
         totals=stakes.optional_array("totals"),
+        target_sums=_read_target_sums(file.optional_section("target_sums")),
         emptied=[(column, float(share)) for column, share in untagged(fit["emptied"])],
         doubts=file.texts("warnings"),
         constants=_read_constants(file.optional_section("constants")),

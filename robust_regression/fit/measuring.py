@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..diagnostics.comparison import Comparison
+from ..diagnostics.comparison import ALL_KEPT, Comparison
 from ..diagnostics.doubts import Doubts
 from ..diagnostics.findings import find_faults
 from robust_regression.diagnostics.messages import (
@@ -30,12 +30,14 @@ from .check import Verdict
 from .result import FitResult, tile_labels
 from ..inference.scatter import scatter_of
 from ..inputs.outputs import Design
+from ..numerics import ratio
 from ..problem.observer import emptied_columns, explained, observed_at, row_counts
 from ..problem.solution import Solution
 from ..rows.blocks import Array
 from ..rows.survey import row_keys
 from ..sources.verdicts import Judgement
 from ..spectral.moments import Frame
+from ..steps.balance import with_class_weights
 from ..steps.fitter import Fitter
 from ..steps.selector import Filtering, Selector
 
@@ -133,6 +135,19 @@ def _trusted_keys(outcome: Outcome) -> Array | None:
     return None if trusted is None or "trusted" in outcome.design.named else row_keys(trusted)
 
 # %% ../../nbs/05_fit/585_measuring.ipynb #3c9a63e0
+def _with_plain_class_weights(outcome: Outcome) -> Solution:
+    units = outcome.final.task.rows.units
+    shares = outcome.unweighted.task.survey.shares
+    kept = outcome.unweighted.point.kept
+    if units.class_weight is None or units.classes is None or shares is None or kept.sum() > ALL_KEPT:
+        return outcome.final
+    class_totals = units.class_weight * kept
+    is_balanced = np.allclose(class_totals, class_totals[0], rtol=1 - ALL_KEPT, atol=0)
+    if not is_balanced:
+        return outcome.final
+    return with_class_weights(outcome.unweighted, dict(zip(units.classes.tolist(), ratio(1.0, shares), strict=True)))
+
+# %% ../../nbs/05_fit/585_measuring.ipynb #f5df89bf
 def measure(outcome: Outcome) -> FitResult:
     """Everything that a fitted model stores."""
     fitter = outcome.fitter
@@ -140,7 +155,7 @@ def measure(outcome: Outcome) -> FitResult:
     task = outcome.unweighted.task
     point = outcome.unweighted.point
     candidate = outcome.filtering.candidate
-    comparison = fitter.compare(final, candidate, outcome.selector.plain)
+    comparison = fitter.compare(_with_plain_class_weights(outcome), candidate, outcome.selector.plain)
     doubts = outcome.selector.doubts(candidate, comparison.stakes)
     alternative = _alternative_theta(outcome, doubts)
     errors, units = fitter.errors(final)
@@ -174,8 +189,10 @@ def measure(outcome: Outcome) -> FitResult:
         constants=outcome.filtering.estimates,
         plain=comparison.table,
         plain_rows=comparison.rows,
+        plain_step=comparison.remaining_step,
         stakes=comparison.stakes,
         totals=_totals(outcome.unweighted),
+        target_sums=observed_at(point).target_sums,
         alternative=None if alternative is None else fitter.table(final, alternative),
         suggestion=suggestion(outcome.selector.task.sample, candidate, outcome.labels),
         doubts=_warnings(outcome, comparison, doubts),

@@ -17,7 +17,7 @@ from ..filtering.weights import Weights
 from ..inference.errors import Errors
 from ..inference.scatter import Scatter
 from ..inputs.outputs import Design
-from ..problem.observer import RowCounts
+from ..problem.observer import RowCounts, TargetSums
 from ..problem.sums import FitSums
 from ..rows.blocks import Array
 from ..rows.tiles import Units
@@ -73,9 +73,11 @@ class FitResult:
     failure: str  # Why the certificate failed, if it did.
     constants: dict[str, float] | None  # Those that method="paper" estimated.
     plain: Array | None
-    plain_rows: int
+    plain_rows: int  # Fewer than `rows` only in an older saved model, whose plain fit came from a sample.
+    plain_step: float  # If the plain fit was stopped early, its last step in standard errors. Otherwise 0.
     stakes: Stakes
     totals: Array | None  # The fitted total and the observed one.
+    target_sums: TargetSums | None
     alternative: Array | None  # The table of a fit that the data support about as well.
     suggestion: str  # What the model lacks, if anything.
     doubts: list[str]

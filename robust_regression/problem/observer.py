@@ -6,9 +6,9 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['FURTHEST_IN_TILE', 'FURTHEST_IN_TABLE', 'ROUNDING_WEIGHT', 'RowCounts', 'count_rows', 'Furthest', 'Observed',
-           'first_column', 'RowObserver', 'observer_of', 'observed_at', 'row_counts', 'fit_sums', 'explained',
-           'emptied_columns']
+__all__ = ['FURTHEST_IN_TILE', 'FURTHEST_IN_TABLE', 'ROUNDING_WEIGHT', 'RowCounts', 'count_rows', 'Furthest', 'TargetSums',
+           'first_column', 'TargetSummer', 'Observed', 'RowObserver', 'observer_of', 'observed_at', 'row_counts',
+           'fit_sums', 'explained', 'emptied_columns']
 
 # %% ../../nbs/05_problem/514_observer.ipynb #f59fcfe7
 import math
@@ -25,7 +25,8 @@ from ..numerics import ratio
 from .sums import FitSums, Sums, kept_sums, sums_of_rows
 from .task import Task
 from ..rows.blocks import Array, Matrix
-from ..rows.tiles import Fixed, HeldRows, Tile
+from ..rows.precisions import given_precision
+from ..rows.tiles import Fixed, HeldRows, Tile, Units
 from ..selection.scores import LEAST_VARIANCE
 from ..solvers.erm import minimise
 from ..solvers.objective import Objective, Point
@@ -74,6 +75,45 @@ def _furthest(tile: Tile, kept_weight: Array) -> Furthest:
     return Furthest(distances[rows].tolist(), [tile[row] for row in rows[:, None]])
 
 # %% ../../nbs/05_problem/514_observer.ipynb #0c63ee2b
+class TargetSums(NamedTuple):
+    """Weighted sums of the target's absolute value in the user's units: of all rows, removed ones and negative ones."""
+
+    total: float
+    removed: float
+    negative: float
+
+
+def first_column(Z: Matrix) -> Array:
+    """The first column, as a vector."""
+    return np.asarray(Z[:, :1] @ np.ones(1) if sparse.issparse(Z) else Z[:, 0].copy())
+
+
+@dataclass(frozen=True)
+class TargetSummer:
+    """Computes `TargetSums`, for a standard target whose 0 is `origin` and whose 1 is `unit` more."""
+
+    origin: float
+    unit: float
+    is_rescaled: bool  # Whether each row, with its intercept, has been multiplied by the root of its precision.
+
+    def __call__(self, tile: Tile, kept_weight: Array) -> TargetSums:
+        root = first_column(tile.Z) if self.is_rescaled else 1.0
+        values = (tile.target * self.unit + root * self.origin) * (root * given_precision(tile.y))
+        sizes = abs(values)
+        return TargetSums(
+            total=float(tile.weight @ sizes),
+            removed=float((tile.weight - kept_weight) @ sizes),
+            negative=float(tile.weight @ (sizes - values) / 2),
+        )
+
+
+def _target_summer(units: Units) -> TargetSummer | None:
+    is_rescaled = units.precise is not None and not units.logged
+    if units.classes is not None or (is_rescaled and not units.intercept):
+        return None
+    return TargetSummer(units.y_origin, units.y_unit, is_rescaled)
+
+# %% ../../nbs/05_problem/514_observer.ipynb #9cd943e8
 class Observed(NamedTuple):
     """What a pass observes at the final coefficients."""
 
@@ -84,11 +124,7 @@ class Observed(NamedTuple):
     null: Sums | None  # Those of the kept rows under an intercept alone, for a regression.
     totals: Array | None  # The fitted total and the observed one, for a log link.
     furthest: Furthest
-
-
-def first_column(Z: Matrix) -> Array:
-    """The first column, as a vector."""
-    return np.asarray(Z[:, :1] @ np.ones(1) if sparse.issparse(Z) else Z[:, 0].copy())
+    target_sums: TargetSums | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +136,7 @@ class RowObserver:
     sums_removed: bool
     null_intercept: float | None  # That of the model with no features.
     has_intercept: bool
+    sum_target: TargetSummer | None
 
     def _removed(self, tile: Tile, kept_weight: Array, prediction: Array) -> Sums:
         rows = np.flatnonzero(kept_weight < tile.weight)
@@ -126,9 +163,10 @@ class RowObserver:
             null=None if self.null_intercept is None else self._null(tile, kept_weight, self.null_intercept),
             totals=self.family.totals(prediction, tile.y, tile.weight),
             furthest=_furthest(tile, kept_weight),
+            target_sums=self.sum_target(tile, kept_weight) if self.sum_target else None,
         )
 
-# %% ../../nbs/05_problem/514_observer.ipynb #9cd943e8
+# %% ../../nbs/05_problem/514_observer.ipynb #e14a09ee
 def _null_intercept(task: Task, kept: Array) -> float | None:
     """The intercept that fits the sample's kept rows with no features. A classifier needs none."""
     units = task.rows.units
@@ -152,6 +190,7 @@ def observer_of(task: Task, kept: Array) -> RowObserver:
         sums_removed=task.is_least_squares and task.rows.width <= DENSE_LIMIT,
         null_intercept=_null_intercept(task, kept),
         has_intercept=units.intercept,
+        sum_target=_target_summer(units),
     )
 
 

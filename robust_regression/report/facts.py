@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MOST_NAMED', 'MOST_EMPTIED', 'LEAST_STAKES', 'FACTS', 'facts_of']
+__all__ = ['MOST_NAMED', 'MOST_EMPTIED', 'MOST_MOVED', 'ROUNDING_SHARE', 'LEAST_STAKES', 'FACTS', 'facts_of', 'unprinted_facts']
 
 # %% ../../nbs/06_report/608_facts.ipynb #470bdf19
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..fit.result import FitResult
+from .changes import moved_terms
 from .coefficients import fixed_effects
 from .removed import LEAST_KEPT
 from ..rows.blocks import Array
@@ -166,10 +167,14 @@ def _certificate(result: FitResult) -> str:
     if not check.passed:
         return f"FAILED. {result.failure}"
     return (
-        f"passed. On the kept rows the norm of the gradient is {check.gradient_norm:.2f} "
-        f"(limit {check.norm_limit:.2g}), and the largest eigenvalue of the gradients' second moment is "
-        f"{check.gradient_spread:.2f} (limit {check.spread_limit:.2g})."
+        f"passed, with gradient norm {check.gradient_norm:.2f} (limit {check.norm_limit:.2g}) "
+        f"and largest eigenvalue {check.gradient_spread:.2f} (limit {check.spread_limit:.2g})."
     )
+
+
+def _is_bound_of_use(result: FitResult) -> bool:
+    bound = result.certificate.error_bound
+    return bool(np.isfinite(bound) and not bound**2 * (1 - result.explained) > 1)
 
 
 def _error_bound(result: FitResult) -> str:
@@ -182,7 +187,7 @@ def _error_bound(result: FitResult) -> str:
         f"in root mean square, if at most {result.contamination:.2g} of the rows are corrupted "
         "and the rest follow a linear model."
     )
-    if bound**2 * (1 - result.explained) > 1:
+    if not _is_bound_of_use(result):
         text += (
             " This worst case is larger than the standard deviation of the target, so it is of no use here. "
             "It shrinks with a smaller contamination."
@@ -190,7 +195,8 @@ def _error_bound(result: FitResult) -> str:
     return text
 
 # %% ../../nbs/06_report/608_facts.ipynb #804f410e
-LEAST_STAKES = 1.005  # A smaller ratio of errors would be printed as 1.00.
+MOST_MOVED = 50  # The terms that are named as having moved.
+ROUNDING_SHARE = 1e-9  # A smaller share of the target's total is rounding error.
 
 
 def _amount(value: float) -> str:
@@ -198,25 +204,91 @@ def _amount(value: float) -> str:
     return f"{value:,.0f}" if 1e5 <= value < 1e15 else f"{value:,.6g}"
 
 
+def _totals(result: FitResult) -> str:
+    if result.totals is None:
+        return ""
+    fitted, observed = result.totals
+    return f" The fitted total is {_amount(fitted)}, and the observed one {_amount(observed)}."
+
+
+def _target(result: FitResult) -> str | None:
+    sums = result.target_sums
+    if sums is None or not sums.removed > 0:
+        return _totals(result).strip() or None
+    has_negatives = sums.negative > ROUNDING_SHARE * sums.total
+    whole = "the sum of the target's absolute values" if has_negatives else "the target's total"
+    return f"The removed rows hold {sums.removed / sums.total:.1%} of {whole}{_scope(result)}.{_totals(result)}"
+
+
+def _scope(result: FitResult) -> str:
+    return ", within the kept sources" if result.sources and len(result.sources.removed) else ""
+
+# %% ../../nbs/06_report/608_facts.ipynb #c3ac9e76
+def _coefficients(first: float, second: float) -> tuple[str, str]:
+    """Two coefficients, with four digits or as many more as it takes to tell them apart."""
+    for digits in range(4, 17):
+        texts = [f"{float(f'{value:.{digits}g}'):,.{max(digits, 12)}g}" for value in (first, second)]
+        if texts[0] != texts[1]:
+            break
+    return texts[0], texts[1]
+
+
+def _term_name(term: object) -> str:
+    return f"{term[1]} for class {term[0]}" if isinstance(term, tuple) else str(term)
+
+
+def _is_plain_known(result: FitResult) -> bool:
+    return result.plain is not None and not result.plain_step and result.plain_rows >= result.rows
+
+
+def _moved(result: FitResult) -> str | None:
+    if result.plain is None or (_is_plain_known(result) and np.array_equal(result.plain, result.table)):
+        return None
+    moved = moved_terms(result, result.plain)
+    if moved.empty and not _is_plain_known(result):
+        return "No coefficient is materially different in the plain fit, but that fit is approximate."
+    if moved.empty:
+        return (
+            f"The removal moved no coefficient by a material amount{_scope(result)}. "
+            "A few of the kept rows may still decide one, which sensitivity() shows."
+        )
+    about = "" if _is_plain_known(result) else "about "
+    sentences = []
+    for term, row in moved.iloc[:MOST_MOVED].iterrows():
+        without_rows, with_rows = _coefficients(row["coef"], row["plain"])
+        rows = "them" if sentences else "the removed rows"
+        sentences.append(f"{_term_name(term)} is {without_rows} without {rows}, and {about}{with_rows} with them.")
+    if len(moved) > MOST_MOVED:
+        sentences.append(f"{len(moved) - MOST_MOVED:,} more terms moved, and summary().table has them all.")
+    return " ".join(sentences)
+
+# %% ../../nbs/06_report/608_facts.ipynb #c71d0490
+LEAST_STAKES = 1.005  # A smaller ratio of errors would be printed as 1.00.
+
+
+def _about_small_stakes(result: FitResult) -> str:
+    if result.plain is not None and not moved_terms(result, result.plain).empty:
+        return "The two fits have about the same error, but the removal moved some coefficients by a material amount."
+    if not _is_plain_known(result) or _scope(result):
+        return "The two fits have about the same error, but a coefficient may still depend on the removed rows."
+    return (
+        "Keeping the removed rows would hardly change the predictions. A few of the kept rows may still "
+        "decide a coefficient, which sensitivity() shows."
+    )
+
+
 def _stakes(result: FitResult) -> str:
     stakes = result.stakes
     if np.isnan(stakes.if_honest):
         return "Not known, because the model was saved by a release that did not record them. Fit it again to see them."
-    totals = ""
-    if result.totals is not None:
-        fitted, observed = result.totals
-        totals = f" The fitted total is {_amount(fitted)}, and the observed one {_amount(observed)}."
     if max(stakes.if_honest, stakes.if_poison) < LEAST_STAKES:
-        return (
-            f"Keeping the removed rows would hardly change the predictions.{totals} A few of the kept rows may still "
-            "decide a coefficient, which sensitivity() shows."
-        )
+        return _about_small_stakes(result) + _totals(result)
     return (
         f"If the removed rows are clean, this fit's error is {stakes.if_honest:,.2f} times the plain fit's. "
-        f"If they are not, the plain fit's is {stakes.if_poison:,.2f} times this one's.{totals}"
+        f"If they are not, the plain fit's is {stakes.if_poison:,.2f} times this one's.{_totals(result)}"
     )
 
-# %% ../../nbs/06_report/608_facts.ipynb #c3ac9e76
+# %% ../../nbs/06_report/608_facts.ipynb #c57256a2
 FACTS: dict[str, Callable[[FitResult], str | None]] = {
     "Rows": _rows,
     "Repaired cells": _repaired_cells,
@@ -225,6 +297,8 @@ FACTS: dict[str, Callable[[FitResult], str | None]] = {
     "Removed": _removed,
     "By class": _by_class,
     "Mostly lost": _mostly_lost,
+    "Target": _target,
+    "Moved": _moved,
     "Noise scale": _noise_scale,
     "Robust R2": _explained,
     "Effects": _effects,
@@ -244,3 +318,9 @@ def facts_of(result: FitResult) -> dict[str, str]:
     """The facts that apply to a fit."""
     texts = {name: describe(result) for name, describe in FACTS.items()}
     return {name: text for name, text in texts.items() if text is not None}
+
+
+def unprinted_facts(result: FitResult) -> tuple[str, ...]:
+    """The names of the facts that would not help a reader of this fit's summary."""
+    is_printed = {"Error bound": _is_bound_of_use(result), "Stakes": result.plain is None}
+    return tuple(name for name, printed in is_printed.items() if not printed)

@@ -19,7 +19,7 @@ import pandas as pd
 from ..errors import listing, printable
 from ..fit.result import FitResult
 from .coefficients import coef_table, terms
-from .facts import facts_of
+from .facts import facts_of, unprinted_facts
 
 # %% ../../nbs/06_report/610_summary.ipynb #e750fd51
 LABELS = {"Noise scale": "Residual SD"}  # The keys of `facts` are released, and so differ from what is printed.
@@ -45,6 +45,7 @@ class Summary:
     ----------
     title : str
     facts : dict of str
+        Every fact. The error bound and the stakes are printed only if they are of use.
     table : DataFrame
     notes : list of str
 
@@ -61,18 +62,22 @@ class Summary:
     facts: dict[str, str]
     table: pd.DataFrame
     notes: list[str]
+    _unprinted: tuple[str, ...] = ()
+
+    def _printed_facts(self) -> list[tuple[str, str]]:
+        return [(name, fact) for name, fact in self.facts.items() if name not in self._unprinted]
 
     def _shown(self) -> pd.DataFrame:
         return self.table.iloc[:MOST_TERMS].rename(index=printable).map(_number)
 
     def __repr__(self) -> str:
-        facts = [_fact_as_text(name, fact) for name, fact in self.facts.items()]
+        facts = [_fact_as_text(name, fact) for name, fact in self._printed_facts()]
         notes = [textwrap.fill(printable(note), LINE_WIDTH) for note in self.notes]
         return "\n".join([self.title, *facts, "", self._shown().to_string(), "", *notes])
 
     def _repr_html_(self) -> str:
         facts = "".join(
-            f"<li><b>{LABELS.get(name, name)}:</b> {html.escape(fact)}</li>" for name, fact in self.facts.items()
+            f"<li><b>{LABELS.get(name, name)}:</b> {html.escape(fact)}</li>" for name, fact in self._printed_facts()
         )
         notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self.notes)
         table = self._shown().to_html(escape=True, border=0)
@@ -89,7 +94,14 @@ def _column_notes(result: FitResult) -> list[str]:
             note += " within the kept sources"
         if result.plain_rows < result.rows:
             note += f". Its difference from coef is measured on a sample of {result.plain_rows:,} rows"
+        if result.plain_step:
+            note += (
+                ". It is approximate, because Newton's method was stopped while a step could still move a coefficient "
+                f"by {result.plain_step:.2g} standard errors. A fit with contamination=0 gives it exactly"
+            )
         notes.append(f"{note}.")
+    else:
+        notes.append("The plain fit was not computed. To see which coefficients moved, fit with contamination=0.")
     if result.alternative is not None:
         notes.append("alternative is the fit without the rows that the warning describes.")
     return notes
@@ -129,4 +141,4 @@ def summarise(result: FitResult, title: str) -> Summary:
     notes += _interval_notes(result)
     if len(table) > MOST_TERMS:
         notes.append(f"The first {MOST_TERMS} of {len(table):,} terms are shown; coef_table() has them all.")
-    return Summary(title, facts_of(result), table, notes)
+    return Summary(title, facts_of(result), table, notes, unprinted_facts(result))
