@@ -193,7 +193,7 @@ def test_a_row_of_totals_is_named(rng, n_rows, n_columns):
 def test_a_row_of_totals_under_a_long_table_is_removed_or_named(rng):
     table = with_totals(rng, 100_000)
     model = Model(formula="y ~ x0")
-    assert "standard errors rest on one row" in heard(model, table) or model.weights_.iloc[-1] < 0.5
+    assert "standard errors rest on one row" in heard(model, table) or model.weights_[-1] < 0.5
     assert "standard errors rest on one row" in heard(model, table, trusted=table.index == 100_000)
 
 
@@ -219,5 +219,5 @@ def test_a_stacked_fit_counts_the_doubt_about_a_row_of_totals(rng):
     table = pd.concat([with_totals(rng, 40), with_totals(rng, 40)[:-1]], keys=["totals", "clean"], names=["part"])
     table = table.reset_index("part").reset_index(drop=True)
     table.loc[40, ["x0", "y"]] = 450  # Its leverage is about 0.975.
-    doubts = fit_groups(Model(formula="y ~ x0"), table, "part").doubts
+    doubts = fit_groups(Model(formula="y ~ x0"), table, "part").groupby("part").doubts.first()
     assert doubts.to_dict() == {"clean": 0, "totals": 1}

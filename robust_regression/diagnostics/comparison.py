@@ -6,8 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['HELD_START_CORNER', 'START_CORNER', 'SHORT_STEP', 'MOST_PLAIN_PASSES', 'ALL_KEPT', 'Stakes', 'Comparison',
-           'stakes_on_sample', 'PlainFit', 'has_costly_passes', 'compare_with_plain']
+__all__ = ['HELD_START_CORNER', 'START_CORNER', 'SHORT_STEP', 'MOST_PLAIN_PASSES', 'MOST_CORNER_PASSES', 'ALL_KEPT', 'Stakes',
+           'Comparison', 'stakes_on_sample', 'PlainFit', 'has_costly_passes', 'compare_with_plain']
 
 # %% ../../nbs/05_diagnostics/531_comparison.ipynb #90d3e792
 import math
@@ -26,6 +26,7 @@ from ..rows.blocks import Array, MemorySource
 from ..selection.scores import LEAST_VARIANCE
 from ..solvers.erm import minimise
 from ..solvers.objective import Point
+from ..spectral.moments import DENSE_LIMIT
 
 # %% ../../nbs/05_diagnostics/531_comparison.ipynb #12159c9b
 @dataclass(frozen=True)
@@ -97,7 +98,7 @@ def _from_sums(point: Point, kept: Sums, removed: Sums) -> Comparison:
     return Comparison(stakes, plain, rows=point.objective.rows.count)
 
 # %% ../../nbs/05_diagnostics/531_comparison.ipynb #cf31b5e4
-HELD_START_CORNER = 1e-3  # The smoothing width of a hinge for that start, if the sample holds the whole table,
+HELD_START_CORNER = 1e-4  # The smoothing width of a hinge for that start, if the sample holds all of a narrow table,
 START_CORNER = 0.05  # and if it does not.
 
 
@@ -123,6 +124,7 @@ def _plain_start(task: Task, route: list[Loss], point: Point) -> Array:
 # %% ../../nbs/05_diagnostics/531_comparison.ipynb #b79a04ea
 SHORT_STEP = 0.1  # In standard errors.
 MOST_PLAIN_PASSES = 4  # For a table that is not in memory.
+MOST_CORNER_PASSES = 3  # The same for a loss with a corner, whose robust fit has already taken more passes.
 
 
 class PlainFit(NamedTuple):
@@ -137,7 +139,7 @@ def has_costly_passes(task: Task) -> bool:
     return not task.survey.complete and not isinstance(task.rows.source, MemorySource)
 
 
-def _few_steps(point: Point, per_squared_error: float, most: int) -> PlainFit:
+def _few_steps(point: Point, per_squared_error: float, tolerance: float, most: int) -> PlainFit:
     """At most so many whole Newton steps. A step of one standard error has a decrement of `per_squared_error`."""
     best = PlainFit(point.theta, math.inf)
     least_value = math.inf
@@ -148,8 +150,9 @@ def _few_steps(point: Point, per_squared_error: float, most: int) -> PlainFit:
         least_value = point.value
         end = kept_sums(point).minimiser(point.penalty, point.lasso)
         step = end - point.theta
-        length = math.sqrt(max(step @ curvature.times(step), 0.0) / per_squared_error)
-        if length <= SHORT_STEP:
+        decrement = max(float(step @ curvature.times(step)), 0.0)
+        length = math.sqrt(decrement / per_squared_error)
+        if length <= SHORT_STEP or decrement <= tolerance * point.value:
             return PlainFit(end)
         best = PlainFit(point.theta, length)  # The step may overshoot, so it counts only once a pass has checked it.
         point = point.moved(end)
@@ -160,19 +163,20 @@ def _plain_fit(task: Task, route: list[Loss], robust: Point) -> PlainFit:
     """The plain fit for one of a family's problems."""
     # A first-order solver may end on a loss that has no curvature.
     loss = robust.objective.loss if task.solver == "filter" else route[-1]
-    start = task.objective(task.rows, loss).at(_plain_start(task, route, robust), Weights())
+    start = task.objective(task.rows, loss).at(_plain_start(task, [*route[:-1], loss], robust), Weights())
     dispersion = max(task.family.dispersion(task.residual_variance(robust)), LEAST_VARIANCE)
     per_squared_error = dispersion / task.observations
-    if has_costly_passes(task):
-        return _few_steps(start, per_squared_error, MOST_PLAIN_PASSES)
-
     tolerance = task.family.tolerance
+    if has_costly_passes(task):
+        most = MOST_CORNER_PASSES if task.family.damping else MOST_PLAIN_PASSES
+        return _few_steps(start, per_squared_error, tolerance, most)
+
     if not task.survey.complete:
         _ = start.curvature  # Its pass also gives the value.
         tolerance = max(tolerance, SHORT_STEP**2 * per_squared_error / max(start.value, dispersion))
     descent = minimise(start, tolerance)
     if not descent.converged:
-        return _few_steps(descent.point, per_squared_error, 1)
+        return _few_steps(descent.point, per_squared_error, tolerance, 1)
     return PlainFit(descent.point.theta)
 
 # %% ../../nbs/05_diagnostics/531_comparison.ipynb #06932e95
@@ -188,7 +192,8 @@ def compare_with_plain(solution: Solution) -> Comparison:
         return _from_sums(solution.point, sums.kept, sums.removed)
     if solution.point.kept.sum() > ALL_KEPT:
         return Comparison(Stakes(1.0, 1.0), solution.theta, rows=task.rows.count)
-    routes = task.family.routes(HELD_START_CORNER if task.survey.complete else START_CORNER)
+    is_cheap = task.survey.complete and task.rows.width <= DENSE_LIMIT // 2
+    routes = task.family.routes(HELD_START_CORNER if is_cheap else START_CORNER)
     fits = [_plain_fit(task, route, point) for point, route in zip(solution.points, routes, strict=True)]
     plain = np.concatenate([fit.theta for fit in fits])
     stakes = stakes_on_sample(solution, solution.losses(solution.theta), solution.losses(plain))

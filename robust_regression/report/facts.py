@@ -253,7 +253,7 @@ def _moved(result: FitResult) -> str | None:
             "A few of the kept rows may still decide one, which sensitivity() shows."
         )
     about = "" if _is_plain_known(result) else "about "
-    sentences = []
+    sentences: list[str] = []
     for term, row in moved.iloc[:MOST_MOVED].iterrows():
         without_rows, with_rows = _coefficients(row["coef"], row["plain"])
         rows = "them" if sentences else "the removed rows"
