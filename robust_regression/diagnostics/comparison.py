@@ -82,12 +82,26 @@ def stakes_on_sample(solution: Solution, robust_losses: Array, plain_losses: Arr
     )
 
 # %% ../../nbs/05_diagnostics/531_comparison.ipynb #0186115a
+def _column_variances(sums: Sums) -> Array:
+    """The variance of each column, for least squares whose first column is 1."""
+    return np.asarray(sums.hessian.diagonal() / sums.weight - (sums.hessian[0] / sums.weight) ** 2)
+
+
+def _plain_penalty(point: Point, every_row: Sums) -> tuple[Array, Array]:
+    """The ridge and the lasso of the plain fit."""
+    units = point.objective.rows.units
+    if not (point.objective.standardize and point.has_penalty):
+        return point.penalty, point.lasso
+    variances = np.maximum(_column_variances(every_row), 0)
+    if units.intercept and not units.precise and (variances[1:] > LEAST_VARIANCE).all():
+        return point.objective.ridge * variances, point.objective.lasso * np.sqrt(variances)
+    unfiltered = point.reweighted(Weights())  # This makes a pass.
+    return unfiltered.penalty, unfiltered.lasso
+
+
 def _from_sums(point: Point, kept: Sums, removed: Sums) -> Comparison:
     every_row = kept + removed
-    plain = point.theta
-    if removed.weight:
-        unfiltered = point.reweighted(Weights())  # A standardised penalty depends on the rows, and costs a pass.
-        plain = every_row.minimiser(unfiltered.penalty, unfiltered.lasso)
+    plain = every_row.minimiser(*_plain_penalty(point, every_row)) if removed.weight else point.theta
     plain_on_kept = kept.at(plain).loss
     # With gross outliers the plain fit's loss is a small difference of large sums, which rounding can make too small.
     plain_on_all = max(every_row.at(plain).loss, plain_on_kept)
@@ -124,7 +138,7 @@ def _plain_start(task: Task, route: list[Loss], point: Point) -> Array:
 # %% ../../nbs/05_diagnostics/531_comparison.ipynb #b79a04ea
 SHORT_STEP = 0.1  # In standard errors.
 MOST_PLAIN_PASSES = 4  # For a table that is not in memory.
-MOST_CORNER_PASSES = 3  # The same for a loss with a corner, whose robust fit has already taken more passes.
+MOST_CORNER_PASSES = 2  # The same for a loss with a corner, whose robust fit has already taken more passes.
 
 
 class PlainFit(NamedTuple):
