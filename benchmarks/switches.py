@@ -8,6 +8,7 @@ from unittest import mock
 from robust_regression.selection.concentration import concentrate
 from robust_regression.selection.initial import central_estimate
 from robust_regression.selection.sample import loss_ratio
+from robust_regression.selection.tails import NO_TAIL
 
 
 def _any_gain(sample, strict, lenient):
@@ -27,13 +28,12 @@ RULES: dict[str, dict[str, Any]] = {
     "pure groups": {"influence.is_pure": lambda *_: False},
     "real subgroups": {"influence.looks_mislabelled": lambda *_: True},
     "mixed groups": {"influence.explains_misfit": lambda *_: False},
-    "reweighting": {"estimator.reweight": lambda sample, fit, *_: concentrate(sample, fit)},
+    "reweighting": {"estimator.reweight": lambda sample, fit, *_, **__: concentrate(sample, fit)},
     "secondary modes": {"reweighting.mode_cuts": lambda *_: ()},
     "bias test": {"choice.BiasTest.passes": lambda *_: True},
     "lack of fit": {"choice.lack_of_fit": lambda *_: 0.0},
     "bend": {"choice.bend": lambda *_: 0.0},
-    "skewness": {"choice.skewness": lambda _: 0.0},
-    "heteroscedasticity": {"choice.heteroscedasticity": lambda *_: 0.0},
+    "predicted tail": {"estimator.predicted_tail": lambda *_: NO_TAIL},
     "tighter group": {"choice.removes_tighter_group": lambda *_: None},
     "harmless far groups": {"choice.is_worth_removing": _any_gain},
 }

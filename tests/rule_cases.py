@@ -76,8 +76,7 @@ CASES = {
     "bias test": (partial(simulated, "attacks", 7), 0.5),
     "lack of fit": (partial(simulated, "far", 2), 1.3),
     "bend": (partial(simulated, "curves", 1), 0.05),
-    "skewness": (partial(simulated, "tails", 0), 0.15),
-    "heteroscedasticity": (tilted_tail, 0.08),
+    "predicted tail": (tilted_tail, 0.08),
     "tighter group": (two_accounts, 0.5),
     "harmless far groups": (partial(simulated, "far", 2), 1.3),
 }

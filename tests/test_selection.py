@@ -20,7 +20,7 @@ from robust_regression.selection.concentration import concentrate, cutoffs_of, t
 from robust_regression.selection.estimator import select
 from robust_regression.selection.groups import influence_of, influential_groups, whitened
 from robust_regression.selection.initial import plain_estimate
-from robust_regression.selection.lack_of_fit import bend, lack_of_fit, nonlinearity, skewness
+from robust_regression.selection.lack_of_fit import bend, lack_of_fit, nonlinearity
 from robust_regression.selection.reweighting import reweight, secondary_modes, tail_end
 from robust_regression.selection.sample import distance, gain_of
 from robust_regression.selection.scores import Position, quantile, robust_variance
@@ -165,11 +165,6 @@ def test_the_score_test_sees_a_bend_in_the_log_odds(rng):
         sample = sample_of(X, X[:, 0] + size * abs(X[:, 1]) + rng.logistic(size=4000) > 0, Logistic())
         found.append(nonlinearity(sample, plain_estimate(sample)))
     assert found[0] < 4 and found[1] > 10
-
-
-def test_the_skewness_of_an_exponential_is_its_closed_form():
-    expected = (2 * np.log(0.5) - np.log(0.85 * 0.15)) / np.log(0.85 / 0.15)
-    assert skewness(stats.expon.ppf(np.arange(0.5, 10_000) / 10_000)) == pytest.approx(expected, rel=0.002)
 
 
 def test_the_bias_test_passes_sampling_error_and_fails_a_tilt(rng):

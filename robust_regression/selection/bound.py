@@ -44,19 +44,20 @@ def _with_large_bound(sample: Sample) -> Sample:
     return large
 
 
-def gross_share(sample: Sample, start: Candidate) -> float:
+def gross_share(sample: Sample, selection: Selection) -> float:
     """The share of rows that are gross outliers to a fit with a high breakdown point."""
     if not sample.family.tails:
         return 0.0
     large = _with_large_bound(sample)
+    start = selection.half
     if not is_small(sample):
         start = without_dominant_rows(large, start)
         # Outliers in the target alone can lie among the central rows, and one concentration step sheds them.
         nearest = start.losses <= quantile(start.losses, FIRST_STEP)
         start = large.fit(nearest, start.theta, cuts=start.cuts)
-    fit = reweight(large, start)
+    fit = reweight(large, start, tail=selection.tail)
     if fit.cuts:
-        fit = reweight(large, replace(fit, cuts=()))
+        fit = reweight(large, replace(fit, cuts=()), tail=selection.tail)
     variance = sample.family.dispersion(fit.kept_variance)
     gross = 2 * fit.losses > GROSS**2 * variance
     return float(np.mean(sample.tile.weight * gross * (fit.kept == 0)))
@@ -95,7 +96,7 @@ def cured_share(sample: Sample, selection: Selection) -> float:
 
 def corrupted_share(sample: Sample, selection: Selection) -> float:
     """The share of rows that a regression shows to be corrupted. The slow test runs only if it could matter."""
-    share = gross_share(sample, selection.half)
+    share = gross_share(sample, selection)
     open_question = sample.family.tails and sample.contamination and share <= sample.most_corrupted
     if open_question and (lack_of_fit(sample, selection.fit) or _has_large_gradients(sample, selection.fit)):
         return max(share, cured_share(sample, selection))
@@ -104,7 +105,7 @@ def corrupted_share(sample: Sample, selection: Selection) -> float:
 
 def automatic_bound(sample: Sample, selection: Selection) -> float:
     """The sample's own bound, or one with a margin over the corrupted share if that is larger."""
-    share = max(gross_share(sample, selection.half), cured_share(sample, selection))
+    share = max(gross_share(sample, selection), cured_share(sample, selection))
     if share <= sample.contamination:
         return sample.contamination
     return round(min(TRIM_MARGIN**2 * share, MOST_TRIMMED), 2)

@@ -10,15 +10,14 @@ __all__ = ['pearson_variance', 'BiasTest', 'removes_tighter_group', 'is_worth_re
 
 # %% ../../nbs/04_selection/480_choice.ipynb #568eccfa
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from .lack_of_fit import bend, heteroscedasticity, lack_of_fit, skewness
+from .lack_of_fit import bend, lack_of_fit
 from .sample import Candidate, Sample, distance, loss_ratio, pearson_dispersion
 from robust_regression.selection.settings import (
     BIAS_PER_LACK_OF_FIT,
-    BIAS_PER_SKEW,
-    BIAS_PER_TILT,
     LARGER_OUTLIERS,
     MATERIAL,
     MOST_INFLATION,
@@ -32,44 +31,35 @@ def pearson_variance(sample: Sample, fit: Candidate) -> float:
 
 
 class BiasTest:
-    """A test of whether a reweighted estimate is further from the raw estimate than clean rows could take it."""
+    """A test of whether a reweighted estimate is further from the anchor than clean rows could take it."""
 
-    def __init__(self, sample: Sample, raw: Candidate) -> None:
+    def __init__(self, sample: Sample, raw: Candidate, anchor: Candidate) -> None:
         self.sample = sample
         self.raw = raw
-        self.rows = raw.kept > 0
+        self.anchor = replace(anchor, robust_variance=raw.robust_variance)
+        self.tail_inflation = max(pearson_variance(sample, anchor) / pearson_variance(sample, raw), 1)
         self.lack_of_fit = lack_of_fit(sample, raw)
         removed_share = 1 - raw.kept.mean()
         if removed_share > sample.contamination:
             self.lack_of_fit = max(self.lack_of_fit, bend(sample, raw))
-        prediction = raw.prediction[self.rows]
-        y = sample.tile.y[self.rows]
-        self.residuals = sample.family.centred(prediction, y)
-        self.skewness = skewness(sample.family.residual(prediction, y))
-        self.excess_skewness = skewness(self.residuals)
 
     def tolerance(self, fit: Candidate) -> float:
         """The distance that sampling error, undetectable outliers and the table's own lack of fit explain."""
         sample = self.sample
         raw = self.raw
-        inflation = min(pearson_variance(sample, fit) / raw.robust_variance, MOST_INFLATION)
+        inflation = min(pearson_variance(sample, fit) / raw.robust_variance, MOST_INFLATION * self.tail_inflation)
         sampling = math.sqrt(2 * search_gain(raw.freedom) * inflation / sample.size)
-        restored_share = float(np.mean(fit.kept > raw.kept))
+
+        restored_share = float(np.mean(fit.kept > self.anchor.kept))
         undetectable = min(restored_share, sample.contamination)
         if sample.family.relative:
             undetectable = math.sqrt(undetectable)
-        change = (fit.prediction - raw.prediction)[self.rows]
-        tilt = self.excess_skewness * heteroscedasticity(self.residuals, change)
-        departure = max(BIAS_PER_LACK_OF_FIT * self.lack_of_fit, BIAS_PER_TILT * tilt)
-        return math.hypot(sampling, undetectable, departure)
+        undetectable *= math.sqrt(self.tail_inflation)
+        return math.hypot(sampling, undetectable, BIAS_PER_LACK_OF_FIT * self.lack_of_fit)
 
     def passes(self, fit: Candidate) -> bool:
-        """Whether a fit is within the tolerance. Skewed errors may move its intercept further."""
-        shared = self.raw.kept * fit.kept
-        tolerance = self.tolerance(fit)
-        slopes = distance(self.sample, self.raw, fit.prediction, shared, centred=True)
-        whole = distance(self.sample, self.raw, fit.prediction, shared)
-        return slopes <= tolerance and whole <= tolerance + BIAS_PER_SKEW * self.skewness
+        """Whether a fit is within the tolerance, on the rows that it shares with the raw estimate."""
+        return distance(self.sample, self.anchor, fit.prediction, self.raw.kept * fit.kept) <= self.tolerance(fit)
 
 # %% ../../nbs/04_selection/480_choice.ipynb #ac5f856d
 def removes_tighter_group(sample: Sample, first: Candidate, second: Candidate) -> bool | None:

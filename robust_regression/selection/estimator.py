@@ -21,9 +21,10 @@ from robust_regression.selection.initial import (
     is_small,
     plain_estimate,
 )
-from .reweighting import reweight
+from .reweighting import reweight, with_predicted_tail
 from .sample import Candidate, Sample, distance
 from .settings import GAP
+from .tails import NO_TAIL, Tail, predicted_tail
 
 # %% ../../nbs/04_selection/490_select.ipynb #4e5e3149
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Selection:
     half: Candidate  # An initial estimate from just over half of the rows.
     alternatives: list[Candidate]
     separated: bool = True  # The removed rows lie beyond a gap or in a secondary mode.
+    tail: Tail = NO_TAIL
 
 
 def distinct(sample: Sample, fits: list[Candidate]) -> list[Candidate]:
@@ -74,15 +76,17 @@ def select(sample: Sample) -> Selection:
     if not sample.family.tails:
         return Selection(fit=raw, plain=plain, raw=raw, half=half, alternatives=spared)
 
-    test = BiasTest(sample, raw)
+    tail = predicted_tail(sample, raw)
+    anchor = with_predicted_tail(sample, raw, tail)
+    test = BiasTest(sample, raw, anchor)
     starts = [replace(start, cuts=()) for start in (raw, plain, *initial)]
-    reweighted = [reweight(sample, start) for start in distinct(sample, starts)]
+    reweighted = [reweight(sample, start, tail=tail) for start in distinct(sample, starts)]
     passed = [fit for fit in reweighted if test.passes(fit)]
     if passed:
         chosen = choose(sample, passed, test)
-        return Selection(fit=chosen, plain=plain, raw=raw, half=half, alternatives=reweighted)
+        return Selection(fit=chosen, plain=plain, raw=raw, half=half, alternatives=reweighted, tail=tail)
 
     # The last resort keeps the raw estimate's cuts, and ends each tail at the narrower gap.
-    cautious = reweight(sample, raw, GAP)
-    chosen = cautious if test.passes(cautious) else raw
-    return Selection(fit=chosen, plain=plain, raw=raw, half=half, alternatives=[], separated=False)
+    cautious = reweight(sample, raw, GAP, tail)
+    chosen = cautious if test.passes(cautious) else anchor
+    return Selection(fit=chosen, plain=plain, raw=raw, half=half, alternatives=[], separated=False, tail=tail)

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['bounded_features', 'lack_of_fit', 'bend', 'score_test', 'nonlinearity', 'skewness', 'heteroscedasticity']
+__all__ = ['bounded_features', 'lack_of_fit', 'bend', 'score_test', 'nonlinearity']
 
 # %% ../../nbs/04_selection/455_lack_of_fit.ipynb #3847aa28
 import math
@@ -24,7 +24,6 @@ from robust_regression.selection.settings import (
     FEATURE_LIMIT,
     MEDIAN_ROWS,
     SIGNIFICANCE,
-    SKEW_QUANTILES,
     SMALL_ROWS,
     STEP_QUANTILES,
 )
@@ -112,18 +111,3 @@ def nonlinearity(sample: Sample, fit: Candidate) -> float:
     steps = np.sign(Z - np.clip(Z, low, high))
     residual_signs = sample.family.signs(fit.prediction[rows], sample.tile.y[rows])[:, 0]
     return score_test(Z, np.hstack([abs(Z), steps]), residual_signs)
-
-# %% ../../nbs/04_selection/455_lack_of_fit.ipynb #559ee957
-def skewness(residuals: Array) -> float:
-    """The absolute value of Bowley's skewness, from the 15%, 50% and 85% quantiles."""
-    low, middle, high = np.quantile(residuals, SKEW_QUANTILES)
-    return float(ratio(abs(low + high - 2 * middle), high - low))
-
-
-def heteroscedasticity(residuals: Array, change: Array) -> float:
-    """How strongly the size of the residuals is related to a change in the predictions, plus one standard error."""
-    large_residual = np.sign(abs(residuals) - np.median(abs(residuals)))
-    large_change = np.sign(abs(change) - np.median(abs(change)))
-    correlation = float(np.mean(large_residual * large_change))
-    standard_error = 1 / math.sqrt(len(residuals))
-    return max(correlation, 0.0) + standard_error

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['tail_end', 'secondary_modes', 'mode_cuts', 'within_tails', 'reweight']
+__all__ = ['tail_end', 'secondary_modes', 'mode_cuts', 'within_tails', 'reweight', 'with_predicted_tail']
 
 # %% ../../nbs/04_selection/470_reweighting.ipynb #07822148
 from dataclasses import replace
@@ -16,7 +16,7 @@ import numpy as np
 
 from ..filtering.weights import Cut, Weights
 from ..rows.blocks import Array
-from .concentration import iterate, misfit_of, within_cutoff
+from .concentration import cutoffs_of, iterate, misfit_of, within_cutoff
 from .sample import Candidate, Sample
 from .scores import InModes, side_of
 from robust_regression.selection.settings import (
@@ -28,6 +28,7 @@ from robust_regression.selection.settings import (
     SIGNIFICANCE,
     SMALL_ROWS,
 )
+from .tails import NO_TAIL, Tail
 
 # %% ../../nbs/04_selection/470_reweighting.ipynb #f34a3cd2
 def tail_end(distances: Array, gap: float = GAP) -> Array:
@@ -42,7 +43,14 @@ def tail_end(distances: Array, gap: float = GAP) -> Array:
     return last_in_tail * gap
 
 # %% ../../nbs/04_selection/470_reweighting.ipynb #c6cdc876
-def secondary_modes(residuals: Array, least: float) -> list[float]:
+def _is_predicted(residuals: Array, predicted: Array, low: float, high: float) -> bool:
+    """Whether an interval holds no more rows than the predicted tail has there."""
+    count = np.sum((residuals > low) & (residuals < high))
+    expected = np.sum((predicted > low) & (predicted < high))
+    return bool(count <= MODE_EXCESS * expected + SIGNIFICANCE * np.sqrt(expected))
+
+
+def secondary_modes(residuals: Array, least: float, predicted: Array = NO_TAIL.expected) -> list[float]:
     """The ends of each interval of one tail that holds `least` more rows than an interval nearer the fit allows."""
     edges = CUTOFF * GAP ** (np.arange(*MODE_EDGES) / 2)
     beyond = len(residuals) - np.searchsorted(np.sort(residuals), edges)
@@ -59,6 +67,8 @@ def secondary_modes(residuals: Array, least: float) -> list[float]:
             continue
         low = max(edges[start], CUTOFF)
         high = edges[stop + 1]
+        if _is_predicted(residuals, predicted, low, high):
+            continue
         if ends and low <= ends[-1]:
             ends[-1] = high  # This mode touches the previous one, so they are joined.
         else:
@@ -66,14 +76,17 @@ def secondary_modes(residuals: Array, least: float) -> list[float]:
     return ends
 
 
-def mode_cuts(sample: Sample, fit: Candidate) -> tuple[Cut, ...]:
+def mode_cuts(sample: Sample, fit: Candidate, tail: Tail) -> tuple[Cut, ...]:
     """The cut that removes the secondary modes of a fit's residuals, if there are any."""
     if sample.size <= SMALL_ROWS:
         return ()  # So few rows have no histogram to speak of.
     variance = sample.family.dispersion(fit.kept_variance)
     residuals = np.sqrt(2 * fit.losses / variance)
     side = side_of(sample.loss, sample.tile, fit.prediction, 2, sided=True)
-    found = [secondary_modes(residuals[side == each], sample.least_group) for each in (0, 1)]
+    predicted = tail.expected / np.sqrt(variance)
+    found = [
+        secondary_modes(residuals[side == each], sample.least_group, predicted * (each == tail.side)) for each in (0, 1)
+    ]
     if not any(found):
         return ()
     edges = np.full((2, max(map(len, found))), np.inf)
@@ -83,24 +96,38 @@ def mode_cuts(sample: Sample, fit: Candidate) -> tuple[Cut, ...]:
     return (Cut(in_modes, np.zeros(1)),)
 
 # %% ../../nbs/04_selection/470_reweighting.ipynb #f1631a17
-def within_tails(sample: Sample, fit: Candidate, gap: float = GAP) -> tuple[Weights, Array]:
+def within_tails(sample: Sample, tail: Tail, fit: Candidate, gap: float = GAP) -> tuple[Weights, Array]:
     """The rule that removes secondary modes and the residuals beyond a gap, and the rows that it keeps."""
-    cuts = (*fit.cuts, *mode_cuts(sample, fit))
+    cuts = (*fit.cuts, *mode_cuts(sample, fit, tail))
     uncut = Weights(cuts)(sample.tile) > 0
     variance = sample.family.dispersion(fit.kept_variance)
-    least_cutoff = CUTOFF**2 * variance / 2
-    misfit = misfit_of(sample, fit, np.full(2, least_cutoff), variance)
+    usual_cutoff = CUTOFF**2 * variance / 2
+    least_cutoffs = np.maximum(usual_cutoff, tail.cutoffs)
+    misfit = misfit_of(sample, fit, least_cutoffs, variance)
     distances = np.sqrt(misfit(sample.tile))  # Absolute residuals, in multiples of the least cutoff.
     side = side_of(sample.loss, sample.tile, fit.prediction, 2, sided=True)
-    tail_ends = np.array([tail_end(distances[uncut & (side == each)], gap) for each in (0, 1)])
-    cutoffs = least_cutoff * tail_ends**2
+    gaps = np.where(tail.cutoffs > usual_cutoff, GAP, gap)  # The end of a predicted tail has a margin already.
+    tail_ends = np.array([tail_end(distances[uncut & (side == each)], gaps[each]) for each in (0, 1)])
     if not sample.affords(uncut):
         cuts = fit.cuts  # The budget does not allow the modes to be removed.
-    return within_cutoff(sample, replace(misfit, cutoffs=cutoffs), cuts)
+    return within_cutoff(sample, replace(misfit, cutoffs=least_cutoffs * tail_ends**2), cuts)
 
 
-def reweight(sample: Sample, fit: Candidate, first_gap: float = FIRST_GAP) -> Candidate:
+def reweight(sample: Sample, fit: Candidate, first_gap: float = FIRST_GAP, tail: Tail = NO_TAIL) -> Candidate:
     """The reweighted estimate from a fit. It keeps the fit's cuts."""
-    weights, kept = within_tails(sample, fit, first_gap)
+    weights, kept = within_tails(sample, tail, fit, first_gap)
     first_step = sample.fit(kept, fit.theta, weights, fit.cuts)
-    return iterate(sample, first_step, partial(within_tails, sample))
+    return iterate(sample, first_step, partial(within_tails, sample, tail))
+
+# %% ../../nbs/04_selection/470_reweighting.ipynb #d95aae03
+def with_predicted_tail(sample: Sample, raw: Candidate, tail: Tail) -> Candidate:
+    """The fit to the raw estimate's rows and its predicted tail."""
+    raw_cutoff = cutoffs_of(sample, raw)
+    if (tail.cutoffs <= raw_cutoff).all():
+        return raw
+    misfit = misfit_of(sample, raw, np.maximum(raw_cutoff, tail.cutoffs), raw.robust_variance)
+    cuts = (*raw.cuts, *mode_cuts(sample, raw, tail))
+    if not sample.affords(Weights(cuts)(sample.tile)):
+        cuts = raw.cuts
+    weights, kept = within_cutoff(sample, misfit, cuts)
+    return sample.fit(kept, raw.theta, weights, raw.cuts)

@@ -34,7 +34,6 @@ from robust_regression.selection.settings import (
 from ..solvers.erm import minimise
 from ..solvers.objective import Objective
 from ..spectral.curvature import Curvature
-from ..spectral.moments import weighted
 
 # %% ../../nbs/04_selection/425_sample.ipynb #dd79ec73
 @dataclass(frozen=True, eq=False)
@@ -136,15 +135,11 @@ class Sample:
         return slope.reshape(self.size, -1), curvature.reshape(self.size, -1)
 
 # %% ../../nbs/04_selection/425_sample.ipynb #e7de0a9a
-def distance(sample: Sample, fit: Candidate, prediction: Array, rows: Array, centred: bool = False) -> float:
+def distance(sample: Sample, fit: Candidate, prediction: Array, rows: Array) -> float:
     """The root mean square difference between a fit's predictions and others on some rows, in its robust scale."""
     change = prediction - fit.prediction
     weight = sample.tile.weight * rows
     curvature = sample.loss.curvature(fit.prediction, sample.tile.y)
-    if centred:
-        information = weighted(weight, curvature_diagonal(curvature))
-        mean_change = ratio(np.sum(information * change, axis=0), information.sum(axis=0))
-        change = change - mean_change
     sum_of_squares = float(np.sum(weight @ (change * curvature_times(curvature, change))))
     count = max(rows.sum(), 1)
     return float(np.sqrt(max(sum_of_squares, 0.0) / (count * fit.robust_variance)))

@@ -12,13 +12,14 @@ __all__ = ['CUTOFF', 'LEAST_FREEDOM', 'PREDICTION_ERRORS', 'LEAST_PROBABILITY', 
            'MEDIAN_ROWS', 'CONJUGATE_STEPS', 'GROUP_SIZES', 'REFINING_SIZES', 'GROUPS_REFINED', 'WIDE_GROUPS_REFINED',
            'WIDE_REFINEMENTS', 'LEVERAGE_OFFSET', 'LEVERAGE_POWER', 'GROUPS_TRIED', 'REFIT_GAIN', 'ANCHORS',
            'BALL_SIZE', 'LEAST_NEIGHBOURS', 'RADIUS_OFFSET', 'ANCHORS_KEPT', 'SIGNIFICANCE', 'SEARCH_GAIN', 'GROSS',
-           'FEATURE_LIMIT', 'STEP_QUANTILES', 'SKEW_QUANTILES', 'PURITY', 'END_SHARE', 'END_STEPS', 'END_GAIN',
-           'NARROWING_GAIN', 'NARROWING_STEPS', 'PURE_GAIN', 'MIXED_GAIN', 'GAP', 'FIRST_GAP', 'LEAST_GROUP',
-           'MODE_EDGES', 'MODE_EXCESS', 'MOST_INFLATION', 'BIAS_PER_LACK_OF_FIT', 'BIAS_PER_SKEW', 'BIAS_PER_TILT',
-           'MATERIAL', 'LARGER_OUTLIERS', 'LARGE_BOUND', 'FIRST_STEP', 'LARGE_LEAST_GROUP', 'TRUSTED_PER_COEFFICIENT',
-           'FEWEST_VOUCHING', 'LEAST_MARGIN', 'LEAST_FEATURE_VARIANCE', 'TOLERANCE', 'LARGEST_VALUE', 'HESSIAN_FLOOR',
-           'SUBSET_RIDGE', 'JUST_KEPT', 'TINY_SINGLE', 'LARGEST_SINGLE', 'CONJUGATE_RIDGE', 'LEAST_CURVATURE',
-           'SOLVED_RESIDUAL', 'PerTable', 'trimmed_share', 'most_corrupted', 'search_gain']
+           'FEATURE_LIMIT', 'STEP_QUANTILES', 'PURITY', 'END_SHARE', 'END_STEPS', 'END_GAIN', 'NARROWING_GAIN',
+           'NARROWING_STEPS', 'PURE_GAIN', 'MIXED_GAIN', 'TAIL_QUANTILE', 'KEPT_SKEW', 'SKEW_PER_BOUND', 'TAIL_MARGIN',
+           'MOST_SKEW', 'ATOM_SHARE', 'FEWEST_FOR_TAIL', 'GAP', 'FIRST_GAP', 'LEAST_GROUP', 'MODE_EDGES', 'MODE_EXCESS',
+           'MOST_INFLATION', 'BIAS_PER_LACK_OF_FIT', 'MATERIAL', 'LARGER_OUTLIERS', 'LARGE_BOUND', 'FIRST_STEP',
+           'LARGE_LEAST_GROUP', 'TRUSTED_PER_COEFFICIENT', 'FEWEST_VOUCHING', 'LEAST_MARGIN', 'LEAST_FEATURE_VARIANCE',
+           'TOLERANCE', 'LARGEST_VALUE', 'HESSIAN_FLOOR', 'SUBSET_RIDGE', 'JUST_KEPT', 'TINY_SINGLE', 'LARGEST_SINGLE',
+           'CONJUGATE_RIDGE', 'LEAST_CURVATURE', 'SOLVED_RESIDUAL', 'PerTable', 'trimmed_share', 'most_corrupted',
+           'search_gain']
 
 # %% ../../nbs/04_selection/410_settings.ipynb #3fb86f54
 from typing import TypeVar
@@ -74,7 +75,6 @@ SEARCH_GAIN = (8.0, 0.3)  # A search of clean rows gains up to a + b p in log-li
 GROSS = 5.0  # A residual of this many standard deviations is a gross outlier.
 FEATURE_LIMIT = 8  # Features are clipped at this many mean absolute deviations, so that no row decides a test.
 STEP_QUANTILES = (0.1, 0.9)  # The score test allows a step at these quantiles, to detect a curve at a feature's ends.
-SKEW_QUANTILES = (0.15, 0.5, 0.85)  # They reach further into the tails than quartiles, and short of the trimmed rows.
 
 # %% ../../nbs/04_selection/410_settings.ipynb #331eb53f
 PURITY = 0.85  # One label makes up this share of a mislabelled group. A real subgroup is usually more mixed.
@@ -85,6 +85,15 @@ NARROWING_GAIN = 0.25  # A group is narrowed if it has this share of the gain re
 NARROWING_STEPS = 2  # The first separating plane is fitted to a group that still has clean rows, so a second follows.
 PURE_GAIN = 1.0  # A pure group that costs the others this much log-likelihood for each of its rows is too harmful.
 MIXED_GAIN = 0.15  # A group of mixed labels must cost the others this much log-likelihood for each of its rows.
+
+# %% ../../nbs/04_selection/410_settings.ipynb #4245ad9f
+TAIL_QUANTILE = 0.85  # It reaches further into a tail than a quartile, and a tenth of the rows cannot reach it.
+KEPT_SKEW = 0.5  # Without its tail, a skewed distribution still shows at least this share of its g.
+SKEW_PER_BOUND = 2.5  # Corrupted rows among Gaussian errors give a g of up to this times their share.
+TAIL_MARGIN = 1.0  # In normal scores. Real tails are often longer than a lognormal's, and g has sampling error.
+MOST_SKEW = 2.5  # Hardly any real outcome has a larger g. Ties can make its estimate infinite.
+ATOM_SHARE = 0.1  # A lowest value with this share of the rows would distort the lower quantile.
+FEWEST_FOR_TAIL = 10  # Rows outside an atom. Fewer have no shape.
 
 # %% ../../nbs/04_selection/410_settings.ipynb #94c40402
 GAP = 1.35  # Two consecutive absolute residuals with this ratio end a tail.
@@ -97,8 +106,6 @@ MOST_INFLATION = 4  # The largest ratio of variances in the sampling error, or o
 # On most clean real tables, restoring the tails moves the raw estimate by less than this multiple of the lack of fit.
 # A larger multiple would help an adversary, because corrupted rows can themselves create a lack of fit.
 BIAS_PER_LACK_OF_FIT = 4.0
-BIAS_PER_SKEW = 3.0  # A skewed tail moves the mean by up to this times Bowley's skewness.
-BIAS_PER_TILT = 15.0  # And tilts the fit by up to this times the product of skewness and heteroscedasticity.
 MATERIAL = 1.2  # A mean loss this many times another is materially larger.
 LARGER_OUTLIERS = (1.6, 50.0)  # Rows that raise the overall error by a factor in this range may be a clean subgroup.
 
