@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['NO_BEND', 'LEAST_STATISTIC', 'LEAST_SHARE', 'MOST_TESTED_CLASSES', 'EXCESS_ZEROS', 'Term', 'suggestion']
+__all__ = ['NO_BEND', 'LEAST_STATISTIC', 'LEAST_SHARE', 'MOST_TESTED_CLASSES', 'LEAST_EXTRA_VARIANCE', 'EXCESS_ZEROS', 'Term',
+           'suggestion']
 
 # %% ../../nbs/05_diagnostics/537_suggestions.ipynb #fb385cf0
 from dataclasses import replace
@@ -15,11 +16,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..families.negative_binomial import NegativeBinomial, search_dispersion
+from ..families.poisson import Poisson
 from ..numerics import ratio
 from ..rows.blocks import Array
+from ..rows.tiles import Tile
 from ..selection.lack_of_fit import bounded_features
 from ..selection.sample import Candidate, Sample
-from ..selection.settings import DIRECTIONS
+from ..selection.settings import DIRECTIONS, SIGNIFICANCE
 from ..spectral.moments import gram, weighted, whitening
 
 # %% ../../nbs/05_diagnostics/537_suggestions.ipynb #d0097d0f
@@ -80,21 +84,51 @@ def _missing_term(sample: Sample, fit: Candidate, labels: list[str]) -> str:
     return f"The effect of {name} depends on {labels[term.second]}. Try their interaction."
 
 # %% ../../nbs/05_diagnostics/537_suggestions.ipynb #3124692c
-EXCESS_ZEROS = 0.1  # A share of the rows, beyond those that the family expects to be zero.
+LEAST_EXTRA_VARIANCE = 0.25  # As a share of the Poisson variance. With less, the two models give nearly the same fit.
+EXCESS_ZEROS = 0.05  # A share of the rows, beyond those that a negative binomial distribution expects to be zero.
 
 
-def _excess_zeros(sample: Sample, fit: Candidate) -> str:
-    expected = sample.family.zero_share(fit.prediction, sample.tile.y)
-    observed = np.mean(sample.tile.target == 0)
-    if expected is None or observed <= expected + EXCESS_ZEROS:
+def _overdispersion(family: NegativeBinomial, gain: float, prediction: Array, tile: Tile) -> str:
+    extra_variance = family.overdispersion * np.average(family.bounded_mean(prediction), weights=tile.weight)
+    if 2 * gain <= LEAST_STATISTIC or extra_variance <= LEAST_EXTRA_VARIANCE:
         return ""
     return (
-        f"The target has excess zeros: {observed:.0%} of the rows, where Poisson counts would have {expected:.0%}. "
-        "The coefficients still describe its mean. A separate model for whether it is zero may say more."
+        f"The counts are overdispersed: their variance is about {1 + extra_variance:,.1f} times that of Poisson "
+        "counts. The standard errors allow for that, but a negative binomial model may be more precise. Try "
+        "RobustNegativeBinomialRegression."
     )
+
+
+def _excess_zeros(family: NegativeBinomial, prediction: Array, tile: Tile) -> str:
+    expected = family.zero_share(prediction, tile.y)
+    observed = np.mean(tile.target == 0)
+    sampling_error = np.sqrt(expected * (1 - expected) / len(tile))
+    if observed - expected <= max(EXCESS_ZEROS, SIGNIFICANCE * sampling_error):
+        return ""
+    return (
+        f"The target has excess zeros: {observed:.0%} of the kept rows, where negative binomial counts would have "
+        f"{expected:.0%}. The coefficients still describe its mean. A separate model for whether it is zero may say "
+        "more."
+    )
+
+
+def _about_counts(sample: Sample, fit: Candidate) -> list[str]:
+    family = sample.family
+    if not isinstance(family, Poisson):
+        return []
+    kept = fit.kept > 0.5
+    tile = sample.tile[kept]
+    prediction = fit.prediction[kept]
+    wider = NegativeBinomial(floor=family.floor)
+    found = search_dispersion(wider, prediction, tile.y, tile.weight)
+    wider = replace(wider, overdispersion=found.dispersion)
+    zeros = _excess_zeros(wider, prediction, tile)
+    if "dispersion" in family.estimates or not family.are_counts(tile.y):
+        return [zeros]
+    return [_overdispersion(wider, found.gain, prediction, tile), zeros]
 
 
 def suggestion(sample: Sample, fit: Candidate, labels: list[str]) -> str:
     """A sentence on the term that the model most clearly lacks, or empty text."""
-    texts = [_missing_term(sample, fit, labels), _excess_zeros(sample, fit)]
+    texts = [_missing_term(sample, fit, labels), *_about_counts(sample, fit)]
     return " ".join(text for text in texts if text)

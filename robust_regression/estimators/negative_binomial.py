@@ -9,10 +9,50 @@ from __future__ import annotations
 __all__ = ['RobustNegativeBinomialRegression']
 
 # %% ../../nbs/07_estimators/722_negative_binomial.ipynb #a87f1f0a
+from typing import Self
+
 from .models import LogRegressor
+from ..families.base import Family
+from ..families.negative_binomial import NegativeBinomial
+from ..fit.result import FitResult
 
 # %% ../../nbs/07_estimators/722_negative_binomial.ipynb #98f3b0f9
 class RobustNegativeBinomialRegression(LogRegressor):
-    """Negative binomial regression with a log link."""
+    """Negative binomial regression with a log link, for overdispersed counts of which a share may be corrupted.
+
+    The mean of a row is `mu = exposure * exp(intercept + x @ coef)`, and its variance is `mu + a * mu**2`. This is the
+    model known as NB2. A target with a precision weight `w` is taken to be the mean of `w` such counts. The standard
+    errors, `influence` and `sensitivity` hold `a` at its estimate.
+
+    The arguments, the methods and the other attributes are those of `RobustPoissonRegression`.
+
+    Attributes
+    ----------
+    dispersion_ : float
+        The maximum likelihood estimate of `a` from the kept rows, which statsmodels calls `alpha`. It is 0 if they vary
+        no more than Poisson counts, and the fit is then a Poisson regression. Absorbed effects with few rows for each
+        level make it too small, as indicator columns would.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import RobustNegativeBinomialRegression
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(4000, 1))
+    >>> y = rng.poisson(rng.gamma(2, np.exp(1 + 0.5 * X[:, 0]) / 2))
+    >>> y[:100] = 500
+    >>> model = RobustNegativeBinomialRegression().fit(X, y)
+    >>> print(model.coef_.round(1), round(model.dispersion_, 1))
+    [0.5] 0.5
+    """
 
     _name = "negative-binomial"
+
+    dispersion_: float
+
+    def _family(self, classes: int = 1) -> Family:
+        return NegativeBinomial()
+
+    def _adopt(self, result: FitResult) -> Self:
+        self.dispersion_ = result.family.estimates["dispersion"]
+        return super()._adopt(result)

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['beside_target', 'LogLink', 'Poisson']
+__all__ = ['ROUNDING', 'beside_target', 'LogLink', 'Poisson']
 
 # %% ../../nbs/01_families/140_poisson.ipynb #0dc47511
 import math
@@ -17,6 +17,7 @@ from scipy import special, stats
 
 from .base import Family, as_normal, evenly
 from ..losses import Loss, PoissonLoss, Precise
+from ..numerics import TINY
 from ..rows.blocks import Array
 from ..rows.precisions import given_precision, judging_precision, precise_target, target_of
 from ..rows.survey import Survey, Target
@@ -43,13 +44,17 @@ class LogLink(Family):
         """The exponential."""
         return np.asarray(np.exp(prediction))
 
+    def bounded_mean(self, prediction: Array) -> Array:
+        """The mean, with an upper limit that keeps its powers finite."""
+        return self.mean(np.minimum(prediction, 100.0))
+
     def variance(self, mean: Array) -> Array:
         """The mean to the family's power."""
         return np.asarray(mean**self.power)
 
     def residual(self, prediction: Array, y: Array) -> Array:
         """The target less its mean."""
-        return np.asarray(target_of(y) - self.mean(np.minimum(prediction, 100.0)))
+        return np.asarray(target_of(y) - self.bounded_mean(prediction))
 
     def totals(self, prediction: Array, y: Array, weight: Array) -> Array:
         """The fitted total and the observed one."""
@@ -79,6 +84,9 @@ class LogLink(Family):
         return float(np.mean(sizes) * mean ** (2 - self.power) / ((2 - self.power) * expected))
 
 # %% ../../nbs/01_families/140_poisson.ipynb #47060422
+ROUNDING = 1e-3  # A count that was stored as a mean may be this far from a whole number.
+
+
 @dataclass(frozen=True)
 class Poisson(LogLink):
     """Counts with a log link."""
@@ -102,16 +110,30 @@ class Poisson(LogLink):
             return replace(self, floor=max(self.least_dispersion(survey, contamination), 1.0))
         return self
 
+    def repeats(self, y: Array) -> Array | float:
+        """The factor from each target to its number of events. It is 1 unless the target is a mean or a rate."""
+        return given_precision(y) / self.floor
+
+    def are_counts(self, y: Array) -> bool:
+        """Whether the targets are whole numbers, or means of as many whole numbers as their precisions say."""
+        targets = target_of(y)
+        forms = (targets, targets * self.repeats(y))
+        return any(np.allclose(form, np.round(form), rtol=0, atol=ROUNDING) for form in forms)
+
+    def chance_below(self, count: Array, prediction: Array, y: Array) -> Array:
+        """The probability of fewer events than a positive `count`."""
+        return np.asarray(special.gammaincc(count, self.repeats(y) * self.bounded_mean(prediction)))
+
     def centred(self, prediction: Array, y: Array) -> Array:
         """Randomised quantile residuals (Dunn and Smyth, 1996), which are uniform if the model is right."""
-        mean = self.loss.curvature(prediction, y) / self.floor
-        count = target_of(y) * given_precision(y) / self.floor
-        below = np.where(count > 0, special.gammaincc(np.maximum(count, 1e-300), mean), 0.0)
-        return np.asarray(below + evenly(len(y)) * (special.gammaincc(count + 1, mean) - below) - 0.5)
+        count = target_of(y) * self.repeats(y)
+        below = np.where(count > 0, self.chance_below(np.maximum(count, TINY), prediction, y), 0.0)
+        up_to = self.chance_below(count + 1, prediction, y)
+        return np.asarray(below + evenly(len(y)) * (up_to - below) - 0.5)
 
     def zero_share(self, prediction: Array, y: Array) -> float:
-        """The mean Poisson probability of a zero."""
-        return float(np.mean(np.exp(-self.loss.curvature(prediction, y) / self.floor)))
+        """The mean probability of a zero."""
+        return float(np.mean(self.chance_below(np.ones(len(y)), prediction, y)))
 
     def quantile(self, share: float, mean: Array, variance: Array, standard: float) -> Array:
         """A negative binomial quantile. An underdispersed target is treated as the mean of several counts."""

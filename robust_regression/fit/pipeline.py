@@ -20,12 +20,18 @@ from .result import FitResult
 from .specification import Specification, selector_for
 from ..inputs.outputs import Design
 from ..problem.solution import Solution
-from ..problem.task import task_of
+from ..problem.task import Task, task_of
 from ..rows.blocks import Array
 from ..rows.survey import Survey
 from ..selection.settings import MOST_TRIMMED
 from ..sources.verdicts import Judgement, judge_sources, without_sources
 from ..steps.balance import with_class_weights
+from robust_regression.steps.dispersion import (
+    dispersion_warnings,
+    with_final_constants,
+    with_likeliest_dispersion,
+    with_starting_dispersion,
+)
 from ..steps.selector import Selector
 from ..steps.strength import chosen_strength
 
@@ -68,26 +74,31 @@ def fit(survey: Survey, specification: Specification) -> Fit:
 
     # Select the rows, and solve.
     filtering = selector.filter(fitter)
-    solution = fitter.solve(filtering.solution)
+    solution = with_likeliest_dispersion(fitter.solve(filtering.solution), fitter)
 
     # Check.
     survey.rows.passes.phase = "certify"
-    check = Check(selector, fitter, filtering, solution)
+    check = Check(selector, fitter, with_final_constants(filtering, solution), solution)
     verdict = check.of_fit()
 
     # Apply what the user has stated, which the check does not question.
     if restored := selector.restore(filtering):
         filtering = restored
-        solution = fitter.solve(restored.solution)
+        solution = with_likeliest_dispersion(fitter.solve(restored.solution), fitter)
     final = with_class_weights(solution, specification.class_weight)
 
     # Measure, when the result is asked for.
+    filtering = replace(filtering, warnings=[*filtering.warnings, *dispersion_warnings(selector.task)])
     return Fit(Outcome(specification.design, judgement, selector, fitter, filtering, solution, final, verdict), check)
 
 # %% ../../nbs/05_fit/590_pipeline.ipynb #c94f0547
+def _selector_of(task: Task, specification: Specification) -> Selector:
+    return with_starting_dispersion(specification.selector(task), specification.selector)
+
+
 def _selector_at(survey: Survey, specification: Specification, bound: float) -> Selector:
     task = specification.task(survey, bound)
-    return specification.selector(specification.fitter(survey).prepare(task))
+    return _selector_of(specification.fitter(survey).prepare(task), specification)
 
 
 def _tuned_selector(survey: Survey, specification: Specification) -> Selector:
@@ -100,7 +111,7 @@ def _tuned_selector(survey: Survey, specification: Specification) -> Selector:
     while specification.contamination == "auto" and (bound := selector.needed_bound()) > selector.task.contamination:
         selector = _selector_at(survey, specification, bound)
     if specification.alpha == "cv":
-        selector = specification.selector(replace(selector.task, alpha=chosen_strength(selector.task)))
+        selector = _selector_of(replace(selector.task, alpha=chosen_strength(selector.task)), specification)
     return selector
 
 # %% ../../nbs/05_fit/590_pipeline.ipynb #98bb7348
