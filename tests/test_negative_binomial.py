@@ -110,6 +110,15 @@ def test_a_larger_dispersion_does_not_bring_back_gross_outliers(rng):
     assert not model.weights_[wrong].any() and model.dispersion_ == pytest.approx(1.5, rel=0.25)
 
 
+def test_the_check_uses_the_constants_of_the_final_dispersion(rng):
+    X, y = counts(rng, 600, 1.5, factor=100)
+    y[np.argsort(X[:, 0])[:90:3]] = 5 * y.max()
+    model = Model().fit(X, y)
+    assert audit(model, X, y).passed
+    model.coef_ = model.coef_ + [0, 1]
+    assert not audit(model, X, y).passed
+
+
 def test_counts_without_overdispersion_get_the_poisson_fit(rng, tmp_path):
     X = rng.normal(size=(1000, 2))
     y = rng.binomial(8, 1 / (1 + np.exp(-X[:, 0] / 3)))

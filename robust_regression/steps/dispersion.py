@@ -39,8 +39,8 @@ from .fitter import Fitter
 from .selector import Filtering, Selector
 
 # %% ../../nbs/05_steps/557_dispersion.ipynb #1ecc3909
-IMPLAUSIBLE = 5.0  # A deviance residual that fewer than one count in a million reaches.
-IMPLAUSIBLE_SHARE = 0.005  # Of the rows. A real tail that is longer than the model's has fewer such counts.
+IMPLAUSIBLE = 3.0  # A deviance residual that about 0.14% of counts exceed.
+IMPLAUSIBLE_SHARE = 0.007  # Five times as many, which allows for a real tail that is longer than the model's.
 
 
 def _restores_outliers(before: Candidate, after: Selector) -> bool:
