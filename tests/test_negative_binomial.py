@@ -102,21 +102,28 @@ def test_rows_are_judged_by_the_negative_binomial_variance(rng):
     assert model.weights_[wrong].mean() < 0.05 and np.delete(model.weights_, wrong).mean() > 0.995
 
 
-def test_a_larger_dispersion_does_not_bring_back_gross_outliers(rng):
-    X, y = counts(rng, 600, 1.5)
-    wrong = np.argsort(X[:, 0])[:90:3]
-    y[wrong] = 5 * y.max()
-    model = Model().fit(X, y)
-    assert not model.weights_[wrong].any() and model.dispersion_ == pytest.approx(1.5, rel=0.25)
+def with_false_claims(rng):
+    """A group that is far out for the Poisson model, and whose rows are each plausible for the negative binomial."""
+    X, y = counts(rng, 3000, 1.2)
+    X[:90, 0] += 3
+    y[:90] += 130
+    return X, y
+
+
+def test_a_larger_dispersion_does_not_bring_back_a_group_of_outliers(rng):
+    X, y = with_false_claims(rng)
+    assert_same(Model().fit(X, y), Model(0).fit(X[90:], y[90:]), 0.04)
 
 
 def test_the_check_uses_the_constants_of_the_final_dispersion(rng):
-    X, y = counts(rng, 600, 1.5, factor=100)
-    y[np.argsort(X[:, 0])[:90:3]] = 5 * y.max()
-    model = Model().fit(X, y)
-    assert audit(model, X, y).passed
-    model.coef_ = model.coef_ + [0, 1]
-    assert not audit(model, X, y).passed
+    X, y = with_false_claims(rng)
+    # The norm of the gradient is in units of the noise, so a like error has a like norm with or without the group.
+    norms = []
+    for rows in slice(None), slice(90, None):
+        model = Model().fit(X[rows], y[rows])
+        model.intercept_ += 0.5
+        norms.append(audit(model, X[rows], y[rows]).gradient_norm)
+    assert norms[0] == pytest.approx(norms[1], rel=0.15)
 
 
 def test_counts_without_overdispersion_get_the_poisson_fit(rng, tmp_path):

@@ -46,7 +46,8 @@ IMPLAUSIBLE_SHARE = 0.007  # Five times as many, which allows for a real tail th
 def _restores_outliers(before: Candidate, after: Selector) -> bool:
     sample = after.task.sample
     restored = after.candidate.kept > before.kept
-    residuals = np.sqrt(2 * sample.loss.value(before.prediction, sample.tile.y) / sample.family.dispersion(0.0))
+    losses = sample.fit(before.kept, before.theta).losses
+    residuals = np.sqrt(2 * losses / sample.family.dispersion(0.0))
     return bool(np.average(restored & (residuals > IMPLAUSIBLE), weights=sample.tile.weight) > IMPLAUSIBLE_SHARE)
 
 # %% ../../nbs/05_steps/557_dispersion.ipynb #88f9bc48
