@@ -239,7 +239,9 @@ def test_each_group_has_its_own_dispersion(rng):
     parts = [counts(rng, 300, dispersion) for dispersion in (0.1, 2)]
     table = pd.concat(pd.DataFrame({"a": X[:, 0], "y": y, "part": i}) for i, (X, y) in enumerate(parts))
     fits = fit_groups(Model(0, formula="y ~ a"), table, "part")
-    np.testing.assert_allclose(fits.query("term == 'a'").coef, [theirs(X[:, :1], y).params[1] for X, y in parts], atol=1e-4)
+    np.testing.assert_allclose(
+        fits.query("term == 'a'").coef, [theirs(X[:, :1], y).params[1] for X, y in parts], atol=1e-4
+    )
 
 
 def test_what_does_not_apply_is_named(rng):
