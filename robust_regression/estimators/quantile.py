@@ -6,13 +6,232 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['RobustQuantileRegression']
+__all__ = ['GRID_POINTS', 'SCORE_ACCURACY', 'MOST_GRIDS', 'RobustQuantileRegression']
 
 # %% ../../nbs/07_estimators/724_quantile.ipynb #aa4a6c65
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .arguments import is_within
 from .models import Regressor
+from .surveying import Columns
+from ..families.base import Family
+from ..families.quantile import PinballLoss, Quantile, normal_density_at, weighted_quantile
+from ..fit.result import FitResult
+from ..fit.specification import Specification
+from ..hints import ColumnLike, PerRow, TableLike
+from ..influence.refitting import Refit
+from ..inputs.outputs import Design, Input
+from ..problem.task import Task
+from ..report.removed import usable
+from ..rows.blocks import Array, Block, Source
+from ..rows.tiles import missing_rows
+from ..steps.selector import Selector
 
 # %% ../../nbs/07_estimators/724_quantile.ipynb #49067f18
+GRID_POINTS = 33
+SCORE_ACCURACY = 1e-6  # As a share of the constant's loss.
+MOST_GRIDS = 30  # Each narrows the interval 16 times, so this is beyond the precision of any number.
+
+
+class _Scored(NamedTuple):
+    prediction: Array
+    y: Array
+    weight: Array
+
+
+def _scored_rows(result: FitResult, predict: Callable[[Block, int], Array], block: Block, start: int) -> _Scored:
+    prediction = predict(block, start)
+    weight = np.ones(len(block)) if block.weight is None else np.nan_to_num(block.weight)
+    present = pd.notna(prediction) & ~missing_rows(block) & ~missing_rows(usable(result, block)) & (weight > 0)
+    return _Scored(prediction[present], np.asarray(block.y, float)[present], weight[present])
+
+
+def _model_sums(
+    level: float, rows_of: Callable[[Block, int], _Scored], block: Block, start: int
+) -> tuple[float, list[float]]:
+    """The summed loss of a block, and its quantile if it has any rows."""
+    rows = rows_of(block, start)
+    loss = float(rows.weight @ PinballLoss(level).value(rows.prediction, rows.y))
+    return loss, [weighted_quantile(rows.y, rows.weight, level)] if len(rows.y) else []
+
+
+def _grid_sums(level: float, rows_of: Callable[[Block, int], _Scored], grid: Array, block: Block, start: int) -> Array:
+    rows = rows_of(block, start)
+    return np.array([rows.weight @ PinballLoss(level).value(constant, rows.y) for constant in grid])
+
+
+def _pinball_score(level: float, rows_of: Callable[[Block, int], _Scored], source: Source) -> float:
+    loss, quantiles = source.reduce(partial(_model_sums, level, rows_of))
+    if not quantiles:
+        raise ValueError("There are no rows to score.")
+    grid = np.unique(np.linspace(min(quantiles), max(quantiles), GRID_POINTS))
+    for _ in range(MOST_GRIDS):
+        losses = source.reduce(partial(_grid_sums, level, rows_of, grid))
+        best = int(np.argmin(losses))
+        around = slice(max(best - 1, 0), best + 2)
+        if np.ptp(losses[around]) <= SCORE_ACCURACY * losses[best]:
+            break
+        grid = np.linspace(grid[around][0], grid[around][-1], GRID_POINTS)
+    return float(1 - loss / losses[best]) if losses[best] else float(loss == 0)
+
+# %% ../../nbs/07_estimators/724_quantile.ipynb #193c6e4e
+def _with_pinball_strength(level: float, selector_of: Callable[[Task], Selector], task: Task) -> Selector:
+    """The selector for a task whose penalty, if it has one yet, was chosen for least squares."""
+    if not task.alpha:
+        return selector_of(task)
+    least_squares = selector_of(replace(task, family=task.family.smooth)).candidate
+    noise = math.sqrt(least_squares.kept_variance) * task.rows.units.y_scale
+    return selector_of(replace(task, alpha=task.alpha * normal_density_at(level) / noise))
+
+# %% ../../nbs/07_estimators/724_quantile.ipynb #cb085e57
 class RobustQuantileRegression(Regressor):
-    """Linear regression for a conditional quantile."""
+    """Linear regression for a conditional quantile, for rows of which a share may be corrupted.
+
+    Minimises the weighted mean pinball loss of the kept rows, plus the penalty of `RobustLinearRegression`. With
+    `l1_ratio=1`, `alpha` is that of scikit-learn's `QuantileRegressor`. The other arguments, the methods and the
+    attributes are those of `RobustLinearRegression`, with these exceptions.
+
+    - `score` is the share of the pinball loss that the model explains.
+    - `solver` is "auto", "filter" or "moreau". The last is the paper's solver for a Lipschitz loss.
+    - There are no standard errors if many targets are tied at the fitted quantile.
+    - Absorbed effects, precision weights, over 2,048 coefficients, intervals for a new row, `influence` and
+      `sensitivity` are refused.
+
+    Parameters
+    ----------
+    quantile : float
+        The level, strictly between 0 and 1: the share of the kept rows that lie below the fit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust_regression import RobustQuantileRegression
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(0, 2, (4000, 1))
+    >>> y = (1 + X[:, 0]) * rng.uniform(size=4000)
+    >>> X[:200], y[:200] = 20, -50
+    >>> print(RobustQuantileRegression(quantile=0.9).fit(X, y).coef_.round(1))
+    [0.9]
+    """
 
     _name = "quantile"
+
+    def __init__(
+        self,
+        contamination: float | str = 0.1,
+        alpha: float | str = 0.0,
+        *,
+        quantile: float = 0.5,
+        standardize: bool = False,
+        fit_intercept: bool = True,
+        solver: str = "auto",
+        formula: str | None = None,
+        missing: str = "raise",
+        progress: bool | str = "auto",
+        random_state: int | np.random.Generator | np.random.RandomState | None = 0,
+        weight_kind: str = "sampling",
+        l1_ratio: float = 0.0,
+        method: str = "auto",
+        cells: str = "keep",
+    ) -> None:
+        self._keep(locals())
+
+    quantile: float
+
+    def _family(self, classes: int = 1) -> Family:
+        if not is_within(self.quantile, 0, 1) or self.quantile in (0, 1):
+            raise ValueError(f"quantile must be a number strictly between 0 and 1, not {self.quantile!r}.")
+        return Quantile(level=float(self.quantile))
+
+    def _check_arguments(self) -> np.random.Generator:
+        if self.weight_kind == "precision":
+            raise ValueError(
+                'weight_kind="precision" does not apply to a quantile. If rows differ in their variance, so do their '
+                'quantiles, which a weight cannot express. Add the precision as a feature, or use "sampling".'
+            )
+        return super()._check_arguments()
+
+    def _specification(self, design: Design, rng: np.random.Generator) -> Specification:
+        specification = super()._specification(design, rng)
+        if self.alpha != "cv":
+            return specification
+        return replace(specification, selector=partial(_with_pinball_strength, self.quantile, specification.selector))
+
+    def _refitted(
+        self, X: TableLike, y: ColumnLike | None, by: ColumnLike | None, given: Columns
+    ) -> AbstractContextManager[tuple[Input, Refit]]:
+        raise ValueError(
+            "influence and sensitivity do not apply to a quantile. They take a Newton step for each row that is left "
+            "out, and a quantile moves in jumps that such a step does not predict. Fit again without the rows instead."
+        )
+
+    def predict(self, X: TableLike) -> PerRow:
+        """Predict the quantile of the target.
+
+        Parameters
+        ----------
+        X : array or table
+            Columns are matched by name where there are names.
+
+        Returns
+        -------
+        array
+            Labelled like `X`, and lazy if it is.
+        """
+        return self._predict(X, np.asarray, "prediction")
+
+    def predict_interval(
+        self,
+        X: TableLike,
+        level: float = 0.95,
+        kind: str = "prediction",
+        *,
+        exposure: ColumnLike | None = None,
+        sample_weight: ColumnLike | None = None,
+    ) -> PerRow:
+        """Predict each row's quantile, with a confidence interval for it.
+
+        Parameters
+        ----------
+        X, level, exposure, sample_weight
+            As for `RobustLinearRegression.predict_interval`.
+        kind : {"prediction", "mean"}
+            Pass "mean", which gives the interval for the fitted value. An interval for a new row is refused.
+
+        Returns
+        -------
+        table
+            With `prediction`, `lower` and `upper`.
+        """
+        if kind == "prediction":
+            raise ValueError(
+                "One quantile does not say how far a new row may lie from it. For a 90% prediction interval, fit "
+                'quantile=0.05 and quantile=0.95. For a confidence interval of this quantile, pass kind="mean".'
+            )
+        return super().predict_interval(X, level, kind, exposure=exposure, sample_weight=sample_weight)
+
+    def score(self, X: TableLike, y: ColumnLike | None = None, sample_weight: ColumnLike | None = None) -> float:
+        """The share of the pinball loss that the model explains, as in scikit-learn's `d2_pinball_score`.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `fit`.
+
+        Returns
+        -------
+        float
+        """
+        with self._reopened(X, y, {"sample_weight": sample_weight}, target=True) as data:
+            result = self._checked()
+            assert isinstance(result.family, Quantile)
+            rows_of = partial(_scored_rows, result, self._kernel(self._link()))
+            return _pinball_score(result.family.level, rows_of, data.source)

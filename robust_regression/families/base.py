@@ -40,6 +40,7 @@ class Family:
     relative: ClassVar[bool] = False  # Whether a change in the prediction is a share of the mean.
     takes_exposure: ClassVar[bool] = False  # Whether the mean can be made proportional to an exposure.
     in_paper: ClassVar[bool] = True  # Whether the paper has a theorem for this kind of loss.
+    piecewise_linear: ClassVar[bool] = False  # Whether standard errors use a density in place of the curvature.
     no_errors: ClassVar[str] = ""  # Why standard errors are not defined, if they are not.
 
     @property
@@ -59,6 +60,10 @@ class Family:
     def routes(self, corner: float) -> list[list[Loss]]:
         """For each separate problem, the losses to minimise in turn. `corner` is the smoothing width of the last."""
         return [[self.loss]]
+
+    def scaled_to(self, prediction: Array, y: Array, weight: Array) -> Family:
+        """The family whose smoothing widths suit the residuals of some rows."""
+        return self
 
     def mean(self, prediction: Array) -> Array:
         """The inverse of the link."""

@@ -17,6 +17,7 @@ import numpy as np
 
 from ..effects.fitter import AbsorbedFitter
 from ..families.base import Family
+from ..families.quantile import Quantile
 from ..inputs.outputs import Design
 from ..problem.task import Task
 from ..rows.survey import Survey
@@ -25,6 +26,7 @@ from ..steps.balance import ClassWeight
 from ..steps.default import DefaultSelector, PlainSelector
 from ..steps.fitter import Fitter, WideFitter
 from ..steps.paper import PaperSelector
+from ..steps.quantile import QuantileFitter, check_columns
 from ..steps.selector import Selector
 from ..steps.trusted import TrustedSelector
 
@@ -83,9 +85,12 @@ class Specification:
 
     def fitter(self, survey: Survey) -> Fitter:
         """The fitter that suits a survey's columns."""
+        family = self.family_of(survey)
+        if isinstance(family, Quantile):
+            check_columns(survey)
+            return QuantileFitter(family.level)
         if survey.rows.units.levels:
             return AbsorbedFitter(survey, self.design)
-        family = self.family_of(survey)
         problems = len(family.routes(0.0))
         coefficients = survey.rows.width * family.vectors // problems
         return WideFitter() if coefficients > DENSE_LIMIT else Fitter()

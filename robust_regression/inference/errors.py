@@ -52,7 +52,9 @@ def standard_errors(task: Task, sample: Sample, point: Point) -> Errors:
     sizes = abs(effects).max(axis=1, initial=TINY)
     effects /= sizes[:, None]  # In the user's units, their fourth powers could overflow.
 
-    feedback = feedback_of(sample, point)
+    feedback = np.zeros((frame.size, frame.size))
+    if not task.family.piecewise_linear:  # The rows of a quantile are chosen by another fit, which it cannot move.
+        feedback = feedback_of(sample, point)
     meat = meat_of(task, point, effects)
     covariance = sandwich(feedback, meat.matrix)
     covariance += sample_fit_covariance(covariance, feedback, task.rows.count, sample.size)

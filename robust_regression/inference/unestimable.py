@@ -43,7 +43,7 @@ def separating_entries(task: Task, point: Point) -> Array:
     family = task.family
     units = task.rows.units
     scales = np.tile(np.r_[1, units.scale], family.vectors)
-    if point.objective.constant_curvature or point.penalty.any():
+    if point.objective.constant_curvature or family.piecewise_linear or point.penalty.any():
         return np.zeros(len(scales), bool)
     if family.classes > 1 and point.loss * task.rows.count < PERFECT_LOSS:
         return np.ones(len(scales), bool)

@@ -129,7 +129,7 @@ class _Losses(NamedTuple):
     for_frame: Loss
 
 
-def _losses(task: Task) -> list[_Losses]:
+def _losses(task: Task, screened: Point) -> list[_Losses]:
     """The losses of each of the family's separate problems."""
     if task.solver != "filter":
         corner = ORACLE_CORNER
@@ -137,9 +137,11 @@ def _losses(task: Task) -> list[_Losses]:
         corner = SHARP_CORNER
     else:
         corner = NEWTON_CORNER
-    on_sample = task.family.routes(corner if task.survey.complete else max(corner, SAMPLE_CORNER))
-    final = task.family.routes(0.0 if task.solver == "moreau" else corner)
-    for_frame = task.family.routes(FRAME_CORNER)
+    tile = task.survey.sample.tile
+    family = task.family.scaled_to(tile.predict(screened.theta), tile.y, tile.weight * screened.weights(tile))
+    on_sample = family.routes(corner if task.survey.complete else max(corner, SAMPLE_CORNER))
+    final = family.routes(0.0 if task.solver == "moreau" else corner)
+    for_frame = family.routes(FRAME_CORNER)
     return [
         _Losses(route, last[-1], round_[-1]) for route, last, round_ in zip(on_sample, final, for_frame, strict=True)
     ]
@@ -160,7 +162,7 @@ def run_solver(
     task: Task, screened: Point, assumptions_at: Callable[[Point, Frame], Assumptions], phases: Phases
 ) -> list[SolverRun]:
     """Solve each of the family's problems, starting from the screened point."""
-    problems = _losses(task)
+    problems = _losses(task, screened)
     weights = screened.weights
     runs = []
     for theta, losses in zip(np.split(screened.theta, len(problems)), problems, strict=True):
