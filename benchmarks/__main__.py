@@ -30,7 +30,7 @@ SECTIONS = {
         *(corpus.corpus, corpus.corpus_classes, rules.rules, search.adversary, search.stages),
         cleaning.wrong_values,
         *(solvers.acceleration, solvers.breakdown, solvers.choice),
-        *(speed.speed, speed.costs, speed.cells, speed.memory, speed.options),
+        *(speed.speed, speed.costs, speed.quantiles, speed.cells, speed.memory, speed.options),
         *(studies.sources, studies.panels),
         *(scale.disk, scale.grid, scale.widths, scale.cluster),
     )

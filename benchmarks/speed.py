@@ -14,6 +14,7 @@ import xarray as xr
 from scipy import sparse
 from sklearn.base import clone
 from sklearn.linear_model import GammaRegressor, Lasso, LassoCV, LogisticRegression, Ridge, TweedieRegressor
+from statsmodels.api import QuantReg, add_constant
 
 from benchmarks.accuracy import Rows
 from benchmarks.peers import regressions
@@ -22,19 +23,20 @@ from robust_regression import (
     RobustLinearRegression,
     RobustLinearSVC,
     RobustLogisticRegression,
+    RobustQuantileRegression,
     RobustTweedieRegression,
     fit_along,
 )
 from robust_regression.datasets import make_classification, make_regression, poison, poison_labels
 
 
-def seconds(job: Callable[[], Any], repeats: int) -> float:
+def seconds(job: Callable[[], Any], repeats: int, clock: Callable[[], float] = time.perf_counter) -> float:
     """The best of some runs."""
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         job()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times)
 
 
@@ -81,6 +83,17 @@ def speed() -> Rows:
     for count in 1000, 20_000, 100_000:
         peer = {"ours with 50 levels": partial(shops.fit, few)}
         yield from _race(f"400,000 rows, {count:,} levels", clone(shops), _shops(count), None, peer, 1)
+
+
+def quantiles() -> Rows:
+    """The median at 200,000 x 20 beside statsmodels, in processor time. The aim is a ratio of at most 0.2."""
+    X, y, _ = make_regression(200_000, 20)
+    tables = {"clean": (X, y), "a tenth in a far cluster": poison(X, y)[:2]}
+    for case, (X, y) in tables.items():
+        model = RobustQuantileRegression()
+        ours = seconds(partial(model.fit, X, y), 3, time.process_time)
+        theirs = seconds(lambda X=X, y=y: QuantReg(y, add_constant(X)).fit(0.5), 1, time.process_time)
+        yield {"case": case, "passes": model.n_passes_, "seconds": ours, "QuantReg": theirs, "ratio": ours / theirs}
 
 
 def options() -> Rows:

@@ -77,7 +77,7 @@ class Quantile(Family):
     solvers = ("auto", "filter", "moreau")
     usual_passes = 14
     lipschitz = True
-    tolerance = 1e-5
+    tolerance = 1e-2  # The filters need only a rough minimum, since the exact one follows.
     piecewise_linear = True
 
     @property

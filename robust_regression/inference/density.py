@@ -6,8 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['FEWEST_NEAR', 'ON_THE_FIT', 'HEAVY_SHARE', 'TIED', 'MOST_TYPICAL', 'bandwidth_of', 'KernelLoss', 'IndependentLoss',
-           'why_no_density']
+__all__ = ['FEWEST_NEAR', 'ON_THE_FIT', 'HEAVY_SHARE', 'TIED', 'MOST_TYPICAL', 'EXACT_FIT', 'bandwidth_of', 'KernelLoss',
+           'IndependentLoss', 'why_no_density']
 
 # %% ../../nbs/05_inference/527_density.ipynb #267abae8
 import math
@@ -72,11 +72,12 @@ class IndependentLoss(KernelLoss):
 # %% ../../nbs/05_inference/527_density.ipynb #0af68e5a
 TIED = 1e-3  # As a share of the mean loss. A density would give so small a bandwidth only with billions of rows.
 MOST_TYPICAL = 1.0  # In standard units. Gross outliers can make the mean loss larger.
+EXACT_FIT = 100 * LEAST_WIDTH  # Residuals this small are the solver's own error.
 
 
 def why_no_density(loss: KernelLoss, mean_loss: float) -> str:
     """The reason why the density cannot be estimated, or empty text if it can."""
-    if loss.bandwidth > max(TIED * min(mean_loss, MOST_TYPICAL), LEAST_WIDTH):
+    if loss.bandwidth > max(TIED * min(mean_loss, MOST_TYPICAL), EXACT_FIT):
         return ""
     return (
         "Standard errors are not defined, because many targets are tied at the fitted quantile, so they have no "

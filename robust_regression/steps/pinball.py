@@ -6,8 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['FAR', 'HELD_GAP', 'SAMPLED_GAP', 'GAP_PER_ERROR', 'MOST_LOSS', 'NEWTON_GAIN', 'LEAST_OBJECTIVE', 'NARROWING',
-           'LARGE_RESIDUAL', 'Stage', 'minimise_pinball']
+__all__ = ['FAR', 'LEAST_CURVATURE', 'HELD_GAP', 'SAMPLED_GAP', 'GAP_PER_ERROR', 'MOST_LOSS', 'NEWTON_GAIN', 'LEAST_OBJECTIVE',
+           'NARROWING', 'LARGE_RESIDUAL', 'WIDTH_PER_ERROR', 'ROWS_IN_WIDTH', 'Stage', 'minimise_pinball']
 
 # %% ../../nbs/05_steps/548_pinball.ipynb #748ec077
 import math
@@ -27,6 +27,7 @@ from ..solvers.erm import minimise
 
 # %% ../../nbs/05_steps/548_pinball.ipynb #c38d0c53
 FAR = 1e4  # In standard units. The part of a target beyond this is left out of the loss.
+LEAST_CURVATURE = 0.003  # As a share of 1 / (2 |r|), with which a step would just reach the row.
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,10 @@ class _ShiftedLoss(PinballLoss):
         passed = np.maximum(-side * residual, 0)
         smoothing = self.width**2 / (2 * (self._size(residual) + abs(residual)))
         return np.asarray(linear + passed + smoothing)
+
+    def curvature(self, prediction: Array, y: Array) -> Array:
+        size = self._size(y - prediction)
+        return np.asarray(np.maximum((self.width / size) ** 2, LEAST_CURVATURE) / (2 * size))
 
 # %% ../../nbs/05_steps/548_pinball.ipynb #cee2fc2c
 HELD_GAP = 1e-7
@@ -76,22 +81,26 @@ class _Problem:
         tile = self.task.survey.sample.tile
         return np.asarray(tile.y - tile.predict(theta))
 
+    def capped_loss(self, theta: Array) -> float:
+        losses = PinballLoss(self.level).value(np.zeros(1), self.residuals(theta))
+        return float(np.average(np.minimum(losses, MOST_LOSS), weights=self.sample_weight))
+
     def is_close(self, stage: Stage) -> bool:
         """Whether the duality gap is within its limit."""
         residuals = self.residuals(stage.theta)
-        losses = PinballLoss(self.level).value(np.zeros(1), residuals)
-        capped_loss = self.sample_weight @ np.minimum(losses, MOST_LOSS)
         # This form of the gap has no difference of large numbers.
         sizes = np.hypot(residuals, stage.width)
-        gap = self.sample_weight @ (abs(residuals) * stage.width**2 / (2 * sizes * (sizes + abs(residuals))))
+        row_gaps = abs(residuals) * stage.width**2 / (2 * sizes * (sizes + abs(residuals)))
+        gap = np.average(row_gaps, weights=self.sample_weight)
         limit = HELD_GAP
         if not self.task.survey.complete:
             limit = min(SAMPLED_GAP, GAP_PER_ERROR / math.sqrt(self.task.rows.count))
-        return bool(gap <= limit * capped_loss or stage.width <= LEAST_WIDTH)
+        return bool(gap <= limit * self.capped_loss(stage.theta) or stage.width <= LEAST_WIDTH)
 
-    def value(self, rows: Rows, theta: Array) -> float:
-        """The objective, up to a constant."""
-        return self.task.objective(rows, _ShiftedLoss(self.level, LEAST_WIDTH)).value(theta, self.weights)
+    def value(self, theta: Array) -> float:
+        """The sample's objective, up to a constant."""
+        objective = self.task.objective(self.task.survey.sample, _ShiftedLoss(self.level, LEAST_WIDTH))
+        return objective.value(theta, self.weights)
 
     def solve(self, rows: Rows, theta: Array, width: float) -> Stage:
         """Minimise the loss at one width."""
@@ -123,6 +132,17 @@ def _narrowed(problem: _Problem, rows: Rows, theta: Array, width: float) -> list
 
 # %% ../../nbs/05_steps/548_pinball.ipynb #31c4a9e3
 LARGE_RESIDUAL = 0.9  # The first width is this quantile of the absolute residuals.
+WIDTH_PER_ERROR = 0.25  # From a start that errs by many more widths than 4, Newton's steps are often too long.
+ROWS_IN_WIDTH = 10  # A width of this many mean losses over a category's rows holds a few of those rows.
+
+
+def _width_for_table(problem: _Problem, on_sample: Stage) -> float:
+    """The first width for all the rows, given the last stage on the sample."""
+    sample = problem.task.survey.sample
+    for_error = WIDTH_PER_ERROR * math.sqrt(sample.width / sample.count)
+    rarest = np.min((sample.tile.Z != 0).T @ problem.sample_weight)
+    for_rare_column = ROWS_IN_WIDTH / (rarest + 1)
+    return max(on_sample.width, problem.capped_loss(on_sample.theta) * max(for_error, float(for_rare_column)))
 
 
 def minimise_pinball(task: Task, level: float, theta: Array, weights: Weights) -> Stage:
@@ -130,17 +150,15 @@ def minimise_pinball(task: Task, level: float, theta: Array, weights: Weights) -
     sample = task.survey.sample
     problem = _Problem(task, level, weights, sample.tile.weight * weights(sample.tile))
     # Gross outliers can make zero the nearer start.
-    start = min(theta, np.zeros_like(theta), key=lambda each: problem.value(sample, each))
+    start = min(theta, np.zeros_like(theta), key=problem.value)
     sizes = np.minimum(abs(problem.residuals(start)), FAR)
     width = max(weighted_quantile(sizes, problem.sample_weight, LARGE_RESIDUAL), sizes.mean() / NARROWING, LEAST_WIDTH)
     stages = _narrowed(problem, sample, start, width)
     if not task.survey.complete:
-        stages = _narrowed(problem, task.rows, start, stages[-2:][0].width)
+        stages = _narrowed(problem, task.rows, stages[-1].theta, _width_for_table(problem, stages[-1]))
     last = stages[-1]
     if not last.converged:
         message = f"Newton's method did not reach the least pinball loss in {last.steps} steps. Try a larger alpha."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    theta = last.theta
-    if len(stages) > 1:
-        theta = min(theta, _extrapolated(stages, 0.0), key=lambda each: problem.value(task.rows, each))
+    theta = min(last.theta, _extrapolated(stages, 0.0), key=problem.value)
     return Stage(theta, 0.0, sum(stage.steps for stage in stages), last.converged)
