@@ -198,7 +198,7 @@ def test_groups_paths_and_the_command_line_fit_the_level(table, tmp_path):
     expected = parameters(model.fit(table))
     np.testing.assert_allclose(contamination_path(model, table, contaminations=[0, 0.1]).coef.loc[0.1], expected)
     table.to_csv(tmp_path / "rows.csv", index=False)
-    flags = ["--formula", "y ~ a + b", "--model", "quantile", "--quantile", "0.9", "--save", str(tmp_path / "m.json")]
+    flags = ["--formula", "y ~ a + b", "--model", "quantile", "--quantile", "0.9", "--output", str(tmp_path / "m.json")]
     main(["fit", str(tmp_path / "rows.csv"), *flags])
     np.testing.assert_allclose(parameters(load(tmp_path / "m.json")), expected, atol=1e-3)
     by_half = fit_groups(model, table, "half").query("half == 1")
@@ -221,7 +221,7 @@ def test_what_does_not_apply_is_refused_with_a_reason(table):
         model.influence(table)
     with pytest.raises(ValueError, match="moves in jumps"):
         model.sensitivity(table, term="a")
-    with pytest.raises(ValueError, match="fit quantile=0.05"):
+    with pytest.raises(ValueError, match="One quantile does not say"):
         model.predict_interval(table)
 
 

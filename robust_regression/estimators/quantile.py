@@ -11,10 +11,9 @@ __all__ = ['GRID_POINTS', 'SCORE_ACCURACY', 'MOST_GRIDS', 'RobustQuantileRegress
 # %% ../../nbs/07_estimators/724_quantile.ipynb #aa4a6c65
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -27,8 +26,7 @@ from ..families.quantile import PinballLoss, Quantile, normal_density_at, weight
 from ..fit.result import FitResult
 from ..fit.specification import Specification
 from ..hints import ColumnLike, PerRow, TableLike
-from ..influence.refitting import Refit
-from ..inputs.outputs import Design, Input
+from ..inputs.outputs import Design
 from ..problem.task import Task
 from ..report.removed import usable
 from ..rows.blocks import Array, Block, Source
@@ -165,9 +163,7 @@ class RobustQuantileRegression(Regressor):
             return specification
         return replace(specification, selector=partial(_with_pinball_strength, self.quantile, specification.selector))
 
-    def _refitted(
-        self, X: TableLike, y: ColumnLike | None, by: ColumnLike | None, given: Columns
-    ) -> AbstractContextManager[tuple[Input, Refit]]:
+    def _refitted(self, X: TableLike, y: ColumnLike | None, by: ColumnLike | None, given: Columns) -> NoReturn:
         raise ValueError(
             "influence and sensitivity do not apply to a quantile. They take a Newton step for each row that is left "
             "out, and a quantile moves in jumps that such a step does not predict. Fit again without the rows instead."

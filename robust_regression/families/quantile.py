@@ -31,7 +31,7 @@ class PinballLoss:
     width: float = 0.0
 
     def _size(self, residual: Array) -> Array:
-        return np.sqrt(residual**2 + self.width**2)
+        return np.asarray(np.sqrt(residual**2 + self.width**2))
 
     def value(self, prediction: Array, y: Array) -> Array:
         """The loss of each row."""

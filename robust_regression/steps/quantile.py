@@ -13,17 +13,20 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from ..diagnostics.comparison import ALL_KEPT, Comparison, Stakes, stakes_on_sample
 from ..families.quantile import LEAST_WIDTH, weighted_quantile
 from ..filtering.weights import Weights
 from ..inference.density import IndependentLoss, KernelLoss, bandwidth_of, why_no_density
 from ..inference.errors import Errors, standard_errors
-from ..problem.observer import observer_of
+from ..problem.observer import RowObserver, observer_of
 from ..problem.solution import Solution
-from ..problem.sums import FitSums
+from ..problem.sums import FitSums, Sums
+from ..problem.task import Task
 from ..rows.blocks import Array
 from ..rows.survey import Survey
-from ..rows.tiles import Units
+from ..rows.tiles import Tile, Units
 from ..selection.sample import Candidate
 from ..solvers.certificate import Certificate, certify_point
 from ..solvers.objective import Point
@@ -56,6 +59,17 @@ def _certificate(point: Point, best: Point, constants: Constants) -> Certificate
     return replace(certificate, gradient_norm=norm, passed=bool(within_limits and within_budget))
 
 # %% ../../nbs/05_steps/549_quantile.ipynb #69051890
+class _QuantileObserver(RowObserver):
+    def _null(self, tile: Tile, kept_weight: Array, intercept: float) -> Sums:
+        return replace(super()._null(tile, kept_weight, intercept), gradient=np.zeros(1))
+
+
+def _observer(task: Task, level: float, kept: Array) -> RowObserver:
+    tile = task.survey.sample.tile
+    constant = weighted_quantile(tile.y, tile.weight * kept, level)
+    return replace(_QuantileObserver(**vars(observer_of(task, kept))), null_intercept=constant)
+
+# %% ../../nbs/05_steps/549_quantile.ipynb #05ab5ee9
 class QuantileFitter(Fitter):
     """The fitter for the quantile at some `level`."""
 
@@ -69,9 +83,7 @@ class QuantileFitter(Fitter):
         kept = filtered.kept_in_sample
         found = minimise_pinball(task, self.level, filtered.theta, filtered.weights)
         bandwidth = bandwidth_of(task, self.level, tile.y - tile.predict(found.theta), tile.weight * kept)
-        observer = observer_of(task, kept)
-        if task.rows.units.intercept:
-            observer = replace(observer, null_intercept=weighted_quantile(tile.y, tile.weight * kept, self.level))
+        observer = _observer(task, self.level, kept)
         point = task.objective(task.rows, KernelLoss(self.level, bandwidth), observer).at(found.theta, filtered.weights)
         point.with_curvature(None, moment=True)
         return Solution(task, [point], filtered.steps + found.steps)
