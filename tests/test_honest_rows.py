@@ -96,8 +96,13 @@ def test_a_large_total_is_written_out(rng):
 
 
 def test_a_target_that_is_nearly_all_zeros_gets_a_warning(rng):
-    with pytest.warns(RobustFitWarning, match="one value in all but 60 rows"):
-        RobustLinearRegression().fit(rng.normal(size=(2000, 1)), 1.0 * (np.arange(2000) < 60))
+    with pytest.warns(RobustFitWarning, match="one value in all but 6 rows"):
+        RobustLinearRegression().fit(rng.normal(size=(2000, 1)), 1.0 * (np.arange(2000) < 6))
+
+
+def test_a_rare_event_keeps_its_linear_probability_model(rng):
+    model = RobustLinearRegression().fit(rng.normal(size=(2000, 1)), 1.0 * (np.arange(2000) < 60))
+    assert model.weights_.min() == 1 and model.certificate_.passed
 
 
 @pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")

@@ -77,8 +77,8 @@ def test_concentration_lowers_the_truncated_loss_and_keeps_what_the_cutoff_says(
 def test_the_distance_is_the_root_mean_square_change_over_the_scale(rng):
     sample = sample_of(rng.normal(size=(500, 2)), rng.normal(size=500))
     fit, change = plain_estimate(sample), rng.normal(1, 2, 500)
-    found = [distance(sample, fit, fit.prediction + change, fit.kept, centred) for centred in (False, True)]
-    assert np.multiply(found, fit.robust_variance**0.5) == pytest.approx([np.mean(change**2) ** 0.5, change.std()])
+    found = distance(sample, fit, fit.prediction + change, fit.kept)
+    assert found * fit.robust_variance**0.5 == pytest.approx(np.mean(change**2) ** 0.5)
 
 
 def test_the_kept_variance_is_that_of_least_squares_on_the_kept_rows(rng):
@@ -154,9 +154,9 @@ def test_a_bend_widens_the_tolerance_only_for_a_removal_beyond_the_bound(rng):
     X = rng.normal(size=(2000, 3))
     sample = sample_of(X, 2 * np.tanh(X[:, 0]) + rng.normal(size=2000))
     raw = select(sample).raw
-    assert BiasTest(sample, raw).lack_of_fit == bend(sample, raw) > lack_of_fit(sample, raw)
+    assert BiasTest(sample, raw, raw).lack_of_fit == bend(sample, raw) > lack_of_fit(sample, raw)
     sample.contamination = 0.3
-    assert BiasTest(sample, raw).lack_of_fit == lack_of_fit(sample, raw)
+    assert BiasTest(sample, raw, raw).lack_of_fit == lack_of_fit(sample, raw)
 
 
 def test_the_score_test_sees_a_bend_in_the_log_odds(rng):
@@ -171,7 +171,8 @@ def test_the_bias_test_passes_sampling_error_and_fails_a_tilt(rng):
     X, y = rng.normal(size=(4000, 3)), rng.normal(size=4000)
     sample = sample_of(X, y)
     plain = plain_estimate(sample)
-    test = BiasTest(sample, concentrate(sample, plain))
+    raw = concentrate(sample, plain)
+    test = BiasTest(sample, raw, raw)
     tilted = sample.fit(sample.tile.Z[:, 1] * sample.tile.y > -2.5, plain.theta)
     assert test.tolerance(plain) == pytest.approx(np.sqrt(2 * 9.2 / 4000), rel=0.15)
     assert test.passes(plain) and not test.passes(tilted)

@@ -69,3 +69,10 @@ def test_corrupted_rows_that_imitate_a_tail_do_not_make_gaussian_errors_skewed(r
     noise[:count] = 8 * rng.lognormal(0, 0.7, count)
     model = RobustLinearRegression(share).fit(pd.DataFrame(X), X.sum(axis=1) + noise)
     assert abs(model.intercept_) < 0.15
+
+
+def test_a_linear_fit_warns_if_the_rows_beyond_a_long_tail_carry_the_mean(rng):
+    X, y = rng.normal(size=(2000, 1)), rng.lognormal(0, 1, 2000)
+    y[:4] = 200
+    with pytest.warns(UserWarning, match=f"kept rows is {y[4:].mean() / y.mean():.0%} of the mean"):
+        RobustLinearRegression().fit(X, y)

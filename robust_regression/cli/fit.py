@@ -56,12 +56,11 @@ def _as_json(model: Reporting) -> str:
         content["classes"] = model.classes_.tolist()
     if hasattr(model, "sources_"):
         content["sources"] = source_records(model.sources_)
-    removed_share = max(1 - result.kept.sum(), 0)
     content |= {
         "contamination": result.contamination,
-        "rows": result.rows,
+        "rows": round(result.counts.rows.sum()),
         "dropped": result.missing,
-        "removed": float(removed_share * result.rows),
+        "removed": float(result.counts.removed.sum()),
         "passes": result.passes,
         "certificate": _finite(asdict(result.certificate)),
         "stakes": _finite(asdict(result.stakes)),

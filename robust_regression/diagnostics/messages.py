@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['LEAST_SHIFT', 'CHANCE_SHIFT', 'MOST_TRAITS', 'LEAST_COLUMN_VARIANCE', 'ROWS_ASSUMED', 'ROWS_OFFERED', 'TOTAL_ERROR',
            'traits', 'RowGroup', 'sampled_group', 'about_flat_fit', 'about_removal', 'about_alternative',
-           'about_totals', 'about_faults']
+           'about_totals', 'about_long_tail', 'about_faults']
 
 # %% ../../nbs/05_diagnostics/535_messages.ipynb #26c7b655
 import math
@@ -22,6 +22,7 @@ from scipy import sparse
 from .findings import DecisiveRow, DominantRow, Findings
 from ..errors import listing
 from ..numerics import ratio
+from ..problem.observer import TargetSums
 from ..problem.task import Task
 from ..rows.blocks import Array, Matrix
 from ..spectral.moments import row_sum
@@ -155,7 +156,7 @@ def about_alternative(disputed: RowGroup, labels: list[str], theta: Array, alter
     )
 
 # %% ../../nbs/05_diagnostics/535_messages.ipynb #cde8af4b
-TOTAL_ERROR = 0.1  # A fitted total may differ from the observed one by this share of it.
+TOTAL_ERROR = 0.1  # A fitted total and the observed one may differ by this share of the smaller.
 
 
 def about_totals(task: Task, totals: Array | None) -> str:
@@ -163,7 +164,7 @@ def about_totals(task: Task, totals: Array | None) -> str:
     if totals is None or not task.contamination:
         return ""
     fitted, observed = totals
-    if abs(fitted - observed) <= TOTAL_ERROR * observed:
+    if max(fitted, observed) <= (1 + TOTAL_ERROR) * min(fitted, observed):
         return ""
     factor = ratio(fitted, observed)
     size = f"{factor:.0%} of" if factor < 10 else f"{factor:.3g} times"
@@ -180,6 +181,20 @@ def _which_row(task: Task, labels: list[str], row: DominantRow | DecisiveRow) ->
     if units.levels or (units.precise and not units.logged):
         return f", which is extreme in {labels[column]}"
     return f", in which {labels[column]} is {units.centre[column] + row.value * units.scale[column]:,.6g}"
+
+
+def about_long_tail(sums: TargetSums | None, kept_weight: float) -> str:
+    """The warning that the rows beyond a long tail carry much of the mean of a target that is never negative."""
+    if sums is None or sums.negative:
+        return ""
+    kept_mean_share = ratio(sums.total - sums.removed, sums.total * kept_weight)
+    if (1 + TOTAL_ERROR) * kept_mean_share >= 1:
+        return ""
+    return (
+        "The target has a long tail, and the fit removed the rows beyond it. The mean of the kept rows is "
+        f"{kept_mean_share:.0%} of the mean of all the rows. Look at model.flagged(X, y). If those rows are "
+        "correct, pass them as trusted=, or set contamination=0."
+    )
 
 
 def _about_dominant_row(task: Task, labels: list[str], theta: Array, row: DominantRow) -> str:

@@ -36,6 +36,7 @@ from ..problem.solution import Solution
 from ..problem.sums import FitSums
 from ..problem.task import Task
 from ..rows.blocks import Array
+from ..rows.levels import over_factors
 from ..rows.survey import Survey
 from ..rows.tiles import Units
 from ..selection.sample import Candidate
@@ -104,7 +105,12 @@ class AbsorbedFitter(Fitter):
         levels = levels_of(task)
         without_effects = table[:, np.r_[0, 1 + levels.others(self.design.n_columns)]]
         theta = standard_coefficients(task.rows.units, without_effects)
-        given = replace(levels, effects=_effects_of_table(task, table, theta))
+        effects = _effects_of_table(task, table, theta)
+        # The table's intercept belongs to the first levels. The fit's belongs to the average row.
+        shift = over_factors(effects - levels.effects, task.survey.sample.tile.level).mean()
+        theta[0] += shift
+        effects[levels.ranges[0]] -= shift
+        given = replace(levels, effects=effects)
         moved = _solution_at(with_levels(task, given), theta, weights_for_levels(solution.weights, levels, given))
         [certificate] = self.certificates(moved, constants)
         # Newton's predicted decrease is the squared norm of the whole gradient, whitened by the Hessian.

@@ -63,7 +63,7 @@ class ContaminationPath:
     coef : DataFrame
         A column for each term.
     removed : Series
-        The share of the weight that was removed.
+        The share of the weight that was removed, with the rows of any removed sources.
     passed : Series
         Whether the certificate passed.
     n_passes : int
@@ -106,6 +106,13 @@ def _fit_at(bound: float, survey: Survey, specification: Specification, source: 
     survey = replace(survey, rows=Rows(source, survey.rows.units, survey.rows.count))
     specification = replace(specification, contamination=bound, rng=copy.deepcopy(specification.rng))
     return pipeline.fit(survey, specification).result
+
+
+def _removed_share(result: FitResult) -> float:
+    kept = float(result.kept.sum())
+    if result.sources:
+        kept *= result.counts.rows.sum() / result.sources.table.rows.sum()
+    return max(1 - kept, 0)
 
 
 def _column_scales(result: FitResult) -> pd.Series:
@@ -167,7 +174,7 @@ def contamination_path(
     coef = pd.DataFrame([terms(result, result.table, "") for result in results]).set_axis(bounds)
     return ContaminationPath(
         coef=coef,
-        removed=pd.Series([max(1 - result.kept.sum(), 0) for result in results], bounds, name="removed"),
+        removed=pd.Series([_removed_share(result) for result in results], bounds, name="removed"),
         passed=pd.Series([result.certificate.passed for result in results], bounds, name="passed"),
         n_passes=data.source.passes.count,
         _effects=(coef * _column_scales(results[0])).dropna(axis=1),

@@ -68,7 +68,7 @@ class Studying(RobustEstimator):
         columns = _columns_as_at_fit(self, X, given)
         with self._reopened(X, y, {**columns, "by": by}, target=True) as data, blas_for(data.source):
             check_values(data.source, result.design.names, self.missing != "raise")
-            weight_kind = "" if columns.get("sample_weight") is None else self.weight_kind
+            weight_kind = "" if columns.get("sample_weight") is None else result.weight_kind or self.weight_kind
             yield data, refit_of(result, data.source, self._specification(result.design, generator(0)), weight_kind)
 
     def influence(

@@ -21,6 +21,7 @@ from robust_regression.diagnostics.messages import (
     about_alternative,
     about_faults,
     about_flat_fit,
+    about_long_tail,
     about_removal,
     about_totals,
     sampled_group,
@@ -37,7 +38,7 @@ from ..rows.blocks import Array
 from ..rows.survey import row_keys
 from ..sources.verdicts import Judgement
 from ..spectral.moments import Frame
-from ..steps.balance import with_class_weights
+from ..steps.balance import ClassWeight, with_class_weights
 from ..steps.fitter import Fitter
 from ..steps.selector import Filtering, Selector
 
@@ -54,6 +55,7 @@ class Outcome:
     unweighted: Solution
     final: Solution
     verdict: Verdict
+    class_weight: ClassWeight
 
     @property
     def labels(self) -> list[str]:
@@ -101,6 +103,8 @@ def _warnings(outcome: Outcome, comparison: Comparison, doubts: Doubts) -> list[
         texts.append(about_removal(removed, outcome.labels, lost_weight, doubts.about_removal, theta, comparison.theta))
     texts.append(_about_alternative(outcome, doubts))
     texts.append(about_totals(task, observed_at(point).totals))
+    if doubts.long_tail and task.is_least_squares:
+        texts.append(about_long_tail(observed_at(point).target_sums, float(point.kept.sum())))
     texts += about_faults(task, outcome.labels, theta, findings)
     texts += outcome.filtering.warnings
     return [text for text in texts if text]
@@ -138,13 +142,9 @@ def _trusted_keys(outcome: Outcome) -> Array | None:
 def _with_plain_class_weights(outcome: Outcome) -> Solution:
     units = outcome.final.task.rows.units
     shares = outcome.unweighted.task.survey.shares
-    kept = outcome.unweighted.point.kept
-    if units.class_weight is None or units.classes is None or shares is None or kept.sum() > ALL_KEPT:
+    if outcome.class_weight != "balanced" or outcome.unweighted.point.kept.sum() > ALL_KEPT:
         return outcome.final
-    class_totals = units.class_weight * kept
-    is_balanced = np.allclose(class_totals, class_totals[0], rtol=1 - ALL_KEPT, atol=0)
-    if not is_balanced:
-        return outcome.final
+    assert units.classes is not None and shares is not None
     return with_class_weights(outcome.unweighted, dict(zip(units.classes.tolist(), ratio(1.0, shares), strict=True)))
 
 # %% ../../nbs/05_fit/585_measuring.ipynb #f5df89bf

@@ -89,7 +89,18 @@ def fit(survey: Survey, specification: Specification) -> Fit:
 
     # Measure, when the result is asked for.
     filtering = replace(filtering, warnings=[*filtering.warnings, *dispersion_warnings(selector.task)])
-    return Fit(Outcome(specification.design, judgement, selector, fitter, filtering, solution, final, verdict), check)
+    outcome = Outcome(
+        design=specification.design,
+        judgement=judgement,
+        selector=selector,
+        fitter=fitter,
+        filtering=filtering,
+        unweighted=solution,
+        final=final,
+        verdict=verdict,
+        class_weight=specification.class_weight,
+    )
+    return Fit(outcome, check)
 
 # %% ../../nbs/05_fit/590_pipeline.ipynb #c94f0547
 def _selector_of(task: Task, specification: Specification) -> Selector:

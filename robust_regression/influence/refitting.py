@@ -43,9 +43,10 @@ class LeftOut:
         marks = self.sources.marks(block)
         if block.roles.group is not None:
             return np.asarray(marks | is_among(block.roles.group, self.dropped))
+        is_dropped = np.zeros(len(block), bool)
         rows = self.dropped.astype(np.intp) - start
-        marks[rows[(rows >= 0) & (rows < len(block))]] = True
-        return marks
+        is_dropped[rows[(rows >= 0) & (rows < len(block))]] = True
+        return np.asarray(marks | is_dropped)
 
 
 @dataclass(frozen=True, eq=False)

@@ -54,6 +54,9 @@ def shared_recipe(table: Any, formula: str, keys: list[Any], robust: bool) -> Re
     texts = [name for name in recipe.needs(target=False) if table[name].dtype.kind not in "biufmM"]
     learning = [factor for factor in factors if is_stateful(factor) or re.search(r"\bC\(|['\"]", factor.expr)]
     read = list(dict.fromkeys(columns_of(learning, recipe.columns) + texts))
+    has_levels = not grid and (texts or any("C(" in factor.expr for factor in factors))
+    if has_levels:
+        read = needed  # A level that occurs only in rows with a missing value must not be learnt.
     ones = dict.fromkeys((name for name in needed if name not in read), 1.0)
     frames = frames_of(table, read, {}, Passes())[0] if read else pd.DataFrame(index=range(1))
 
@@ -62,7 +65,7 @@ def shared_recipe(table: Any, formula: str, keys: list[Any], robust: bool) -> Re
         return frames.reduce(filled, combine) if isinstance(frames, Chunks) else filled(frames, 0)
 
     with closing(frames) if isinstance(frames, Chunks) else nullcontext():
-        return learn(recipe, reduce, robust)
+        return learn(recipe, reduce, robust, drop=True)
 
 
 def _filled(kernel: Callable[[Any, int], T], ones: dict[str, float], frame: pd.DataFrame, start: int) -> T:

@@ -514,11 +514,6 @@ class Survey:
     trusted: Block | None = None  # Rows that the user has checked.
     before_repair: Survey | None = None  # The same rows with their values as they arrived, if sources are to be judged.
 
-    def __post_init__(self) -> None:
-        if self.weight_kind == "frequency" and self.rows.units.precise:
-            # The trials of a share are already part of its row, which must not be counted once for each of them too.
-            object.__setattr__(self, "weight_kind", "sampling")
-
 
 def survey(
     source: Source,

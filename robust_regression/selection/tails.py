@@ -23,6 +23,7 @@ from .sample import Candidate, Sample
 from .scores import quantile
 from robust_regression.selection.settings import (
     ATOM_SHARE,
+    FEWEST_BEYOND_GAP,
     FEWEST_FOR_TAIL,
     FIRST_GAP,
     KEPT_SKEW,
@@ -91,7 +92,8 @@ def _wide_gap(ordered: Array, atom: float | None) -> float:
     lower, median, _ = _quantiles(ordered)
     start = lower if atom is None else min(atom, lower)
     distances = ordered[ordered >= median] - start
-    before_gap = np.flatnonzero(distances[1:] > FIRST_GAP * distances[:-1])
+    is_wide = distances[1:] > FIRST_GAP * distances[:-1]
+    before_gap = np.flatnonzero(is_wide[: len(distances) - FEWEST_BEYOND_GAP])
     return start + math.sqrt(FIRST_GAP) * distances[before_gap[0]] if len(before_gap) else math.inf
 
 
@@ -101,6 +103,7 @@ class Tail:
 
     side: int  # 0 if it is above the fit, and 1 if it is below.
     end: float
+    skew: float
     expected: Array  # The residuals that the distribution predicts, one for each row that it describes.
 
     @property
@@ -109,7 +112,7 @@ class Tail:
         return np.where(np.arange(2) == self.side, max(self.end, 0) ** 2 / 2, 0.0)
 
 
-NO_TAIL = Tail(side=0, end=0.0, expected=np.empty(0))
+NO_TAIL = Tail(side=0, end=0.0, skew=0.0, expected=np.empty(0))
 
 
 def _tail_of(side: int, residuals: Array, kept: Array, atom: float | None, bound: float) -> Tail:
@@ -121,7 +124,7 @@ def _tail_of(side: int, residuals: Array, kept: Array, atom: float | None, bound
     limits = law.quantiles(scores + TAIL_MARGIN)
     in_excess = np.flatnonzero((ordered > limits) & (scores > UPPER_SCORE))
     end = limits[in_excess[0]] if len(in_excess) else limits[-1]
-    return Tail(side, min(float(end), gap), law.quantiles(scores))
+    return Tail(side, min(float(end), gap), law.skew, law.quantiles(scores))
 
 # %% ../../nbs/04_selection/465_tails.ipynb #13155d0e
 def predicted_tail(sample: Sample, raw: Candidate) -> Tail:

@@ -14,7 +14,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 from ..diagnostics.comparison import Stakes
-from ..diagnostics.doubts import Doubts, alternative_fit, is_removal_doubtful
+from ..diagnostics.doubts import LONG_TAIL, Doubts, alternative_fit, is_removal_doubtful
 from ..filtering.weights import Weights
 from ..problem.task import Task
 from ..rows.blocks import Array
@@ -103,7 +103,11 @@ class DefaultSelector(Selector):
         """Whether the removed rows may be clean, and whether some kept rows may be corrupted."""
         sample = self.task.sample
         selection = replace(self.selection, fit=candidate)
-        return Doubts(is_removal_doubtful(sample, selection, stakes), alternative_fit(sample, selection))
+        return Doubts(
+            about_removal=is_removal_doubtful(sample, selection, stakes),
+            alternative=alternative_fit(sample, selection),
+            long_tail=selection.tail.skew > LONG_TAIL,
+        )
 
     def informed(self, trusted: Tile) -> Selector:
         """The same selector, with trusted rows."""

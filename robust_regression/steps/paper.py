@@ -24,6 +24,7 @@ from ..rows.blocks import Array
 from ..rows.tiles import HeldRows
 from ..selection.sample import Candidate, Sample
 from ..selection.settings import HESSIAN_FLOOR, SIGNIFICANCE, SMALL_ROWS
+from ..selection.tails import in_atom
 from ..solvers.constants import SLACK, Estimated, estimate_constants, trimmed_scale
 from ..solvers.objective import Objective, Point
 from ..solvers.regression import Constants, Minimiser, last_phases, phases
@@ -143,7 +144,7 @@ def disagreement(task: Task, theta: Array, weights: Weights) -> Disagreement | N
     can_compare = sample.size > max(SMALL_ROWS, ROWS_PER_COEFFICIENT * width) and width <= MOST_CHECKED
     if not (task.contamination and task.is_least_squares and can_compare):
         return None
-    if meets_assumptions(sample, theta, weights):
+    if in_atom(sample.tile.target).any() or meets_assumptions(sample, theta, weights):
         return None
     estimated = estimate_constants(sample.objective, task.contamination, sample.budget)
     paper = estimated.phases[-1]

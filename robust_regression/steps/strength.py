@@ -6,9 +6,9 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['FOLDS', 'STEP', 'MOST_STRENGTHS', 'FIRST_RIDGE', 'OVERWHELMING', 'PATH_TOLERANCE', 'WORSE', 'ROWS_PER_NONZERO',
-           'NEGLIGIBLE', 'LEAST_NOISE', 'TIE', 'CONSTANT', 'LEAST_MASS', 'LONG', 'LONG_FOR_QUADRATIC', 'best_strength',
-           'chosen_strength']
+__all__ = ['FOLDS', 'STEP', 'MOST_STRENGTHS', 'FIRST_RIDGE', 'OVERWHELMING', 'PATH_TOLERANCE', 'CLEARLY_WORSE',
+           'ROWS_PER_NONZERO', 'NEGLIGIBLE', 'LEAST_NOISE', 'TIE', 'CONSTANT', 'LEAST_MASS', 'LONG',
+           'LONG_FOR_QUADRATIC', 'best_strength', 'chosen_strength']
 
 # %% ../../nbs/05_steps/541_strength.ipynb #0fda8eb7
 import copy
@@ -43,7 +43,7 @@ MOST_STRENGTHS = 100
 FIRST_RIDGE = 100  # A ridge of this many times a column's curvature shrinks its coefficient to about 1%.
 OVERWHELMING = 1e100  # A lasso of this strength leaves only the intercept.
 PATH_TOLERANCE = 1e-4  # The fits along the path are only compared, so they need not be exact.
-WORSE = 1.1  # A held-out loss this many times the best ends the path.
+CLEARLY_WORSE = 1.1  # A held-out loss this many times the best ends the path.
 ROWS_PER_NONZERO = 3  # With fewer rows than this for each nonzero coefficient, any worse loss does.
 NEGLIGIBLE = 0.03  # So does a penalty of this share of the sampling error.
 LEAST_NOISE = 1e-6  # The loss is taken to be at least this share of the intercept's, so that an exact fit stops too.
@@ -112,7 +112,7 @@ def best_strength(unit: Point, kept: Array, folds: Array, count: float, trim: fl
         fits = [minimise(start, PATH_TOLERANCE).point for start in starts]
         scores[alpha] = sum(_held_out_loss(fit, tile, own, trim) for fit, own in zip(fits, held_out, strict=True))
         crowded = is_lasso and np.count_nonzero(fits[0].theta) > count / ROWS_PER_NONZERO
-        allowed = 1.0 if crowded else WORSE
+        allowed = 1.0 if crowded else CLEARLY_WORSE
         if scores[alpha] > allowed * min(scores.values()):
             break
         negligible = alpha * strengths < _negligible_penalties(fits[0], null, curvatures, count)

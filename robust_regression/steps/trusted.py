@@ -10,12 +10,14 @@ __all__ = ['TrustedSelector']
 
 # %% ../../nbs/05_steps/554_trusted.ipynb #7b44addd
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..diagnostics.comparison import Stakes
 from ..diagnostics.doubts import Doubts
 from ..filtering.weights import Weights
+from ..losses import Loss
 from ..rows.blocks import Array
 from ..rows.survey import MOST_TRUSTED
 from ..rows.tiles import Tile
@@ -27,16 +29,24 @@ from .fitter import Fitter
 from .selector import Filtering, Selector
 
 # %% ../../nbs/05_steps/554_trusted.ipynb #808a58bb
-def _about_gross_outliers(selector: Selector, removed: Tile) -> list[str]:
+def _gross_residuals(loss: Loss, theta: Array, variance: float, weights: Weights, tile: Tile) -> list[float]:
+    removed = tile[Trusted()(tile) & (tile.weight > 0) & (weights(tile) < 0.5)]
+    residuals = np.sqrt(2 * loss.value(removed.predict(theta), removed.y) / variance)
+    return list(residuals[residuals > GROSS])
+
+
+def _about_gross_outliers(selector: Selector, weights: Weights) -> list[str]:
+    """The warning about the trusted rows that some weights remove as gross outliers: one pass."""
     task = selector.task
-    losses = task.sample.loss.value(removed.predict(selector.candidate.theta), removed.y)
-    residuals = np.sqrt(2 * losses / task.family.dispersion(selector.candidate.kept_variance))
-    count = np.count_nonzero(residuals > GROSS)
+    candidate = selector.candidate
+    variance = task.family.dispersion(candidate.kept_variance)
+    residuals = task.rows.reduce(partial(_gross_residuals, task.sample.loss, candidate.theta, variance, weights))
+    count = len(residuals)
     if not count:
         return []
     return [
         f"{count:,} of the trusted rows {'is a gross outlier' if count == 1 else 'are gross outliers'}, up to "
-        f"{residuals.max():,.1f} residual standard deviations from the fit to the other rows. Trusted rows are always "
+        f"{max(residuals):,.1f} residual standard deviations from the fit to the other rows. Trusted rows are always "
         "kept, and can move the fit a long way. Check them again, or add a term that explains them."
     ]
 
@@ -78,7 +88,7 @@ class TrustedSelector(Selector):
             filtering,
             solution=replace(solution, points=points),
             candidate=sample.fit(weights(sample.tile), self.candidate.theta, weights, self.candidate.cuts),
-            warnings=_about_gross_outliers(self, removed),
+            warnings=_about_gross_outliers(self, solution.weights),
         )
 
     @property
