@@ -146,3 +146,10 @@ def test_a_target_out_of_range_is_named(rng, model, value, message):
     X, y = costs(rng, 2, 50)
     with pytest.raises(ValueError, match=message):
         model.fit(X, np.where(np.arange(50) == 7, value, y))
+
+
+def test_a_clean_book_with_large_fleets_keeps_its_few_policies_without_claims(rng):
+    X = rng.normal(size=(6000, 1))
+    cars = rng.choice([1.0, 30.0], 6000, p=[0.9, 0.1])
+    y = rng.gamma(2 * rng.poisson(3 * cars * np.exp(X[:, 0] / 4)), 300)
+    assert Tweedie().fit(X, y, exposure=cars).weights_.mean() > 0.998

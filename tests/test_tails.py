@@ -42,7 +42,7 @@ def test_a_lognormal_tail_is_kept_and_wrong_units_are_removed(rng, Model, zeros)
     assert Model().fit(arm, y).weights_ @ y > 0.97 * y.sum()
     wrong = np.isin(np.arange(4000), np.flatnonzero(y > 100)[:60])
     kept = Model().fit(arm, np.where(wrong, 1000 * y, y)).weights_
-    assert kept[wrong].max() == 0 and kept[~wrong] @ y[~wrong] > 0.9 * y[~wrong].sum()
+    assert kept[wrong].max() == 0 and np.sum(kept[~wrong] == 0) <= 2
 
 
 def test_a_long_lower_tail_is_kept_too(rng):

@@ -72,9 +72,7 @@ def _add_estimator(parser: argparse.ArgumentParser) -> None:
 
 # %% ../../nbs/11_commands/1142_flags.ipynb #0b1c05b3
 def _add_exposure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--exposure", metavar="COLUMN", help="each row's exposure, for a Poisson, Gamma or Tweedie model"
-    )
+    parser.add_argument("--exposure", metavar="COLUMN", help="each row's exposure, for a model with a log link")
 
 
 def _add_roles(parser: argparse.ArgumentParser) -> None:

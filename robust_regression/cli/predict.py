@@ -34,7 +34,7 @@ def _saved_model(args: argparse.Namespace) -> Reporting:
     if args.missing:
         model.set_params(missing=args.missing)
     if args.exposure and not takes_exposure(model):
-        raise ValueError("--exposure needs a Poisson, Gamma or Tweedie model.")
+        raise ValueError("--exposure needs a Poisson, negative binomial, Gamma or Tweedie model.")
     return model
 
 

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MANY_ROWS', 'FEW_ROWS', 'CLEAR_OUTLIER', 'SPREAD_OUT', 'WRONG_UNIT', 'UNEXPECTED', 'LONG_TAIL', 'DOUBTFUL_GAIN',
+__all__ = ['MANY_ROWS', 'FEW_ROWS', 'CLEAR_OUTLIER', 'SPREAD_OUT', 'WRONG_UNIT', 'UNEXPECTED', 'DOUBTFUL_GAIN',
            'is_removal_doubtful', 'alternative_fit', 'Doubts']
 
 # %% ../../nbs/05_diagnostics/532_doubts.ipynb #001bb49d
@@ -28,7 +28,6 @@ CLEAR_OUTLIER = 3.5  # Removed rows whose median residual is smaller than this a
 SPREAD_OUT = 1.5  # Nor, if the model lacks fit, are those whose residuals have a larger interquartile range.
 WRONG_UNIT = 10.0  # A removal that multiplies the error on all rows by this is of wrong units, and not of a curve.
 UNEXPECTED = 0.6  # Of a clearly mislabelled group, this share has a label that the fit finds less likely than not.
-LONG_TAIL = 0.3  # With a g above this, the largest clean values lie too far out to be told from errors.
 DOUBTFUL_GAIN = 0.4  # A kept group of labels that costs the others this much for each of its rows is reported.
 
 # %% ../../nbs/05_diagnostics/532_doubts.ipynb #17fbd6b2

@@ -25,7 +25,7 @@ from ..inference.scatter import Scatter
 from ..rows.blocks import Array
 from ..rows.levels import Levels
 from ..rows.tiles import Tile
-from ..selection.scores import InModes, Misfit, Nearness, Position
+from ..selection.scores import InModes, InPositiveModes, Misfit, Nearness, Position
 from ..selection.trusted import Box, Trusted
 from ..spectral.moments import Frame
 
@@ -48,6 +48,9 @@ SCORES = {
         {"loss": "loss", "coefficients": "theta", "uncertainty": "uncertainty", "cutoffs": "cutoffs", "sided": "sided"},
     ),
     "clumps": Part(InModes, {"loss": "loss", "coefficients": "theta", "edges": "edges", "sided": "sided"}),
+    "positive clumps": Part(
+        InPositiveModes, {"loss": "loss", "coefficients": "theta", "edges": "edges", "sided": "sided"}
+    ),
     "nearness": Part(Nearness, {"basis": "basis", "centre": "centre"}),
     "position": Part(Position, {"direction": "direction", "centre": "centre", "both": "both"}),
     "magnitude": Part(Magnitude, {"factors": "factors"}),

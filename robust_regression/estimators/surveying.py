@@ -47,11 +47,12 @@ def checked_columns(model: Arguments, given: Columns) -> Columns:
 def check_offsets(recipe: Recipe | None, family: Family) -> None:
     """Raise if a formula has an offset that the family cannot use."""
     if recipe and recipe.sides[1].offsets and not family.takes_exposure:
-        raise ValueError("offset(...) needs a model with a log link: Poisson, Gamma or Tweedie.")
+        raise ValueError("offset(...) needs a model with a log link: Poisson, negative binomial, Gamma or Tweedie.")
 
 
 def _can_absorb(model: Arguments) -> bool:
-    has_plain_loss = not (model.alpha or model.class_weight or model._family().no_errors)
+    family = model._family()
+    has_plain_loss = not (model.alpha or model.class_weight or family.no_errors or family.piecewise_linear)
     return model.fit_intercept and has_plain_loss and model.solver in ("auto", "filter") and model.method == "auto"
 
 

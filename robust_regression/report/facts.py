@@ -106,10 +106,19 @@ def _noise_scale(result: FitResult) -> str | None:
     return text
 
 
+def _dispersion(result: FitResult) -> str | None:
+    dispersion = result.family.estimates.get("dispersion")
+    if dispersion is None:
+        return None
+    return f"a = {dispersion:.4g} on the kept rows, for a variance of mean + a * mean**2"
+
+
 def _explained(result: FitResult) -> str | None:
     if not np.isfinite(result.explained):
         return None
     measure = "deviance" if result.noise is None else "variance"
+    if result.family.piecewise_linear:
+        measure = "pinball loss"
     text = f"{result.explained:.4f}, the share of the kept rows' {measure} that the fit explains"
     if result.units.levels and result.units.classes is None:
         text += ", within levels"
@@ -300,6 +309,7 @@ FACTS: dict[str, Callable[[FitResult], str | None]] = {
     "Target": _target,
     "Moved": _moved,
     "Noise scale": _noise_scale,
+    "Dispersion": _dispersion,
     "Robust R2": _explained,
     "Effects": _effects,
     "Clusters": _clusters,

@@ -18,7 +18,7 @@ from ..filtering.weights import Cut, Weights
 from ..rows.blocks import Array
 from .concentration import cutoffs_of, iterate, misfit_of, within_cutoff
 from .sample import Candidate, Sample
-from .scores import InModes, side_of
+from .scores import InModes, InPositiveModes, side_of
 from robust_regression.selection.settings import (
     CUTOFF,
     FIRST_GAP,
@@ -83,16 +83,20 @@ def mode_cuts(sample: Sample, fit: Candidate, tail: Tail) -> tuple[Cut, ...]:
     variance = sample.family.dispersion(fit.kept_variance)
     residuals = np.sqrt(2 * fit.losses / variance)
     side = side_of(sample.loss, sample.tile, fit.prediction, 2, sided=True)
+    spares_zeros = sample.family.relative and sample.family.target.least == 0
+    judged = sample.tile.target > 0 if spares_zeros else np.ones(sample.size, bool)
     predicted = tail.expected / np.sqrt(variance)
     found = [
-        secondary_modes(residuals[side == each], sample.least_group, predicted * (each == tail.side)) for each in (0, 1)
+        secondary_modes(residuals[judged & (side == each)], sample.least_group, predicted * (each == tail.side))
+        for each in (0, 1)
     ]
     if not any(found):
         return ()
     edges = np.full((2, max(map(len, found))), np.inf)
     for each, ends in enumerate(found):
         edges[each, : len(ends)] = np.square(ends) * variance / 2
-    in_modes = InModes(sample.loss, fit.theta, edges, sided=True)
+    score = InPositiveModes if spares_zeros else InModes
+    in_modes = score(sample.loss, fit.theta, edges, sided=True)
     return (Cut(in_modes, np.zeros(1)),)
 
 # %% ../../nbs/04_selection/470_reweighting.ipynb #f1631a17

@@ -6,8 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LEAST_VARIANCE', 'TRUNCATED_VARIANCE', 'side_of', 'eased', 'loss_cutoff', 'Misfit', 'InModes', 'Position', 'Nearness',
-           'quantile', 'robust_variance']
+__all__ = ['LEAST_VARIANCE', 'TRUNCATED_VARIANCE', 'side_of', 'eased', 'loss_cutoff', 'Misfit', 'InModes', 'InPositiveModes',
+           'Position', 'Nearness', 'quantile', 'robust_variance']
 
 # %% ../../nbs/04_selection/420_scores.ipynb #13c50a71
 from dataclasses import dataclass
@@ -117,6 +117,13 @@ class InModes:
         side = side_of(self.loss, tile, prediction, len(self.edges), self.sided)
         edges_passed = sum(losses >= edge[side] for edge in self.edges.T)
         return np.asarray(edges_passed % 2, float)  # After an odd number of edges, a row is inside an interval.
+
+
+class InPositiveModes(InModes):
+    """The same, for the rows whose target is positive."""
+
+    def __call__(self, tile: Tile) -> Array:
+        return np.asarray(super().__call__(tile) * (tile.target > 0))
 
 # %% ../../nbs/04_selection/420_scores.ipynb #d10229b8
 @dataclass(frozen=True, eq=False)

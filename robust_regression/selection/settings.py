@@ -14,12 +14,12 @@ __all__ = ['CUTOFF', 'LEAST_FREEDOM', 'PREDICTION_ERRORS', 'LEAST_PROBABILITY', 
            'BALL_SIZE', 'LEAST_NEIGHBOURS', 'RADIUS_OFFSET', 'ANCHORS_KEPT', 'SIGNIFICANCE', 'SEARCH_GAIN', 'GROSS',
            'FEATURE_LIMIT', 'STEP_QUANTILES', 'PURITY', 'END_SHARE', 'END_STEPS', 'END_GAIN', 'NARROWING_GAIN',
            'NARROWING_STEPS', 'PURE_GAIN', 'MIXED_GAIN', 'TAIL_QUANTILE', 'KEPT_SKEW', 'SKEW_PER_BOUND', 'TAIL_MARGIN',
-           'MOST_SKEW', 'ATOM_SHARE', 'FEWEST_BEYOND_GAP', 'FEWEST_FOR_TAIL', 'GAP', 'FIRST_GAP', 'LEAST_GROUP',
-           'MODE_EDGES', 'MODE_EXCESS', 'MOST_INFLATION', 'BIAS_PER_LACK_OF_FIT', 'MATERIAL', 'LARGER_OUTLIERS',
-           'LARGE_BOUND', 'FIRST_STEP', 'LARGE_LEAST_GROUP', 'TRUSTED_PER_COEFFICIENT', 'FEWEST_VOUCHING',
-           'LEAST_MARGIN', 'LEAST_FEATURE_VARIANCE', 'TOLERANCE', 'LARGEST_VALUE', 'HESSIAN_FLOOR', 'SUBSET_RIDGE',
-           'JUST_KEPT', 'TINY_SINGLE', 'LARGEST_SINGLE', 'CONJUGATE_RIDGE', 'LEAST_CURVATURE', 'SOLVED_RESIDUAL',
-           'PerTable', 'trimmed_share', 'most_corrupted', 'search_gain']
+           'LONG_TAIL', 'MOST_SKEW', 'ATOM_SHARE', 'FEWEST_BEYOND_GAP', 'FEWEST_FOR_TAIL', 'GAP', 'FIRST_GAP',
+           'LEAST_GROUP', 'MODE_EDGES', 'MODE_EXCESS', 'MOST_INFLATION', 'BIAS_PER_LACK_OF_FIT', 'MATERIAL',
+           'LARGER_OUTLIERS', 'LARGE_BOUND', 'FIRST_STEP', 'LARGE_LEAST_GROUP', 'TRUSTED_PER_COEFFICIENT',
+           'FEWEST_VOUCHING', 'LEAST_MARGIN', 'LEAST_FEATURE_VARIANCE', 'TOLERANCE', 'LARGEST_VALUE', 'HESSIAN_FLOOR',
+           'SUBSET_RIDGE', 'JUST_KEPT', 'TINY_SINGLE', 'LARGEST_SINGLE', 'CONJUGATE_RIDGE', 'LEAST_CURVATURE',
+           'SOLVED_RESIDUAL', 'PerTable', 'trimmed_share', 'most_corrupted', 'search_gain']
 
 # %% ../../nbs/04_selection/410_settings.ipynb #3fb86f54
 from typing import TypeVar
@@ -91,6 +91,7 @@ TAIL_QUANTILE = 0.85  # It reaches further into a tail than a quartile, and a te
 KEPT_SKEW = 0.5  # Without its tail, a skewed distribution still shows at least this share of its g.
 SKEW_PER_BOUND = 2.5  # Corrupted rows among Gaussian errors give a g of up to this times their share.
 TAIL_MARGIN = 1.0  # In normal scores. Real tails are often longer than a lognormal's, and g has sampling error.
+LONG_TAIL = 0.3  # With a g above this a tail is long, and its largest values cannot be told from errors.
 MOST_SKEW = 2.5  # Hardly any real outcome has a larger g. Ties can make its estimate infinite.
 ATOM_SHARE = 0.1  # A lowest value with this share of the rows would distort the lower quantile.
 FEWEST_BEYOND_GAP = 3  # In a long clean tail, one or two rows often lie beyond a wide gap.

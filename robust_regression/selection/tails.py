@@ -27,6 +27,7 @@ from robust_regression.selection.settings import (
     FEWEST_FOR_TAIL,
     FIRST_GAP,
     KEPT_SKEW,
+    LONG_TAIL,
     MOST_SKEW,
     SKEW_PER_BOUND,
     SMALL_ROWS,
@@ -78,13 +79,9 @@ def in_atom(target: Array) -> Array:
     return np.asarray(is_atom & (target <= commonest))
 
 # %% ../../nbs/04_selection/465_tails.ipynb #bde99ef4
-def _confirmed_law(residuals: Array, kept_residuals: Array, atom: float | None, bound: float) -> SkewedLaw:
-    """The distribution of all the residuals, if those that the raw estimate kept are skewed too."""
-    law = fitted_law(residuals, atom)
-    if atom is not None:
-        return law
-    kept_law = fitted_law(kept_residuals, atom)
-    return law if kept_law.skew > min(KEPT_SKEW * law.skew, SKEW_PER_BOUND * bound) else kept_law
+def _is_confirmed(law: SkewedLaw, kept_residuals: Array, bound: float) -> bool:
+    """Whether the residuals that the raw estimate kept are skewed too."""
+    return fitted_law(kept_residuals, None).skew > min(KEPT_SKEW * law.skew, SKEW_PER_BOUND * bound)
 
 
 def _wide_gap(ordered: Array, atom: float | None) -> float:
@@ -119,9 +116,12 @@ def _tail_of(side: int, residuals: Array, kept: Array, atom: float | None, bound
     ordered = np.sort(residuals)
     gap = _wide_gap(ordered, atom)
     ordered = ordered[ordered <= gap]
-    law = _confirmed_law(ordered, residuals[kept], atom, bound)
+    law = fitted_law(ordered, atom)
+    if atom is None and not _is_confirmed(law, residuals[kept], bound):
+        return NO_TAIL
+    margin = TAIL_MARGIN if atom is not None else TAIL_MARGIN * min(law.skew / LONG_TAIL, 1)
     scores = ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
-    limits = law.quantiles(scores + TAIL_MARGIN)
+    limits = law.quantiles(scores + margin)
     in_excess = np.flatnonzero((ordered > limits) & (scores > UPPER_SCORE))
     end = limits[in_excess[0]] if len(in_excess) else limits[-1]
     return Tail(side, min(float(end), gap), law.skew, law.quantiles(scores))

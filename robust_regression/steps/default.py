@@ -14,7 +14,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 from ..diagnostics.comparison import Stakes
-from ..diagnostics.doubts import LONG_TAIL, Doubts, alternative_fit, is_removal_doubtful
+from ..diagnostics.doubts import Doubts, alternative_fit, is_removal_doubtful
 from ..filtering.weights import Weights
 from ..problem.task import Task
 from ..rows.blocks import Array
@@ -22,6 +22,7 @@ from ..rows.tiles import Tile
 from ..selection.bound import automatic_bound, corrupted_share, fits_model
 from ..selection.estimator import Selection, select
 from ..selection.sample import Candidate
+from ..selection.settings import LONG_TAIL
 from ..selection.trusted import decided, vouched_for
 from ..solvers.objective import Point
 from ..solvers.regression import phases

@@ -35,12 +35,13 @@ def _gross_residuals(loss: Loss, theta: Array, variance: float, weights: Weights
     return list(residuals[residuals > GROSS])
 
 
-def _about_gross_outliers(selector: Selector, weights: Weights) -> list[str]:
-    """The warning about the trusted rows that some weights remove as gross outliers: one pass."""
+def _about_gross_outliers(selector: Selector, trusted: Tile, weights: Weights) -> list[str]:
+    """The warning about the trusted rows that some weights remove as gross outliers."""
     task = selector.task
     candidate = selector.candidate
     variance = task.family.dispersion(candidate.kept_variance)
-    residuals = task.rows.reduce(partial(_gross_residuals, task.sample.loss, candidate.theta, variance, weights))
+    kernel = partial(_gross_residuals, task.sample.loss, candidate.theta, variance, weights)
+    residuals = kernel(trusted) if len(trusted) < MOST_TRUSTED else task.rows.reduce(kernel)
     count = len(residuals)
     if not count:
         return []
@@ -88,7 +89,7 @@ class TrustedSelector(Selector):
             filtering,
             solution=replace(solution, points=points),
             candidate=sample.fit(weights(sample.tile), self.candidate.theta, weights, self.candidate.cuts),
-            warnings=_about_gross_outliers(self, solution.weights),
+            warnings=_about_gross_outliers(self, self.trusted, solution.weights),
         )
 
     @property
