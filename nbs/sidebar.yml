@@ -30,6 +30,7 @@ website:
           - tutorials/11_suppliers.ipynb
           - tutorials/02_classifier.ipynb
           - tutorials/07_claims.ipynb
+          - tutorials/12_trial.ipynb
       - section: The method
         contents:
           - 04_selection/400_estimator.ipynb
