@@ -6,7 +6,7 @@ r"""An accelerated gradient method that needs about $\sqrt\kappa$ oracle calls, 
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['project', 'half_radius_accel', 'robust_accel', 'settle']
+__all__ = ['SHRINKAGE', 'MOST_FILTERINGS', 'project', 'half_radius_accel', 'robust_accel', 'settle']
 
 # %% ../../nbs/03_solvers/360_acceleration.ipynb #d9a36cbf
 import math
@@ -105,6 +105,10 @@ def robust_accel(
     return point
 
 # %% ../../nbs/03_solvers/360_acceleration.ipynb #f645a9c9
+SHRINKAGE = 3.0  # A round divides the radius by this, and so should divide the gradient by it too.
+MOST_FILTERINGS = 20  # Rounds after which the weights fell. Each lowers the gradients' second moment by a tenth.
+
+
 def settle(
     oracle: GradientOracle,
     accelerate: Callable[[Array, float, float], Array],
@@ -112,21 +116,31 @@ def settle(
     convexity: float,
     tolerance: float,
     rounds: int = 10,
+    keep_weights: Callable[[], bool] = lambda: False,
 ) -> Array:
-    """Call `accelerate(point, radius, convexity)` from zero, until the gradient is within `tolerance`."""
+    """Call `accelerate(point, radius, convexity)` from zero, until the gradient is within `tolerance`.
+
+    `keep_weights()` makes the oracle keep the weights of its latest call, and says whether they fell. A round after
+    which they fell does not count towards `rounds`.
+    """
     point = np.zeros(size)
     norm = float(np.linalg.norm(oracle(point, 0.0)))
-    for _ in range(rounds):
-        if norm <= tolerance:
-            break
+    keep_weights()
+    finished = 0
+    filterings = 0
+    while norm > tolerance and finished - min(filterings, MOST_FILTERINGS) < rounds:
         point = accelerate(point, 2 * norm / convexity, convexity)
-        before, norm = norm, float(np.linalg.norm(oracle(point, 0.0)))
-        if norm > before / 3:
-            convexity /= 3
+        finished += 1
+        before = norm
+        norm = float(np.linalg.norm(oracle(point, 0.0)))
+        if keep_weights():
+            filterings += 1
+        elif norm > before / SHRINKAGE:
+            convexity /= SHRINKAGE
     if norm > tolerance:
         message = (
-            f"RobustAccel did not converge in {rounds} rounds: the gradient is {norm / tolerance:.2g} times its "
-            "tolerance."
+            f"RobustAccel did not converge in {finished} rounds: the gradient is {norm / tolerance:.2g} times its "
+            'tolerance. Use solver="filter".'
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return point

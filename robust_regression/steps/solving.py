@@ -7,7 +7,7 @@ from __future__ import annotations
 
 # %% auto #0
 __all__ = ['PASS_TOLERANCE', 'Phases', 'CURVATURE_MARGIN', 'POWER_STEPS', 'POWER_MARGIN', 'SHARE_OF_SAMPLING_ERROR',
-           'ENVELOPE_TOLERANCE', 'LEAST_ENVELOPE_SHARE', 'SHRINKAGE', 'SHARP_CORNER', 'NEWTON_CORNER', 'SAMPLE_CORNER',
+           'ENVELOPE_TOLERANCE', 'LEAST_ENVELOPE_SHARE', 'SHARP_CORNER', 'NEWTON_CORNER', 'SAMPLE_CORNER',
            'ORACLE_CORNER', 'FRAME_CORNER', 'SolverRun', 'run_solver']
 
 # %% ../../nbs/05_steps/545_solving.ipynb #a1d0a5a1
@@ -21,7 +21,7 @@ from ..filtering.weights import Weights
 from ..losses import Loss
 from ..problem.task import Task
 from ..rows.blocks import Array
-from ..solvers.acceleration import robust_accel, settle
+from ..solvers.acceleration import SHRINKAGE, robust_accel, settle
 from ..solvers.erm import minimise
 from ..solvers.moreau import lipschitz_accel
 from ..solvers.objective import Objective, Point
@@ -75,7 +75,6 @@ POWER_MARGIN = 1.1  # Power iteration underestimates the largest eigenvalue.
 SHARE_OF_SAMPLING_ERROR = 0.03  # A solver stops when its gradient is this small.
 ENVELOPE_TOLERANCE = 5.0  # The gradient of a loss with a corner cannot become as small as that of a smooth one.
 LEAST_ENVELOPE_SHARE = 0.2  # The envelope takes about log(1 / e) / e inner steps at a share e, each costing a pass.
-SHRINKAGE = 3.0  # One call of an accelerated solver divides the radius by this.
 
 
 def _smoothness(task: Task, point: Point, curvature: Curvature, frame: Frame) -> float:
@@ -107,11 +106,16 @@ def _by_oracle(task: Task, point: Point, curvature: Curvature, constants: Consta
         share = max(task.contamination, LEAST_ENVELOPE_SHARE) / max(smoothness / 3, 1.0)
         return lipschitz_accel(gradient, at, radius, 1.0, 2 * spread, convexity, share, radius / SHRINKAGE)
 
+    def keep_weights() -> bool:
+        fell = oracle.latest.weights is not oracle.weights
+        oracle.weights = oracle.latest.weights
+        return fell
+
+    size = oracle.frame.size
     if task.solver == "accelerated":
-        found = settle(gradient, on_loss, oracle.frame.size, smoothness, tolerance)
+        found = settle(gradient, on_loss, size, smoothness, tolerance, keep_weights=keep_weights)
     else:
-        found = settle(gradient, on_envelope, oracle.frame.size, 1.0, ENVELOPE_TOLERANCE * tolerance)
-    oracle(found, 0.0)
+        found = settle(gradient, on_envelope, size, 1.0, ENVELOPE_TOLERANCE * tolerance, keep_weights=keep_weights)
     end = point.moved(oracle.theta(found), near=True).reweighted(oracle.latest.weights)
     return SolverRun(end, constants, oracle.latest.reached, oracle.calls)
 
