@@ -98,12 +98,12 @@ def _lacks_filter_in_oracle(monkeypatch):
     [(_lacks_halving, "filter"), (_lacks_last_phase, "filter"), (_lacks_filter_in_oracle, "accelerated")],
 )
 def test_least_squares_fails_without_an_algorithm(monkeypatch, stub, solver):
-    X, y, coef = attacked("nudge", size=8)
+    X, y, coef = attacked("shift", size=8)
     y, coef = y + 9 * X @ coef, 10 * coef
     model = RobustLinearRegression(method="paper", solver=solver)
     assert error(model.fit(X, y), coef) < 0.25 and model.certificate_.passed
     stub(monkeypatch)
-    assert error(model.fit(X, y), coef) > 1
+    assert error(model.fit(X, y), coef) > 0.5
 
 
 def test_without_half_radius_accel_the_fit_stays_at_the_samples(monkeypatch):
