@@ -63,11 +63,13 @@ def largest_kurtosis(U: Array, weight: Array) -> tuple[float, Array]:
     return float(kurtoses.max()), directions[:, np.argmax(kurtoses)]
 
 # %% ../../nbs/02_filtering/240_kurtosis.ipynb #699ab331
-def kurtosis_filter(rows: HeldRows, budget: Budget) -> tuple[Weights, bool]:
+def kurtosis_filter(rows: HeldRows, budget: Budget, start: Weights | None = None) -> tuple[Weights, bool]:
     """Weights under which the features have bounded fourth moments, and whether the budget allowed that."""
     tile, magnitude = rows.tile, Magnitude(np.full(rows.width, 1 / PRUNED))
-    cut = widen(rows, magnitude, budget)
-    weights, kept = Weights((cut,)), cut(tile)
+    start = start or Weights()
+    cut = widen(rows, magnitude, budget, start)
+    weights = Weights((cut, *start.steps))
+    kept = weights(tile)
     varied = np.flatnonzero(np.ravel((tile.Z != 0).mean(axis=0)) > 0.5)
     X = tile.Z[:, varied].toarray() if sparse.issparse(tile.Z) else tile.Z[:, varied]
     for _ in range(MOST_ROUNDS):

@@ -21,7 +21,7 @@ from ..filtering.weights import Budget, Weights
 from ..rows.tiles import Fixed, HeldRows
 from .erm import minimise
 from .objective import Objective, Point
-from .regression import Constants, halving, last_phases
+from .regression import Constants, last_phases
 
 # %% ../../nbs/03_solvers/345_constants.ipynb #31b3fc2f
 SLACK = 1.15  # The gradient filter works down to this times its bound. The paper's 2 leaves twice the error.
@@ -54,29 +54,31 @@ def _refit(point: Point) -> Point:
     return minimise(point, 1e-4).point
 
 
-def estimate_constants(objective: Objective, contamination: float, budget: Budget) -> Estimated:
-    """Estimate the constants from held rows."""
+def estimate_constants(
+    objective: Objective, contamination: float, budget: Budget, start: Weights | None = None
+) -> Estimated:
+    """Estimate the constants from held rows, beginning with the weights `start` if they are given."""
     rows = cast("HeldRows", objective.rows)
-    leverage, bounded = kurtosis_filter(
-        rows, replace(budget, total=max(1 - FRAME_BUDGET * contamination, budget.total))
-    )
+    frame_budget = replace(budget, total=max(1 - FRAME_BUDGET * contamination, budget.total))
+    leverage, bounded = kurtosis_filter(rows, frame_budget, start)
     point = objective.at(np.zeros(rows.width), Weights((Fixed(leverage(rows.tile)),)))
     if objective.constant_curvature:
-        noise = first = trimmed_scale(point, contamination)
+        noise = radius = trimmed_scale(point, contamination)
     else:
-        point, noise, first = _refit(point), 1.0, 0.0
+        point = _refit(point)
+        noise = 1.0
+        radius = 0.0
     bound = (1 + math.sqrt(3 * rows.width / rows.count)) ** 2
     constants = Constants(contamination, noise, bound, bound, point.curvature.frame, budget, slack=SLACK)
-    radius, phases = first, [point]
+    phases = [point]
     for _ in range(MOST_HALVINGS):
-        far = radius > constants.noise
-        point, reached = (
-            halving(point, radius, constants, _refit) if far else last_phases(point, 0.0, constants, _refit)
-        )
+        point, reached = last_phases(point, 0.0, constants, _refit)
         # The weights are worked out once, since later phases would otherwise replay every step.
-        phases.append(point := point.reweighted(Weights((Fixed(point.weight_of(rows.tile)),))))
-        noise = max(constants.noise / 2, trimmed_scale(point, contamination)) if first else noise
-        if not far and noise > SETTLED * constants.noise:
+        point = point.reweighted(Weights((Fixed(point.weight_of(rows.tile)),)))
+        phases.append(point)
+        if objective.constant_curvature:
+            noise = max(constants.noise / 2, trimmed_scale(point, contamination))
+        if noise > SETTLED * constants.noise:
             break
-        radius, constants = radius / 2, replace(constants, noise=min(noise, constants.noise))
-    return Estimated(constants, first, leverage, phases, reached and bounded)
+        constants = replace(constants, noise=noise)
+    return Estimated(constants, radius, leverage, phases, reached and bounded)

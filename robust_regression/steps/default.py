@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['FEW_OUTLIERS', 'DefaultSelector', 'PlainSelector']
+__all__ = ['MOST_STEP_SKEW', 'FEW_OUTLIERS', 'DefaultSelector', 'PlainSelector']
 
 # %% ../../nbs/05_steps/551_default.ipynb #f776bc88
 from collections.abc import Callable
@@ -28,6 +28,7 @@ from ..solvers.objective import Point
 from ..solvers.regression import phases
 from .assumptions import assumptions_of
 from .fitter import Fitter
+from .last_step import with_last_step
 from .one_pass import may_share_pass
 from .paper import disagreement
 from .screening import screen
@@ -35,6 +36,9 @@ from .selector import Filtering, Selector, filtering_of, only_minimise
 from .solving import Phases, SolverRun, run_solver
 
 # %% ../../nbs/05_steps/551_default.ipynb #ece5592f
+MOST_STEP_SKEW = LONG_TAIL / 2  # A few hundred symmetric residuals can show this much skew by chance.
+
+
 class DefaultSelector(Selector):
     """The rows that the selection keeps. Any `trusted` rows decide between its competing fits."""
 
@@ -67,10 +71,14 @@ class DefaultSelector(Selector):
         assumptions_at = partial(assumptions_of, self.task, self.candidate, self.selection.raw)
         return run_solver(self.task, point, assumptions_at, algorithm)
 
+    def _allows_last_step(self) -> bool:
+        return self.selection.tail.skew <= MOST_STEP_SKEW and fits_model(self.task.sample, self.candidate)
+
     def filter(self, fitter: Fitter) -> Filtering:
-        """Screen all the rows, and run the paper's phases."""
+        """Screen all the rows, run the paper's phases, and take the last step."""
         point, screened = screen(self.task, self.candidate.kept, self._start(fitter))
-        return filtering_of(self.task, self.candidate, self._solved(point, phases), screened)
+        filtering = filtering_of(self.task, self.candidate, self._solved(point, phases), screened)
+        return with_last_step(filtering, self._allows_last_step)
 
     def depends_on_sample(self) -> bool:
         """Whether the model lacks fit. Which rows are outliers to such a model can depend on the sample."""

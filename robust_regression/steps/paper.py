@@ -12,16 +12,18 @@ __all__ = ['FEATURE_MARGIN', 'WORSE', 'MOST_CHECKED', 'ROWS_PER_COEFFICIENT', 'c
 # %% ../../nbs/05_steps/553_paper.ipynb #515f5356
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ..filtering.filters import LossScore
 from ..filtering.kurtosis import kurtosis_filter
-from ..filtering.weights import Budget, Weights
+from ..filtering.weights import Budget, Cut, Weights
 from ..problem.task import Task
 from ..rows.blocks import Array
 from ..rows.tiles import HeldRows
+from ..selection.medians import weighted_quantile
 from ..selection.sample import Candidate, Sample
 from ..selection.settings import HESSIAN_FLOOR, SIGNIFICANCE, SMALL_ROWS
 from ..selection.tails import in_atom
@@ -31,6 +33,7 @@ from ..solvers.regression import Constants, Minimiser, last_phases, phases
 from ..spectral.moments import DENSE_LIMIT, Frame
 from .assumptions import GAUSSIAN_KURTOSIS, Assumptions, assumptions_of
 from .fitter import Fitter
+from .last_step import about_association, move_of, with_last_step
 from .screening import screen
 from .selector import Filtering, Selector, filtering_of
 from .solving import run_solver
@@ -57,6 +60,19 @@ def to_the_noise(point: Point, radius: float, constants: Constants, minimiser: M
     return last_phases(point, 0.0, constants, minimiser)
 
 # %% ../../nbs/05_steps/553_paper.ipynb #18647f5e
+def _near_fit(sample: Sample, theta: Array) -> Weights:
+    """Weights that leave out the rows with large residuals."""
+    score = LossScore(sample.loss, theta)
+    scale = trimmed_scale(sample.objective.at(theta, Weights()), sample.contamination)
+    least = weighted_quantile(score(sample.tile), sample.tile.weight, 1 - sample.trimmed_share)
+    return Weights((Cut(score, np.array([max((SIGNIFICANCE * scale) ** 2 / 2, least)])),))
+
+
+def _fit_of(sample: Sample, estimated: Estimated) -> Candidate:
+    last = estimated.phases[-1]
+    return sample.fit(last.weight_of(sample.tile), last.theta, estimated.leverage)
+
+# %% ../../nbs/05_steps/553_paper.ipynb #f71a4bef
 FEATURE_MARGIN = 1.5  # The second moment of all the rows' features may be this many times the sample's bound.
 
 
@@ -70,14 +86,16 @@ class PaperSelector(Selector):
         """The constants, and the run on the sample that estimated them."""
         check_supported(self.task)
         sample = self.task.sample
-        return estimate_constants(sample.objective, self.task.contamination, sample.budget)
+        estimate = partial(estimate_constants, sample.objective, self.task.contamination, sample.budget)
+        first = estimate()
+        fit = _fit_of(sample, first)
+        move = move_of(self.task, fit)
+        return estimate(_near_fit(sample, fit.theta + move)) if move.any() else first
 
     @cached_property
     def candidate(self) -> Candidate:
         """The sample's fit under the weights that estimated the constants."""
-        sample = self.task.sample
-        last = self.estimated.phases[-1]
-        return sample.fit(last.weight_of(sample.tile), last.theta, self.estimated.leverage)
+        return _fit_of(self.task.sample, self.estimated)
 
     def _assumptions(self, point: Point, frame: Frame) -> Assumptions:
         task = self.task
@@ -98,7 +116,7 @@ class PaperSelector(Selector):
         }
 
     def filter(self, fitter: Fitter) -> Filtering:
-        """Filter the features, and run the task's solver."""
+        """Filter the features, run the task's solver, and take the last step."""
         task = self.task
         candidate = self.candidate
         theta = candidate.theta
@@ -110,7 +128,13 @@ class PaperSelector(Selector):
         point, screened = screen(task, candidate.kept, start, bound, HESSIAN_FLOOR / task.sample.size)
         task.survey.rows.passes.phase = "fit"
         runs = run_solver(task, point, self._assumptions, to_the_noise)
-        return replace(filtering_of(task, candidate, runs, screened), estimates=self._estimates(runs[0].constants))
+        filtering = with_last_step(filtering_of(task, candidate, runs, screened))
+        return replace(filtering, estimates=self._estimates(runs[0].constants))
+
+    def objection(self, theta: Array, weights: Weights) -> str:
+        """Whether the signs of the residuals contradict the coefficients."""
+        found = about_association(self.task, self.candidate, theta, weights)
+        return found and f'{found} Raise contamination, or use method="auto".'
 
 # %% ../../nbs/05_steps/553_paper.ipynb #a38025d5
 WORSE = 1.25  # An error of 1.5 sigma makes the trimmed scale this much larger than an error of 1 sigma does.
