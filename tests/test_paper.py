@@ -24,7 +24,7 @@ from robust_regression.problem.task import task_of
 from robust_regression.selection.estimator import Selection
 from robust_regression.selection.scores import Position
 from robust_regression.solvers import constants, regression
-from robust_regression.steps import default, screening
+from robust_regression.steps import default, last_step, screening
 from robust_regression.steps.paper import disagreement
 
 pytestmark = pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
@@ -114,7 +114,7 @@ def _no_fast_cov_filter(monkeypatch):
 )
 def test_the_method_fails_without_any_one_filter(monkeypatch, stub, table):
     X, y, coef = table()
-
+    monkeypatch.setattr(last_step, "has_medians", lambda *_: False)  # The median step can make up for any one filter.
     assert error(Paper().fit(X, y), coef) < 0.3
     stub(monkeypatch)
     assert error(Paper().fit(X, y), coef) > 0.3

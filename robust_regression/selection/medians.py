@@ -6,9 +6,9 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['REFINEMENTS', 'CHANCE_PER_SLOPE', 'LEFT_OVER', 'MOST_MOVES', 'LOG_RATES', 'FAR_SCORE', 'RATE_TOLERANCE',
+__all__ = ['REFINEMENTS', 'CLIP', 'CHANCE_PER_SLOPE', 'LEFT_OVER', 'MOST_MOVES', 'LOG_RATES', 'FAR_SCORE', 'RATE_TOLERANCE',
            'BUDGET_MARGIN', 'MOST_SLOPES', 'ROWS_PER_SLOPE', 'TIE_SHARE', 'weighted_quantile', 'KeptRows', 'kept_rows',
-           'centred', 'Association', 'largest_association', 'by_chance', 'median_move', 'step_for', 'has_medians']
+           'centred', 'Association', 'largest_association', 'median_move', 'step_for', 'has_medians']
 
 # %% ../../nbs/04_selection/485_medians.ipynb #26038654
 import math
@@ -82,34 +82,55 @@ def _refined(kept: KeptRows, signs: Array, direction: Array) -> Array:
     frame = whitening(gram(weighted(np.sqrt(weight), kept.U)))
     return frame.restore(frame.whiten((weight * signs) @ kept.U))
 
-
-class Association(NamedTuple):
-    """An association, and the direction along which it is positive."""
-
-    size: float
-    direction: Array
+# %% ../../nbs/04_selection/485_medians.ipynb #225b4e4b
+CLIP = 2.0  # With 1, a tight group near the centre still leads the moves astray.
 
 
-def largest_association(kept: KeptRows, residuals: Array) -> Association:
-    """The largest association that the search finds."""
-    signs = np.sign(residuals)
-    eigenvectors = np.linalg.eigh(gram(weighted(np.sqrt(kept.weight) * residuals, kept.U)))[1]
-    found = []
-    for direction in eigenvectors[:, 0], eigenvectors[:, -1], (kept.weight * signs) @ kept.U:
-        for refinements in range(REFINEMENTS + 1):
-            if refinements:
-                direction = _refined(kept, signs, direction)
-            size = float((kept.weight * signs) @ np.sign(kept.U @ direction))
-            found.append(Association(abs(size), np.sign(size) * direction))
-    return max(found, key=lambda each: each.size)
+def _clipped(kept: KeptRows, positions: Array) -> Array:
+    limit = CLIP * weighted_quantile(abs(positions), kept.weight, 0.5)
+    clipped = np.clip(positions, -limit, limit)
+    return np.asarray(ratio(clipped, math.sqrt(kept.weight @ clipped**2)))
 
 # %% ../../nbs/04_selection/485_medians.ipynb #fb062436
 CHANCE_PER_SLOPE = 0.7  # Gaussian errors give about 0.6, and exponential errors about 0.8.
 
 
-def by_chance(kept: KeptRows) -> float:
-    """The most association that the search finds among clean rows."""
-    return (CHANCE_PER_SLOPE * math.sqrt(kept.U.shape[1]) + SIGNIFICANCE) * kept.standard_error
+class Association(NamedTuple):
+    """An association, the direction along which it is positive, and the most that chance gives along it."""
+
+    size: float
+    direction: Array
+    by_chance: float
+
+    @property
+    def is_significant(self) -> bool:
+        """Whether it is beyond chance."""
+        return self.size > self.by_chance
+
+
+def _along(kept: KeptRows, signs: Array, direction: Array, errors_by_chance: float) -> Association:
+    positions = kept.U @ direction
+    by_side = float((kept.weight * signs) @ np.sign(positions))
+    by_position = float((kept.weight * signs) @ _clipped(kept, positions))
+    side = np.sign(by_side)
+    size = max(min(side * by_side, side * by_position), 0.0)
+    return Association(size, side * direction, errors_by_chance * kept.standard_error)
+
+
+def largest_association(kept: KeptRows, residuals: Array) -> Association:
+    """The largest association that the search finds. One that is beyond chance comes before any that is not."""
+    signs = np.sign(residuals)
+    eigenvectors = np.linalg.eigh(gram(weighted(np.sqrt(kept.weight) * residuals, kept.U)))[1].T[[0, -1]]
+    signed_sum = (kept.weight * signs) @ kept.U
+    searched_chance = CHANCE_PER_SLOPE * math.sqrt(kept.U.shape[1]) + SIGNIFICANCE
+    found = [_along(kept, signs, direction, SIGNIFICANCE) for direction in eigenvectors]
+    found.append(_along(kept, signs, signed_sum, searched_chance))
+    for start in (*eigenvectors, signed_sum):
+        direction = start
+        for _ in range(REFINEMENTS):
+            direction = _refined(kept, signs, direction)
+            found.append(_along(kept, signs, direction, searched_chance))
+    return max(found, key=lambda each: (each.is_significant, each.size))
 
 # %% ../../nbs/04_selection/485_medians.ipynb #12c69aa7
 LEFT_OVER = 1.0  # In standard errors. Stopping short keeps more of the efficiency of least squares.
@@ -122,12 +143,14 @@ def median_move(kept: KeptRows, residuals: Array) -> Array:
     move = np.zeros(kept.U.shape[1])
     for _ in range(MOST_MOVES):
         remaining = centred(kept, residuals - kept.U @ move)
-        size, direction = largest_association(kept, remaining)
-        if size <= by_chance(kept):
+        association = largest_association(kept, remaining)
+        if not association.is_significant:
             break
-        positions = kept.U @ direction
+        positions = kept.U @ association.direction
         slopes = ratio(remaining * np.sign(positions), abs(positions))
-        move += weighted_quantile(slopes, kept.weight, level) * direction
+        by_side = weighted_quantile(slopes, kept.weight, level)
+        by_position = weighted_quantile(slopes, kept.weight * abs(_clipped(kept, positions)), level)
+        move += min(by_side, by_position) * association.direction
     return np.asarray(kept.basis @ move)
 
 # %% ../../nbs/04_selection/485_medians.ipynb #8c63b669

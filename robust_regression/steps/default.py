@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MOST_STEP_SKEW', 'FEW_OUTLIERS', 'DefaultSelector', 'PlainSelector']
+__all__ = ['MOST_STEP_SKEW', 'MOST_STEP_LACK', 'FEW_OUTLIERS', 'DefaultSelector', 'PlainSelector']
 
 # %% ../../nbs/05_steps/551_default.ipynb #f776bc88
 from collections.abc import Callable
@@ -21,6 +21,7 @@ from ..rows.blocks import Array
 from ..rows.tiles import Tile
 from ..selection.bound import automatic_bound, corrupted_share, fits_model
 from ..selection.estimator import Selection, select
+from ..selection.lack_of_fit import lack_of_fit
 from ..selection.sample import Candidate
 from ..selection.settings import LONG_TAIL
 from ..selection.trusted import decided, vouched_for
@@ -37,6 +38,7 @@ from .solving import Phases, SolverRun, run_solver
 
 # %% ../../nbs/05_steps/551_default.ipynb #ece5592f
 MOST_STEP_SKEW = LONG_TAIL / 2  # A few hundred symmetric residuals can show this much skew by chance.
+MOST_STEP_LACK = 0.15  # The lack of fit that corrupted rows can cause at the default bound.
 
 
 class DefaultSelector(Selector):
@@ -72,7 +74,8 @@ class DefaultSelector(Selector):
         return run_solver(self.task, point, assumptions_at, algorithm)
 
     def _allows_last_step(self) -> bool:
-        return self.selection.tail.skew <= MOST_STEP_SKEW and fits_model(self.task.sample, self.candidate)
+        is_symmetric = self.selection.tail.skew <= MOST_STEP_SKEW
+        return is_symmetric and lack_of_fit(self.task.sample, self.candidate) <= MOST_STEP_LACK
 
     def filter(self, fitter: Fitter) -> Filtering:
         """Screen all the rows, run the paper's phases, and take the last step."""

@@ -19,7 +19,6 @@ from ..filtering.weights import Downweight, Weights
 from ..problem.task import Task
 from ..rows.blocks import Array
 from robust_regression.selection.medians import (
-    by_chance,
     has_medians,
     kept_rows,
     largest_association,
@@ -73,11 +72,11 @@ def about_association(task: Task, candidate: Candidate, theta: Array, weights: W
         return ""
     sample = task.sample
     kept = kept_rows(sample, _before_step(weights)(sample.tile) * sample.usable)
-    association = largest_association(kept, kept.residuals(sample, theta)).size
-    limit = max(MOST_ASSOCIATION, by_chance(kept))
-    if association <= limit:
+    association = largest_association(kept, kept.residuals(sample, theta))
+    limit = max(MOST_ASSOCIATION, association.by_chance)
+    if association.size <= limit:
         return ""
     return (
-        f"The features predict the signs of the kept rows' residuals: the association is {association:.2f} (limit "
+        f"The features predict the signs of the kept rows' residuals: the association is {association.size:.2f} (limit "
         f"{limit:.2g}). Either corrupted rows have moved the slopes, or the errors depend on the features."
     )

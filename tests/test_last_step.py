@@ -1,0 +1,127 @@
+"""The median step: what it corrects, what it leaves alone, and what is said when it falls short."""
+
+import dask.array as da
+import numpy as np
+import pytest
+from helpers import assert_same
+from sklearn.linear_model import LinearRegression
+
+from robust_regression import RobustFitWarning, RobustLinearRegression, audit, load
+from robust_regression.problem.task import sample_of
+from robust_regression.selection import medians
+from robust_regression.steps import last_step
+
+pytestmark = pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
+
+
+def tilted(rows=4000, columns=4, share=0.1, place=2.3, lie=1.1):
+    """Pure noise, in which the rows that most oppose a positive first slope are replaced by rows that support it."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(rows, columns))
+    y = rng.normal(size=rows)
+    bad = np.argsort(X[:, 0] * y)[: int(share * rows)]
+    side = rng.choice([-1, 1], len(bad)) * rng.lognormal(0, 0.6, len(bad))
+    X[bad, 0] = place * side
+    y[bad] = lie * side + rng.normal(size=len(bad))
+    return X, y
+
+
+def without_step(monkeypatch):
+    monkeypatch.setattr(last_step, "has_medians", lambda *_: False)
+
+
+def test_in_one_dimension_the_move_is_the_median_slope(rng):
+    x = rng.normal(size=4001)
+    y = 0.7 * x + rng.standard_cauchy(4001)
+    sample = sample_of(x[:, None], y)
+    kept = medians.kept_rows(sample, np.ones(4001))
+    move = medians.median_move(kept, kept.residuals(sample, np.zeros(2)))
+    units = sample.rows.units
+    expected = np.quantile((y - np.median(y)) / (x - x.mean()), 0.5 - 0.5 / 4001**0.5)
+    assert move[1] * units.y_scale / units.scale[0] == pytest.approx(expected, abs=0.005)
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+def test_the_step_lowers_the_error_and_the_fit_is_still_weighted_least_squares(monkeypatch, method, tmp_path):
+    X, y = tilted()
+    model = RobustLinearRegression(method=method).fit(X, y)
+    assert_same(model, LinearRegression().fit(X, y, model.weights_), 1e-6)
+    assert model.certificate_.passed and model.weights_.mean() >= 0.8
+    model.save(tmp_path / "model.json")
+    assert load(tmp_path / "model.json").annotate(X, y).weight.to_numpy() == pytest.approx(model.weights_)
+    without_step(monkeypatch)
+    assert abs(model.coef_[0]) < 0.8 * RobustLinearRegression(method=method).fit(X, y).coef_[0]
+
+
+def test_the_audit_and_the_refits_accept_a_fit_that_took_the_step():
+    X, y = tilted()
+    model = RobustLinearRegression().fit(X, y)
+    assert audit(model, X, y).passed
+    assert len(model.influence(X, y))
+
+
+def test_a_lazy_table_takes_the_same_step_in_two_more_passes(monkeypatch):
+    X, y = tilted(rows=20_000)
+    lazy = da.from_array(X, (5000, 4)), da.from_array(y, 5000)
+    model = RobustLinearRegression().fit(*lazy)
+    assert_same(model, RobustLinearRegression().fit(X, y), 1e-6)
+    without_step(monkeypatch)
+    before = RobustLinearRegression().fit(*lazy)
+    assert model.coef_[0] < 0.8 * before.coef_[0] and model.n_passes_ <= before.n_passes_ + 2
+
+
+def test_a_large_distant_group_that_hides_from_the_fourth_moments_is_removed(monkeypatch):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2000, 20))
+    y = rng.normal(size=2000)
+    X[:400, 0] = rng.choice([-15, 15], 400) * rng.lognormal(0, 0.8, 400)
+    X[:400, 1:] *= 0.1
+    y[:400] += 3 * X[:400, 0]
+    X = X @ np.linalg.qr(rng.normal(size=(20, 20)))[0]  # So that no single column shows the group.
+    model = RobustLinearRegression(0.2, method="paper").fit(X, y)
+    assert np.linalg.norm(model.coef_) < 0.3 and model._result.constants["sigma"] < 1.3
+    without_step(monkeypatch)
+    assert np.linalg.norm(RobustLinearRegression(0.2, method="paper").fit(X, y).coef_) > 2
+
+
+def test_a_tight_group_gives_no_association_along_a_direction_that_nearly_misses_it(rng):
+    X = rng.normal(size=(4000, 2))
+    y = rng.normal(size=4000)
+    X[:400] = [1.0, 0.1]
+    y[:400] = 2
+    sample = sample_of(X, y)
+    kept = medians.kept_rows(sample, np.ones(4000))
+    signs = np.sign(kept.residuals(sample, np.zeros(3)))
+    second_column = np.linalg.lstsq(kept.U, sample.tile.Z[:, 2])[0]
+    assert np.mean(signs * np.sign(kept.U @ second_column)) > 0.08
+    assert not medians._along(kept, signs, second_column, 3.0).is_significant
+
+
+def test_a_step_that_the_budget_prevents_is_reported():
+    X, y = tilted(share=0.3, place=4, lie=8)
+    with pytest.warns(RobustFitWarning, match="predict the signs"):
+        assert not RobustLinearRegression(0.02, method="paper").fit(X, y).certificate_.passed
+
+
+CLEAN = {
+    "gaussian": lambda rng, x: x + rng.normal(size=len(x)),
+    "exact": lambda rng, x: 3 * x + 1,
+    "binary": lambda rng, x: 1.0 * (rng.random(len(x)) < 0.3 + 0.02 * x),
+}
+ONLY_FOR_THE_DEFAULT = {
+    "curved": lambda rng, x: np.exp(x / 1.5) + 0.3 * rng.normal(size=len(x)),
+    "skewed": lambda rng, x: x + rng.lognormal(0, 2, len(x)),
+}
+
+
+@pytest.mark.parametrize(
+    ("method", "name"),
+    [*(("paper", name) for name in CLEAN), *(("auto", name) for name in CLEAN | ONLY_FOR_THE_DEFAULT)],
+)
+def test_clean_rows_are_left_alone(monkeypatch, method, name):
+    rng = np.random.default_rng(1)
+    X = rng.normal(size=(3000, 5))
+    y = (CLEAN | ONLY_FOR_THE_DEFAULT)[name](rng, X[:, 0])
+    model = RobustLinearRegression(method=method).fit(X, y)
+    without_step(monkeypatch)
+    assert np.array_equal(model.weights_, RobustLinearRegression(method=method).fit(X, y).weights_)
