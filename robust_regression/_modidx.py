@@ -3339,6 +3339,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                        'robust_regression/selection/medians.py'),
                                                      'robust_regression.selection.medians._refined': ( '04_selection/medians.html#_refined',
                                                                                                        'robust_regression/selection/medians.py'),
+                                                     'robust_regression.selection.medians.associations': ( '04_selection/medians.html#associations',
+                                                                                                           'robust_regression/selection/medians.py'),
                                                      'robust_regression.selection.medians.centred': ( '04_selection/medians.html#centred',
                                                                                                       'robust_regression/selection/medians.py'),
                                                      'robust_regression.selection.medians.has_medians': ( '04_selection/medians.html#has_medians',

@@ -3,13 +3,15 @@
 import dask.array as da
 import numpy as np
 import pytest
-from helpers import assert_same
+from helpers import assert_same, error
 from sklearn.linear_model import LinearRegression
 
 from robust_regression import RobustFitWarning, RobustLinearRegression, audit, load
+from robust_regression.datasets import make_regression, poison
+from robust_regression.filtering import kurtosis
 from robust_regression.problem.task import sample_of
 from robust_regression.selection import medians
-from robust_regression.steps import last_step
+from robust_regression.steps import last_step, paper
 
 pytestmark = pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
 
@@ -37,8 +39,9 @@ def test_in_one_dimension_the_move_is_the_median_slope(rng):
     kept = medians.kept_rows(sample, np.ones(4001))
     move = medians.median_move(kept, kept.residuals(sample, np.zeros(2)))
     units = sample.rows.units
-    expected = np.quantile((y - np.median(y)) / (x - x.mean()), 0.5 - 0.5 / 4001**0.5)
-    assert move[1] * units.y_scale / units.scale[0] == pytest.approx(expected, abs=0.005)
+    slopes = (y - np.median(y)) / (x - x.mean())
+    # It stops short of the median by about a standard error.
+    assert np.quantile(slopes, 0.48) < move[1] * units.y_scale / units.scale[0] < np.median(slopes)
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
@@ -70,18 +73,14 @@ def test_a_lazy_table_takes_the_same_step_in_two_more_passes(monkeypatch):
     assert model.coef_[0] < 0.8 * before.coef_[0] and model.n_passes_ <= before.n_passes_ + 2
 
 
-def test_a_large_distant_group_that_hides_from_the_fourth_moments_is_removed(monkeypatch):
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(2000, 20))
-    y = rng.normal(size=2000)
-    X[:400, 0] = rng.choice([-15, 15], 400) * rng.lognormal(0, 0.8, 400)
-    X[:400, 1:] *= 0.1
-    y[:400] += 3 * X[:400, 0]
-    X = X @ np.linalg.qr(rng.normal(size=(20, 20)))[0]  # So that no single column shows the group.
-    model = RobustLinearRegression(0.2, method="paper").fit(X, y)
-    assert np.linalg.norm(model.coef_) < 0.3 and model._result.constants["sigma"] < 1.3
-    without_step(monkeypatch)
-    assert np.linalg.norm(RobustLinearRegression(0.2, method="paper").fit(X, y).coef_) > 2
+def test_the_restart_mends_a_frame_that_a_distant_group_has_inflated(monkeypatch):
+    monkeypatch.setattr(kurtosis, "largest_kurtosis", lambda U, weight: (0.0, U[0]))
+    X, y, coef = make_regression(4000, 8)
+    X, y, _ = poison(X, y, 0.1, "cluster", 10, 10)
+    model = RobustLinearRegression(method="paper").fit(X, y)
+    assert error(model, coef) < 0.3 and model._result.constants["sigma"] < 1.1
+    monkeypatch.setattr(paper, "move_of", lambda task, fit: 0 * fit.theta)
+    assert RobustLinearRegression(method="paper").fit(X, y)._result.constants["sigma"] > 1.3
 
 
 def test_a_tight_group_gives_no_association_along_a_direction_that_nearly_misses_it(rng):

@@ -75,6 +75,18 @@ def test_the_search_finds_the_direction_of_largest_kurtosis(rng):
     assert kurtosis == pytest.approx(np.mean(U[:, 4] ** 4), rel=0.01) and abs(direction[4]) > 0.99
 
 
+def test_the_search_is_given_whitened_rows_with_no_constant_column(monkeypatch):
+    moments = []
+
+    def search(U, weight):
+        moments.append(U.T * weight @ U)
+        return largest_kurtosis(U, weight)
+
+    monkeypatch.setattr("robust_regression.filtering.kurtosis.largest_kurtosis", search)
+    Paper().fit(*make_regression(1000, 4)[:2])
+    np.testing.assert_allclose(moments[0], np.eye(4), atol=1e-8)
+
+
 def _leverage_group():
     X, y, coef = make_regression(4000, 8)
     return *poison(X, y, 0.1, "cluster", 10, 10)[:2], coef

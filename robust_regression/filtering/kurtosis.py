@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['KURTOSIS', 'MOST_ROUNDS', 'PRUNED', 'Magnitude', 'FourthPower', 'largest_kurtosis', 'kurtosis_filter']
+__all__ = ['KURTOSIS', 'MOST_ROUNDS', 'CONSTANT_VARIANCE', 'PRUNED', 'Magnitude', 'FourthPower', 'largest_kurtosis',
+           'kurtosis_filter']
 
 # %% ../../nbs/02_filtering/240_kurtosis.ipynb #03b314d6
 import math
@@ -24,6 +25,7 @@ from ..spectral.moments import gram, scale_columns, squared_norms, weighted, whi
 # %% ../../nbs/02_filtering/240_kurtosis.ipynb #d64ce60c
 KURTOSIS = 3.0  # The bound is a Gaussian's kurtosis, plus sampling error.
 MOST_ROUNDS = 30  # Each round deals with one group of rows.
+CONSTANT_VARIANCE = 1e-20  # A standardised column with less has only rounding error.
 PRUNED = 12.0  # In median absolute deviations, which is 8 standard deviations of a Gaussian.
 
 
@@ -75,7 +77,10 @@ def kurtosis_filter(rows: HeldRows, budget: Budget, start: Weights | None = None
     for _ in range(MOST_ROUNDS):
         weight = tile.weight * kept / (tile.weight @ kept)
         centre = weight @ X
-        root = whitening(gram(weighted(np.sqrt(weight), X - centre)) + 1e-20).root
+        covariance = gram(weighted(np.sqrt(weight), X - centre))
+        # A constant column, such as the intercept's, would always give the search its smallest eigenvalue.
+        varies = covariance.diagonal() > CONSTANT_VARIANCE
+        root = whitening(covariance * np.outer(varies, varies)).root
         if not root.size:
             break
         kurtosis, direction = largest_kurtosis(np.where(kept[:, None] > 0, X - centre, 0) @ root, weight)

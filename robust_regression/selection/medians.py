@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['REFINEMENTS', 'CLIP', 'CHANCE_PER_SLOPE', 'LEFT_OVER', 'MOST_MOVES', 'LOG_RATES', 'FAR_SCORE', 'RATE_TOLERANCE',
            'BUDGET_MARGIN', 'MOST_SLOPES', 'ROWS_PER_SLOPE', 'TIE_SHARE', 'weighted_quantile', 'KeptRows', 'kept_rows',
-           'centred', 'Association', 'largest_association', 'median_move', 'step_for', 'has_medians']
+           'centred', 'Association', 'associations', 'largest_association', 'median_move', 'step_for', 'has_medians']
 
 # %% ../../nbs/04_selection/485_medians.ipynb #26038654
 import math
@@ -101,6 +101,7 @@ class Association(NamedTuple):
     size: float
     direction: Array
     by_chance: float
+    by_side: float  # Its size by the signs alone.
 
     @property
     def is_significant(self) -> bool:
@@ -114,11 +115,11 @@ def _along(kept: KeptRows, signs: Array, direction: Array, errors_by_chance: flo
     by_position = float((kept.weight * signs) @ _clipped(kept, positions))
     side = np.sign(by_side)
     size = max(min(side * by_side, side * by_position), 0.0)
-    return Association(size, side * direction, errors_by_chance * kept.standard_error)
+    return Association(size, side * direction, errors_by_chance * kept.standard_error, abs(by_side))
 
 
-def largest_association(kept: KeptRows, residuals: Array) -> Association:
-    """The largest association that the search finds. One that is beyond chance comes before any that is not."""
+def associations(kept: KeptRows, residuals: Array) -> list[Association]:
+    """The association along each direction that the search tries."""
     signs = np.sign(residuals)
     eigenvectors = np.linalg.eigh(gram(weighted(np.sqrt(kept.weight) * residuals, kept.U)))[1].T[[0, -1]]
     signed_sum = (kept.weight * signs) @ kept.U
@@ -130,7 +131,12 @@ def largest_association(kept: KeptRows, residuals: Array) -> Association:
         for _ in range(REFINEMENTS):
             direction = _refined(kept, signs, direction)
             found.append(_along(kept, signs, direction, searched_chance))
-    return max(found, key=lambda each: (each.is_significant, each.size))
+    return found
+
+
+def largest_association(kept: KeptRows, residuals: Array) -> Association:
+    """The largest of them. One that is beyond chance comes before any that is not."""
+    return max(associations(kept, residuals), key=lambda each: (each.is_significant, each.size))
 
 # %% ../../nbs/04_selection/485_medians.ipynb #12c69aa7
 LEFT_OVER = 1.0  # In standard errors. Stopping short keeps more of the efficiency of least squares.

@@ -19,9 +19,9 @@ from ..filtering.weights import Downweight, Weights
 from ..problem.task import Task
 from ..rows.blocks import Array
 from robust_regression.selection.medians import (
+    associations,
     has_medians,
     kept_rows,
-    largest_association,
     median_move,
     step_for,
 )
@@ -72,11 +72,12 @@ def about_association(task: Task, candidate: Candidate, theta: Array, weights: W
         return ""
     sample = task.sample
     kept = kept_rows(sample, _before_step(weights)(sample.tile) * sample.usable)
-    association = largest_association(kept, kept.residuals(sample, theta))
+    association = max(associations(kept, kept.residuals(sample, theta)), key=lambda each: each.by_side)
     limit = max(MOST_ASSOCIATION, association.by_chance)
-    if association.size <= limit:
+    if association.by_side <= limit:
         return ""
     return (
-        f"The features predict the signs of the kept rows' residuals: the association is {association.size:.2f} (limit "
-        f"{limit:.2g}). Either corrupted rows have moved the slopes, or the errors depend on the features."
+        "The features predict the signs of the kept rows' residuals: the association is "
+        f"{association.by_side:.2f} (limit {limit:.2g}). Either corrupted rows have moved the slopes, or the errors "
+        "depend on the features."
     )
