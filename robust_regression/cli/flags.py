@@ -58,7 +58,9 @@ def _add_estimator(parser: argparse.ArgumentParser) -> None:
         default=0.1,
         help="an upper bound on the share of corrupted rows, or auto (0.1)",
     )
-    parser.add_argument("--method", choices=["auto", "paper"], help="paper: only the paper's algorithms remove rows")
+    parser.add_argument(
+        "--method", choices=["auto", "paper"], help="paper: the paper's filters, with our steps before and after them"
+    )
     parser.add_argument("--solver", choices=["auto", "filter", "accelerated", "moreau"])
     parser.add_argument("--alpha", type=partial(_number_or, "cv"), help="the penalty's strength, or cv to choose it")
     parser.add_argument("--l1-ratio", type=float, help="the lasso's share of the penalty (0)")

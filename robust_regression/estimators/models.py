@@ -80,8 +80,9 @@ class RobustLinearRegression(Regressor):
     l1_ratio : float
         The lasso's share of the penalty, as in scikit-learn's `ElasticNet`. Above 0 there are no standard errors.
     method : {"auto", "paper"}
-        "auto" is this package's own estimator, which suits real tables. With "paper" only the algorithms of
-        Jambulapati, Li, Schramm and Tian remove rows. It covers least squares and two classes.
+        "auto" is this package's own estimator, which suits real tables. "paper" runs the filters of Jambulapati, Li,
+        Schramm and Tian. Two steps of our own also lower weights: a fourth-moment filter on the features before them
+        and, for least squares, a median step after them. It covers least squares, quantiles and two classes.
 
     Attributes
     ----------
