@@ -4113,6 +4113,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                        'robust_regression/steps/paper.py'),
                                                'robust_regression.steps.paper.PaperSelector.objection': ( '05_steps/paper.html#paperselector.objection',
                                                                                                           'robust_regression/steps/paper.py'),
+                                               'robust_regression.steps.paper.PaperSelector.start': ( '05_steps/paper.html#paperselector.start',
+                                                                                                      'robust_regression/steps/paper.py'),
                                                'robust_regression.steps.paper._fit_of': ( '05_steps/paper.html#_fit_of',
                                                                                           'robust_regression/steps/paper.py'),
                                                'robust_regression.steps.paper._near_fit': ( '05_steps/paper.html#_near_fit',

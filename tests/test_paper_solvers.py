@@ -1,8 +1,13 @@
 """Each solver and family of `method="paper"` under attack, and what each of the paper's algorithms contributes."""
 
+import warnings
+
+import dask.array as da
 import numpy as np
 import pytest
 from helpers import assert_same, error
+from scipy import stats
+from sklearn.decomposition import PCA
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression
 
@@ -15,6 +20,7 @@ from robust_regression import (
 from robust_regression.datasets import REGRESSION_ATTACKS, make_regression, poison
 from robust_regression.filtering import filters
 from robust_regression.filtering.filters import Filtered, fast_cov_filter
+from robust_regression.filtering.kurtosis import largest_kurtosis
 from robust_regression.inputs.opening import as_rows
 from robust_regression.solvers import acceleration, moreau, oracles, regression
 from robust_regression.steps import paper, screening
@@ -149,3 +155,33 @@ def test_a_sketch_that_misses_costs_a_round_and_not_the_bound(monkeypatch):
     weights = rows.map(found.weights)
     assert not misses and found.reached
     assert np.linalg.eigvalsh(X.T * weights @ X / weights.sum())[-1] <= 2
+
+
+@pytest.mark.parametrize("attack", ["shift", "nudge", "wild"])
+def test_a_long_lazy_table_is_read_at_most_eight_times(attack):
+    X, y, coef = attacked(attack, rows=100_000)
+    reads = []
+    lazy = da.from_array(X, (50_000, 5)).map_blocks(lambda part: (reads.append(1), part)[1], meta=X[:0])
+    model = RobustLinearRegression(method="paper").fit(lazy, da.from_array(y, 50_000))
+    assert len(reads) == 2 * model.n_passes_ <= 2 * 8
+    assert error(model, coef) < 0.15 and model.certificate_.passed
+
+
+def test_a_group_whose_rows_are_as_long_as_the_others_is_found():
+    for seed in range(5):
+        X = np.random.default_rng(seed).normal(size=(3000, 10))
+        X[:240] *= 0.1
+        X[:240, 0] = np.resize([14, -14], 240)
+        kurtosis, _ = largest_kurtosis(PCA(whiten=True).fit_transform(X), np.full(3000, 1 / 3000))
+        assert kurtosis == pytest.approx(stats.kurtosis(X[:, 0], fisher=False), rel=0.02)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("Model", CLASSIFIERS)
+def test_a_classifier_that_a_near_group_turns_says_so(Model, solver):
+    for seed in SEEDS:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            model = Model(method="paper", solver=solver).fit(*wrong_labels((-1, 3), seed))
+        assert degrees_off(model) > 12 and not model.certificate_.passed
+        assert "another boundary" in str(caught[0].message)

@@ -6,8 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['KURTOSIS', 'MOST_ROUNDS', 'CONSTANT_VARIANCE', 'PRUNED', 'Magnitude', 'FourthPower', 'largest_kurtosis',
-           'kurtosis_filter']
+__all__ = ['KURTOSIS', 'MOST_ROUNDS', 'CONSTANT_VARIANCE', 'DRAWN_ROWS', 'JUDGING_ROWS', 'PRUNED', 'Magnitude', 'FourthPower',
+           'largest_kurtosis', 'kurtosis_filter']
 
 # %% ../../nbs/02_filtering/240_kurtosis.ipynb #03b314d6
 import math
@@ -17,6 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from .weights import Budget, Weights, downweight, widen
+from ..numerics import ratio
 from ..rows.blocks import Array
 from ..rows.survey import row_magnitudes
 from ..rows.tiles import Fixed, HeldRows, Tile
@@ -26,6 +27,8 @@ from ..spectral.moments import gram, scale_columns, squared_norms, weighted, whi
 KURTOSIS = 3.0  # The bound is a Gaussian's kurtosis, plus sampling error.
 MOST_ROUNDS = 30  # Each round deals with one group of rows.
 CONSTANT_VARIANCE = 1e-20  # A standardised column with less has only rounding error.
+DRAWN_ROWS = 128  # All of them miss a group of 5% with a probability of 0.0014.
+JUDGING_ROWS = 512  # They measure the kurtosis along each drawn row, with a standard error of 0.4.
 PRUNED = 12.0  # In median absolute deviations, which is 8 standard deviations of a Gaussian.
 
 
@@ -56,7 +59,11 @@ def largest_kurtosis(U: Array, weight: Array) -> tuple[float, Array]:
     """The largest kurtosis found among whitened rows whose weights sum to 1, and its direction."""
     emphasis = weight * squared_norms(U)
     eigenvectors = np.linalg.eigh(gram(weighted(np.sqrt(emphasis), U)))[1]
-    directions = np.column_stack([eigenvectors[:, [0, -1]], emphasis @ U])
+    rng = np.random.default_rng(0)
+    drawn = U[rng.choice(len(U), DRAWN_ROWS, p=weight)]
+    judges = U[rng.choice(len(U), JUDGING_ROWS, p=weight)]
+    along_drawn = ratio(np.square(np.square(judges @ drawn.T)).mean(axis=0), squared_norms(drawn) ** 2)
+    directions = np.column_stack([eigenvectors[:, [0, -1]], emphasis @ U, drawn[np.argmax(along_drawn)]])
     for _ in range(5):
         along = U @ (directions / (np.linalg.norm(directions, axis=0) + 1e-300))
         directions = U.T @ weighted(weight, along * along * along)

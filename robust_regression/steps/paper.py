@@ -34,6 +34,7 @@ from ..spectral.moments import DENSE_LIMIT, Frame
 from .assumptions import GAUSSIAN_KURTOSIS, Assumptions, assumptions_of
 from .fitter import Fitter
 from .last_step import about_association, move_of, with_last_step
+from .paper_support import Start, classifier_objection, start_of
 from .screening import screen
 from .selector import Filtering, Selector, filtering_of
 from .solving import run_solver
@@ -97,11 +98,16 @@ class PaperSelector(Selector):
         """The sample's fit under the weights that estimated the constants."""
         return _fit_of(self.task.sample, self.estimated)
 
+    @cached_property
+    def start(self) -> Start:
+        """Where the solver starts on all the rows."""
+        return start_of(self.task, self.estimated, self.candidate.theta, to_the_noise)
+
     def _assumptions(self, point: Point, frame: Frame) -> Assumptions:
         task = self.task
         if point.objective.loss == task.sample.loss:
             constants = replace(self.estimated.constants, budget=task.budget, rng=task.rng)
-            return Assumptions(constants, self.estimated.radius)
+            return Assumptions(constants, self.start.radius)
         constants, radius = assumptions_of(task, self.candidate, self.candidate, point, frame)
         return Assumptions(replace(constants, slack=SLACK), radius)
 
@@ -119,11 +125,8 @@ class PaperSelector(Selector):
         """Filter the features, run the task's solver, and take the last step."""
         task = self.task
         candidate = self.candidate
-        theta = candidate.theta
-        if self.estimated.radius and task.solver == "filter":
-            theta = np.zeros_like(theta)  # FastRegression owes nothing to the sample but its constants.
         task.survey.rows.passes.phase = "filter"
-        start = fitter.objective(task, candidate.kept).at(theta, candidate.weights)
+        start = fitter.objective(task, candidate.kept).at(self.start.theta, self.start.weights)
         bound = FEATURE_MARGIN * self.estimated.constants.smoothness
         point, screened = screen(task, candidate.kept, start, bound, HESSIAN_FLOOR / task.sample.size)
         task.survey.rows.passes.phase = "fit"
@@ -132,7 +135,9 @@ class PaperSelector(Selector):
         return replace(filtering, estimates=self._estimates(runs[0].constants))
 
     def objection(self, theta: Array, weights: Weights) -> str:
-        """Whether the signs of the residuals contradict the coefficients."""
+        """Whether the signs of the residuals, or the default estimator's boundary, contradict the coefficients."""
+        if found := classifier_objection(self.task, theta):
+            return found
         found = about_association(self.task, self.candidate, theta, weights)
         return found and f'{found} Raise contamination, or use method="auto".'
 
