@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['LEAST_SHIFT', 'CHANCE_SHIFT', 'MOST_TRAITS', 'LEAST_COLUMN_VARIANCE', 'ROWS_ASSUMED', 'ROWS_OFFERED', 'TOTAL_ERROR',
            'traits', 'RowGroup', 'sampled_group', 'about_flat_fit', 'about_removal', 'about_alternative',
-           'about_totals', 'about_long_tail', 'about_faults']
+           'about_totals', 'about_long_tail', 'about_far_quantile', 'about_faults']
 
 # %% ../../nbs/05_diagnostics/535_messages.ipynb #26c7b655
 import math
@@ -167,9 +167,11 @@ def about_totals(task: Task, totals: Array | None) -> str:
     if max(fitted, observed) <= (1 + TOTAL_ERROR) * min(fitted, observed):
         return ""
     factor = ratio(fitted, observed)
-    size = f"{factor:.0%} of" if factor < 10 else f"{factor:.3g} times"
+    size = f"{factor:.0%} of the observed one"
+    if factor >= 10:
+        size = "over ten times the observed one, because the fit predicts very large values for some removed rows"
     return (
-        f"The fitted total of the target is {size} the observed one. "
+        f"The fitted total of the target is {size}. "
         "Look at model.flagged(X, y). If those rows are correct, pass some as trusted=, or set contamination=0."
     )
 
@@ -194,6 +196,17 @@ def about_long_tail(sums: TargetSums | None, kept_weight: float) -> str:
         "The target has a long tail, and the fit removed the rows beyond it. The mean of the kept rows is "
         f"{kept_mean_share:.0%} of the mean of all the rows. Look at model.flagged(X, y). If those rows are "
         "correct, pass them as trusted=, or set contamination=0."
+    )
+
+
+def about_far_quantile(share_beyond: float, removed_share: float) -> str:
+    """The warning that the rows beyond a long tail are many of those that decide a quantile."""
+    if removed_share <= TOTAL_ERROR * share_beyond:
+        return ""
+    return (
+        f"The target has a long tail, and the fit removed {removed_share:.2%} of the rows. Only {share_beyond:.2%} of "
+        "the rows lie beyond this quantile, so it depends on the removal. Look at model.flagged(X, y). If those rows "
+        "are correct, pass them as trusted=, or set contamination=0."
     )
 
 

@@ -53,6 +53,11 @@ class Family:
         """How many vectors of coefficients there are."""
         return self.classes if self.classes > 2 else 1
 
+    @property
+    def share_beyond(self) -> float:
+        """The share of the rows that lie beyond a quantile, on its nearer side. Other fits have none."""
+        return 0.0
+
     def loss_unit(self, units: Units) -> float:
         """The factor from a loss in standard units to one in the user's, over the squared unit of a prediction."""
         return 1.0

@@ -81,6 +81,11 @@ class Quantile(Family):
     piecewise_linear = True
 
     @property
+    def share_beyond(self) -> float:
+        """The share of the rows on the nearer side."""
+        return min(self.level, 1 - self.level)
+
+    @property
     def loss(self) -> Loss:
         """The exact pinball loss."""
         return PinballLoss(self.level)

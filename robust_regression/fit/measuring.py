@@ -19,6 +19,7 @@ from ..diagnostics.findings import find_faults
 from robust_regression.diagnostics.messages import (
     RowGroup,
     about_alternative,
+    about_far_quantile,
     about_faults,
     about_flat_fit,
     about_long_tail,
@@ -105,6 +106,8 @@ def _warnings(outcome: Outcome, comparison: Comparison, doubts: Doubts) -> list[
     texts.append(about_totals(task, observed_at(point).totals))
     if doubts.long_tail and task.is_least_squares:
         texts.append(about_long_tail(observed_at(point).target_sums, float(point.kept.sum())))
+    if doubts.long_tail and task.family.share_beyond:
+        texts.append(about_far_quantile(task.family.share_beyond, removed.share))
     texts += about_faults(task, outcome.labels, theta, findings)
     texts += outcome.filtering.warnings
     return [text for text in texts if text]

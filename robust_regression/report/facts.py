@@ -246,6 +246,10 @@ def _term_name(term: object) -> str:
     return f"{term[1]} for class {term[0]}" if isinstance(term, tuple) else str(term)
 
 
+def _how_to_see(result: FitResult) -> str:
+    return "" if result.family.piecewise_linear else ", which sensitivity() shows"
+
+
 def _is_plain_known(result: FitResult) -> bool:
     return result.plain is not None and not result.plain_step and result.plain_rows >= result.rows
 
@@ -259,7 +263,7 @@ def _moved(result: FitResult) -> str | None:
     if moved.empty:
         return (
             f"The removal moved no coefficient by a material amount{_scope(result)}. "
-            "A few of the kept rows may still decide one, which sensitivity() shows."
+            f"A few of the kept rows may still decide one{_how_to_see(result)}."
         )
     about = "" if _is_plain_known(result) else "about "
     sentences: list[str] = []
@@ -282,7 +286,7 @@ def _about_small_stakes(result: FitResult) -> str:
         return "The two fits have about the same error, but a coefficient may still depend on the removed rows."
     return (
         "Keeping the removed rows would hardly change the predictions. A few of the kept rows may still "
-        "decide a coefficient, which sensitivity() shows."
+        f"decide a coefficient{_how_to_see(result)}."
     )
 
 

@@ -32,6 +32,7 @@ from robust_regression.selection.settings import (
     SMALL_ROWS,
     TRIM_MARGIN,
 )
+from .tails import NO_TAIL, in_atom
 from ..spectral.moments import gram, weighted
 
 # %% ../../nbs/04_selection/492_bound.ipynb #c6af4b4d
@@ -58,6 +59,8 @@ def gross_share(sample: Sample, selection: Selection) -> float:
     fit = reweight(large, start, tail=selection.tail)
     if fit.cuts:
         fit = reweight(large, replace(fit, cuts=()), tail=selection.tail)
+    if selection.tail is not NO_TAIL and not fit.kept[~in_atom(sample.tile.target)].any():
+        return 0.0
     variance = sample.family.dispersion(fit.kept_variance)
     gross = 2 * fit.losses > GROSS**2 * variance
     return float(np.mean(sample.tile.weight * gross * (fit.kept == 0)))

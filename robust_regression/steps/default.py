@@ -24,6 +24,7 @@ from ..selection.estimator import Selection, select
 from ..selection.lack_of_fit import lack_of_fit
 from ..selection.sample import Candidate
 from ..selection.settings import LONG_TAIL
+from ..selection.tails import has_long_tail
 from ..selection.trusted import decided, vouched_for
 from ..solvers.objective import Point
 from ..solvers.regression import phases
@@ -118,7 +119,7 @@ class DefaultSelector(Selector):
         return Doubts(
             about_removal=is_removal_doubtful(sample, selection, stakes),
             alternative=alternative_fit(sample, selection),
-            long_tail=selection.tail.skew > LONG_TAIL,
+            long_tail=selection.tail.skew > LONG_TAIL or has_long_tail(self.task.survey.sample.tile.target),
         )
 
     def informed(self, trusted: Tile) -> Selector:
