@@ -76,7 +76,7 @@ class SketchScore:
 # %% ../../nbs/02_filtering/220_filters.ipynb #5da51da0
 @dataclass(frozen=True, eq=False)
 class Pull:
-    """The component of each row's gradient along a direction. Only models in format version 1 use this score."""
+    """The component of each row's negative gradient along a direction, or 0 if that component is negative."""
 
     slope: Slope
     direction: Array
