@@ -12,7 +12,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import accuracy, cleaning, corpus, rules, scale, search, solvers, speed, studies
+from benchmarks import accuracy, backdoors, cleaning, corpus, rules, scale, search, solvers, speed, studies
 
 PAGE = Path(__file__).parents[1] / "nbs" / "evidence.ipynb"
 SECTIONS = {
@@ -29,6 +29,7 @@ SECTIONS = {
         ),
         *(corpus.corpus, corpus.corpus_classes, rules.rules, search.adversary, search.stages),
         cleaning.wrong_values,
+        backdoors.backdoors,
         *(solvers.acceleration, solvers.breakdown, solvers.choice),
         *(speed.speed, speed.costs, speed.quantiles, speed.cells, speed.memory, speed.options),
         *(studies.sources, studies.panels),

@@ -31,6 +31,7 @@ website:
           - tutorials/02_classifier.ipynb
           - tutorials/07_claims.ipynb
           - tutorials/12_trial.ipynb
+          - tutorials/13_backdoor.ipynb
       - section: The method
         contents:
           - 04_selection/400_estimator.ipynb

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 # %% auto #0
 __all__ = ['MANY_ROWS', 'FEW_ROWS', 'CLEAR_OUTLIER', 'SPREAD_OUT', 'WRONG_UNIT', 'UNEXPECTED', 'DOUBTFUL_GAIN',
-           'is_removal_doubtful', 'alternative_fit', 'Doubts']
+           'is_removal_doubtful', 'alternative_fit', 'backdoors_of', 'Doubts']
 
 # %% ../../nbs/05_diagnostics/532_doubts.ipynb #001bb49d
 import math
@@ -16,9 +16,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .comparison import Stakes
+from ..rows.blocks import Array
 from ..selection.estimator import Selection
 from ..selection.lack_of_fit import lack_of_fit
 from ..selection.sample import Candidate, Sample, chance_gain, gain_of, loss_ratio
+from ..selection.scores import Trigger
 from ..selection.settings import MATERIAL
 
 # %% ../../nbs/05_diagnostics/532_doubts.ipynb #d0607c8f
@@ -78,6 +80,12 @@ def alternative_fit(sample: Sample, selection: Selection) -> Candidate | None:
     return selection.alternatives[int(np.argmax(supports))]
 
 
+def backdoors_of(sample: Sample, fit: Candidate) -> tuple[Array, ...]:
+    """For each backdoor that a fit removes, marks of its rows in the sample."""
+    triggers = [cut for cut in fit.cuts if isinstance(cut.score, Trigger)]
+    return tuple((cut(sample.tile) == 0) & (fit.kept == 0) for cut in triggers)
+
+
 @dataclass(frozen=True)
 class Doubts:
     """Whether the removal is in doubt, any alternative fit, and whether the end of a long tail had to be estimated."""
@@ -85,3 +93,4 @@ class Doubts:
     about_removal: bool = False
     alternative: Candidate | None = None
     long_tail: bool = False
+    backdoors: tuple[Array, ...] = ()

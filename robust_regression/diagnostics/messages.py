@@ -7,8 +7,8 @@ from __future__ import annotations
 
 # %% auto #0
 __all__ = ['LEAST_SHIFT', 'CHANCE_SHIFT', 'MOST_TRAITS', 'LEAST_COLUMN_VARIANCE', 'ROWS_ASSUMED', 'ROWS_OFFERED', 'TOTAL_ERROR',
-           'traits', 'RowGroup', 'sampled_group', 'about_flat_fit', 'about_removal', 'about_alternative',
-           'about_totals', 'about_long_tail', 'about_far_quantile', 'about_faults']
+           'traits', 'RowGroup', 'sampled_group', 'about_flat_fit', 'about_removal', 'about_backdoor',
+           'about_alternative', 'about_totals', 'about_long_tail', 'about_far_quantile', 'about_faults']
 
 # %% ../../nbs/05_diagnostics/535_messages.ipynb #26c7b655
 import math
@@ -143,6 +143,18 @@ def about_removal(
         "If they are wrong and this many, raise contamination.",
     ]
     return " ".join(sentences)
+
+
+def about_backdoor(group: RowGroup, labels: list[str]) -> str:
+    """The warning about a removed group that looks like a backdoor."""
+    if not group.rows.any():
+        return ""
+    return (
+        f"The fit removed {group.described(labels)}. They stand apart from the other rows, share a label, and are "
+        "contradicted by a fit to the others. That is the sign of a backdoor, in which a trigger and a false label are "
+        'added to some rows. Read a few of those with the reason "backdoor" in model.flagged(X, y). If they are a real '
+        "subgroup, pass some as trusted=."
+    )
 
 
 def about_alternative(disputed: RowGroup, labels: list[str], theta: Array, alternative: Array) -> str:

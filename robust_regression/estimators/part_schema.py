@@ -25,7 +25,7 @@ from ..inference.scatter import Scatter
 from ..rows.blocks import Array
 from ..rows.levels import Levels
 from ..rows.tiles import Tile
-from ..selection.scores import InModes, InPositiveModes, Misfit, Nearness, Position
+from ..selection.scores import InModes, InPositiveModes, Misfit, Nearness, Position, Trigger
 from ..selection.trusted import Box, Trusted
 from ..spectral.moments import Frame
 
@@ -53,6 +53,7 @@ SCORES = {
     ),
     "nearness": Part(Nearness, {"basis": "basis", "centre": "centre"}),
     "position": Part(Position, {"direction": "direction", "centre": "centre", "both": "both"}),
+    "trigger": Part(Trigger, {"direction": "direction", "centre": "centre", "both": "both"}),
     "magnitude": Part(Magnitude, {"factors": "factors"}),
     "fourth power": Part(FourthPower, {"direction": "direction", "centre": "centre"}),
     "loss": Part(LossScore, {"loss": "loss", "coefficients": "theta"}),

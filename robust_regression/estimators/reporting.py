@@ -163,7 +163,8 @@ class Reporting(Studying, Tabulated):
         Returns
         -------
         DataFrame
-            With `weight`, `residual`, `leverage`, `reason`, `group` and `set_apart_by`. A row with an invalid value,
+            With `weight`, `residual`, `leverage`, `reason`, `group` and `set_apart_by`. A classifier adds the `label`
+            that a row carries and the one that the fit `predicted`. A row with an invalid value,
             such as the logarithm of 0, has the reason `unusable`. A row with a missing value is not listed. Lazy for
             Dask input.
         """
@@ -298,6 +299,8 @@ class Reporting(Studying, Tabulated):
         sources: ColumnLike | None = None,
     ) -> NDArray[np.object_]:
         """Draw residual against leverage, the weights, the gradient spectrum, residual against fitted, and quantiles.
+
+        If a classifier removed a backdoor, the last panel shows the rows along the direction of its trigger.
 
         Parameters
         ----------

@@ -14,16 +14,29 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from ..filtering.weights import class_of
 from ..fit.result import FitResult
 from ..inputs.outputs import Input
 from .groups import Groups, find_groups, own_traits
-from .removed import draw, is_flagged, leverages, own_residuals, reasons, usable
+from .removed import backdoor_cuts, draw, is_flagged, leverages, own_residuals, reasons, usable
 from ..rows.blocks import Array, Block
 from ..rows.survey import unusable_values
-from ..rows.tiles import missing_rows
+from ..rows.tiles import Tile, missing_rows
+from ..selection.scores import Trigger
 
 # %% ../../nbs/06_report/620_flagged.ipynb #36cbe64d
 NO_GROUP = -1
+
+
+def _labels(result: FitResult, tile: Tile) -> dict[str, Array]:
+    """For a classifier, the label that each row carries and the one that the fit predicts."""
+    classes = result.units.classes
+    if classes is None:
+        return {}
+    prediction = tile.predict(result.theta)
+    predicted = prediction.argmax(axis=1) if prediction.ndim == 2 else prediction > 0
+    names = classes.astype(object)  # A row that cannot be judged has neither, and the type must not depend on that.
+    return {"label": names[class_of(tile, len(names))], "predicted": names[predicted.astype(int)]}
 
 
 def _judged_rows(result: FitResult, groups: Groups, block: Block, start: int) -> pd.DataFrame:
@@ -37,6 +50,10 @@ def _judged_rows(result: FitResult, groups: Groups, block: Block, start: int) ->
     group = groups.nearest(points)
     reason = np.where(removed[rows], reasons(result, tile), "cell")
     description = np.where(repaired[rows], repairs[rows], own_traits(groups, points, group))
+    for number, cut in enumerate(backdoor_cuts(result), len(groups.centres)):
+        in_backdoor = removed[rows] & (cut(tile) == 0)
+        group[in_backdoor] = number
+        reason[in_backdoor] = Trigger.reason
     columns = {
         "weight": result.all_weights(tile),
         "residual": own_residuals(result, block[rows]),
@@ -44,6 +61,7 @@ def _judged_rows(result: FitResult, groups: Groups, block: Block, start: int) ->
         "reason": pd.array(reason, "str"),
         "group": np.where(removed[rows], group, NO_GROUP),
         "set_apart_by": pd.array(description, "str"),
+        **_labels(result, tile),
     }
     return pd.DataFrame(columns, pd.Index(rows + start, name="row"))
 

@@ -21,11 +21,13 @@ from scipy.special import ndtri, stdtrit
 from sklearn.utils.extmath import randomized_svd
 
 from ..errors import printable
+from ..filtering.weights import class_of
 from ..fit.result import FitResult
 from ..hints import Axes
-from .removed import LEAST_KEPT, Drawn, draw, leverages, residuals
+from .removed import LEAST_KEPT, Drawn, backdoor_cuts, draw, leverages, residuals
 from ..rows.blocks import Array, Block, Source, stack
 from ..rows.tiles import Rows, Tile
+from ..selection.scores import Trigger
 from ..spectral.moments import gram, scale_rows, weighted
 
 # %% ../../nbs/06_report/630_plots.ipynb #f3a40993
@@ -111,6 +113,20 @@ def _histogram(ax: Axes, rows: _Plotted, removed: int, total: int) -> None:
     ax.set(ylim=(0.5, None), xlabel="weight", ylabel="rows", title=f"{removed:,} of {total:,} rows removed")
 
 
+def _backdoor(ax: Axes, result: FitResult, rows: _Plotted) -> None:
+    cut = backdoor_cuts(result)[0]
+    assert isinstance(cut.score, Trigger)
+    along = rows.tile.Z @ cut.score.direction - cut.score.centre
+    removed = rows.removed & (cut(rows.tile) == 0)
+    has_label = np.isfinite(cut.limits)[class_of(rows.tile, len(cut.limits))]
+    parts = {"other labels": ~has_label, "same label": has_label & ~removed, "backdoor": removed}
+    edges = np.histogram_bin_edges(along, 50).tolist()
+    for (name, part), colour in zip(parts.items(), ("grey", "tab:blue", "tab:red"), strict=True):
+        ax.hist(along[part], edges, weights=rows.stands_for[part], log=True, color=colour, alpha=0.6, label=name)
+    ax.set(xlabel="position along the trigger", ylabel="rows", title="The backdoor")
+    ax.legend()
+
+
 def _quantiles(ax: Axes, result: FitResult, rows: _Plotted) -> None:
     kept = ~rows.removed
     scores = result.family.normal_scores(rows.tile.predict(result.theta)[kept], rows.tile.y[kept])
@@ -172,7 +188,8 @@ def plot_fit(result: FitResult, source: Source, axes: AxesRow | None = None) -> 
     _spectrum(panels[2], result, rows)
     if len(panels) == 5:
         _against_fitted(panels[3], result, rows)
-        _quantiles(panels[4], result, rows)
+        last_panel = _backdoor if backdoor_cuts(result) else _quantiles
+        last_panel(panels[4], result, rows)
     # Released programs unpack three axes. The other two are on the same figure.
     return panels[:3] if axes is None else panels
 

@@ -6,12 +6,13 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['suspects', 'without_group', 'remove_groups']
+__all__ = ['suspects', 'without_group', 'without_backdoor', 'remove_groups']
 
 # %% ../../nbs/04_selection/460_influence.ipynb #d121ffc7
 from collections.abc import Iterable, Iterator
 
 from ..filtering.weights import Weights
+from .backdoors import backdoors
 from .concentration import concentrate
 from .groups import influential_groups, point_mass
 from robust_regression.selection.labels import (
@@ -77,11 +78,21 @@ def without_group(sample: Sample, fit: Candidate, suspects: Iterable[Candidate])
     return None
 
 
+def without_backdoor(sample: Sample, fit: Candidate, spared: list[Candidate]) -> Candidate | None:
+    """The fit without one backdoor. One that is too large for the budget is added to `spared`."""
+    for without in backdoors(sample, fit):
+        if sample.affords(Weights(without.cuts)(sample.tile)):
+            return concentrate(sample, without)
+        spared.append(without)
+    return None
+
+
 def remove_groups(sample: Sample, fit: Candidate, starts: list[Candidate]) -> tuple[Candidate, list[Candidate]]:
     """Remove influential groups one at a time. Also returns the fits without the doubtful groups that remain."""
     for _ in range(MOST_STEPS):
         spared: list[Candidate] = []
         without = without_group(sample, fit, suspects(sample, fit, starts, spared))
+        without = without or without_backdoor(sample, fit, spared)
         if without is None:
             break
         fit = without

@@ -7,8 +7,9 @@ from __future__ import annotations
 
 # %% auto #0
 __all__ = ['REFINEMENTS', 'CLIP', 'CHANCE_PER_SLOPE', 'LEFT_OVER', 'MOST_MOVES', 'LOG_RATES', 'FAR_SCORE', 'RATE_TOLERANCE',
-           'BUDGET_MARGIN', 'MOST_SLOPES', 'ROWS_PER_SLOPE', 'TIE_SHARE', 'weighted_quantile', 'KeptRows', 'kept_rows',
-           'centred', 'Association', 'associations', 'largest_association', 'median_move', 'step_for', 'has_medians']
+           'BUDGET_MARGIN', 'MOST_SLOPES', 'ROWS_PER_SLOPE', 'TIE_SHARE', 'MOST_BEYOND_RANGE', 'CHANCE_BEYOND_RANGE',
+           'weighted_quantile', 'KeptRows', 'kept_rows', 'centred', 'Association', 'associations',
+           'largest_association', 'median_move', 'step_for', 'is_bounded', 'has_medians']
 
 # %% ../../nbs/04_selection/485_medians.ipynb #26038654
 import math
@@ -16,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse
+from scipy.special import ndtr
 
 from ..filtering.filters import Pull, Slope
 from ..filtering.weights import Downweight
@@ -191,6 +193,20 @@ def step_for(sample: Sample, fit: Candidate, move: Array) -> Downweight | None:
 MOST_SLOPES = 128  # With more, the search would take longer than the fit.
 ROWS_PER_SLOPE = 20  # With fewer, chance hides any association.
 TIE_SHARE = 0.02
+
+
+MOST_BEYOND_RANGE = 0.005  # Bounded test scores give 0.012 and more, and Gaussian errors about 2 / n.
+CHANCE_BEYOND_RANGE = 5  # Rows.
+
+
+def is_bounded(sample: Sample, fit: Candidate) -> bool:
+    """Whether Gaussian errors would put many targets outside their observed range."""
+    target = sample.tile.target
+    deviation = math.sqrt(fit.kept_variance)
+    above = ndtr((fit.prediction - target.max()) / deviation)
+    below = ndtr((target.min() - fit.prediction) / deviation)
+    beyond = np.average(above + below, weights=fit.kept)
+    return bool(beyond > MOST_BEYOND_RANGE + CHANCE_BEYOND_RANGE / sample.size)
 
 
 def has_medians(sample: Sample, fit: Candidate) -> bool:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 # %% auto #0
 __all__ = ['LEAST_VARIANCE', 'TRUNCATED_VARIANCE', 'side_of', 'eased', 'loss_cutoff', 'Misfit', 'InModes', 'InPositiveModes',
-           'Position', 'Nearness', 'quantile', 'robust_variance']
+           'Position', 'Trigger', 'Nearness', 'quantile', 'robust_variance']
 
 # %% ../../nbs/04_selection/420_scores.ipynb #13c50a71
 from dataclasses import dataclass
@@ -140,6 +140,12 @@ class Position:
         if self.both:
             return np.asarray(abs(along))
         return np.asarray(np.maximum(along, 0))
+
+
+class Trigger(Position):
+    """The same, along the direction of a backdoor's trigger."""
+
+    reason = "backdoor"
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 from ..diagnostics.comparison import Stakes
-from ..diagnostics.doubts import Doubts, alternative_fit, is_removal_doubtful
+from ..diagnostics.doubts import Doubts, alternative_fit, backdoors_of, is_removal_doubtful
 from ..filtering.weights import Weights
 from ..problem.task import Task
 from ..rows.blocks import Array
@@ -22,6 +22,7 @@ from ..rows.tiles import Tile
 from ..selection.bound import automatic_bound, corrupted_share, fits_model
 from ..selection.estimator import Selection, select
 from ..selection.lack_of_fit import lack_of_fit
+from ..selection.medians import is_bounded
 from ..selection.sample import Candidate
 from ..selection.settings import LONG_TAIL
 from ..selection.tails import has_long_tail
@@ -75,8 +76,9 @@ class DefaultSelector(Selector):
         return run_solver(self.task, point, assumptions_at, algorithm)
 
     def _allows_last_step(self) -> bool:
-        is_symmetric = self.selection.tail.skew <= MOST_STEP_SKEW
-        return is_symmetric and lack_of_fit(self.task.sample, self.candidate) <= MOST_STEP_LACK
+        if self.selection.tail.skew > MOST_STEP_SKEW or is_bounded(self.task.sample, self.candidate):
+            return False
+        return lack_of_fit(self.task.sample, self.candidate) <= MOST_STEP_LACK
 
     def filter(self, fitter: Fitter) -> Filtering:
         """Screen all the rows, run the paper's phases, and take the last step."""
@@ -119,6 +121,7 @@ class DefaultSelector(Selector):
         return Doubts(
             about_removal=is_removal_doubtful(sample, selection, stakes),
             alternative=alternative_fit(sample, selection),
+            backdoors=backdoors_of(sample, candidate),
             long_tail=selection.tail.skew > LONG_TAIL or has_long_tail(self.task.survey.sample.tile.target),
         )
 
