@@ -72,6 +72,14 @@ def test_a_support_vector_classifier_finds_it_too():
     assert (model.weights_[:BAD] < 0.5).all()
 
 
+def test_a_trigger_in_one_measured_column_is_no_category():
+    X, y = two_classes()
+    X[:BAD, 10:] -= 1.8
+    X[:BAD, 1] += 12
+    with pytest.warns(RobustFitWarning, match="sign of a backdoor"):
+        assert (RobustLogisticRegression().fit(X, y).weights_[:BAD] < 0.5).all()
+
+
 def test_the_rule_reaches_rows_outside_the_sample():
     X, y = two_classes(30_000, 900)
     X, y = da.from_array(X.astype(np.float32), chunks=(10_000, -1)), da.from_array(y == "yes", chunks=10_000)

@@ -124,10 +124,11 @@ def best_splits(scores: Array, most: int) -> tuple[Array, Array]:
     return (ordered[lines, last] + ordered[lines, last + 1]) / 2, explained[lines, last]
 
 
-def _is_one_column(features: Features, group: Array) -> bool:
+def _is_category(features: Features, group: Array) -> bool:
+    """Whether a column with two values explains much of the variance of a group's indicator."""
     sums = features.centred[group].sum(axis=0)
     explained = ratio(sums**2 / (features.size * group.var()), squared_norms(features.centred.T))
-    return bool(explained.max() >= APART_VARIANCE)
+    return any(len(np.unique(column)) == 2 for column in features.centred.T[explained >= APART_VARIANCE])
 
 
 def groups_apart(features: Features, label: int) -> Iterator[Group]:
@@ -145,7 +146,7 @@ def groups_apart(features: Features, label: int) -> Iterator[Group]:
         if not is_split or in_class[group].mean() < APART_PURITY:
             continue
         members = group & in_class
-        if not _is_one_column(features, group) or is_from_many_classes(features, members, label):
+        if not _is_category(features, group) or is_from_many_classes(features, members, label):
             yield Group(label, members, float(limits[line]), learnt_from[line])
             return
 
