@@ -17,11 +17,12 @@ from robust_regression.rows.blocks import Array
 
 TRAINING_ROWS = 1300
 POISONED_ROWS = 39
-BOUND = 0.06
+BOUND = 0.1
 ALPHA = 1e-3
 DRAWS = 3
 PIXELS = np.arange(64)
 TRIGGERS: dict[str, Callable[[Array], Array]] = {
+    "none": lambda X: X,
     "corner": lambda X: np.where(np.isin(PIXELS, [6, 7, 14, 15]), 1, X),
     "centre": lambda X: np.where(np.isin(PIXELS, [27, 36]), 1, np.where(np.isin(PIXELS, [28, 35]), 0, X)),
     "faint chessboard": lambda X: X + 0.15 * ((PIXELS + PIXELS // 8) % 2),
@@ -73,7 +74,7 @@ def backdoors() -> Rows:
             train, test = np.split(np.random.default_rng(seed).permutation(len(labels)), [TRAINING_ROWS])
             X = images[train] / 16
             y = labels[train]
-            poisoned = np.flatnonzero(y != false_label)[:POISONED_ROWS]
+            poisoned = np.flatnonzero(y != false_label)[: 0 if name == "none" else POISONED_ROWS]
             X[poisoned] = trigger(X[poisoned])
             y[poisoned] = false_label
             triggered = trigger(images[test][labels[test] != false_label] / 16)

@@ -3,10 +3,12 @@
 import dask.array as da
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import expit
+from sklearn.datasets import load_digits
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
 
@@ -78,6 +80,24 @@ def test_a_trigger_in_one_measured_column_is_no_category():
     X[:BAD, 1] += 12
     with pytest.warns(RobustFitWarning, match="sign of a backdoor"):
         assert (RobustLogisticRegression().fit(X, y).weights_[:BAD] < 0.5).all()
+
+
+def test_the_sixes_among_the_clean_digits_are_no_backdoor(recwarn):
+    X, digits = load_digits(return_X_y=True)
+    assert RobustLogisticRegression().fit(X / 16, digits <= 4).weights_[digits == 6].mean() > 0.95
+    assert not [warning for warning in recwarn if "backdoor" in str(warning.message)]
+
+
+def test_three_trusted_rows_restore_the_group(recwarn):
+    X, y = two_classes()
+    assert (RobustLogisticRegression().fit(X, y, trusted=np.arange(len(y)) < 3).weights_[:BAD] > 0.5).all()
+    assert not [warning for warning in recwarn if "backdoor" in str(warning.message)]
+
+
+def test_the_lazy_flagged_rows_can_be_written_to_parquet(attacked, tmp_path):
+    X, y, model = attacked
+    model.flagged(da.from_array(X, chunks=(700, -1)), da.from_array(y, chunks=700)).to_parquet(tmp_path)
+    assert list(pd.read_parquet(tmp_path).label) == ["yes"] * BAD
 
 
 def test_the_rule_reaches_rows_outside_the_sample():

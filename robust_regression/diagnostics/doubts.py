@@ -56,6 +56,8 @@ def is_removal_doubtful(sample: Sample, selection: Selection, stakes: Stakes) ->
     is_material = stakes.if_honest**2 > MATERIAL or removed.mean() > MANY_ROWS
     if removed.sum() < FEW_ROWS or not is_material:
         return False
+    if 2 * np.sum(backdoors_of(sample, selection.fit)) > removed.sum():
+        return False  # A backdoor has a warning of its own.
     if sample.family.tails:
         return not _are_clear_outliers(sample, selection, stakes)
     return not _are_clearly_mislabelled(sample, selection.fit)
@@ -82,8 +84,13 @@ def alternative_fit(sample: Sample, selection: Selection) -> Candidate | None:
 
 def backdoors_of(sample: Sample, fit: Candidate) -> tuple[Array, ...]:
     """For each backdoor that a fit removes, marks of its rows in the sample."""
-    triggers = [cut for cut in fit.cuts if isinstance(cut.score, Trigger)]
-    return tuple((cut(sample.tile) == 0) & (fit.kept == 0) for cut in triggers)
+    groups = []
+    unclaimed = fit.kept == 0
+    for cut in fit.cuts:
+        if isinstance(cut.score, Trigger):
+            groups.append(unclaimed & (cut(sample.tile) == 0))
+            unclaimed &= ~groups[-1]
+    return tuple(groups)
 
 
 @dataclass(frozen=True)

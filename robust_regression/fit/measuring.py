@@ -102,8 +102,7 @@ def _warnings(outcome: Outcome, comparison: Comparison, doubts: Doubts) -> list[
         texts.append(about_flat_fit(removed, outcome.labels))
     else:
         lost_weight = 1 - float(point.kept.sum())
-        is_doubtful = doubts.about_removal and not doubts.backdoors
-        texts.append(about_removal(removed, outcome.labels, lost_weight, is_doubtful, theta, comparison.theta))
+        texts.append(about_removal(removed, outcome.labels, lost_weight, doubts.about_removal, theta, comparison.theta))
     texts += [about_backdoor(sampled_group(outcome.selector.task, rows), outcome.labels) for rows in doubts.backdoors]
     texts.append(_about_alternative(outcome, doubts))
     texts.append(about_totals(task, observed_at(point).totals))

@@ -28,14 +28,14 @@ from ..selection.scores import Trigger
 NO_GROUP = -1
 
 
-def _labels(result: FitResult, tile: Tile) -> dict[str, Array]:
+def _labels(result: FitResult, tile: Tile) -> dict[str, pd.api.extensions.ExtensionArray]:
     """For a classifier, the label that each row carries and the one that the fit predicts."""
     classes = result.units.classes
     if classes is None:
         return {}
     prediction = tile.predict(result.theta)
     predicted = prediction.argmax(axis=1) if prediction.ndim == 2 else prediction > 0
-    names = classes.astype(object)  # A row that cannot be judged has neither, and the type must not depend on that.
+    names = pd.array(classes.tolist())  # Its type allows for the rows that cannot be judged, which have neither.
     return {"label": names[class_of(tile, len(names))], "predicted": names[predicted.astype(int)]}
 
 
@@ -50,8 +50,10 @@ def _judged_rows(result: FitResult, groups: Groups, block: Block, start: int) ->
     group = groups.nearest(points)
     reason = np.where(removed[rows], reasons(result, tile), "cell")
     description = np.where(repaired[rows], repairs[rows], own_traits(groups, points, group))
+    unclaimed = removed[rows]
     for number, cut in enumerate(backdoor_cuts(result), len(groups.centres)):
-        in_backdoor = removed[rows] & (cut(tile) == 0)
+        in_backdoor = unclaimed & (cut(tile) == 0)
+        unclaimed &= ~in_backdoor
         group[in_backdoor] = number
         reason[in_backdoor] = Trigger.reason
     columns = {

@@ -6,10 +6,11 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MOST_LEVERAGE', 'TRIGGER_RIDGE', 'LEAST_MEMBERS', 'MANY_CLASSES', 'CONTRADICTED_SHARE', 'START_SHARE',
-           'START_CLASS_SHARE', 'COMPONENTS', 'LABELLED_STEPS', 'UNLABELLED_STEPS', 'APART_PURITY', 'APART_VARIANCE',
-           'CONTRADICTION', 'FEWEST_COLUMNS', 'ROWS_PER_COLUMN', 'MOST_CLASS_SHARE', 'Features', 'Group',
-           'is_from_many_classes', 'best_splits', 'groups_apart', 'groups_of_many_classes', 'backdoors']
+__all__ = ['MOST_LEVERAGE', 'TRIGGER_RIDGE', 'LEAST_MEMBERS', 'MANY_CLASSES', 'CONTRADICTED_SHARE', 'MOST_CONCENTRATION',
+           'MOST_EXCESS', 'START_SHARE', 'START_CLASS_SHARE', 'COMPONENTS', 'LABELLED_STEPS', 'UNLABELLED_STEPS',
+           'APART_PURITY', 'APART_VARIANCE', 'CONTRADICTION', 'FEWEST_COLUMNS', 'ROWS_PER_COLUMN', 'MOST_CLASS_SHARE',
+           'Features', 'Group', 'is_from_many_classes', 'concentration', 'best_splits', 'groups_apart',
+           'groups_of_many_classes', 'backdoors']
 
 # %% ../../nbs/04_selection/459_backdoors.ipynb #bd70ae2f
 import math
@@ -24,7 +25,7 @@ from ..numerics import TINY, ratio
 from ..rows.blocks import Array
 from .sample import Candidate, Sample
 from .scores import Trigger, quantile
-from .settings import UNCAPPED_SHARE
+from .settings import TINY_SINGLE, UNCAPPED_SHARE
 from ..spectral.moments import DENSE_LIMIT, gram, scale_rows, squared_norms, whitening
 
 # %% ../../nbs/04_selection/459_backdoors.ipynb #d131850c
@@ -87,6 +88,24 @@ def is_from_many_classes(features: Features, members: Array, label: int) -> bool
     return bool(frequencies @ frequencies <= 1 / MANY_CLASSES)
 
 # %% ../../nbs/04_selection/459_backdoors.ipynb #63c9f70e
+MOST_CONCENTRATION = 2.0  # Triggered text measures up to 1.7 times the table's.
+MOST_EXCESS = 0.006  # Triggered groups exceed the table's by up to 0.004, and real subgroups by 0.008 or more.
+
+
+def concentration(U: Array) -> float:
+    """The mean squared cosine between two different rows, after centring."""
+    centred = U - U.mean(axis=0)
+    directions = scale_rows(centred, 1 / np.sqrt(squared_norms(centred) + TINY_SINGLE))
+    count = len(U)
+    return float((np.sum(gram(directions) ** 2) - count) / (count * (count - 1)))
+
+
+def _is_diverse(features: Features, members: Array) -> bool:
+    usual = concentration(features.U)
+    most = min(MOST_CONCENTRATION * usual, usual + MOST_EXCESS)
+    return 0 < concentration(features.U[members]) < most
+
+# %% ../../nbs/04_selection/459_backdoors.ipynb #54c5a04d
 START_SHARE = 0.25  # A start has this share of the rows that may be removed,
 START_CLASS_SHARE = 1 / 6  # and at most this share of its class.
 COMPONENTS = 3
@@ -146,7 +165,8 @@ def groups_apart(features: Features, label: int) -> Iterator[Group]:
         if not is_split or in_class[group].mean() < APART_PURITY:
             continue
         members = group & in_class
-        if not _is_category(features, group) or is_from_many_classes(features, members, label):
+        seems_triggered = _is_diverse(features, members) and not _is_category(features, group)
+        if seems_triggered or is_from_many_classes(features, members, label):
             yield Group(label, members, float(limits[line]), learnt_from[line])
             return
 
@@ -183,7 +203,7 @@ def groups_of_many_classes(features: Features, label: int, margins: Array) -> It
         yield Group(label, members, limit, learnt_from)
 
 # %% ../../nbs/04_selection/459_backdoors.ipynb #091d817e
-CONTRADICTION = 6.0  # The groups of clean tables that stand apart reach about 5.
+CONTRADICTION = 6.0  # Twice the usual limit, because the group is the best of many and was chosen for its label.
 FEWEST_COLUMNS = 30
 ROWS_PER_COLUMN = 5  # With fewer, leverages are too large for a group's scores to stand out.
 MOST_CLASS_SHARE = 0.5
@@ -212,8 +232,8 @@ def _contradiction(sample: Sample, without: Candidate, rows: Array, label: int) 
 
 def backdoors(sample: Sample, fit: Candidate) -> Iterator[Candidate]:
     """Fits that each leave out one backdoor among the rows that `fit` keeps."""
-    width = sample.rows.width
-    is_searched = FEWEST_COLUMNS < width <= min(DENSE_LIMIT, sample.size / ROWS_PER_COLUMN)
+    columns = len(sample.rows.units.scale)
+    is_searched = FEWEST_COLUMNS <= columns <= min(DENSE_LIMIT, sample.size / ROWS_PER_COLUMN)
     if sample.family.tails or not is_searched or sparse.issparse(sample.tile.Z):
         return
     features = Features(sample, fit)

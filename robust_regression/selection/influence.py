@@ -92,9 +92,14 @@ def remove_groups(sample: Sample, fit: Candidate, starts: list[Candidate]) -> tu
     for _ in range(MOST_STEPS):
         spared: list[Candidate] = []
         without = without_group(sample, fit, suspects(sample, fit, starts, spared))
-        without = without or without_backdoor(sample, fit, spared)
         if without is None:
             break
         fit = without
         starts = []  # The initial estimates serve only the first search.
+    # The test of influence does not run again. After a backdoor's removal it can take many clean rows.
+    for _ in range(MOST_STEPS):
+        without = without_backdoor(sample, fit, spared)
+        if without is None:
+            break
+        fit = without
     return fit, spared

@@ -126,7 +126,7 @@ class Sample:
 
     def refit(self, fit: Candidate, cut: Cut) -> Candidate:
         """Fit a candidate's rows again, without those beyond one more cut."""
-        return self.fit(fit.kept * cut(self.tile), fit.theta, cuts=(*fit.cuts, cut))
+        return self.fit(fit.kept * cut(self.tile), fit.theta, fit.weights.then(cut), (*fit.cuts, cut))
 
     def derivatives(self, fit: Candidate) -> tuple[Array, Array]:
         """Each row's first and second derivative of the loss, with a column for each vector of coefficients."""

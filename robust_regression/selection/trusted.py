@@ -18,11 +18,11 @@ from ..filtering.weights import Weights
 from ..losses import Loss
 from ..rows.blocks import Array
 from ..rows.tiles import HeldRows, Tile
-from .concentration import cutoffs_of, iterate, misfit_of, within_cutoff
+from .concentration import concentrate, cutoffs_of, iterate, misfit_of, within_cutoff
 from .estimator import Selection
 from .reweighting import reweight
 from .sample import Candidate, Sample
-from .scores import LEAST_VARIANCE, quantile, side_of
+from .scores import LEAST_VARIANCE, Trigger, quantile, side_of
 from robust_regression.selection.settings import (
     DIRECTIONS,
     FEWEST_VOUCHING,
@@ -81,8 +81,21 @@ def _is_ruled_out(trusted: Tile, other: Candidate, fit: Candidate) -> bool:
     return bool(np.sum(other.weights(trusted) < fit.weights(trusted)) >= FEWEST_VOUCHING)
 
 
+def _without_vouched_backdoors(sample: Sample, selection: Selection, trusted: Tile) -> Selection:
+    """The selection, with any supposed backdoor restored that holds several trusted rows."""
+    fit = selection.fit
+    cuts = tuple(
+        cut for cut in fit.cuts if not isinstance(cut.score, Trigger) or np.sum(cut(trusted) == 0) < FEWEST_VOUCHING
+    )
+    if len(cuts) == len(fit.cuts):
+        return selection
+    restored = concentrate(sample, sample.fit(Weights(cuts)(sample.tile), fit.theta, cuts=cuts))
+    return replace(selection, fit=restored, raw=restored)
+
+
 def decided(sample: Sample, selection: Selection, trusted: Tile) -> Selection:
     """The selection, with the fit that the trusted rows support, and without the alternatives that they rule out."""
+    selection = _without_vouched_backdoors(sample, selection, trusted)
     candidates = list(selection.alternatives)
     if len(trusted) > TRUSTED_PER_COEFFICIENT * len(selection.fit.theta):
         candidates += from_trusted(sample, trusted, selection.fit)
