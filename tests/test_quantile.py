@@ -210,7 +210,7 @@ def test_what_does_not_apply_is_refused_with_a_reason(table):
         ({"quantile": 1}, "strictly between"),
         ({"quantile": "0.5"}, "strictly between"),
         ({"weight_kind": "precision"}, "does not apply to a quantile"),
-        ({"formula": "y ~ a | supplier"}, "cannot absorb"),
+        ({"formula": "y ~ a | supplier"}, "not for a quantile"),
     ]:
         with pytest.raises(ValueError, match=reason):
             RobustQuantileRegression(**{"formula": "y ~ a"} | arguments).fit(table)

@@ -86,8 +86,9 @@ def _check_survey(model: Arguments, design: Design, found: Survey) -> None:
     if design.recipe and design.recipe.effects and not units.levels:
         raise ValueError(
             "Effects after a bar cannot be absorbed here. Write each factor as a term, such as y ~ x + C(firm). "
-            "Absorbing needs a regression or a two-class logistic regression. The model must have an intercept, the "
-            "default method and solver, no penalty, no class weights, and under 1,024 other columns."
+            "Absorbing needs a two-class logistic regression, or a regression that is not for a quantile. The model "
+            "must have an intercept, the default method and solver, no penalty, no class weights, and under 1,024 "
+            "other columns."
         )
     if len(units.scale) > found.rows.count and not model.alpha:
         raise ValueError(

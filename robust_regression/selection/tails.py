@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['UPPER_SCORE', 'NO_TAIL', 'SkewedLaw', 'fitted_law', 'in_atom', 'Tail', 'predicted_tail', 'has_long_tail']
+__all__ = ['UPPER_SCORE', 'NO_TAIL', 'SKEW_ERROR', 'SkewedLaw', 'fitted_law', 'in_atom', 'Tail', 'predicted_tail',
+           'has_long_tail']
 
 # %% ../../nbs/04_selection/465_tails.ipynb #2e2cbcae
 import math
@@ -144,10 +145,13 @@ def predicted_tail(sample: Sample, raw: Candidate) -> Tail:
     return _tail_of(1, -residuals[rows], kept, None, sample.contamination)
 
 # %% ../../nbs/04_selection/465_tails.ipynb #c870f2c0
+SKEW_ERROR = 2.0  # About the standard error of g, times the square root of the number of rows.
+
+
 def has_long_tail(target: Array) -> bool:
     """Whether the middle of a target, outside any atom, is skewed upwards enough to predict a long tail."""
     atom = in_atom(target)
     if (~atom).sum() < FEWEST_FOR_TAIL:
         return False
     start = float(np.median(target[atom])) if atom.any() else None
-    return fitted_law(target[~atom], start).skew > LONG_TAIL
+    return fitted_law(target[~atom], start).skew > LONG_TAIL + SKEW_ERROR / math.sqrt((~atom).sum())
