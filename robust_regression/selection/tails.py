@@ -145,7 +145,7 @@ def predicted_tail(sample: Sample, raw: Candidate) -> Tail:
     return _tail_of(1, -residuals[rows], kept, None, sample.contamination)
 
 # %% ../../nbs/04_selection/465_tails.ipynb #c870f2c0
-SKEW_ERROR = 2.0  # About the standard error of g, times the square root of the number of rows.
+SKEW_ERROR = 4.2  # Two standard errors of g for Gaussian values, times the square root of the number of rows.
 
 
 def has_long_tail(target: Array) -> bool:
