@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 from ..diagnostics.comparison import Stakes
 from ..families.base import Family
-from ..filtering.weights import Weights
+from ..filtering.weights import Cut, Weights
 from ..inference.errors import Errors
 from ..inference.scatter import Scatter
 from ..inputs.outputs import Design
@@ -21,6 +21,7 @@ from ..problem.observer import RowCounts, TargetSums
 from ..problem.sums import FitSums
 from ..rows.blocks import Array
 from ..rows.tiles import Units
+from ..selection.scores import Trigger
 from ..solvers.certificate import Certificate
 from ..sources.verdicts import FromSources, Sources
 from ..spectral.moments import Frame
@@ -85,6 +86,12 @@ class FitResult:
     # The cost.
     iterations: int
     passes: int
+
+    @property
+    def backdoors(self) -> list[tuple[Cut, Trigger]]:
+        """Each step that removes a backdoor, with its trigger, in the order in which they were found."""
+        cuts = [step for step in self.weights.steps if isinstance(step, Cut)]
+        return [(cut, cut.score) for cut in cuts if isinstance(cut.score, Trigger)]
 
     @property
     def all_weights(self) -> Weights:

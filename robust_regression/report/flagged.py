@@ -18,11 +18,10 @@ from ..filtering.weights import class_of
 from ..fit.result import FitResult
 from ..inputs.outputs import Input
 from .groups import Groups, find_groups, own_traits
-from .removed import backdoor_cuts, draw, is_flagged, leverages, own_residuals, reasons, usable
+from .removed import draw, is_flagged, leverages, own_residuals, reasons, usable
 from ..rows.blocks import Array, Block
 from ..rows.survey import unusable_values
 from ..rows.tiles import Tile, missing_rows
-from ..selection.scores import Trigger
 
 # %% ../../nbs/06_report/620_flagged.ipynb #36cbe64d
 NO_GROUP = -1
@@ -51,11 +50,11 @@ def _judged_rows(result: FitResult, groups: Groups, block: Block, start: int) ->
     reason = np.where(removed[rows], reasons(result, tile), "cell")
     description = np.where(repaired[rows], repairs[rows], own_traits(groups, points, group))
     unclaimed = removed[rows]
-    for number, cut in enumerate(backdoor_cuts(result), len(groups.centres)):
+    for number, (cut, trigger) in enumerate(result.backdoors, len(groups.centres)):
         in_backdoor = unclaimed & (cut(tile) == 0)
         unclaimed &= ~in_backdoor
         group[in_backdoor] = number
-        reason[in_backdoor] = Trigger.reason
+        reason[in_backdoor] = trigger.reason
     columns = {
         "weight": result.all_weights(tile),
         "residual": own_residuals(result, block[rows]),

@@ -24,10 +24,9 @@ from ..errors import printable
 from ..filtering.weights import class_of
 from ..fit.result import FitResult
 from ..hints import Axes
-from .removed import LEAST_KEPT, Drawn, backdoor_cuts, draw, leverages, residuals
+from .removed import LEAST_KEPT, Drawn, draw, leverages, residuals
 from ..rows.blocks import Array, Block, Source, stack
 from ..rows.tiles import Rows, Tile
-from ..selection.scores import Trigger
 from ..spectral.moments import gram, scale_rows, weighted
 
 # %% ../../nbs/06_report/630_plots.ipynb #f3a40993
@@ -114,9 +113,8 @@ def _histogram(ax: Axes, rows: _Plotted, removed: int, total: int) -> None:
 
 
 def _backdoor(ax: Axes, result: FitResult, rows: _Plotted) -> None:
-    cut = backdoor_cuts(result)[0]
-    assert isinstance(cut.score, Trigger)
-    along = rows.tile.Z @ cut.score.direction - cut.score.centre
+    cut, trigger = result.backdoors[0]
+    along = rows.tile.Z @ trigger.direction - trigger.centre
     removed = rows.removed & (cut(rows.tile) == 0)
     has_label = np.isfinite(cut.limits)[class_of(rows.tile, len(cut.limits))]
     parts = {"other labels": ~has_label, "same label": has_label & ~removed, "backdoor": removed}
@@ -188,7 +186,7 @@ def plot_fit(result: FitResult, source: Source, axes: AxesRow | None = None) -> 
     _spectrum(panels[2], result, rows)
     if len(panels) == 5:
         _against_fitted(panels[3], result, rows)
-        last_panel = _backdoor if backdoor_cuts(result) else _quantiles
+        last_panel = _backdoor if result.backdoors else _quantiles
         last_panel(panels[4], result, rows)
     # Released programs unpack three axes. The other two are on the same figure.
     return panels[:3] if axes is None else panels

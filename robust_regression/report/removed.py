@@ -7,7 +7,7 @@ from __future__ import annotations
 
 # %% auto #0
 __all__ = ['LEAST_KEPT', 'LEAST_NOISE', 'MOST_DRAWN_CELLS', 'LEAST_DRAWN_ROWS', 'residuals', 'own_residuals', 'leverages',
-           'usable', 'reasons', 'backdoor_cuts', 'is_flagged', 'Drawn', 'draw']
+           'usable', 'reasons', 'is_flagged', 'Drawn', 'draw']
 
 # %% ../../nbs/06_report/616_removed.ipynb #fd8d783e
 from dataclasses import dataclass, replace
@@ -17,13 +17,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..filtering.weights import Cut
 from ..fit.result import FitResult
 from .coefficients import kept_rows
 from ..rows.blocks import Array, Block, Source, stack
 from ..rows.survey import without_faults
 from ..rows.tiles import Tile
-from ..selection.scores import Trigger
 from ..sources.verdicts import FromSources
 
 # %% ../../nbs/06_report/616_removed.ipynb #8a9ecb32
@@ -61,11 +59,6 @@ def reasons(result: FitResult, tile: Tile) -> Array:
     if result.sources:
         found[FromSources(result.sources.removed).marks(tile)] = FromSources.reason
     return np.asarray(found)
-
-
-def backdoor_cuts(result: FitResult) -> list[Cut]:
-    """The steps that remove a backdoor, in the order in which they were found."""
-    return [step for step in result.weights.steps if isinstance(step, Cut) and isinstance(step.score, Trigger)]
 
 
 def is_flagged(result: FitResult, tile: Tile) -> Array:
