@@ -188,15 +188,6 @@ def about_totals(task: Task, totals: Array | None) -> str:
     )
 
 
-def _which_row(task: Task, labels: list[str], row: DominantRow | DecisiveRow) -> str:
-    units = task.rows.units
-    column = row.column - int(units.intercept)
-    # With absorbed effects the value is known only as a difference from its level's centre, and precisions rescale it.
-    if units.levels or (units.precise and not units.logged):
-        return f", which is extreme in {labels[column]}"
-    return f", in which {labels[column]} is {units.centre[column] + row.value * units.scale[column]:,.6g}"
-
-
 def about_long_tail(sums: TargetSums | None, kept_weight: float) -> str:
     """The warning that the rows beyond a long tail carry much of the mean of a target that is never negative."""
     if sums is None or sums.negative:
@@ -220,6 +211,15 @@ def about_far_quantile(share_beyond: float, removed_share: float) -> str:
         "the rows lie beyond this quantile, so it depends on the removal. Look at model.flagged(X, y). If those rows "
         "are correct, pass them as trusted=, or set contamination=0."
     )
+
+# %% ../../nbs/05_diagnostics/535_messages.ipynb #28487210
+def _which_row(task: Task, labels: list[str], row: DominantRow | DecisiveRow) -> str:
+    units = task.rows.units
+    column = row.column - int(units.intercept)
+    # With absorbed effects the value is known only as a difference from its level's centre, and precisions rescale it.
+    if units.levels or (units.precise and not units.logged):
+        return f", which is extreme in {labels[column]}"
+    return f", in which {labels[column]} is {units.centre[column] + row.value * units.scale[column]:,.6g}"
 
 
 def _about_dominant_row(task: Task, labels: list[str], theta: Array, row: DominantRow) -> str:

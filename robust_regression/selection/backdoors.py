@@ -6,10 +6,10 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MOST_LEVERAGE', 'TRIGGER_RIDGE', 'LEAST_MEMBERS', 'MANY_CLASSES', 'CONTRADICTED_SHARE', 'MOST_CONCENTRATION',
-           'MOST_EXCESS', 'START_SHARE', 'START_CLASS_SHARE', 'COMPONENTS', 'LABELLED_STEPS', 'UNLABELLED_STEPS',
+__all__ = ['MOST_LEVERAGE', 'TRIGGER_RIDGE', 'LEAST_MEMBERS', 'MANY_CLASSES', 'CONTRADICTED_SHARE', 'MOST_COSINE_RATIO',
+           'MOST_COSINE_EXCESS', 'START_SHARE', 'START_CLASS_SHARE', 'COMPONENTS', 'LABELLED_STEPS', 'UNLABELLED_STEPS',
            'APART_PURITY', 'APART_VARIANCE', 'CONTRADICTION', 'FEWEST_COLUMNS', 'ROWS_PER_COLUMN', 'MOST_CLASS_SHARE',
-           'Features', 'Group', 'is_from_many_classes', 'concentration', 'best_splits', 'groups_apart',
+           'Features', 'Group', 'is_from_many_classes', 'mean_squared_cosine', 'best_splits', 'groups_apart',
            'groups_of_many_classes', 'backdoors']
 
 # %% ../../nbs/04_selection/459_backdoors.ipynb #bd70ae2f
@@ -88,11 +88,11 @@ def is_from_many_classes(features: Features, members: Array, label: int) -> bool
     return bool(frequencies @ frequencies <= 1 / MANY_CLASSES)
 
 # %% ../../nbs/04_selection/459_backdoors.ipynb #63c9f70e
-MOST_CONCENTRATION = 2.0  # Triggered text measures up to 1.7 times the table's.
-MOST_EXCESS = 0.006  # Triggered groups exceed the table's by up to 0.004, and real subgroups by 0.008 or more.
+MOST_COSINE_RATIO = 2.0  # Triggered text measures up to 1.7 times the table's.
+MOST_COSINE_EXCESS = 0.006  # Triggered groups have an excess of up to 0.004, and real subgroups of 0.008 or more.
 
 
-def concentration(U: Array) -> float:
+def mean_squared_cosine(U: Array) -> float:
     """The mean squared cosine between two different rows, after centring."""
     centred = U - U.mean(axis=0)
     directions = scale_rows(centred, 1 / np.sqrt(squared_norms(centred) + TINY_SINGLE))
@@ -101,18 +101,18 @@ def concentration(U: Array) -> float:
 
 
 def _is_diverse(features: Features, members: Array) -> bool:
-    usual = concentration(features.U)
-    most = min(MOST_CONCENTRATION * usual, usual + MOST_EXCESS)
-    return 0 < concentration(features.U[members]) < most
+    usual = mean_squared_cosine(features.U)
+    most = min(MOST_COSINE_RATIO * usual, usual + MOST_COSINE_EXCESS)
+    return 0 < mean_squared_cosine(features.U[members]) < most
 
 # %% ../../nbs/04_selection/459_backdoors.ipynb #54c5a04d
 START_SHARE = 0.25  # A start has this share of the rows that may be removed,
 START_CLASS_SHARE = 1 / 6  # and at most this share of its class.
-COMPONENTS = 3
-LABELLED_STEPS = 4
-UNLABELLED_STEPS = 2
-APART_PURITY = 0.95
-APART_VARIANCE = 0.5
+COMPONENTS = 3  # With 8 or 16, no more backdoors are found, and 16 also finds real subgroups.
+LABELLED_STEPS = 4  # These learn from one class, so that a start does not drift to a group of mixed labels.
+UNLABELLED_STEPS = 2  # These let in any row, so that the group's purity is evidence.
+APART_PURITY = 0.95  # A backdoor has one label, and a few other rows may score as highly.
+APART_VARIANCE = 0.5  # Splits of triggered text explain 0.65 or more.
 
 
 def _starts(features: Features, values: Array, in_class: Array) -> Array:

@@ -69,7 +69,7 @@ def log_likelihood(sample: Sample, trusted: Tile, fit: Candidate) -> float:
     return -float(np.sum(capped + np.log(variance) / 2))
 
 # %% ../../nbs/04_selection/499_trusted.ipynb #acb84950
-def _is_rival(sample: Sample, other: Candidate, fit: Candidate) -> bool:
+def _is_admissible(sample: Sample, other: Candidate, fit: Candidate) -> bool:
     """Whether `other` removes a group that `fit` keeps, and stays within the bound."""
     removes_group = np.sum(other.kept < fit.kept) > sample.least_group
     within_bound = 1 - other.kept.mean() <= sample.most_corrupted
@@ -99,15 +99,15 @@ def decided(sample: Sample, selection: Selection, trusted: Tile) -> Selection:
     candidates = list(selection.alternatives)
     if len(trusted) > TRUSTED_PER_COEFFICIENT * len(selection.fit.theta):
         candidates += from_trusted(sample, trusted, selection.fit)
-    rivals = [other for other in candidates if _is_rival(sample, other, selection.fit)]
+    admissible = [other for other in candidates if _is_admissible(sample, other, selection.fit)]
 
     margin = SIGNIFICANCE**2 / 2
     chosen = selection.fit
     chosen_support = log_likelihood(sample, trusted, chosen)
-    for rival in rivals:
-        support = log_likelihood(sample, trusted, rival)
+    for other in admissible:
+        support = log_likelihood(sample, trusted, other)
         if support > chosen_support + margin:
-            chosen = rival
+            chosen = other
             chosen_support = support
 
     if chosen is not selection.fit:
