@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['RESERVED', 'converted', 'given_in', 'frame_to_block', 'foreign_frame', 'as_pandas']
+__all__ = ['RESERVED', 'converted', 'given_in', 'frame_to_block', 'foreign_frame', 'as_pandas', 'foreign_columns']
 
 # %% ../../nbs/09_inputs/910_frames.ipynb #b055e95e
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ import pandas as pd
 from .columns import cluster_hashes, labels, numbers, standard
 from ..rows.arrow import from_arrow
 from ..rows.blocks import Array, Block, block_of
-from ..rows.lazy import dd
+from ..rows.lazy import dd, pa
 from ..rows.roles import ROLES, Role
 
 # %% ../../nbs/09_inputs/910_frames.ipynb #151b988a
@@ -71,11 +71,27 @@ def foreign_frame(table: Any) -> Any:
     if isinstance(table, pd.DataFrame | dd.DataFrame | np.ndarray):
         return None
     frame = nw.from_native(table, pass_through=True)
-    return frame.collect() if isinstance(frame, nw.LazyFrame) else frame if isinstance(frame, nw.DataFrame) else None
+    if isinstance(frame, nw.LazyFrame):
+        return frame.collect()
+    return frame if isinstance(frame, nw.DataFrame) else None
 
 
 def as_pandas(frame: Any) -> pd.DataFrame:
     """A narwhals frame as a pandas one."""
     # Arrow has no 128-bit integers, and its decimals hold them exactly.
     wide = [name for name, dtype in frame.schema.items() if dtype in (nw.Int128, nw.UInt128)]
-    return from_arrow((frame.with_columns(nw.col(wide).cast(nw.Decimal(38, 0))) if wide else frame).to_arrow())
+    if wide:
+        frame = frame.with_columns(nw.col(wide).cast(nw.Decimal(38, 0)))
+    return from_arrow(frame.to_arrow())
+
+# %% ../../nbs/09_inputs/910_frames.ipynb #7e7bede9
+def foreign_columns(values: Any) -> Any:
+    """A narwhals frame, if the values are a vector or a frame of a library other than pandas and Dask."""
+    if isinstance(values, pd.Series | np.ndarray):
+        return None
+    if isinstance(values, pa.Array):
+        values = pa.chunked_array([values])
+    vector = nw.from_native(values, allow_series=True, pass_through=True)
+    if isinstance(vector, nw.Series):
+        return vector.alias("values").to_frame()
+    return foreign_frame(values)

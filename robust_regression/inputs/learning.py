@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MAX_LEVELS', 'MAX_DENSE_LEVELS', 'MAX_COLUMNS', 'MAX_BASIS', 'WILD', 'Ranks', 'is_stateful', 'learn']
+__all__ = ['MAX_LEVELS', 'MAX_DENSE_LEVELS', 'MAX_COLUMNS', 'MAX_BASIS', 'WILD', 'Reduce', 'Ranks', 'is_stateful', 'learn']
 
 # %% ../../nbs/09_inputs/950_learning.ipynb #df06be3b
 import copy
@@ -42,6 +42,7 @@ from ..rows.survey import draw_positions, generator
 # %% ../../nbs/09_inputs/950_learning.ipynb #a9312c29
 MAX_LEVELS, MAX_DENSE_LEVELS, MAX_COLUMNS, MAX_BASIS = 250_000, 1000, 5000, 1000
 WILD = 20  # A value this many times the span of the middle four fifths beyond them sets no basis.
+Reduce: TypeAlias = Callable[..., Any]  # `reduce(kernel, combine)` makes one pass over the frames.
 
 # %% ../../nbs/09_inputs/950_learning.ipynb #28320881
 def _too_many(name: str) -> ValueError:
@@ -58,50 +59,67 @@ def is_stateful(factor: Factor) -> bool:
 Ranks: TypeAlias = dict[str, dict[Any, int]]  # For each category its levels, with their ranks if it has an order.
 
 
+def _may_be_category(factor: Factor, numeric: set[str], frame: pd.DataFrame) -> bool:
+    if factor.is_column:
+        return factor.expr not in numeric and as_real(frame[factor.expr]) is None
+    return factor.expr.startswith("C(") or not is_stateful(factor)
+
+
+def _distinct(name: str, values: pd.Series, in_use: Array) -> Any:
+    """The distinct values in the rows in use. `values` is indexed by position."""
+    levels = values[in_use[values.index]].dropna().unique()
+    if len(levels) > MAX_LEVELS:
+        raise _too_many(name)
+    return levels
+
+
+def _ranked_levels(recipe: Recipe, factor: Factor, frame: pd.DataFrame, in_use: Array) -> dict[Any, int] | None:
+    """A factor's levels with their ranks, or None if it is not a category."""
+    used = columns_of([factor], recipe.columns)
+    complete = complete_rows(frame, used)
+    if not len(complete):
+        return None
+    values = as_categories(evaluate_factor(factor, complete, {}, exact=True))
+    if values is None:
+        return None
+    declared = {}
+    if used and isinstance(complete[used[0]].dtype, pd.CategoricalDtype):
+        declared = {plain_level(level): rank for rank, level in enumerate(complete[used[0]].cat.categories)}
+    elif factor.is_column and (message := stray_word(frame[factor.expr])):
+        raise ValueError(f"{message} Correct it, or write C({factor.expr}) to make the column a category.")
+    levels = _distinct(factor.expr, pd.Series(values).set_axis(complete.index), in_use)
+    return {plain_level(level): declared.get(level, 0) for level in levels}
+
+
 def _find_levels(recipe: Recipe, numeric: set[str], frame: pd.DataFrame, in_use: Array) -> Ranks:
     """The levels that occur in the rows in use."""
     found = {}
     for factor in recipe.sides[1].factors:
-        lookup = factor.is_column
-        if (lookup and (factor.expr in numeric or as_real(frame[factor.expr]) is not None)) or (
-            is_stateful(factor) and not factor.expr.startswith("C(")
-        ):
-            continue
-        used = columns_of([factor], recipe.columns)
-        complete = complete_rows(frame, used)
-        values = as_categories(evaluate_factor(factor, complete, {}, exact=True)) if len(complete) else None
-        if values is None:
-            continue
-        declared = isinstance(complete[used[0]].dtype, pd.CategoricalDtype) if used else False
-        if lookup and not declared and (message := stray_word(frame[factor.expr])):
-            raise ValueError(f"{message} Correct it, or write C({factor.expr}) to make the column a category.")
-        if len(levels := values[in_use[complete.index]].dropna().unique()) > MAX_LEVELS:
-            raise _too_many(factor.expr)
-        order = (
-            {plain_level(level): rank for rank, level in enumerate(complete[used[0]].cat.categories)}
-            if declared
-            else {}
-        )
-        found[factor.expr] = {plain_level(level): order.get(level, 0) for level in levels}
+        if _may_be_category(factor, numeric, frame):
+            ranks = _ranked_levels(recipe, factor, frame, in_use)
+            if ranks is not None:
+                found[factor.expr] = ranks
     for name, columns in recipe.effects.items():
-        joint = joint_levels(frame, columns)
-        if len(levels := joint[in_use[joint.index]].unique()) > MAX_LEVELS:
-            raise _too_many(name.removeprefix(BAR))
+        levels = _distinct(name.removeprefix(BAR), joint_levels(frame, columns), in_use)
         found[name] = dict.fromkeys(levels if len(columns) > 1 else map(plain_level, levels), 0)
     return found
 
-
+# %% ../../nbs/09_inputs/950_learning.ipynb #7e2093f1
 def _join_levels(first: Ranks, second: Ranks) -> Ranks:
-    levels = {name: first.get(name, {}) | second.get(name, {}) for name in first | second}
-    for name in levels:
-        if len(levels[name]) > MAX_LEVELS:
+    joined = {name: dict(ranks) for name, ranks in first.items()}
+    for name, later in second.items():
+        ranks = joined.setdefault(name, {})
+        for level, rank in later.items():
+            ranks[level] = max(rank, ranks.get(level, 0))
+        if len(ranks) > MAX_LEVELS:
             raise _too_many(name)
-    return levels
+    return joined
 
 
 def _in_order(ranks: dict[Any, int]) -> list[Any]:
-    ranked = len(set(ranks.values())) == len(ranks)
-    return sorted(ranks, key=lambda level: (ranks[level] if ranked else 0, isinstance(level, str), level))
+    if len(set(ranks.values())) == len(ranks):
+        return sorted(ranks, key=ranks.__getitem__)
+    return sorted(ranks, key=lambda level: (isinstance(level, str), level))
 
 # %% ../../nbs/09_inputs/950_learning.ipynb #478ebfef
 def _reals(frame: pd.DataFrame) -> pd.DataFrame:
@@ -132,7 +150,7 @@ def _tame(sample: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
     return sample[(real.ge(low - reach) & real.le(high + reach)).all(axis=1)]
 
 # %% ../../nbs/09_inputs/950_learning.ipynb #637633b4
-def _learn_state(recipe: Recipe, reduce: Callable[..., Any], length: int, robust: bool) -> Recipe:
+def _learn_state(recipe: Recipe, reduce: Reduce, length: int, robust: bool) -> Recipe:
     columns, positions = recipe.needs(target=True), draw_positions(length, 100_000, generator(0))
     chosen, ends = reduce(partial(_witnesses, columns, positions), add)
     if not ends:
@@ -262,12 +280,12 @@ def _named(recipe: Recipe, example: pd.DataFrame) -> Recipe:
 
 def learn(
     recipe: Recipe,
-    reduce: Callable[..., Any],
+    reduce: Reduce,
     robust: bool = False,
     numeric: set[str] | None = None,
     drop: bool = False,
 ) -> Recipe:
-    """Learn a formula's levels, state and column names. `reduce(kernel, combine)` makes a pass over the frames.
+    """Learn a formula's levels, state and column names.
 
     The `numeric` columns hold numbers as text. If `drop`, levels are not learnt from rows that will be dropped.
     """

@@ -6,14 +6,14 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Options', 'open_input', 'as_rows']
+__all__ = ['ToBlock', 'Options', 'open_input', 'as_rows']
 
 # %% ../../nbs/09_inputs/980_opening.ipynb #dab7e97b
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import narwhals as nw
 import numpy as np
@@ -37,7 +37,7 @@ from .frames import RESERVED, as_pandas, foreign_frame, frame_to_block
 from .grammar import columns_of
 from .kinds import Kind, conform, join_kinds, kinds_of
 from .labelled import cell_bounds, feature_dimension, from_data_array
-from .learning import learn
+from .learning import Reduce, learn
 from .outputs import Design, Input
 from .pairing import as_vector, flattened, frames_of, from_arrays
 from ..rows.blocks import Array, Block, MemorySource
@@ -49,37 +49,6 @@ from ..rows.survey import check_values
 from ..rows.tiles import Rows, Units, missing_rows
 
 # %% ../../nbs/09_inputs/980_opening.ipynb #2e44a4a0
-def _choose(
-    table: Any, others: dict[str, Any], formula: str | None, design: Design | None, target: bool
-) -> tuple[list[Any], Recipe | None]:
-    """The columns to read, and the formula if there is one."""
-    dataset = isinstance(table, xr.Dataset)
-    available = list(table.variables if dataset else table.columns)
-    if repeated := pd.Index(available)[pd.Index(available).duplicated()].tolist():
-        raise ValueError(f"The table has more than one column named {listing(repeated)}.")
-    named = [values for values in others.values() if isinstance(values, str)]
-    unused = [*named, *(cell_bounds(table) if dataset else [])]
-    features = [name for name in (table.data_vars if dataset else available) if name not in unused]
-    recipe = design.recipe if design else None
-    if formula is not None:
-        coords = [name for name in available if name not in features and name not in named and str(name) in formula]
-        # A formula may name the column of clusters, weights or exposures, though a dot leaves it out.
-        keys = [name for role, name in others.items() if role != "y" and isinstance(name, str) and name in available]
-        recipe = recipe_for(
-            formula, [name for name in dict.fromkeys(features + coords + keys) if isinstance(name, str)], keys + coords
-        )
-    if recipe and target and (recipe.sides[0] is None) == ("y" not in others):
-        raise ValueError("Give the target either on the left of the formula or as y, and not both.")
-    by_name = design and design.names and any(isinstance(name, str) for name in available)
-    columns = recipe.needs(target) if recipe else design.names if design and design.names and by_name else features
-    columns = design.in_order(columns) if design else columns
-    if absent := [name for name in [*columns, *named] if name not in available]:
-        raise ValueError(f"The table lacks {listing(absent)}. Its columns are {listing(available, 20)}.")
-    if not columns:
-        raise ValueError("The table has no columns to use as features.")
-    return list(columns), recipe
-
-
 class Options(NamedTuple):
     """How to read a table."""
 
@@ -95,11 +64,82 @@ class Options(NamedTuple):
     clean: Callable[[pd.DataFrame], Cleaning] | None = None  # Learns to fill cells, from a sample of the features.
     trusted_keys: Array | None = None  # The `row_keys` of an earlier fit's trusted rows, used if no column marks any.
 
+    @property
+    def has_formula(self) -> bool:
+        """Whether a formula was given, or the earlier fit had one."""
+        return self.formula is not None or bool(self.design and self.design.recipe)
+
 # %% ../../nbs/09_inputs/980_opening.ipynb #f0c3e04a
-def _reducer(parts: Any, cleaning: Cleaning | None = None) -> Any:
+def _column_names(table: Any) -> list[Any]:
+    """The names of a frame's columns, or of a Dataset's variables and coordinates."""
+    names = list(table.variables if isinstance(table, xr.Dataset) else table.columns)
+    index = pd.Index(names)
+    if index.has_duplicates:
+        raise ValueError(f"The table has more than one column named {listing(index[index.duplicated()].tolist())}.")
+    return names
+
+
+def _without_a_role(table: Any, named: dict[str, str]) -> list[Any]:
+    """The columns that are features if nothing else chooses them."""
+    if isinstance(table, xr.Dataset):
+        taken = [*named.values(), *cell_bounds(table)]
+        return [name for name in table.data_vars if name not in taken]
+    return [name for name in table.columns if name not in named.values()]
+
+
+def _new_recipe(formula: str, table: Any, named: dict[str, str]) -> Recipe:
+    """A formula on a table's columns. It may name a coordinate, or a column with a role, but a dot leaves those out."""
+    available = _column_names(table)
+    features = _without_a_role(table, named)
+    taken = {*features, *named.values()}
+    coordinates = [name for name in available if name not in taken and str(name) in formula]
+    with_roles = [name for argument, name in named.items() if argument != "y" and name in available]
+    usable = [name for name in dict.fromkeys(features + coordinates + with_roles) if isinstance(name, str)]
+    return recipe_for(formula, usable, keys=with_roles + coordinates)
+
+# %% ../../nbs/09_inputs/980_opening.ipynb #9afa6592
+def _choose_recipe(table: Any, named: dict[str, str], has_y: bool, options: Options) -> Recipe | None:
+    """The formula that was given, or else that of the earlier fit."""
+    if options.formula is not None:
+        recipe = _new_recipe(options.formula, table, named)
+    elif options.design and options.design.recipe:
+        recipe = options.design.recipe
+    else:
+        return None
+    has_left_side = recipe.sides[0] is not None
+    if options.target and has_left_side == has_y:
+        raise ValueError("Give the target either on the left of the formula or as y, and not both.")
+    return recipe
+
+
+def _choose_columns(table: Any, named: dict[str, str], recipe: Recipe | None, options: Options) -> list[Any]:
+    """The columns to read, besides those that have a role."""
+    available = _column_names(table)
+    fitted = options.design
+    if recipe:
+        columns = recipe.needs(options.target)
+    elif fitted and fitted.names and any(isinstance(name, str) for name in available):
+        columns = fitted.names
+    else:
+        columns = _without_a_role(table, named)
+    if fitted:
+        columns = fitted.in_order(columns)
+    if absent := [name for name in [*columns, *named.values()] if name not in available]:
+        raise ValueError(f"The table lacks {listing(absent)}. Its columns are {listing(available, 20)}.")
+    if not columns:
+        raise ValueError("The table has no columns to use as features.")
+    return list(columns)
+
+# %% ../../nbs/09_inputs/980_opening.ipynb #ea09eac0
+def _reducer(parts: Any, cleaning: Cleaning | None = None) -> Reduce:
+    """A function that makes one pass over the parts, whose cells are first filled if there is a `cleaning`."""
+
     def reduce(kernel: Callable[[Any, int], Any], combine: Any) -> Any:
-        kernel = partial(on_filled, cleaning, kernel) if cleaning else kernel
-        return parts.reduce(kernel, combine) if isinstance(parts, Chunks) else kernel(parts, 0)
+        if cleaning:
+            kernel = partial(on_filled, cleaning, kernel)
+        if isinstance(parts, Chunks):
+            return parts.reduce(kernel, combine)
+        return kernel(parts, 0)
 
     return reduce
 
@@ -108,8 +148,10 @@ def _learn_cleaning(
     parts: Any, options: Options, names: list[str] | None, features: Callable[[pd.DataFrame], pd.DataFrame]
 ) -> tuple[Any, Cleaning | None, Array | None]:
     """Learn how to fill cells. Returns the parts, the cleaning and its counts. Parts in memory are returned filled."""
-    if options.clean is None or options.design:
-        return parts, options.design.cleaning if options.design else None, None
+    if options.design:
+        return parts, options.design.cleaning, None
+    if options.clean is None:
+        return parts, None, None
     cleaning = options.clean(features(sample_rows(_reducer(parts), names)))
     if isinstance(parts, Chunks):
         return parts, cleaning, parts.reduce(partial(counted, cleaning, names))
@@ -127,20 +169,19 @@ def _features_of(recipe: Recipe | None, columns: list[Any], sample: pd.DataFrame
     coded = columns_of([factor for factor in right.factors if factor.expr.startswith("C(")], recipe.columns)
     return sample.astype(dict.fromkeys(coded, "category"))[[name for name in recipe.needs(False) if name not in fixed]]
 
-
-def _learnt(recipe: Recipe | None, reduce: Any, columns: list[Any], table: Any, options: Options) -> Recipe | None:
+# %% ../../nbs/09_inputs/980_opening.ipynb #80e1f659
+def _learnt(recipe: Recipe | None, reduce: Reduce, columns: list[Any], table: Any, options: Options) -> Recipe | None:
     """A formula with its levels. A table with categories and no formula gets one that lists its columns."""
     if recipe:
         return learn(recipe, reduce, options.robust, drop=options.drop)
     texts = [name for name in columns if not is_number(table[name].dtype) and table[name].dtype.kind not in "mM"]
-    if not (
-        texts
-        and all(isinstance(name, str) for name in columns)
-        and (found := reduce(partial(_categories, texts), set.union))
-    ):
+    if not texts or not all(isinstance(name, str) for name in columns):
+        return None
+    categories = reduce(partial(_categories, texts), set.union)
+    if not categories:
         return None
     listed = Recipe("~ ." if options.intercept else "~ 0 + .", columns)
-    return learn(listed, reduce, numeric=set(texts) - found, drop=options.drop)
+    return learn(listed, reduce, numeric=set(texts) - categories, drop=options.drop)
 
 
 def _kinds(frames: Any, columns: list[Any], table: Any) -> dict[str, Kind]:
@@ -160,12 +201,29 @@ def _kinds_in(columns: list[Any], frame: pd.DataFrame, start: int) -> dict[str, 
 def _categories(names: list[str], frame: pd.DataFrame, start: int) -> set[str]:
     return {name for name in names if is_category(frame[name])}
 
-# %% ../../nbs/09_inputs/980_opening.ipynb #9afa6592
-def _conforming(design: Design, drop: bool, to_block: Callable[[pd.DataFrame], Block], frame: pd.DataFrame) -> Block:
+
+def _design(
+    recipe: Recipe | None, frames: Any, reduce: Reduce, columns: list[Any], table: Any, options: Options
+) -> Design:
+    """The names of the features, their formula, and the kinds of the columns that they are made from."""
+    if not options.design:
+        recipe = _learnt(recipe, reduce, columns, table, options)
+    names = recipe.names if recipe else columns
+    if not all(isinstance(name, str) for name in names):
+        return Design(len(names), order=list(map(str, names)))
+    features = recipe.needs(target=False) if recipe else columns
+    kinds = options.design.kinds if options.design else _kinds(frames, features, table)
+    return Design(len(names), names, recipe, kinds=kinds)
+
+# %% ../../nbs/09_inputs/980_opening.ipynb #75fb0372
+ToBlock: TypeAlias = Callable[[pd.DataFrame], Block]
+
+
+def _conforming(design: Design, drop: bool, to_block: ToBlock, frame: pd.DataFrame) -> Block:
     return to_block(conform(frame, design.kinds, drop))
 
 
-def _marking(columns: list[Any], to_block: Callable[[pd.DataFrame], Block], frame: pd.DataFrame) -> Block:
+def _marking(columns: list[Any], to_block: ToBlock, frame: pd.DataFrame) -> Block:
     """Give a negative weight to each complete row for which the formula gives a missing value."""
     block = to_block(frame)
     invalid = missing_rows(block)
@@ -175,59 +233,89 @@ def _marking(columns: list[Any], to_block: Callable[[pd.DataFrame], Block], fram
     return replace(block, weight=np.where(invalid, -1.0, 1.0 if block.weight is None else block.weight))
 
 
-def _design(
-    recipe: Recipe | None, frames: Any, reduce: Any, columns: list[Any], table: Any, options: Options
-) -> Design:
-    recipe = recipe if options.design else _learnt(recipe, reduce, columns, table, options)
-    names = recipe.names if recipe else columns
-    if not all(isinstance(name, str) for name in names):
-        return Design(len(names), order=list(map(str, names)))
-    features = recipe.needs(target=False) if recipe else columns
-    kinds = options.design.kinds if options.design else _kinds(frames, features, table)
-    return Design(len(names), names, recipe, kinds=kinds)
+def _filling(cleaning: Cleaning, names: list[str] | None, options: Options, to_block: ToBlock | None) -> ToBlock:
+    """Fill a part's cells, except in the rows that an earlier fit trusted, and then convert it."""
+    fill = partial(cleaned_block, cleaning, names, options.mark, to_block)
+    if options.trusted_keys is None:
+        return fill
+    return partial(recognised_then_cleaned, options.trusted_keys, fill)
 
 
-def _from_table(table: Any, others: dict[str, Any], options: Options, passes: Passes) -> Input:
-    has_formula = options.formula is not None or (options.design and options.design.recipe)
-    if has_formula and hasattr(table, "columns") and not all(isinstance(name, str) for name in table.columns):
-        table = table.rename(columns=str)
-    columns, recipe = _choose(table, others, options.formula, options.design, options.target)
-    named = {name: values for name, values in others.items() if isinstance(values, str)}
-    if isinstance(table, nw.DataFrame):
-        table = as_pandas(table[:, list(dict.fromkeys([*columns, *named.values()]))])
-    others = {name: table[values] if isinstance(values, str) else values for name, values in others.items()}
-    read = list(table.columns) if options.whole and isinstance(table, dd.DataFrame) else columns
-    frames, tags = frames_of(table, read, others, passes)
-    lazy = isinstance(frames, Chunks)
-    try:
-        frames, cleaning, changed = _learn_cleaning(frames, options, None, partial(_features_of, recipe, columns))
-        pending = cleaning if lazy or options.design else None
-        design = _design(recipe, frames, _reducer(frames, pending), columns, table, options)
-        design = replace(design, named=named, cleaning=cleaning, changed=changed)
-    except BaseException:
-        if lazy:
-            frames.close()
-        raise
-    to_block = partial(frame_to_block, columns, options.classes)
+def _converter(design: Design, columns: list[Any], pending: Cleaning | None, options: Options) -> ToBlock:
+    """The function from a frame to a block. `pending` is a cleaning that the frames have not had yet."""
+    to_block: ToBlock
     if design.recipe:
         to_block = partial(convert, design.recipe, options.target, options.classes, drop=options.drop)
+    else:
+        to_block = partial(frame_to_block, columns, options.classes)
     if pending:
-        to_block = partial(cleaned_block, pending, None, options.mark, to_block)
-        if options.trusted_keys is not None:
-            to_block = partial(recognised_then_cleaned, options.trusted_keys, to_block)
+        to_block = _filling(pending, None, options, to_block)
     if options.design:
         to_block = partial(_conforming, design, options.drop, to_block)
     if options.mark:
         to_block = partial(_marking, columns, to_block)
+    return to_block
+
+# %% ../../nbs/09_inputs/980_opening.ipynb #a7161969
+def _from_table(table: Any, others: dict[str, Any], options: Options, passes: Passes) -> Input:
+    if options.has_formula and hasattr(table, "columns") and not all(isinstance(name, str) for name in table.columns):
+        table = table.rename(columns=str)
+    named = {argument: given for argument, given in others.items() if isinstance(given, str)}
+    recipe = _choose_recipe(table, named, "y" in others, options)
+    columns = _choose_columns(table, named, recipe, options)
+
+    if isinstance(table, nw.DataFrame):
+        table = as_pandas(table[:, list(dict.fromkeys([*columns, *named.values()]))])
+    vectors = others | {argument: table[name] for argument, name in named.items()}
+    read = list(table.columns) if options.whole and isinstance(table, dd.DataFrame) else columns
+    frames, tags = frames_of(table, read, vectors, passes)
+    lazy = isinstance(frames, Chunks)
+
+    try:
+        frames, cleaning, changed = _learn_cleaning(frames, options, None, partial(_features_of, recipe, columns))
+        pending = cleaning if lazy or options.design else None
+        design = _design(recipe, frames, _reducer(frames, pending), columns, table, options)
+    except BaseException:
+        if lazy:
+            frames.close()
+        raise
+    design = replace(design, named=named, cleaning=cleaning, changed=changed)
+
+    to_block = _converter(design, columns, pending, options)
     stored = design.recipe.stored if design.recipe else 0
     if lazy:
         return Input(DaskSource(frames, design.n_columns, to_block, bool(stored), stored), design, tags)
     return Input(MemorySource(frames, passes, to_block, design.n_columns, stored), design, tags)
 
-# %% ../../nbs/09_inputs/980_opening.ipynb #ea09eac0
+# %% ../../nbs/09_inputs/980_opening.ipynb #9ec5a5fe
+def _from_labelled(X: xr.DataArray, others: dict[str, Any], options: Options, passes: Passes) -> Input:
+    fitted = options.design or Design(0)
+    feature = feature_dimension(X, others.get("y"), fitted.dimension)
+    labels = list(X.indexes.get(feature, []))
+    if fitted.in_order(labels) != labels:
+        X = X.sel({feature: fitted.in_order(labels)})
+    rows, names, grid = from_data_array(X, feature, fitted.names)
+    source = from_arrays(rows, flattened(grid, others), options.classes, passes)
+    order = list(map(str, labels)) if labels and not names else None
+    return Input(source, Design(source.n_columns, names, dimension=str(feature), order=order), grid)
+
+
+def _from_array(X: Any, others: dict[str, Any], options: Options, passes: Passes) -> Input:
+    if options.has_formula:
+        raise ValueError(
+            f"A model with a formula or categories needs a data frame or an xarray Dataset, not {type(X).__name__}."
+        )
+    if isinstance(X, xr.DataArray):
+        return _from_labelled(X, others, options, passes)
+    vectors = {argument: as_vector(argument, values) for argument, values in others.items()}
+    source = from_arrays(X, vectors, options.classes, passes)
+    return Input(source, Design(source.n_columns))
+
+
 def _with_cleaning(data: Input, options: Options) -> Input:
     """An array whose cells are filled, if the options or the earlier fit ask for that."""
-    source, design = data.source, options.design or data.design
+    source = data.source
+    design = options.design or data.design
     if not (options.clean or design.cleaning) or source.n_columns != design.n_columns:
         return data
     if source.is_sparse:
@@ -235,30 +323,35 @@ def _with_cleaning(data: Input, options: Options) -> Input:
     names = design.names or design.order
     given = source.chunks if isinstance(source, DaskSource) else source.part
     parts, cleaning, changed = _learn_cleaning(given, options, names, lambda sample: sample)
-    convert = partial(cleaned_block, cleaning, names, options.mark, None) if cleaning else None
-    if convert and options.trusted_keys is not None:
-        convert = partial(recognised_then_cleaned, options.trusted_keys, convert)
+    fill = _filling(cleaning, names, options, None) if cleaning else None
     if isinstance(source, DaskSource):
-        source = DaskSource(parts, source.n_columns, convert)
+        source = DaskSource(parts, source.n_columns, fill)
     else:
-        source = MemorySource(parts, source.passes, convert if options.design else None, source.n_columns)
+        source = MemorySource(parts, source.passes, fill if options.design else None, source.n_columns)
     return replace(data, source=source, design=replace(data.design, cleaning=cleaning, changed=changed))
 
 # %% ../../nbs/09_inputs/980_opening.ipynb #458392de
+def _columns_in(given: Any, has_names: bool) -> list[Any]:
+    """The columns in an argument that may hold several: a short list of them, a frame, or an array with two."""
+    if isinstance(given, list | tuple):
+        # A longer list holds the labels themselves.
+        is_short = len(given) <= 3
+        if is_short and all(pd.api.types.is_list_like(each) or (has_names and isinstance(each, str)) for each in given):
+            return list(given)
+    elif isinstance(given, pd.DataFrame | dd.DataFrame):
+        return [given[name] for name in given.columns]
+    elif (foreign := foreign_frame(given)) is not None:
+        return [column.to_native() for column in foreign.iter_columns()]
+    elif getattr(given, "ndim", 1) == 2 and not isinstance(given, xr.DataArray) and given.shape[1] == 2:
+        return [given[:, 0], given[:, 1]]
+    return [given]
+
+
 def _each_way(clusters: Any, has_names: bool) -> dict[str, Any]:
     """One or two sets of clusters, under their roles."""
-    if (
-        isinstance(clusters, list | tuple)
-        and len(clusters) <= 3
-        and all(np.ndim(way) or (has_names and isinstance(way, str)) for way in clusters)
-    ):
-        ways = list(clusters)
-    elif hasattr(clusters, "columns"):
-        ways = [clusters[name] for name in clusters.columns]
-    elif getattr(clusters, "ndim", 1) == 2 and not isinstance(clusters, xr.DataArray) and clusters.shape[1] == 2:
-        ways = [clusters[:, 0], clusters[:, 1]]
-    else:
-        ways = [clusters]
+    if clusters is None:
+        return {}
+    ways = _columns_in(clusters, has_names)
     if len(ways) not in (1, 2):
         raise ValueError(f"clusters must be one column or two, not {len(ways)}.")
     return dict(zip(("clusters", "second_clusters"), ways, strict=False))
@@ -285,33 +378,19 @@ def open_input(
     """Open any supported input, and remove its staged copies afterwards."""
     passes = passes or Passes()
     options = options or Options()
-    formula, design, classes = options.formula, options.design, options.classes
     others = _with_roles(X, {"y": y, **columns})
     if "trusted" in others:
         options = options._replace(trusted_keys=None)
-    if isinstance(X, pd.DataFrame | dd.DataFrame | xr.Dataset):
-        data = _from_table(X, others, options, passes)
-    elif (foreign := foreign_frame(X)) is not None:
+    foreign = foreign_frame(X)
+    is_table = foreign is not None or isinstance(X, pd.DataFrame | dd.DataFrame | xr.Dataset)
+    if foreign is not None:
         data = replace(_from_table(foreign, others, options, passes), tags=None, foreign=foreign)
-    elif formula is not None or (design and design.recipe):
-        raise ValueError(
-            f"A model with a formula or categories needs a data frame or an xarray Dataset, not {type(X).__name__}."
-        )
-    elif isinstance(X, xr.DataArray):
-        feature = feature_dimension(X, y, design.dimension if design else None)
-        labels = list(X.indexes.get(feature, []))
-        if design and design.in_order(labels) != labels:
-            X = X.sel({feature: design.in_order(labels)})
-        X, names, grid = from_data_array(X, feature, design.names if design else None)
-        source = from_arrays(X, flattened(grid, others), classes, passes)
-        order = list(map(str, labels)) if labels and not names else None
-        data = Input(source, Design(source.n_columns, names, None, str(feature), order=order), grid)
+    elif is_table:
+        data = _from_table(X, others, options, passes)
     else:
-        source = from_arrays(X, {name: as_vector(name, values) for name, values in others.items()}, classes, passes)
-        data = Input(source, Design(source.n_columns))
+        data = _from_array(X, others, options, passes)
     try:
-        is_array = not hasattr(X, "columns") and not isinstance(X, xr.Dataset) and data.foreign is None
-        opened = _with_cleaning(data, options) if is_array else data
+        opened = data if is_table else _with_cleaning(data, options)
         if options.trusted_keys is not None and not opened.design.cleaning:
             opened.source.then(partial(recognised, options.trusted_keys))
         yield opened
@@ -345,5 +424,6 @@ def as_rows(X: Any, y: Any = None, *, intercept: bool = False) -> Rows:
     3
     """
     with open_input(X, y) as data:
-        count, width = check_values(data.source, data.design.names, drop=False), data.source.n_columns
+        count = check_values(data.source, data.design.names, drop=False)
+        width = data.source.n_columns
         return Rows(data.source, Units(np.zeros(width), np.ones(width), intercept), count)

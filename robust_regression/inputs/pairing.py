@@ -6,9 +6,10 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['as_vector', 'from_arrays', 'frames_of', 'flattened']
+__all__ = ['as_vector', 'from_arrays', 'flattened', 'frames_of']
 
 # %% ../../nbs/09_inputs/979_pairing.ipynb #a350b1e8
+import math
 import warnings
 from functools import partial
 from typing import Any
@@ -21,7 +22,7 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.utils import check_array
 
 from .alignment import check_extents, computed, extent, line_up, unequal
-from .frames import converted
+from .frames import as_pandas, converted, foreign_columns
 from .labelled import Grid, from_dataset
 from ..rows.blocks import Array, Block, MemorySource, block_of
 from ..rows.chunks import Chunks, DaskSource, is_shuffled, made_by
@@ -31,11 +32,11 @@ from ..rows.roles import ROLE_OF_ARGUMENT, Role
 
 # %% ../../nbs/09_inputs/979_pairing.ipynb #ae1e9ba6
 def _unmasked(values: Any) -> Any:
+    """An array with NaN in place of its masked values."""
     if not isinstance(values, np.ma.MaskedArray):
         return values
-    return np.where(
-        np.ma.getmaskarray(values), np.nan, values.data if values.dtype.kind in "biuf" else values.data.astype(object)
-    )
+    data = values.data if values.dtype.kind in "biuf" else values.data.astype(object)
+    return np.where(np.ma.getmaskarray(values), np.nan, data)
 
 
 def _matrix(X: Any) -> Any:
@@ -51,6 +52,40 @@ def _matrix(X: Any) -> Any:
     X = check_array(X, ensure_all_finite=False, ensure_min_samples=0, input_name="X")
     return X if X.dtype.kind in "biuf" else X.astype(float)
 
+# %% ../../nbs/09_inputs/979_pairing.ipynb #1ab26edd
+def _from_foreign(frame: Any) -> Any:
+    """The values in a narwhals frame. They get no index, because they are paired with the features by position."""
+    table = as_pandas(frame)
+    if table.shape[1] != 1:
+        return table
+    column = table.iloc[:, 0]
+    return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+
+
+def _as_array(values: Any) -> Any:
+    """Any values as an object of NumPy, pandas or Dask."""
+    if isinstance(values, xr.DataArray):
+        has_index = values.ndim == 1 and values.dims[0] in values.indexes
+        return values.to_series() if has_index else values.to_numpy()
+    if (foreign := foreign_columns(values)) is not None:
+        return _from_foreign(foreign)
+    if hasattr(values, "ndim"):
+        return values
+    array = np.asarray(values)
+    if array.dtype.kind in "US":
+        objects = np.asarray(values, object)
+        if pd.isna(objects).any():
+            return objects
+    return array
+
+
+def _only_column(values: Any) -> Any:
+    if hasattr(values, "iloc"):
+        return values.iloc[:, 0]
+    if dask.is_dask_collection(values):
+        return values[:, 0]
+    return np.ravel(values)
+
 
 def as_vector(name: str, values: Any) -> Any:
     """Check the shape of a vector, which may be lazy."""
@@ -58,19 +93,11 @@ def as_vector(name: str, values: Any) -> Any:
         raise ValueError(f"{name} must be dense.")
     if isinstance(values, str):
         raise ValueError(f"{name}={values!r} names a column, but X is not a table with named columns.")
-    if isinstance(values, xr.DataArray) and values.ndim == 1 and values.dims[0] in values.indexes:
-        values = values.to_series()  # Its coordinate is an index to check.
-    values = values if hasattr(values, "ndim") and not isinstance(values, xr.DataArray) else np.asarray(values)
+    values = _as_array(values)
     if values.ndim == 2 and values.shape[1] == 1:
         message = f"A column-vector {name} was passed when a 1d array was expected. It is read as one."
         warnings.warn(message, DataConversionWarning, stacklevel=2)
-        return (
-            values.iloc[:, 0]
-            if hasattr(values, "iloc")
-            else values[:, 0]
-            if dask.is_dask_collection(values)
-            else np.ravel(values)
-        )
+        return _only_column(values)
     if values.ndim != 1:
         raise ValueError(f"{name} should be a 1d array with one value for each row, but its shape is {values.shape}.")
     return values
@@ -128,9 +155,8 @@ def _attach(names: list[str], frame: pd.DataFrame, *vectors: Any) -> pd.DataFram
     for name, values in zip(names, vectors, strict=True):
         if len(values) != len(frame):
             raise unequal(name, len(values), len(frame))
-        frame = frame.assign(
-            **{ROLE_OF_ARGUMENT[name].key: values.array if isinstance(values, pd.Series) else _unmasked(values)}
-        )
+        by_position = values.array if isinstance(values, pd.Series) else _unmasked(values)
+        frame = frame.assign(**{ROLE_OF_ARGUMENT[name].key: by_position})
     return frame
 
 
@@ -146,46 +172,73 @@ def _paired(names: list[str], frame: pd.DataFrame, *vectors: Any) -> pd.DataFram
 def _assemble(names: list[Any], *columns: Array) -> pd.DataFrame:
     return pd.DataFrame(dict(zip(names, columns, strict=True)), copy=False)
 
+# %% ../../nbs/09_inputs/979_pairing.ipynb #37208571
+def _check_cell_order(grid: Grid, name: str, values: pd.Series) -> None:
+    """Raise an error if a Series is indexed by the grid's cells, but in another order."""
+    if values.index.nlevels > 1 and set(values.index.names) == set(grid.sizes):
+        values = values.reorder_levels(list(grid.sizes))
+    cells = grid.index(np.arange(math.prod(grid.sizes.values())))
+    check_extents(extent(cells.set_index(list(cells))), {name: extent(values)})
+
+
+def _flat(grid: Grid, name: str, values: Any) -> Any:
+    if isinstance(values, xr.DataArray):
+        return grid.flatten(values, name)
+    if isinstance(values, dd.Series):
+        values = values.compute()
+    if isinstance(values, pd.Series) and values.index.nlevels == len(grid.sizes):
+        _check_cell_order(grid, name, values)
+    if len(grid.sizes) > 1 and getattr(values, "shape", None) == tuple(grid.sizes.values()):
+        return values.reshape(-1)
+    return values
+
+
+def flattened(grid: Grid, others: dict[str, Any]) -> dict[str, Any]:
+    """Values on a grid, as vectors in the order of its cells."""
+    return {name: as_vector(name, _flat(grid, name, values)) for name, values in others.items()}
+
+# %% ../../nbs/09_inputs/979_pairing.ipynb #39f69662
+def _frames_of_dataset(table: Any, columns: list[Any], others: dict[str, Any], passes: Passes) -> tuple[Any, Grid]:
+    flat, grid = from_dataset(table, columns, list(others.values()))
+    for name, values in flattened(grid, others).items():
+        flat[ROLE_OF_ARGUMENT[name].key] = values
+    names = list(flat)
+    first = flat[names[0]]
+    if not dask.is_dask_collection(first):
+        return _assemble(names, *computed(flat.values())), grid
+    pieces, lengths = line_up(first, {name: flat[name] for name in names[1:]}, passes)
+    return Chunks(partial(_assemble, names), pieces, lengths, passes, first), grid
+
+
+def _shares_partitions(table: dd.DataFrame, values: Any) -> bool:
+    # Dask has no public test of whether two collections share their partitions.
+    from dask.dataframe.dask_expr._expr import are_co_aligned
+
+    return isinstance(values, dd.Series) and bool(are_co_aligned(table.expr, values.expr))
+
+
+def _paired_lazily(table: dd.DataFrame, vectors: dict[str, dd.Series]) -> dd.DataFrame:
+    """A Dask frame with vectors that share its partitions."""
+    if not vectors:
+        return table
+    pair = partial(_paired, list(vectors))
+    meta = pair(table._meta, *(values._meta for values in vectors.values()))
+    with dask.config.set({"dataframe.convert-string": False}):
+        return dd.map_partitions(pair, table, *vectors.values(), meta=meta, enforce_metadata=False)
+
 
 def frames_of(table: Any, columns: list[Any], others: dict[str, Any], passes: Passes) -> tuple[Any, Any]:
     """A frame or lazy frames of some columns and of those with roles, and the labels for results."""
     if isinstance(table, xr.Dataset):
-        flat, grid = from_dataset(table, columns, list(others.values()))
-        flat |= {ROLE_OF_ARGUMENT[name].key: values for name, values in flattened(grid, others).items()}
-        first, *rest = flat.items()
-        if not dask.is_dask_collection(first[1]):
-            return _assemble(list(flat), *computed(flat.values())), grid
-        return Chunks(partial(_assemble, list(flat)), *line_up(first[1], dict(rest), passes), passes, first[1]), grid
-    others = {name: as_vector(name, values) for name, values in others.items()}
+        return _frames_of_dataset(table, columns, others, passes)
+    vectors = {name: as_vector(name, values) for name, values in others.items()}
     if isinstance(table, pd.DataFrame):
-        return _paired(list(others), table[columns], *computed(others.values())), table.index
-    # Dask has no public test of whether two collections share their partitions.
-    from dask.dataframe.dask_expr._expr import are_co_aligned
-
-    if all(isinstance(values, dd.Series) and are_co_aligned(table.expr, values.expr) for values in others.values()):
-        table, pair = table[columns], partial(_paired, list(others))
-        if others:
-            meta = pair(table._meta, *(values._meta for values in others.values()))
-            with dask.config.set({"dataframe.convert-string": False}):
-                table = dd.map_partitions(pair, table, *others.values(), meta=meta, enforce_metadata=False)
-        return Chunks(partial(_attach, []), ([part] for part in table.to_delayed()), None, passes, table), table
-    if any(map(is_shuffled, [table, *others.values()])):
-        raise _out_of_step(others)
-    return Chunks(partial(_attach, list(others)), *line_up(table[columns], others, passes), passes, table), None
-
-# %% ../../nbs/09_inputs/979_pairing.ipynb #37208571
-def flattened(grid: Grid, others: dict[str, Any]) -> dict[str, Any]:
-    """Values on a grid, as vectors in the order of its cells."""
-
-    def flat(name: str, values: Any) -> Any:
-        if isinstance(values, xr.DataArray):
-            return grid.flatten(values, name)
-        values = values.compute() if isinstance(values, dd.Series) else values
-        if isinstance(values, pd.Series) and values.index.nlevels == len(grid.sizes):
-            named = values.index.nlevels > 1 and set(values.index.names) == set(grid.sizes)
-            own = values.reorder_levels(list(grid.sizes)) if named else values
-            cells = grid.index(np.arange(np.prod(list(grid.sizes.values()))))
-            check_extents(extent(cells.set_index(list(cells))), {name: extent(own)})
-        return values.reshape(-1) if np.shape(values) == tuple(grid.sizes.values()) and np.ndim(values) > 1 else values
-
-    return {name: as_vector(name, flat(name, values)) for name, values in others.items()}
+        return _paired(list(vectors), table[columns], *computed(vectors.values())), table.index
+    if all(_shares_partitions(table, values) for values in vectors.values()):
+        paired = _paired_lazily(table[columns], vectors)
+        parts = ([part] for part in paired.to_delayed())
+        return Chunks(partial(_attach, []), parts, None, passes, paired), paired
+    if any(map(is_shuffled, [table, *vectors.values()])):
+        raise _out_of_step(vectors)
+    pieces, lengths = line_up(table[columns], vectors, passes)
+    return Chunks(partial(_attach, list(vectors)), pieces, lengths, passes, table), None

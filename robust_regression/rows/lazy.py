@@ -33,4 +33,4 @@ class _Library:
 da: Any = _Library("dask.array", "Array")
 dd: Any = _Library("dask.dataframe", "DataFrame", "Series")
 xr: Any = _Library("xarray", "DataArray", "Dataset")
-pa: Any = _Library("pyarrow")
+pa: Any = _Library("pyarrow", "Array")
