@@ -6,10 +6,11 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MOST_TERMS', 'Factor', 'Side', 'split_formula', 'evaluate', 'unwrapped', 'as_categories', 'with_levels',
+__all__ = ['MOST_TERMS', 'LEVEL_MARK', 'Factor', 'Side', 'split_formula', 'evaluate', 'unwrapped', 'as_categories', 'with_levels',
            'model_matrix', 'linear_constraints']
 
 # %% ../../nbs/09_inputs/920_terms.ipynb #581c06fa
+import ast
 import math
 import re
 from collections.abc import Sequence
@@ -28,15 +29,43 @@ from formulaic.utils.constraints import LinearConstraints
 from formulaic.utils.stateful_transforms import stateful_eval
 from scipy import special
 
-from .names import QUOTED, alias, is_plain, unaliased, with_backticks
+from ..errors import listing
+from .columns import plain_level
+from .names import QUOTED, alias, is_plain, syntax_tree, unaliased, with_backticks
 from ..rows.blocks import Array
 
 # %% ../../nbs/09_inputs/920_terms.ipynb #b23401cf
+def _written(argument: ast.expr) -> str:
+    """An argument of a call as text. A quoted column is given by its name alone."""
+    if isinstance(argument, ast.Call) and ast.unparse(argument.func) == "Q":
+        return str(ast.literal_eval(argument.args[0]))
+    return ast.unparse(argument)
+
+
 class Factor(NamedTuple):
     """An expression of a formula, which may be just a column's name."""
 
     expr: str
     is_column: bool
+
+    def arguments_of(self, function: str) -> list[str]:
+        """The positional arguments, if the whole factor is a call of this function."""
+        if self.is_column or not self.expr.startswith(f"{function}("):
+            return []
+        call = cast(ast.Expression, syntax_tree(self.expr)).body
+        return list(map(_written, call.args)) if isinstance(call, ast.Call) else []
+
+    def indicator_name(self, level: str) -> str:
+        """The name of a column of `i(year, treated)`, which is `year::2006:treated` as in fixest."""
+        category, *multiplier = self.arguments_of("i")[:2]
+        return ":".join([f"{category}::{level}", *multiplier])
+
+    @property
+    def pattern(self) -> str:
+        """A regular expression for this factor's part in the name of a column."""
+        if self.arguments_of("i"):
+            return ".*".join(map(re.escape, self.indicator_name("\0").split("\0")))
+        return rf"{re.escape(self.expr)}(\[.*\])?"
 
 
 def _factor(parsed: Any) -> Factor:
@@ -120,6 +149,44 @@ def split_formula(text: str, columns: Sequence[str]) -> tuple[Side, Side]:
     return Side(left), Side(type(right)([term for term in right if term not in offsets]), found)
 
 # %% ../../nbs/09_inputs/920_terms.ipynb #c5f2d2e9
+LEVEL_MARK = "\x01"  # It encloses the level in a column's name, until `model_matrix` writes that name.
+
+
+@dataclass(frozen=True, eq=False)
+class _Indicators:
+    """The encoder that formulaic calls to make the columns of `i(...)`."""
+
+    multiplier: Array | float
+    references: list[object]
+
+    def __call__(self, values: Any, reduced_rank: bool, **unused: object) -> Any:
+        category = unwrapped(values)
+        levels = list(category.cat.categories)
+        if absent := [level for level in self.references if level not in levels]:
+            raise ValueError(
+                f"The reference {listing(absent)} of i(...) is not among its levels: {listing(levels, 20)}."
+            )
+        left_out = levels[:1] if reduced_rank else self.references
+        codes = category.cat.codes.to_numpy()
+        columns = {
+            str(level): (codes == code) * self.multiplier for code, level in enumerate(levels) if level not in left_out
+        }
+        return formulaic.FactorValues(columns, format=f"{{name}}{LEVEL_MARK}{{field}}{LEVEL_MARK}", encoded=True)
+
+
+def _indicators(category: Any, multiplier: Any = None, /, ref: object = None, **others: object) -> Any:
+    if others:
+        raise ValueError(f"i takes a category, an optional number and ref, and does not take {listing(others)}.")
+    if multiplier is not None and as_categories(multiplier) is not None:
+        raise ValueError("the second argument of i must be a number. For a category, write i(year, ref=2005):site.")
+    given = ref if isinstance(ref, list | tuple) else [ref]
+    references = [plain_level(level) for level in given if level is not None]
+    encoder = _Indicators(1.0 if multiplier is None else np.asarray(unwrapped(multiplier), float), references)
+    spans_intercept = multiplier is None and not references
+    labels = pd.Series(unwrapped(category))
+    return formulaic.FactorValues(labels, kind="categorical", spans_intercept=spans_intercept, encoder=encoder)
+
+# %% ../../nbs/09_inputs/920_terms.ipynb #5ea86a94
 def _categorical(values: Any, *given: Any, **options: Any) -> Any:
     return cast("Any", TRANSFORMS["C"])(
         pd.Series(values) if isinstance(values, np.ndarray) else values, *given, **options
@@ -128,7 +195,8 @@ def _categorical(values: Any, *given: Any, **options: Any) -> Any:
 
 _SPLINE: Any = TRANSFORMS["bs"]
 # Past its range a spline continues its last polynomial, as R's does.
-_FUNCTIONS = {**TRANSFORMS, "C": _categorical, "bs": update_wrapper(partial(_SPLINE, extrapolation="extend"), _SPLINE)}
+_EXTENDED_SPLINE = update_wrapper(partial(_SPLINE, extrapolation="extend"), _SPLINE)
+_FUNCTIONS = {**TRANSFORMS, "C": _categorical, "i": _indicators, "bs": _EXTENDED_SPLINE}
 
 
 def evaluate(code: str, columns: dict[str, Any], state: dict[str, Any]) -> Any:
@@ -160,6 +228,15 @@ def with_levels(values: Any, codes: Array, levels: list[Any]) -> Any:
     return formulaic.FactorValues(column, metadata=metadata) if metadata else column
 
 # %% ../../nbs/09_inputs/920_terms.ipynb #1ae1f3b2
+def _factor_name(factors: list[Factor], match: re.Match[str]) -> str:
+    factor = factors[int(match["number"])]
+    if match["level"] is None:
+        return factor.expr
+    if not factor.arguments_of("i"):
+        raise ValueError(f"i(...) cannot be used inside another expression, as it is in {factor.expr!r}.")
+    return factor.indicator_name(match["level"])
+
+
 def model_matrix(side: Side, values: dict[Factor, Any], length: int) -> tuple[Array, list[str]]:
     """The columns that a side makes of its factors' values on complete rows, and their names."""
     factors = list(values)
@@ -177,8 +254,8 @@ def model_matrix(side: Side, values: dict[Factor, Any], length: int) -> tuple[Ar
             matrix: Any = spec.get_model_matrix(pd.DataFrame(index=range(length)), context=context)
     except FormulaicError as error:
         raise ValueError(f"Cannot apply the formula: {error}") from None
-    names = matrix.model_spec.column_names
-    names = [re.sub(r"\0(\d+)\0", lambda match: factors[int(match[1])].expr, name) for name in names]
+    key = re.compile(rf"\0(?P<number>\d+)\0({LEVEL_MARK}(?P<level>.*?){LEVEL_MARK})?", re.S)
+    names = [key.sub(partial(_factor_name, factors), name) for name in matrix.model_spec.column_names]
     return np.asarray(matrix, float), names
 
 # %% ../../nbs/09_inputs/920_terms.ipynb #9a6ebb7a

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['terms', 'kept_rows', 'check_level', 'coef_table', 'fixed_effects']
+__all__ = ['terms', 'kept_rows', 'check_level', 'coef_table', 'exponentiated', 'fixed_effects']
 
 # %% ../../nbs/06_report/605_coefficients.ipynb #8f72942c
 from numbers import Real
@@ -59,6 +59,25 @@ def coef_table(result: FitResult, level: float = 0.95) -> pd.DataFrame:
     )
     table.attrs["note"] = errors.note
     return table
+
+# %% ../../nbs/06_report/605_coefficients.ipynb #8a8ce9a6
+def _has_ratios(result: FitResult) -> bool:
+    recipe = result.design.recipe
+    target = recipe.sides[0] if recipe else None
+    logged_target = target is not None and bool(target.arguments_of("np.log") or target.arguments_of("log"))
+    return result.family.link != "identity" or (logged_target and not result.family.target.labels)
+
+
+def exponentiated(result: FitResult, table: pd.DataFrame, model_name: str) -> pd.DataFrame:
+    """A table of coefficients as odds ratios or rate ratios."""
+    if not _has_ratios(result):
+        raise ValueError(
+            f"exponentiate=True has no meaning for this {model_name}, whose coefficients are not logarithms of ratios. "
+            "It needs a logistic regression, a model with a log link, or a formula whose target is np.log(...)."
+        )
+    with np.errstate(over="ignore"):
+        ratios = np.exp(table[["coef", "lower", "upper"]])
+    return table.assign(coef=ratios.coef, se=ratios.coef * table.se, lower=ratios.lower, upper=ratios.upper)
 
 # %% ../../nbs/06_report/605_coefficients.ipynb #3fc58821
 def _level_index(result: FitResult, levels: pd.Index, columns: list[str]) -> pd.Index:
