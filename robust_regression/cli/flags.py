@@ -81,6 +81,10 @@ def _add_roles(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--sample-weight", metavar="COLUMN")
     _add_exposure(parser)
     _add_repeatable(parser, "--clusters", "cluster the standard errors by this column; twice for two-way errors")
+    parser.add_argument("--time", metavar="COLUMN", help="each row's time, for Newey-West or Driscoll-Kraay errors")
+    parser.add_argument(
+        "--lags", type=int, metavar="N", help="with --time, how many periods apart errors may be correlated"
+    )
     parser.add_argument(
         "--sources", metavar="COLUMN", help="each row's supplier, sensor or day; bad ones are removed whole"
     )

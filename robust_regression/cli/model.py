@@ -89,8 +89,9 @@ def _without_row_labels(table: FileTable, target: str) -> FileTable:
 def _columns_with_roles(model: Reporting, args: argparse.Namespace) -> list[str]:
     """The columns that flags name as the target, the weights, the clusters and so on."""
     names = [args.target]
-    for value in fit_options(model, args).values():
-        names.extend(value if isinstance(value, list) else [value])
+    for argument, value in fit_options(model, args).items():
+        if argument != "lags":
+            names.extend(value if isinstance(value, list) else [value])
     return names
 
 

@@ -87,6 +87,8 @@ class RobustEstimator(Arguments):
         clusters: ColumnLike | None = None,
         sources: ColumnLike | None = None,
         trusted: ColumnLike | None = None,
+        time: ColumnLike | None = None,
+        lags: int | None = None,
     ) -> Self:
         """Fit the model.
 
@@ -107,14 +109,23 @@ class RobustEstimator(Arguments):
         trusted : Boolean array or str, optional
             True for rows that are known to be correct. They are always kept, they decide between competing fits, and
             three or more of them bring back the removed group to which they belong.
+        time : array or str, optional
+            Each row's time, as a number or a date, for standard errors that allow for correlation over time. They are
+            Newey-West errors, or Driscoll-Kraay errors if rows share a time. The distinct times, in order, count as
+            consecutive periods. The rows may be in any order.
+        lags : int, optional
+            The errors of rows up to this many periods apart may be correlated. With T periods, the default is
+            `4 * (T / 100) ** (2 / 9)`, rounded down.
 
         Returns
         -------
         self
         """
-        return self._fit(X, y, sample_weight=sample_weight, clusters=clusters, sources=sources, trusted=trusted)
+        return self._fit(
+            X, y, sample_weight=sample_weight, clusters=clusters, sources=sources, trusted=trusted, time=time, lags=lags
+        )
 
-    def _fit(self, X: TableLike, y: ColumnLike | None, **columns: ColumnLike | None) -> Self:
+    def _fit(self, X: TableLike, y: ColumnLike | None, **columns: ColumnLike | int | None) -> Self:
         self._forget()
         with surveyed(self, X, y, columns) as (data, survey, specification):
             fitted = pipeline.fit(survey, specification)

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .base import RobustEstimator
 from ..report.coefficients import coef_table, fixed_effects
+from ..report.facts import kind_of_errors
 from ..sources.reasons import target_name
 
 # %% ../../nbs/07_estimators/711_maketables.ipynb #4c6a6b94
@@ -39,10 +40,10 @@ class Tabulated(RobustEstimator):
         statistics: dict[str, float | str | None] = {
             "N": kept,
             "removed": round(rows) - kept,
-            "n_clusters": result.errors.clusters or None,
+            "n_clusters": (result.errors.clusters or None) if result.errors.lags is None else None,
             "rmse": result.noise,
             "r2_within" if result.units.levels else "r2": result.explained,
-            "se_type": "clustered" if result.errors.clusters else "HC3",
+            "se_type": kind_of_errors(result),
         }
         return statistics.get(key)
 

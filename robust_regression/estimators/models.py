@@ -161,12 +161,14 @@ class LogRegressor(Regressor):
         clusters: ColumnLike | None = None,
         sources: ColumnLike | None = None,
         trusted: ColumnLike | None = None,
+        time: ColumnLike | None = None,
+        lags: int | None = None,
     ) -> Self:
         """Fit the model.
 
         Parameters
         ----------
-        X, y, sample_weight, clusters, sources, trusted
+        X, y, sample_weight, clusters, sources, trusted, time, lags
             As for `RobustLinearRegression.fit`.
         exposure : array or str, optional
             The positive time or size over which each target was taken.
@@ -177,7 +179,15 @@ class LogRegressor(Regressor):
         self
         """
         return self._fit(
-            X, y, sample_weight=sample_weight, exposure=exposure, clusters=clusters, sources=sources, trusted=trusted
+            X,
+            y,
+            sample_weight=sample_weight,
+            exposure=exposure,
+            clusters=clusters,
+            sources=sources,
+            trusted=trusted,
+            time=time,
+            lags=lags,
         )
 
     def predict(self, X: TableLike, exposure: ColumnLike | None = None) -> PerRow:

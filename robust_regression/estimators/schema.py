@@ -94,6 +94,7 @@ def _write_coefficients(result: FitResult) -> dict[str, object]:
         "freedom": errors.freedom,
         "covariance": errors.covariance,
         "clusters": -errors.clusters if errors.shared else errors.clusters,
+        "lags": errors.lags,
         "plain": result.plain,
         "plain_rows": result.plain_rows,
         "plain_step": result.plain_step,
@@ -110,6 +111,7 @@ def _read_errors(coefficients: Section) -> Errors:
         covariance=coefficients.optional_array("covariance"),
         clusters=abs(clusters),
         shared=clusters < 0,
+        lags=None if coefficients.content.get("lags") is None else coefficients.integer("lags"),
     )
 
 # %% ../../nbs/07_estimators/750_schema.ipynb #8c72df66

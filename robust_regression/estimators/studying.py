@@ -49,7 +49,9 @@ def _columns_as_at_fit(model: RobustEstimator, X: TableLike, given: Columns) -> 
     remembered = {role: column for role, column in getattr(model, "_given", {}).items() if role != "trusted"}
     columns = {**remembered, **named_columns(result.design, X), **checked_columns(model, given)}
     columns.pop("y", None)
-    was_used = {"sample_weight": result.weight_kind, "clusters": result.errors.clusters, "sources": result.sources}
+    columns.pop("lags", None)
+    grouping = "clusters" if result.errors.lags is None else "time"
+    was_used = {"sample_weight": result.weight_kind, grouping: result.errors.clusters, "sources": result.sources}
     for role, used in was_used.items():
         if used and columns.get(role) is None:
             raise ValueError(f"The model was fitted with {role}, so pass {role}= here too.")
@@ -87,7 +89,7 @@ class Studying(RobustEstimator):
         by : array or str, optional
             Each row's group, such as its state.
         **fit_arguments
-            `sample_weight`, `exposure`, `clusters` and `sources`, if a loaded model was fitted with arrays for them.
+            `sample_weight`, `exposure`, `clusters`, `time` and `sources`, if a loaded model was fitted with arrays for them.
 
         Returns
         -------

@@ -22,17 +22,18 @@ from .arguments import Arguments
 from ..families.base import Family
 from ..fit.specification import Specification
 from ..hints import ColumnLike, TableLike
+from ..inference.serial import check_lags
 from ..inputs.formula import Recipe
 from ..inputs.opening import Options, open_input
 from ..inputs.outputs import Design, Input
 from ..rows.blocks import blas_for
 from ..rows.levels import Levels, no_levels
 from ..rows.progress import Passes, progress_bar
-from ..rows.survey import Survey, survey, with_other_values
+from ..rows.survey import Survey, survey, with_lags, with_other_values
 from ..spectral.moments import DENSE_LIMIT
 
 # %% ../../nbs/07_estimators/708_surveying.ipynb #64590d38
-Columns: TypeAlias = Mapping[str, "ColumnLike | None"]
+Columns: TypeAlias = Mapping[str, "ColumnLike | int | None"]  # The arguments of `fit`, of which `lags` is a number.
 
 
 def checked_columns(model: Arguments, given: Columns) -> Columns:
@@ -136,6 +137,8 @@ def surveyed(
     rng = model._check_arguments()
     if y is None and model.formula is None:
         raise ValueError(f"{type(model).__name__} requires y to be passed, but the target y is None.")
+    columns = dict(columns)
+    lags = check_lags(columns.pop("lags", None), columns.get("time") is not None, columns.get("clusters") is not None)
     family = model._family()
     options = _reading_options(model, design)
     passes = Passes()
@@ -157,6 +160,7 @@ def surveyed(
             exposure_power=family.exposure_power,
         )
         _check_survey(model, data.design, found)
+        found = with_lags(found, lags)
         if model.cells == "repair" and columns.get("sources") is not None:
             options = options._replace(formula=None, design=without_repair(data.design), clean=None)
             as_arrived = stack.enter_context(open_input(X, y, **columns, passes=passes, options=options))

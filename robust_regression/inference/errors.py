@@ -37,6 +37,7 @@ class Errors(NamedTuple):
     covariance: Array | None = None
     clusters: int = 0
     shared: bool = False
+    lags: int | None = None  # If there is a number of lags, the clusters are periods.
 
 # %% ../../nbs/05_inference/525_errors.ipynb #03e47d68
 FEWEST_CLUSTERS = 2.2  # A cluster's own effect is a contrast of two, whose residuals say nothing of it.
@@ -70,7 +71,8 @@ def standard_errors(task: Task, sample: Sample, point: Point) -> Errors:
         notes.append("Some standard errors are not defined, because those columns separate the rows.")
     if meat.clusters and (few := (meat.effective_count < FEWEST_CLUSTERS) & (errors > 0)).any():
         freedom[few] = np.nan
-        notes.append("Some coefficients rest on only one or two clusters, and so have no p-value or interval.")
+        spans = "clusters" if meat.lags is None else "independent stretches of time"
+        notes.append(f"Some coefficients rest on only one or two {spans}, and so have no p-value or interval.")
 
     theta_covariance = frame.root @ covariance @ frame.root.T
     if units.levels:
@@ -85,6 +87,7 @@ def standard_errors(task: Task, sample: Sample, point: Point) -> Errors:
         covariance=theta_covariance,
         clusters=meat.clusters,
         shared=meat.shared,
+        lags=meat.lags,
     )
 
 # %% ../../nbs/05_inference/525_errors.ipynb #d0067507

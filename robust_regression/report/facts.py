@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MOST_NAMED', 'MOST_EMPTIED', 'MOST_MOVED', 'ROUNDING_SHARE', 'LEAST_STAKES', 'FACTS', 'facts_of', 'unprinted_facts']
+__all__ = ['MOST_NAMED', 'MOST_EMPTIED', 'MOST_MOVED', 'ROUNDING_SHARE', 'LEAST_STAKES', 'FACTS', 'kind_of_errors', 'facts_of',
+           'unprinted_facts']
 
 # %% ../../nbs/06_report/608_facts.ipynb #470bdf19
 from collections.abc import Callable
@@ -136,11 +137,26 @@ def _effects(result: FitResult) -> str | None:
     return ", ".join(f"{name} ({len(levels):,} levels)" for name, levels in effects.items())
 
 
+def kind_of_errors(result: FitResult) -> str:
+    """The usual name of a fit's standard errors."""
+    errors = result.errors
+    if errors.lags is None:
+        return "clustered" if errors.clusters else "HC3"
+    return "Newey-West" if errors.clusters == result.rows else "Driscoll-Kraay"
+
+
 def _clusters(result: FitResult) -> str | None:
     count = result.errors.clusters
-    if not count:
+    if not count or result.errors.lags is not None:
         return None
     return f"at least {count:,}" if result.errors.shared else f"{count:,}"
+
+
+def _periods(result: FitResult) -> str | None:
+    errors = result.errors
+    if errors.lags is None:
+        return None
+    return f"{errors.clusters:,}, with {kind_of_errors(result)} errors and lags={errors.lags}"
 
 
 def _weights(result: FitResult) -> str | None:
@@ -317,6 +333,7 @@ FACTS: dict[str, Callable[[FitResult], str | None]] = {
     "Robust R2": _explained,
     "Effects": _effects,
     "Clusters": _clusters,
+    "Periods": _periods,
     "Weights": _weights,
     "Penalty": _penalty,
     "Method": _method,

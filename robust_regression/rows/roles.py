@@ -45,6 +45,7 @@ class Roles:
     second_cluster: NDArray[Any] | None = field(
         default=None, metadata=_given_by("second_clusters", "hashes", called="clusters")
     )
+    time: NDArray[Any] | None = field(default=None, metadata=_given_by("time", "numbers"))
     source: NDArray[Any] | None = field(default=None, metadata=_given_by("sources", "labels"))
     trusted: NDArray[Any] | None = field(default=None, metadata=_given_by("trusted", "marks"))
     # The label under which rows are left out together.

@@ -10,7 +10,7 @@ __all__ = ['REAL', 'UNDERFLOW', 'CACHED_VALUES', 'MAX_CLASSES', 'MOST_TRUSTED', 
            'WIDEST_RANGE', 'EXTREME', 'HOW_TO_FIT_SHARES', 'RARE_ROWS', 'MOST_FOR_RARE', 'MOST_VALUES_FOR_RARE',
            'Target', 'row_keys', 'take', 'sample_size', 'generator', 'draw_positions', 'row_magnitudes',
            'sorted_classes', 'RowError', 'check_block', 'without_faults', 'unusable_values', 'check_values',
-           'order_keys', 'canonical_order', 'Survey', 'survey', 'with_other_values']
+           'order_keys', 'canonical_order', 'Survey', 'survey', 'with_lags', 'with_other_values']
 
 # %% ../../nbs/08_rows/850_survey.ipynb #4206afeb
 import re
@@ -513,6 +513,7 @@ class Survey:
     whole: Callable[[], Survey] | None = None  # Surveys it again with every row in the sample, if that is affordable.
     trusted: Block | None = None  # Rows that the user has checked.
     before_repair: Survey | None = None  # The same rows with their values as they arrived, if sources are to be judged.
+    lags: int | None = None  # For errors by time, if the user chose their number.
 
 
 def survey(
@@ -580,6 +581,12 @@ def survey(
     )
 
 # %% ../../nbs/08_rows/850_survey.ipynb #54eaf515
+def with_lags(found: Survey, lags: int | None) -> Survey:
+    """The survey with a number of lags, which a survey of the whole table keeps."""
+    whole = found.whole
+    return replace(found, lags=lags, whole=whole and (lambda: with_lags(whole(), lags)))
+
+
 def with_other_values(found: Survey, source: Source) -> Survey:
     """The survey of another reading of the same rows: one pass."""
     units = replace(found.rows.units, guarded=True)

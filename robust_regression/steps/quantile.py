@@ -115,7 +115,8 @@ class QuantileFitter(Fitter):
         assert isinstance(loss, KernelLoss)
         if reason := why_no_density(loss, point.loss):
             return Errors(None, reason), task.rows.units
-        if task.survey.complete and task.survey.sample.tile.roles.cluster is None:
+        roles = task.survey.sample.tile.roles
+        if task.survey.complete and roles.cluster is None and roles.time is None:
             objective = point.objective.with_loss(IndependentLoss(loss.level, loss.bandwidth))
             point = objective.at(point.theta, point.weights)
             point.with_curvature(None, moment=True)
