@@ -65,6 +65,8 @@ website:
             contents: 05_diagnostics/*.ipynb
           - section: Absorbed effects
             contents: 05_effects/*.ipynb
+          - section: Instruments
+            contents: 05_instruments/*.ipynb
           - section: Sources
             contents: 05_sources/*.ipynb
           - section: Influence

@@ -66,6 +66,8 @@ def _fitted_attributes(result: FitResult) -> dict[str, object]:
         attributes["cleaner_"] = _cleaner_of(result.design)
     if result.sources:
         attributes["sources_"] = result.sources.table.copy()
+    if result.first_stage:
+        attributes["first_stage_"] = result.first_stage.table()
     if result.design.names:
         attributes["feature_names_in_"] = np.array(result.design.names[: result.n_shown], object)
     return attributes

@@ -29,6 +29,8 @@ def _write_formula(recipe: Recipe | None) -> dict[str, object] | None:
         "columns": recipe.columns,
         "hidden": recipe.hidden,
         "coded": recipe.coded,
+        "endogenous": recipe.endogenous,
+        "instruments": recipe.instruments,
         "levels": tagged(recipe.levels),
         "transforms": tagged(recipe.state),
     }
@@ -73,6 +75,8 @@ def _read_formula(features: Section) -> Recipe | None:
         hidden=saved.texts("hidden"),
         coded={factor: coded.integer(factor) for factor in coded.content},
     )
+    if recipe.instrumented:
+        recipe = replace(recipe, endogenous=saved.texts("endogenous"), instruments=saved.texts("instruments"))
     recipe.needs(target=True)  # Raises if the formula calls any other function.
     return recipe
 

@@ -128,6 +128,8 @@ def _part_fitter(model: RobustEstimator, table: TableLike, keys: list[Hashable])
     recipe = shared_recipe(table, model.formula, keys, model.contamination != 0)
     family = model._family()
     check_offsets(recipe, family)
+    if recipe.instrumented:
+        raise ValueError("fit_along and fit_groups do not take instruments. Fit each group with fit, in a loop.")
     if recipe.effects:
         raise ValueError(
             "fit_along and fit_groups do not absorb the effects after a bar. Write each factor as a term, such as "

@@ -97,6 +97,11 @@ class RobustLinearRegression(Regressor):
     fixed_effects_ : dict of Series
         For `y ~ x | firm + year`, each factor's effects. The first factor's include the intercept, and each other
         factor's first effect is 0.
+    first_stage_ : DataFrame
+        For `y ~ x | d ~ z`, a row for each endogenous term. `F` tests its instruments on the kept rows, with the fit's
+        kind of standard error, and `plain_F` does so on all the rows. With one endogenous term, `ar_lower` and
+        `ar_upper` bound its 95% Anderson-Rubin confidence set. With several, `conditional_F` tests whether the
+        instruments tell each from the others.
     sources_ : DataFrame
         With `sources=`, a row for each source, worst first: its `rows`, its `weight` (0 if removed), its `score` (how
         many standard deviations it is from the others) and the `reason`.

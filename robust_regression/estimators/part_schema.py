@@ -20,8 +20,10 @@ from .content import Section
 from ..families.base import Family
 from ..filtering.filters import LossScore, Pull, SketchScore, Slope
 from ..filtering.kurtosis import FourthPower, Magnitude
-from ..filtering.weights import Cut, Downweight
+from ..filtering.weights import Cut, Downweight, Weights
 from ..inference.scatter import Scatter
+from ..instruments.stages import RemovedByStage
+from ..instruments.variables import Recombination
 from ..rows.blocks import Array
 from ..rows.levels import Levels
 from ..rows.tiles import Tile
@@ -72,6 +74,10 @@ SCORES = {
             "limits": "limits",
         },
     ),
+    "stage": Part(
+        RemovedByStage,
+        {"columns": "recombination", "levels": "levels", "weights": "weights", "first_stage": "is_first_stage"},
+    ),
     "slope": Part(Slope, {"loss": "loss", "coefficients": "theta"}),
 }
 
@@ -90,6 +96,11 @@ OTHERS = {
             "freedom": "freedom",
         },
     ),
+    "recombination": Part(
+        Recombination,
+        {"centre": "centre", "scale": "scale", "intercept": "intercept", "features": "features", "target": "target"},
+    ),
+    "weights": Part(Weights, {"steps": "steps", "exemptions": "exemptions"}),
     "scatter": Part(Scatter, {"trend": "trend", "limits": "limits", "quantiles": "quantiles", "count": "count"}),
 }
 _PARTS = STEPS | SCORES | OTHERS
@@ -98,6 +109,8 @@ _KINDS = {part.cls: kind for kind, part in _PARTS.items()}
 # %% ../../nbs/07_estimators/751_part_schema.ipynb #b7fcea2e
 def write_part(family: Family, part: object) -> object:
     """The keys of a part. Any other value, such as an array or None, is returned as it is."""
+    if isinstance(part, tuple):
+        return [write_part(family, each) for each in part]
     kind = _KINDS.get(type(part))
     if kind is None:
         return part
@@ -112,6 +125,8 @@ def _read_value(family: Family, saved: Section, key: str) -> object:
     value = saved[key]
     if key == "loss":
         return family.restore(saved.section(key).content)
+    if key in ("steps", "exemptions"):
+        return read_steps(family, saved, key)
     if isinstance(value, dict):
         return _built(family, Section(value))
     if value is None or isinstance(value, bool):

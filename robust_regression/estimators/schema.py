@@ -25,6 +25,7 @@ from ..filtering.weights import Weights
 from ..fit.result import FitResult
 from ..inference.errors import Errors
 from ..inference.scatter import Scatter
+from ..instruments.first_stage import FirstStage
 from ..problem.observer import RowCounts, TargetSums
 from ..problem.sums import FitSums, Sums
 from ..rows.blocks import Block
@@ -158,6 +159,30 @@ def _read_target_sums(saved: Section | None) -> TargetSums | None:
     return TargetSums(total=saved.number("total"), removed=saved.number("removed"), negative=saved.number("negative"))
 
 
+def _write_first_stage(first_stage: FirstStage) -> dict[str, object]:
+    return {
+        "terms": first_stage.terms,
+        "F": first_stage.F,
+        "plain_F": first_stage.plain_F,
+        "conditional_F": first_stage.conditional_F,
+        "anderson_rubin": first_stage.anderson_rubin,
+    }
+
+
+def _read_first_stage(file: Section) -> FirstStage | None:
+    if file.content.get("first_stage") is None:
+        return None
+    saved = file.section("first_stage")
+    intervals = saved.optional_array("anderson_rubin")
+    return FirstStage(
+        terms=saved.texts("terms"),
+        F=saved.array("F"),
+        plain_F=saved.array("plain_F"),
+        conditional_F=saved.array("conditional_F"),
+        anderson_rubin=None if intervals is None else intervals.reshape(-1, 2),
+    )
+
+
 def _write_sums(sums: Sums) -> dict[str, object]:
     return {
         "coefficients": sums.theta,
@@ -233,6 +258,7 @@ def write_result(result: FitResult) -> JsonObject:
         "scatter": write_part(family, result.scatter),
         "fit": _write_fit(result),
         "counts": {"rows": result.counts.rows, "removed": result.counts.removed},
+        "first_stage": result.first_stage and _write_first_stage(result.first_stage),
         "sums": result.sums and _write_fit_sums(result.sums),
         "certificate": _write_certificate(result.certificate),
         "stakes": {"if_honest": result.stakes.if_honest, "if_poison": result.stakes.if_poison, "totals": result.totals},
@@ -296,6 +322,7 @@ def read_result(content: JsonObject, family: Family) -> FitResult:
         influence=read_optional_part(family, file, "influence", Frame),
         table=coefficients.array("values"),
         errors=_read_errors(coefficients),
+        first_stage=_read_first_stage(file),
         scatter=read_optional_part(family, file, "scatter", Scatter),
         explained=fit.number("explained"),
         weight_kind=file.section("units").text("weight_kind"),

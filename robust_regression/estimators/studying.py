@@ -89,7 +89,7 @@ class Studying(RobustEstimator):
         by : array or str, optional
             Each row's group, such as its state.
         **fit_arguments
-            `sample_weight`, `exposure`, `clusters`, `time` and `sources`, if a loaded model was fitted with arrays for them.
+            Any argument of `fit`, such as `sample_weight` or `clusters`, for which a loaded model was given an array.
 
         Returns
         -------

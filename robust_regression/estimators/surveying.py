@@ -20,6 +20,7 @@ from ..cells.repair import learn_repair
 from ..errors import listing
 from .arguments import Arguments
 from ..families.base import Family
+from ..families.gaussian import Gaussian
 from ..fit.specification import Specification
 from ..hints import ColumnLike, TableLike
 from ..inference.serial import check_lags
@@ -49,6 +50,25 @@ def check_offsets(recipe: Recipe | None, family: Family) -> None:
     """Raise if a formula has an offset that the family cannot use."""
     if recipe and recipe.sides[1].offsets and not family.takes_exposure:
         raise ValueError("offset(...) needs a model with a log link: Poisson, negative binomial, Gamma or Tweedie.")
+
+
+def _check_instruments(model: Arguments, design: Design, found: Survey) -> None:
+    units = found.rows.units
+    if model._family() != Gaussian():
+        raise ValueError(f"Instruments need RobustLinearRegression, and {type(model).__name__} cannot use them.")
+    reasons = {
+        "a penalty": bool(model.alpha),
+        'weight_kind="precision" in a model that has no intercept': bool(units.precise and not units.intercept),
+        "a category of many levels that cannot be absorbed": found.rows.source.is_sparse and not units.levels,
+        "over 2,048 columns of features and instruments": found.rows.width + _count_instruments(design) > DENSE_LIMIT,
+    }
+    for reason, applies in reasons.items():
+        if applies:
+            raise ValueError(f"Instruments cannot be used with {reason}.")
+
+
+def _count_instruments(design: Design) -> int:
+    return len(design.recipe.instruments) if design.recipe else 0
 
 
 def _can_absorb(model: Arguments) -> bool:
@@ -82,6 +102,8 @@ def _check_shares(model: Arguments) -> None:
 
 def _check_survey(model: Arguments, design: Design, found: Survey) -> None:
     units = found.rows.units
+    if _count_instruments(design):
+        _check_instruments(model, design, found)
     if model._family().target.labels and units.classes is None:
         _check_shares(model)
     if design.recipe and design.recipe.effects and not units.levels:

@@ -65,7 +65,8 @@ class Check:
 
     def of_fit(self) -> Verdict:
         """The verdict on the fit itself."""
-        return self._verdict(self.solution.theta, self.fitter.certificates(self.solution, self.filtering.constants))
+        certificates = self.selector.certificates(self.fitter, self.filtering, self.solution)
+        return self._verdict(self.solution.theta, certificates)
 
     def of_table(self, table: Array) -> Verdict:
         """The verdict on other coefficients, in the user's units."""

@@ -6,14 +6,14 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Outcome', 'measure']
+__all__ = ['Outcome', 'stage_of', 'measure']
 
 # %% ../../nbs/05_fit/585_measuring.ipynb #741cfa89
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..diagnostics.comparison import ALL_KEPT, Comparison
+from ..diagnostics.comparison import ALL_KEPT, Comparison, stakes_on_sample
 from ..diagnostics.doubts import Doubts
 from ..diagnostics.findings import find_faults
 from robust_regression.diagnostics.messages import (
@@ -33,6 +33,9 @@ from .check import Verdict
 from .result import FitResult, tile_labels
 from ..inference.scatter import scatter_of
 from ..inputs.outputs import Design
+from ..instruments.first_stage import about_weak_instruments, first_stage_of
+from ..instruments.fitter import TwoStageSolution
+from ..instruments.stages import Regression, Stage
 from ..numerics import ratio
 from ..problem.observer import emptied_columns, explained, observed_at, row_counts
 from ..problem.solution import Solution
@@ -153,6 +156,36 @@ def _with_plain_class_weights(outcome: Outcome) -> Solution:
     return with_class_weights(outcome.unweighted, dict(zip(units.classes.tolist(), ratio(1.0, shares), strict=True)))
 
 # %% ../../nbs/05_fit/585_measuring.ipynb #f5df89bf
+def _with_first_stage(result: FitResult, final: TwoStageSolution) -> FitResult:
+    first_stage = first_stage_of(final)
+    return replace(
+        result,
+        first_stage=first_stage,
+        suggestion="",  # It would describe least squares, which is not the model.
+        doubts=[*about_weak_instruments(first_stage), *result.doubts],
+        passes=final.task.survey.rows.passes.count,
+    )
+
+
+def stage_of(regression: Regression, outcome: Outcome) -> Stage:
+    """What a fit with instruments needs of one of the ordinary fits that choose its rows."""
+    solution = outcome.final
+    selector = outcome.selector
+    candidate = outcome.filtering.candidate
+    # The candidate's rows are those of the selector's sample, which may lack the singletons.
+    on_sample = replace(outcome.filtering.solution, task=selector.task)
+    doubts = selector.doubts(candidate, stakes_on_sample(on_sample, candidate.losses, selector.plain().losses))
+    return Stage(
+        regression=regression,
+        selector=selector,
+        solution=solution,
+        certificate=outcome.verdict.certificate,
+        failure=outcome.verdict.failure,
+        doubts=doubts,
+        warnings=[text for text in [_about_alternative(outcome, doubts), *outcome.filtering.warnings] if text],
+    )
+
+
 def measure(outcome: Outcome) -> FitResult:
     """Everything that a fitted model stores."""
     fitter = outcome.fitter
@@ -164,7 +197,7 @@ def measure(outcome: Outcome) -> FitResult:
     doubts = outcome.selector.doubts(candidate, comparison.stakes)
     alternative = _alternative_theta(outcome, doubts)
     errors, units = fitter.errors(final)
-    return FitResult(
+    result = FitResult(
         design=outcome.design,
         units=replace(units, left_out=None, class_weight=None),
         family=task.family,
@@ -204,3 +237,4 @@ def measure(outcome: Outcome) -> FitResult:
         iterations=max(final.steps, 1),
         passes=task.survey.rows.passes.count,
     )
+    return _with_first_stage(result, final) if isinstance(final, TwoStageSolution) else result

@@ -15,10 +15,11 @@ from typing import cast
 
 from ..families.base import Family
 from .check import Check
-from .measuring import Outcome, measure
-from .result import FitResult
+from .measuring import Outcome, measure, stage_of
+from .result import FitResult, tile_labels
 from .specification import Specification, selector_for
 from ..inputs.outputs import Design
+from ..instruments.stages import StageRows, stage_regressions
 from ..problem.solution import Solution
 from ..problem.task import Task, task_of
 from ..rows.blocks import Array
@@ -70,7 +71,7 @@ def fit(survey: Survey, specification: Specification) -> Fit:
 
     # Choose the bound and the penalty.
     fitter = specification.fitter(survey)
-    selector = _tuned_selector(survey, specification)
+    selector = _tuned_selector(survey, _with_stages(specification))
 
     # Select the rows, and solve.
     filtering = selector.filter(fitter)
@@ -125,10 +126,28 @@ def _tuned_selector(survey: Survey, specification: Specification) -> Selector:
         selector = _selector_of(replace(selector.task, alpha=chosen_strength(selector.task)), specification)
     return selector
 
+# %% ../../nbs/05_fit/590_pipeline.ipynb #7a392eb7
+def _rows_of_stages(specification: Specification, task: Task) -> Selector:
+    survey = task.survey
+    names = tile_labels(specification.design, survey.rows.units) + specification.instruments
+    stages = []
+    for regression in stage_regressions(survey, specification.endogenous(survey), names):
+        design = Design(len(regression.names), regression.names)
+        ordinary = replace(specification, design=design, contamination=task.contamination)
+        stages.append(stage_of(regression, fit(regression.survey, ordinary).outcome))
+    return StageRows(stages, task)
+
+
+def _with_stages(specification: Specification) -> Specification:
+    if specification.instruments and specification.chooses_rows:
+        return replace(specification, selector=partial(_rows_of_stages, specification))
+    return specification
+
 # %% ../../nbs/05_fit/590_pipeline.ipynb #98bb7348
 def _judge_sources(survey: Survey, specification: Specification) -> Judgement | None:
     if survey.sample.tile.roles.source is None:
         return None
+    specification = specification.without_instruments()
     as_arrived = survey.before_repair or survey
     task = _tuned_selector(replace(as_arrived, whole=None), specification).task
     bound = MOST_TRIMMED if specification.contamination == "auto" else task.contamination

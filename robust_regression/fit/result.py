@@ -17,6 +17,7 @@ from ..filtering.weights import Cut, Weights
 from ..inference.errors import Errors
 from ..inference.scatter import Scatter
 from ..inputs.outputs import Design
+from ..instruments.first_stage import FirstStage
 from ..problem.observer import RowCounts, TargetSums
 from ..problem.sums import FitSums
 from ..rows.blocks import Array
@@ -65,6 +66,7 @@ class FitResult:
     errors: Errors
     sums: FitSums | None
     influence: Frame | None  # Whitens the sum of the kept rows' Hessians: each row's pull on its own prediction.
+    first_stage: FirstStage | None = None
     scatter: Scatter | None
     explained: float
     noise: float | None

@@ -10,7 +10,7 @@ __all__ = ['METHODS', 'DEFAULT_BOUND', 'selector_for', 'Specification']
 
 # %% ../../nbs/05_fit/578_specification.ipynb #5f8f4c27
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -18,7 +18,9 @@ import numpy as np
 from ..effects.fitter import AbsorbedFitter
 from ..families.base import Family
 from ..families.quantile import Quantile
+from .result import tile_labels
 from ..inputs.outputs import Design
+from ..instruments.fitter import AbsorbedTwoStageFitter, TwoStageFitter
 from ..problem.task import Task
 from ..rows.survey import Survey
 from ..spectral.moments import DENSE_LIMIT
@@ -59,6 +61,7 @@ class Specification:
     standardize: bool = False
     solver: str = "filter"
     class_weight: ClassWeight = None
+    chooses_rows: bool = True  # False if the selector has the rows of an earlier fit.
 
     @property
     def first_bound(self) -> float:
@@ -83,12 +86,32 @@ class Specification:
             l1_ratio=self.l1_ratio,
         )
 
+    @property
+    def instruments(self) -> list[str]:
+        """The names of the instruments' columns."""
+        return self.design.recipe.instruments if self.design.recipe else []
+
+    def without_instruments(self) -> Specification:
+        """The specification of least squares on the same features."""
+        recipe = self.design.recipe and replace(self.design.recipe, endogenous=[], instruments=[])
+        return replace(self, design=replace(self.design, recipe=recipe))
+
+    def endogenous(self, survey: Survey) -> dict[str, int]:
+        """The position in a tile of each column that has instruments."""
+        units = survey.rows.units
+        names = self.design.recipe.endogenous if self.design.recipe else []
+        return {name: tile_labels(self.design, units).index(name) + units.intercept for name in names}
+
     def fitter(self, survey: Survey) -> Fitter:
         """The fitter that suits a survey's columns."""
         family = self.family_of(survey)
         if isinstance(family, Quantile):
             check_columns(survey)
             return QuantileFitter(family.level)
+        if endogenous := self.endogenous(survey):
+            if survey.rows.units.levels:
+                return AbsorbedTwoStageFitter(survey, self.design, endogenous)
+            return TwoStageFitter(endogenous)
         if survey.rows.units.levels:
             return AbsorbedFitter(survey, self.design)
         problems = len(family.routes(0.0))

@@ -30,15 +30,16 @@ class PeriodSums:
 
     groups: GroupSums
 
-    def __add__(self, other: PeriodSums) -> PeriodSums:
-        both = self.groups + other.groups
-        periods, width = both.parts[0][1]["sums"].shape
+    def __post_init__(self) -> None:
+        periods, width = self.groups.parts[0][1]["sums"].shape
         if periods * width > MOST_PERIOD_SUMS:
             raise ValueError(
                 f"time has over {periods:,} distinct values, which is too many to hold a sum for each. Round it to "
                 "longer periods, such as hours or days, and count lags in those."
             )
-        return PeriodSums(both)
+
+    def __add__(self, other: PeriodSums) -> PeriodSums:
+        return PeriodSums(self.groups + other.groups)
 
     def in_order(self) -> Array:
         """A row of sums for each period, from the first to the last."""

@@ -18,20 +18,20 @@ from ..errors import listing
 from ..hints import PerRow
 from robust_regression.influence.deletion import (
     MOST_REFITTED,
-    Deletion,
-    deletion_of,
+    Kernels,
     group_changes,
     group_labels,
     refitted_changes,
 )
 from .refitting import Refit
 from .sensitivity import Search
+from .two_stage import deletion_of
 from ..inputs.outputs import Input
 from ..rows.blocks import Array, Block
 from ..rows.tiles import Units, on_tiles
 
 # %% ../../nbs/05_influence/598_answers.ipynb #9931ae15
-def _on_block(deletion: Deletion, units: Units, coefficients: Array, block: Block, start: int) -> Array:
+def _on_block(deletion: Kernels, units: Units, coefficients: Array, block: Block, start: int) -> Array:
     return np.asarray(coefficients + on_tiles(units, deletion.by_row, block, start))
 
 

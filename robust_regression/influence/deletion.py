@@ -6,14 +6,14 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['UNFIXED', 'INVOLVED', 'EXACT_LEVELS', 'MOST_HESSIAN_VALUES', 'MOST_REFITTED', 'Deletion', 'deletion_of',
-           'group_labels', 'group_changes', 'refitted_changes']
+__all__ = ['UNFIXED', 'INVOLVED', 'EXACT_LEVELS', 'MOST_HESSIAN_VALUES', 'MOST_REFITTED', 'Kernels', 'Deletion',
+           'ordinary_deletion', 'group_labels', 'group_changes', 'refitted_changes']
 
 # %% ../../nbs/05_influence/596_deletion.ipynb #dc9e407d
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,9 @@ from ..filtering.weights import Weights
 from ..inference.coefficients import coefficient_table, effects_of
 from ..inference.contributions import kept_mass
 from .refitting import Refit
+from ..instruments.fitter import TwoStageSolution
 from ..losses import Loss, curvature_times
+from ..problem.solution import Solution
 from ..rows.blocks import Array
 from ..rows.groups import GroupSums, is_among, membership
 from ..rows.tiles import Tile
@@ -42,6 +44,23 @@ class _Terms(NamedTuple):
     features: Array
     curved: Array  # The features times the row's weight and curvature.
     slopes: Array  # The derivatives of the loss, times the row's weight.
+
+
+class Kernels(Protocol):
+    """The changes in some coefficients without each row of a tile, or without each group."""
+
+    @property
+    def effects(self) -> Array:
+        """A row for each whitened coordinate, and a column for each of the coefficients."""
+
+    def by_row(self, tile: Tile) -> Array:
+        """The changes without each row."""
+
+    def group_sums(self, chosen: Array, tile: Tile) -> GroupSums:
+        """The Hessian and the gradient of each chosen group."""
+
+    def by_group(self, sums: dict[str, Array]) -> Array:
+        """The changes without each group, from those sums."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +89,8 @@ class Deletion:
         slopes = weighted(weight, self.loss.slope(prediction, tile.y))
         return _Terms(features, curved, slopes.reshape(len(tile), vectors))
 
-    def _leverage_on_effects(self, tile: Tile) -> Array:
+    def leverage_on_effects(self, tile: Tile) -> Array:
+        """Each row's leverage on the absorbed effects."""
         if self.masses is None:
             return np.zeros(len(tile))
         curvature = self.loss.curvature(tile.predict(self.theta), tile.y)
@@ -80,7 +100,7 @@ class Deletion:
         dummies = indicators(tile.level, np.ones(len(tile)), len(self.masses))
         return np.asarray(weight * self.inverse.variances(dummies))
 
-    def _is_involved(self, changes: Array) -> Array:
+    def is_involved(self, changes: Array) -> Array:
         """Whether each coefficient's change along a direction is more than rounding."""
         return np.asarray(abs(changes) > INVOLVED * np.linalg.norm(self.effects, axis=0))
 
@@ -93,12 +113,12 @@ class Deletion:
             remaining = (1 + UNFIXED) * np.eye(vectors) - curved @ features.mT
             steps = np.linalg.solve(remaining, slopes[..., None])
             return np.asarray((features * steps).sum(axis=1) @ self.effects)
-        remaining = 1 - np.einsum("ikj,ikj->i", curved, features) - self._leverage_on_effects(tile)
+        remaining = 1 - np.einsum("ikj,ikj->i", curved, features) - self.leverage_on_effects(tile)
         steps = np.divide(slopes[:, 0], remaining, out=np.zeros(len(tile)), where=remaining > UNFIXED)
         directions = features[:, 0] @ self.effects
         changes = weighted(steps, directions)
         alone = remaining <= UNFIXED
-        changes[alone] = np.where(self._is_involved(directions[alone]), np.nan, 0.0)
+        changes[alone] = np.where(self.is_involved(directions[alone]), np.nan, 0.0)
         return changes
 
     def group_sums(self, chosen: Array, tile: Tile) -> GroupSums:
@@ -117,7 +137,7 @@ class Deletion:
         steps = np.divide(gradients, remaining, out=np.zeros_like(gradients), where=remaining > UNFIXED)
         directions = axes.mT @ self.effects
         changes = np.einsum("gj,gjt->gt", steps, directions)
-        unfixed = (remaining <= UNFIXED)[..., None] & self._is_involved(directions)
+        unfixed = (remaining <= UNFIXED)[..., None] & self.is_involved(directions)
         return np.where(unfixed.any(axis=1), np.nan, changes)
 
 
@@ -133,10 +153,10 @@ def _group_hessians(terms: _Terms, codes: Array, groups: int) -> Array:
 EXACT_LEVELS = 500  # An exact leverage costs about this many operations for each level that a row's unit is seen with.
 
 
-def deletion_of(refit: Refit, entries: Array, exact: bool) -> Deletion:
-    """The kernels for some entries of a refit's coefficients. Exact leverages of several factors cost a pass."""
-    task = refit.task
-    point = refit.point
+def ordinary_deletion(solution: Solution, entries: Array, exact: bool) -> Deletion:
+    """The kernels for some entries of a fit's coefficients. Exact leverages of several factors cost a pass."""
+    task = solution.task
+    point = solution.point
     root = point.curvature.frame.root / math.sqrt(kept_mass(task, point))
     masses = None
     inverse = None
@@ -161,7 +181,7 @@ def group_labels(refit: Refit) -> Array:
     return refit.task.rows.reduce(_labels_in).merged()[0]
 
 
-def group_changes(refit: Refit, deletion: Deletion, labels: Array) -> Array:
+def group_changes(refit: Refit, deletion: Kernels, labels: Array) -> Array:
     """The changes without each group, with any absorbed effects of the other groups' rows held fixed."""
     per_pass = max(MOST_HESSIAN_VALUES // len(deletion.effects) ** 2, 1)
     changes = []
@@ -175,14 +195,19 @@ def group_changes(refit: Refit, deletion: Deletion, labels: Array) -> Array:
 MOST_REFITTED = 200
 
 
+def _theta_without(refit: Refit, dropped: Array) -> Array:
+    if isinstance(refit.solution, TwoStageSolution):
+        return refit.without(dropped).point.theta
+    return newton_step(refit.leaving_out(dropped), refit.point.theta, refit.point.weights).theta
+
+
 def refitted_changes(refit: Refit, entries: Array, labels: Array) -> Array:
     """The changes without each group, for a fit with absorbed effects."""
     task = refit.task
     point = refit.point
     changes = []
     for place in range(len(labels)):
-        without_group = refit.leaving_out(labels[place : place + 1])
-        theta = newton_step(without_group, point.theta, point.weights).theta
+        theta = _theta_without(refit, labels[place : place + 1])
         change = coefficient_table(task.family, task.rows.units, theta).ravel() - refit.coefficients
         unfixed = (theta == 0) & (point.theta != 0)  # The step sets a coefficient that no row fixes to zero.
         changes.append(np.where(unfixed, np.nan, change))

@@ -19,7 +19,7 @@ from ..fit import pipeline
 from ..fit.result import FitResult
 from ..fit.specification import Specification
 from ..inference.coefficients import coefficient_table
-from ..inference.errors import Errors, standard_errors
+from ..inference.errors import Errors
 from ..problem.solution import Solution
 from ..problem.task import Task
 from ..rows.blocks import Array, Block, MemorySource, Source
@@ -74,7 +74,7 @@ class Refit:
     @cached_property
     def errors(self) -> Errors:
         """Their standard errors."""
-        return standard_errors(self.task, self.task.sample, self.point)
+        return self.fitter.sandwich(self.solution)
 
     def leaving_out(self, dropped: Array) -> Task:
         """The task without some rows or groups."""
@@ -132,6 +132,7 @@ def refit_of(result: FitResult, source: Source, specification: Specification, we
     as_fitted = replace(
         specification,
         selector=partial(KnownRows, result.theta, result.weights),
+        chooses_rows=False,
         contamination=result.contamination,
         alpha=result.alpha,
         solver="filter",

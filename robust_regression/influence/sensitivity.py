@@ -17,8 +17,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
-from .deletion import Deletion, deletion_of, group_changes, group_labels
+from .deletion import Kernels, group_changes, group_labels
 from .refitting import Refit
+from .two_stage import deletion_of
 from ..numerics import ratio
 from ..rows.blocks import Array
 from ..rows.tiles import Tile
@@ -85,7 +86,7 @@ class Best:
         return both.thinned() if len(keys) > 2 * self.most else both
 
 
-def _best_rows(deletion: Deletion, goal: Goal, at: Result, most: int, tile: Tile) -> Best:
+def _best_rows(deletion: Kernels, goal: Goal, at: Result, most: int, tile: Tile) -> Best:
     positions = tile.start + np.arange(len(tile))
     changes = deletion.by_row(tile)[:, 0]
     return Best(positions, goal.gains(at, changes), most).thinned()

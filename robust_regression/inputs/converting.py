@@ -6,8 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['OnUnseen', 'complete_rows', 'operand', 'evaluate_factor', 'rows_in_use', 'dense_matrix', 'values_of', 'joint_levels',
-           'convert']
+__all__ = ['OnUnseen', 'complete_rows', 'operand', 'evaluate_factor', 'rows_in_use', 'coded_matrix', 'dense_matrix', 'values_of',
+           'joint_levels', 'convert']
 
 # %% ../../nbs/09_inputs/945_converting.ipynb #d28792c4
 import copy
@@ -119,19 +119,27 @@ def _evaluated(
     return with_levels(values, np.maximum(codes, 0), recipe.levels[factor.expr]), codes < 0
 
 
+def coded_matrix(
+    recipe: Recipe, complete: pd.DataFrame, side: Side, on_unseen: OnUnseen = _refuse_unseen
+) -> tuple[Array, list[str], dict[Factor, Array]]:
+    """The columns that a side makes of complete rows, their names, and for each factor a mask of its unseen levels."""
+    positions = complete.index
+    complete = complete.reset_index(drop=True)
+    factors = dict.fromkeys(factor for term in side.terms for factor in term)
+    found = {factor: _evaluated(recipe, factor, complete, positions, on_unseen) for factor in factors}
+    X, names = model_matrix(side, {factor: values for factor, (values, _) in found.items()}, len(complete))
+    return X, names, {factor: unseen for factor, (_, unseen) in found.items()}
+
+
 def dense_matrix(
     recipe: Recipe, complete: pd.DataFrame, side: Side | None = None, on_unseen: OnUnseen = _refuse_unseen
 ) -> tuple[Array, list[str]]:
     """The dense features of complete rows, with the intercept's column, and their names."""
     side = side or recipe.dense
-    positions = complete.index
-    complete = complete.reset_index(drop=True)
     if not any(side.terms):
         return np.ones((len(complete), 1)), ["Intercept"]
-    factors = dict.fromkeys(factor for term in side.terms for factor in term)
-    found = {factor: _evaluated(recipe, factor, complete, positions, on_unseen) for factor in factors}
-    X, names = model_matrix(side, {factor: values for factor, (values, _) in found.items()}, len(complete))
-    for factor, (_, unseen) in found.items():
+    X, names, unseen_by_factor = coded_matrix(recipe, complete, side, on_unseen)
+    for factor, unseen in unseen_by_factor.items():
         if unseen.any():
             X = X.copy()
             X[np.ix_(unseen, np.add(recipe.features_of(factor) or [0], recipe.intercept))] = np.nan
@@ -213,6 +221,19 @@ def _features(recipe: Recipe, frame: pd.DataFrame, drop: bool) -> Matrix:
     return with_indicators(X, recipe.spans, codes) if codes else X
 
 
+def _instruments(recipe: Recipe, side: Side, frame: pd.DataFrame, drop: bool) -> Array:
+    """The columns of the instruments, with NaN in each row that lacks a value or has a level that the fit never saw."""
+    frame = _as_fitted(recipe, frame)
+    on_unseen: OnUnseen = partial(_warn_of_unseen, recipe, frame) if drop else _refuse_unseen
+    complete = complete_rows(frame, columns_of(side.factors, recipe.columns))
+    instruments = np.full((len(frame), len(recipe.instruments)), np.nan)
+    if len(complete):
+        matrix, _, unseen = coded_matrix(recipe, complete, side, on_unseen)
+        usable = ~np.any(list(unseen.values()), axis=0)
+        instruments[complete.index[usable]] = matrix[usable, 1:]
+    return instruments
+
+
 def convert(recipe: Recipe, target: bool, classes: bool, frame: pd.DataFrame, drop: bool = False) -> Block:
     """Turn a frame into a block. A missing value shows as NaN in a feature that is made from its column."""
     block = block_of(_features(recipe, frame, drop), given_in(frame, classes))
@@ -223,4 +244,6 @@ def convert(recipe: Recipe, target: bool, classes: bool, frame: pd.DataFrame, dr
             block = replace(block, exposure=exposure if block.exposure is None else exposure * block.exposure)
     if target and left:
         block = replace(block, y=values_of(recipe, left, frame, classes))
+    if target and recipe.instrumented:
+        block = block.with_roles(instruments=_instruments(recipe, recipe.instrumented.instruments, frame, drop))
     return block

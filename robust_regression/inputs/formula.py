@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from .grammar import absorbed_factors, columns_of, parse
+from .grammar import Instrumented, absorbed_factors, columns_of, parse, parse_instruments
 from .terms import Factor, Side
 
 # %% ../../nbs/09_inputs/940_formula.ipynb #071ab70c
@@ -33,11 +33,28 @@ class Recipe:
     names: list[str] = field(default_factory=list)
     hidden: list[str] = field(default_factory=list)  # The columns that a dot leaves out.
     coded: dict[str, int] = field(default_factory=dict)  # For each factor with many levels, its first column.
+    endogenous: list[str] = field(default_factory=list)  # The names of the columns that have instruments,
+    instruments: list[str] = field(default_factory=list)  # and those of the instruments' columns.
 
     @cached_property
     def sides(self) -> tuple[Factor | None, Side]:
         """The target's factor, or None, and the right-hand side."""
         return parse(self.text, self.columns, self.hidden)
+
+    @cached_property
+    def instrumented(self) -> Instrumented | None:
+        """The endogenous terms and their instruments, if there are any."""
+        return parse_instruments(self.text, self.columns)
+
+    @property
+    def instrument_factors(self) -> list[Factor]:
+        """The factors of the instruments."""
+        return self.instrumented.instruments.factors if self.instrumented else []
+
+    @property
+    def factors(self) -> list[Factor]:
+        """The factors of the features and of the instruments."""
+        return list(dict.fromkeys([*self.sides[1].factors, *self.instrument_factors]))
 
     @cached_property
     def effects(self) -> dict[str, list[str]]:
@@ -90,10 +107,11 @@ class Recipe:
         return [place for place, name in enumerate(self.dense_names) if pattern.search(name)]
 
     def needs(self, target: bool) -> list[str]:
-        """The columns that the features read, and the target if asked."""
+        """The columns that the features read and, if asked, those of the target and the instruments."""
         left, right = self.sides
         absorbed = [Factor(name, True) for names in self.effects.values() for name in names]
-        return columns_of([*right.factors, *absorbed, *([left] if target and left else [])], self.columns)
+        for_fitting = [*filter(None, [left]), *self.instrument_factors] if target else []
+        return columns_of([*right.factors, *absorbed, *for_fitting], self.columns)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}

@@ -6,13 +6,14 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['BASES', 'STATEFUL', 'ALLOWED', 'columns_of', 'width_of', 'learnt_moments', 'absorbed_factors', 'parse']
+__all__ = ['BASES', 'STATEFUL', 'ALLOWED', 'columns_of', 'width_of', 'learnt_moments', 'Parts', 'parts_of', 'absorbed_factors',
+           'Instrumented', 'parse_instruments', 'parse']
 
 # %% ../../nbs/09_inputs/930_grammar.ipynb #bddb8b7a
 import ast
 import re
 from collections.abc import Sequence
-from typing import cast
+from typing import NamedTuple, cast
 
 from ..errors import listing
 from .names import syntax_tree
@@ -134,37 +135,103 @@ def _split(text: str, marks: str) -> list[str]:
     return parts
 
 
+class Parts(NamedTuple):
+    """The texts that make up `model | effects | endogenous ~ instruments`. A part that is left out is None."""
+
+    model: str
+    effects: str | None = None
+    endogenous: str | None = None
+    instruments: str | None = None
+
+
+def parts_of(text: str) -> Parts:
+    """Split a formula at its bars."""
+    model, *rest = _split(text, "|")
+    first_stage = _split(rest.pop(), "~") if rest and len(_split(rest[-1], "~")) == 2 else []
+    if len(rest) > 1 or any(len(_split(part, "~")) > 1 for part in rest):
+        raise ValueError(
+            f"The formula {text!r} has more than one bar, or its parts are out of order. Write y ~ x | firm + year for "
+            "fixed effects, y ~ x | d ~ z for an instrument z, or y ~ x | firm + year | d ~ z for both."
+        )
+    if not all(side.strip() for side in first_stage):
+        raise ValueError(f"The formula {text!r} needs an endogenous term and an instrument, as in y ~ x | d ~ z.")
+    return Parts(model, next(iter(rest), None), *first_stage)
+
+
 def absorbed_factors(text: str) -> dict[str, list[str]]:
     """The factors after the bar of a formula, each with its columns."""
-    _, *rest = _split(text, "|")
-    if len(rest) > 1:
-        raise ValueError(f"The formula {text!r} has more than one bar. Write y ~ x | firm + year.")
+    effects = parts_of(text).effects
     found = {}
-    for term in _split(rest[0], "+") if rest else []:
+    for term in [] if effects is None else _split(effects, "+"):
         names = [re.sub(r"^C\((.*)\)$", r"\1", name.strip()).strip("`") for name in _split(term, "^:")]
         found["^".join(names)] = names
     return found
 
 
-def parse(text: str, columns: Sequence[str], hidden: Sequence[str] = ()) -> tuple[Factor | None, Side]:
-    """Parse and check a formula against a table's columns. A dot leaves out the `hidden` ones."""
-    if not isinstance(text, str):
-        raise ValueError(f'formula must be text such as "y ~ a + b", not {text!r}.')
-    absorbed = [name for names in absorbed_factors(text).values() for name in names]
+def _read(text: str, part: str, columns: Sequence[str], dot: Sequence[str]) -> tuple[Side, Side]:
+    """The two sides of a part of a formula, if it uses only the permitted functions and the table's columns."""
     try:
-        left, right = split_formula(
-            _split(text, "|")[0], [name for name in columns if name not in [*hidden, *absorbed]]
-        )
-        used = columns_of(left.factors + right.factors, columns) + absorbed
+        left, right = split_formula(part, dot)
+        used = columns_of(left.factors + right.factors, columns)
     except (SyntaxError, RecursionError) as error:
         raise ValueError(f"Cannot read the formula {text!r}: {str(error).splitlines()[0]}") from None
+    _check_present(used, columns)
+    return left, right
+
+
+def _check_present(used: Sequence[str], columns: Sequence[str]) -> None:
     if absent := [name for name in used if name not in columns]:
         raise ValueError(
             f"The formula names {listing(absent)}, which the table lacks. Its columns are {listing(columns, 20)}. "
             "Put a name with spaces in `backticks`."
         )
+
+# %% ../../nbs/09_inputs/930_grammar.ipynb #2ecf472c
+class Instrumented(NamedTuple):
+    """The endogenous terms of a formula, and their instruments."""
+
+    endogenous: Side
+    instruments: Side
+
+
+def parse_instruments(text: str, columns: Sequence[str]) -> Instrumented | None:
+    """The last part of a formula, if it has instruments."""
+    parts = parts_of(text)
+    if parts.endogenous is None or parts.instruments is None:
+        return None
+    sides = [_read(text, f"~ {terms}", columns, dot=[])[1] for terms in (parts.endogenous, parts.instruments)]
+    if not all(any(side.terms) and side.intercept and not side.offsets for side in sides):
+        raise ValueError(f"Each side of the last ~ in {text!r} must list one or more terms, with no 0, dot or offset.")
+    return Instrumented(*sides)
+
+
+def _check_exogenous(text: str, exogenous: Side, endogenous: Side, columns: Sequence[str]) -> None:
+    for term in filter(None, exogenous.terms):
+        for suspect in filter(None, endogenous.terms):
+            names = columns_of(suspect, columns)
+            if set(names) <= set(columns_of(term, columns)):
+                raise ValueError(
+                    f"The formula {text!r} treats {listing(names)} as endogenous, and also uses it before the bar. "
+                    "Put each term that depends on it on the left of the last ~, as in y ~ x | d + d:x ~ z + z:x."
+                )
+
+# %% ../../nbs/09_inputs/930_grammar.ipynb #99e3b7cf
+def parse(text: str, columns: Sequence[str], hidden: Sequence[str] = ()) -> tuple[Factor | None, Side]:
+    """Parse and check a formula against a table's columns. A dot leaves out the `hidden` ones."""
+    if not isinstance(text, str):
+        raise ValueError(f'formula must be text such as "y ~ a + b", not {text!r}.')
+    parts = parts_of(text)
+    absorbed = [name for names in absorbed_factors(text).values() for name in names]
+    instrumented = parse_instruments(text, columns)
+    in_last_part = columns_of([factor for side in instrumented or () for factor in side.factors], columns)
+    dot = [name for name in columns if name not in [*hidden, *absorbed, *in_last_part]]
+    left, right = _read(text, parts.model, columns, dot)
+    _check_present(absorbed, columns)
+    if instrumented:
+        _check_exogenous(text, right, instrumented.endogenous, columns)
+        left, right = _read(text, f"{parts.model} + ({parts.endogenous})", columns, dot)
     if absorbed and not right.intercept:
         raise ValueError(f"The effects after the bar include the intercept, so take the 0 or -1 out of {text!r}.")
-    if not any(right.terms):
+    if not any(right.terms) and not absorbed:
         raise ValueError(f"The formula {text!r} has no features.")
     return next(iter(left.factors), None), right

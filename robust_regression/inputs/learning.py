@@ -26,6 +26,7 @@ from ..errors import listing
 from .codes import MANY_LEVELS, coded_column
 from .columns import as_real, plain_level, stray_word
 from robust_regression.inputs.converting import (
+    coded_matrix,
     complete_rows,
     dense_matrix,
     evaluate_factor,
@@ -94,7 +95,7 @@ def _ranked_levels(recipe: Recipe, factor: Factor, frame: pd.DataFrame, in_use: 
 def _find_levels(recipe: Recipe, numeric: set[str], frame: pd.DataFrame, in_use: Array) -> Ranks:
     """The levels that occur in the rows in use."""
     found = {}
-    for factor in recipe.sides[1].factors:
+    for factor in recipe.factors:
         if _may_be_category(factor, numeric, frame):
             ranks = _ranked_levels(recipe, factor, frame, in_use)
             if ranks is not None:
@@ -160,7 +161,7 @@ def _learn_state(recipe: Recipe, reduce: Reduce, length: int, robust: bool) -> R
         extremes = pd.concat(ends, ignore_index=True)
         real = _reals(extremes)
         sample = pd.concat([sample, extremes.loc[[*real.idxmin(), *real.idxmax()]]], ignore_index=True)
-    for factor in filter(None, [recipe.sides[0], *recipe.sides[1].factors]):
+    for factor in filter(None, [recipe.sides[0], *recipe.factors]):
         extends = (
             robust and not factor.is_column and re.search(r"\b(poly|cr|cs)\(", factor.expr) and "bs(" not in factor.expr
         )
@@ -196,13 +197,17 @@ class _FirstPass(NamedTuple):
         )
 
 
+def _example_columns(recipe: Recipe) -> list[str]:
+    return list(dict.fromkeys(recipe.needs(target=False) + columns_of(recipe.instrument_factors, recipe.columns)))
+
+
 def _first_pass(recipe: Recipe, numeric: set[str], drop: bool, frame: pd.DataFrame, start: int) -> _FirstPass:
     in_use = np.ones(len(frame), bool)
     if drop:
-        factors = filter(None, [recipe.sides[0], *recipe.sides[1].factors])
+        factors = filter(None, [recipe.sides[0], *recipe.factors])
         # A transform that has a state cannot be evaluated yet.
         in_use = rows_in_use(recipe, frame, [factor for factor in factors if not is_stateful(factor)])
-    needed = recipe.needs(target=False)
+    needed = _example_columns(recipe)
     complete = complete_rows(frame, needed)
     example = complete.iloc[np.flatnonzero(in_use[complete.index])[:1]]
     return _FirstPass(
@@ -238,7 +243,8 @@ def _check_levels(name: str, levels: list[Any], length: int) -> None:
 
 
 def _check_width(recipe: Recipe) -> None:
-    terms, levels = recipe.dense.terms, recipe.levels
+    terms = recipe.dense.terms + (recipe.instrumented.instruments.terms if recipe.instrumented else [])
+    levels = recipe.levels
     for name in (name for name in levels if len(levels[name]) > MAX_DENSE_LEVELS and name not in recipe.coded):
         raise ValueError(
             f"{name!r} has more than {MAX_DENSE_LEVELS:,} levels, so it must be a term of its own, in no interaction "
@@ -247,7 +253,7 @@ def _check_width(recipe: Recipe) -> None:
     width = sum(math.prod(len(levels[f.expr]) if f.expr in levels else width_of(f) for f in term) for term in terms)
     if width > MAX_COLUMNS:
         raise ValueError(f"The formula makes about {width:.0f} columns, and the limit is {MAX_COLUMNS}.")
-    for factor in filter(None, [recipe.sides[0], *recipe.sides[1].factors]):
+    for factor in filter(None, [recipe.sides[0], *recipe.factors]):
         if width_of(factor) > MAX_BASIS:
             raise ValueError(
                 f"{factor.expr!r} makes about {width_of(factor):.0f} columns, and the limit for one basis is "
@@ -278,6 +284,25 @@ def _named(recipe: Recipe, example: pd.DataFrame) -> Recipe:
     return replace(recipe, names=names, coded=coded)
 
 
+def _with_instruments(recipe: Recipe, example: pd.DataFrame) -> Recipe:
+    """The recipe with the names of its endogenous columns, and those of its instruments."""
+    if not recipe.instrumented:
+        return recipe
+    endogenous_terms = [set(term) for term in recipe.instrumented.endogenous.terms if term]
+    exogenous_side = recipe.dense.only([set(term) not in endogenous_terms for term in recipe.dense.terms])
+    exogenous = dense_matrix(recipe, example, exogenous_side)[1]
+    endogenous = [name for name in recipe.dense_names if name not in exogenous]
+    instruments = coded_matrix(recipe, example, recipe.instrumented.instruments)[1][1:]
+    if not endogenous:
+        raise ValueError(f"The endogenous terms of {recipe.text!r} make no column: each category has only one level.")
+    if len(instruments) < len(endogenous):
+        raise ValueError(
+            f"There are {len(endogenous)} endogenous columns ({listing(endogenous)}), and the instruments make only "
+            f"{len(instruments)}. Each endogenous column needs an instrument of its own."
+        )
+    return replace(recipe, endogenous=endogenous, instruments=instruments)
+
+
 def learn(
     recipe: Recipe,
     reduce: Reduce,
@@ -295,7 +320,7 @@ def learn(
         # The checks that follow then name the reason why no row is left.
         return learn(recipe, reduce, robust, numeric)
     if not found.example:
-        empty = [name for name, count in zip(recipe.needs(target=False), found.present, strict=True) if not count]
+        empty = [name for name, count in zip(_example_columns(recipe), found.present, strict=True) if not count]
         cause = f"column {listing(empty)} is empty" if empty else "every row has a missing value"
         raise ValueError(f"There are no rows to fit: {cause if found.length else 'the table is empty'}.")
     recipe = replace(recipe, levels={name: _in_order(levels) for name, levels in found.ranks.items()}, state={})
@@ -304,9 +329,10 @@ def learn(
             _check_levels(name, levels, found.in_use)
     side = recipe.sides[1]
     many = [factor for factor in side.factors if len(recipe.levels.get(factor.expr, ())) > MANY_LEVELS]
-    coded = [factor.expr for factor in many if coded_column(factor, side, recipe.columns)]
+    endogenous = recipe.instrumented.endogenous.factors if recipe.instrumented else []
+    coded = [each.expr for each in many if each not in endogenous and coded_column(each, side, recipe.columns)]
     recipe = replace(recipe, coded=dict.fromkeys([*coded, *recipe.effects], 0))
     _check_width(recipe)
-    if any(map(is_stateful, filter(None, [recipe.sides[0], *recipe.sides[1].factors]))):
+    if any(map(is_stateful, filter(None, [recipe.sides[0], *recipe.factors]))):
         recipe = _learn_state(recipe, reduce, found.length, robust)
-    return _named(recipe, found.example[0])
+    return _with_instruments(_named(recipe, found.example[0]), found.example[0])

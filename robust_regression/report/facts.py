@@ -14,7 +14,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..errors import listing
 from ..fit.result import FitResult
+from ..instruments.first_stage import about_anderson_rubin
 from .changes import moved_terms
 from .coefficients import fixed_effects
 from .removed import LEAST_KEPT
@@ -135,6 +137,29 @@ def _effects(result: FitResult) -> str | None:
     if not effects:
         return None
     return ", ".join(f"{name} ({len(levels):,} levels)" for name, levels in effects.items())
+
+
+def _instruments(result: FitResult) -> str | None:
+    recipe = result.design.recipe
+    if not (recipe and recipe.instruments):
+        return None
+    return f"{listing(recipe.instruments)}, for {listing(recipe.endogenous)}, by two-stage least squares"
+
+
+def _first_stage(result: FitResult) -> str | None:
+    if result.first_stage is None:
+        return None
+    sentences = []
+    for term, row in result.first_stage.table().iterrows():
+        sentence = f"F for {term} is {row['F']:,.4g}"
+        if result.counts.removed.any():
+            sentence += f" without the removed rows, and {row['plain_F']:,.4g} with them"
+        if "conditional_F" in row:
+            sentence += f". Given the other endogenous terms it is {row['conditional_F']:,.4g}"
+        sentences.append(f"{sentence}.")
+    if result.first_stage.anderson_rubin is not None:
+        sentences.append(about_anderson_rubin(result.first_stage))
+    return " ".join(sentences)
 
 
 def kind_of_errors(result: FitResult) -> str:
@@ -332,6 +357,8 @@ FACTS: dict[str, Callable[[FitResult], str | None]] = {
     "Dispersion": _dispersion,
     "Robust R2": _explained,
     "Effects": _effects,
+    "Instruments": _instruments,
+    "First stage": _first_stage,
     "Clusters": _clusters,
     "Periods": _periods,
     "Weights": _weights,

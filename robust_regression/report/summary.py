@@ -107,6 +107,14 @@ def _column_notes(result: FitResult) -> list[str]:
     return notes
 
 
+def _formula_notes(result: FitResult) -> list[str]:
+    recipe = result.design.recipe
+    if not (recipe and recipe.effects) or recipe.instruments:
+        return []
+    # R's ivreg puts the instruments after a single bar.
+    return ["The terms after the bar were absorbed as fixed effects. For an instrument z, write y ~ x | d ~ z."]
+
+
 def _class_notes(result: FitResult) -> list[str]:
     rare = result.shares < result.contamination
     if result.units.classes is None or not rare.any():
@@ -137,6 +145,7 @@ def summarise(result: FitResult, title: str) -> Summary:
         table["alternative"] = terms(result, result.alternative, "alternative")
     notes = [f"Warning: {doubt}" for doubt in result.doubts]
     notes += _column_notes(result)
+    notes += _formula_notes(result)
     notes += _class_notes(result)
     notes += _interval_notes(result)
     if len(table) > MOST_TERMS:

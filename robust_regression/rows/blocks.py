@@ -25,7 +25,7 @@ from scipy import sparse
 from threadpoolctl import ThreadpoolController
 
 from .progress import Passes
-from .roles import LOSS_ROLES, NO_ROLES, ROLES, Role, Roles, stack_roles
+from .roles import INSTRUMENTS, LOSS_ROLES, NO_ROLES, ROLES, Role, Roles, stack_roles
 
 # %% ../../nbs/08_rows/830_blocks.ipynb #5b9502cd
 Array: TypeAlias = NDArray[Any]
@@ -72,7 +72,10 @@ class Block:
     def given(self) -> dict[Role, Array]:
         """The columns that the user gave with the features, under their roles."""
         columns = vars(self) | vars(self.roles)
-        return {role: columns[name] for name, role in ROLES.items() if columns[name] is not None}
+        given = {role: columns[name] for name, role in ROLES.items() if columns[name] is not None}
+        if self.roles.instruments is not None:
+            given[INSTRUMENTS] = abs(self.roles.instruments).sum(axis=1)  # It is invalid if any of them is.
+        return given
 
     def with_roles(self, **columns: Array | None) -> Block:
         """The same rows, with some fields of `roles` replaced."""

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Conversion', 'NO_ROLES', 'LOSS_ROLES', 'ROLES', 'ROLE_OF_ARGUMENT', 'Role', 'Roles', 'stack_roles']
+__all__ = ['Conversion', 'NO_ROLES', 'LOSS_ROLES', 'ROLES', 'INSTRUMENTS', 'ROLE_OF_ARGUMENT', 'Role', 'Roles', 'stack_roles']
 
 # %% ../../nbs/08_rows/825_roles.ipynb #bebfb11b
 from collections.abc import Sequence
@@ -51,7 +51,8 @@ class Roles:
     # The label under which rows are left out together.
     group: NDArray[Any] | None = field(default=None, metadata=_given_by("by", "labels"))
 
-    # No argument gives these two.
+    # No argument gives these.
+    instruments: NDArray[Any] | None = None  # A column for each instrument of a formula, in the user's units.
     position: NDArray[Any] | None = None  # The row's number in the table, if it was drawn from the table.
     note: NDArray[Any] | None = None  # What was wrong with the cells that were repaired, if a report asks.
 
@@ -78,4 +79,5 @@ LOSS_ROLES = {
     "exposure": Role("exposure", "numbers", "exposure"),
 }
 ROLES: dict[str, Role] = LOSS_ROLES | {each.name: each.metadata["role"] for each in fields(Roles) if each.metadata}
+INSTRUMENTS = Role("instruments", "numbers", "an instrument")
 ROLE_OF_ARGUMENT = {role.argument: role for role in ROLES.values()}

@@ -9,8 +9,8 @@ from __future__ import annotations
 __all__ = ['REAL', 'UNDERFLOW', 'CACHED_VALUES', 'MAX_CLASSES', 'MOST_TRUSTED', 'MOST_HELD', 'ROW_COST', 'NEARLY_ALL',
            'WIDEST_RANGE', 'EXTREME', 'HOW_TO_FIT_SHARES', 'RARE_ROWS', 'MOST_FOR_RARE', 'MOST_VALUES_FOR_RARE',
            'Target', 'row_keys', 'take', 'sample_size', 'generator', 'draw_positions', 'row_magnitudes',
-           'sorted_classes', 'RowError', 'check_block', 'without_faults', 'unusable_values', 'check_values',
-           'order_keys', 'canonical_order', 'Survey', 'survey', 'with_lags', 'with_other_values']
+           'centre_and_scale', 'sorted_classes', 'RowError', 'check_block', 'without_faults', 'unusable_values',
+           'check_values', 'order_keys', 'canonical_order', 'Survey', 'survey', 'with_lags', 'with_other_values']
 
 # %% ../../nbs/08_rows/850_survey.ipynb #4206afeb
 import re
@@ -299,7 +299,8 @@ def row_magnitudes(Z: Matrix) -> Array:
     return np.asarray(largest.toarray() if sparse.issparse(largest) else largest).ravel()
 
 
-def _centre_and_scale(X: Matrix, centred: bool) -> tuple[Array, Array]:
+def centre_and_scale(X: Matrix, centred: bool) -> tuple[Array, Array]:
+    """A robust centre and scale for each column. The centres are 0 unless the columns are dense and `centred`."""
     X = X.astype(float, copy=False)
     centred = centred and not sparse.issparse(X)
     centre = np.sort(X.T, axis=1)[:, (len(X) - 1) // 2].copy() if centred else np.zeros(X.shape[1])
@@ -377,6 +378,7 @@ def without_faults(block: Block, target: Target = REAL, classes: Array | None = 
         y = np.where(known, y if y.dtype.kind in "biuf" else y.astype(object), np.nan)
     elif y is not None and y.dtype.kind in "if" and classes is None:
         y = kept(y, target.least, target.greatest)
+    block = block.with_roles(instruments=kept(block.roles.instruments))
     return replace(block, X=X, y=y, weight=kept(block.weight, 0), exposure=kept(block.exposure, np.finfo(float).tiny))
 
 
@@ -437,14 +439,14 @@ def _repeated(block: Block, most: float) -> Block:
 def _units(
     block: Block, found: _Findings, target: Target, intercept: bool, classes: Array | None, levels: Levels | None
 ) -> Units:
-    centre, scale = _centre_and_scale(levels.split(block.X)[0] if levels else block.X, intercept)
+    centre, scale = centre_and_scale(levels.split(block.X)[0] if levels else block.X, intercept)
     guarded = found.missing > 0 or found.magnitude / LARGEST > scale.min(initial=1.0) / 2
     mean_weight = found.weight / found.usable
     units = Units(
         centre, scale, intercept, classes=classes, mean_weight=mean_weight, guarded=bool(guarded), levels=levels
     )
     if target.standardised and block.y is not None:
-        (y_centre,), (y_scale,) = _centre_and_scale(block.y[:, None], intercept)
+        (y_centre,), (y_scale,) = centre_and_scale(block.y[:, None], intercept)
         units = replace(units, y_centre=float(y_centre), y_scale=float(y_scale))
     if target.logged and intercept and block.y is not None and (positive := block.y > 0).any():
         rates = np.log(block.y[positive]) - (0 if block.exposure is None else np.log(block.exposure[positive]))

@@ -176,6 +176,7 @@ class Units:
     levels: Levels | None = None
     exposure_power: float = 0.0  # A row's precision is also its exposure to this power, for judging it only.
     left_out: Callable[[Block, int], Array] | None = None  # Marks rows that are treated as if they were absent.
+    derived: Callable[[Block, int], Tile] | None = None  # Makes the tile, for a regression among another's columns.
 
     @property
     def indicators(self) -> Array:
@@ -199,6 +200,12 @@ class Units:
 
     def tile(self, block: Block, start: int = 0) -> Tile:
         """Standardise a block. Class labels become their positions in `classes`."""
+        tile = self.derived(block, start) if self.derived else self._uncentred(block, start)
+        if self.levels:
+            tile = tile.within(self.levels.centres, self.levels.effects)
+        return tile
+
+    def _uncentred(self, block: Block, start: int) -> Tile:
         weight = _weights(self, block, start)
         with np.errstate(over="ignore", divide="ignore"):
             X, level = self.levels.split(block.X) if self.levels else (block.X, None)
@@ -211,8 +218,6 @@ class Units:
         if self.exposure_power and tile.offset is not None:
             from_exposure = np.exp(self.exposure_power * np.clip(tile.offset, -LARGEST_OFFSET, LARGEST_OFFSET))
             tile = replace(tile, y=precise_target(tile.target, given_precision(tile.y), from_exposure))
-        if self.levels:
-            tile = tile.within(self.levels.centres, self.levels.effects)
         return tile
 
     def targets(self, values: Array) -> Array:

@@ -88,10 +88,14 @@ class Fitter:
         assert comparison.theta is not None
         return replace(comparison, table=self.table(solution, comparison.theta))
 
-    def errors(self, solution: Solution) -> tuple[Errors, Units]:
-        """The standard errors, and the units with anything that later intervals need of them."""
+    def sandwich(self, solution: Solution) -> Errors:
+        """The standard errors of the coefficients, apart from any absorbed effects."""
         task = solution.task
-        return standard_errors(task, task.sample, solution.point), task.rows.units
+        return standard_errors(task, task.sample, solution.point)
+
+    def errors(self, solution: Solution) -> tuple[Errors, Units]:
+        """All the standard errors, and the units with anything that later intervals need of them."""
+        return self.sandwich(solution), solution.task.rows.units
 
     def geometry(self, solution: Solution, kept: Array) -> Frame:
         """The frame that whitens the kept rows, given those of the sample."""

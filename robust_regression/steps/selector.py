@@ -23,6 +23,7 @@ from ..rows.blocks import Array
 from ..rows.tiles import Tile
 from ..selection.initial import plain_estimate
 from ..selection.sample import Candidate
+from ..solvers.certificate import Certificate
 from ..solvers.objective import Point
 from ..solvers.regression import Constants, Minimiser
 from ..spectral.moments import Frame
@@ -78,6 +79,10 @@ class Selector(ABC):
     def needed_bound(self) -> float:
         """The bound that `contamination="auto"` takes. It is at least that of the task."""
         return self.task.contamination
+
+    def certificates(self, fitter: Fitter, filtering: Filtering, solution: Solution) -> list[Certificate]:
+        """The certificates on which the check of a fit rests."""
+        return fitter.certificates(solution, filtering.constants)
 
     def objection(self, theta: Array, weights: Weights) -> str:
         """Why some coefficients fail the check whatever their certificate, or empty text."""
