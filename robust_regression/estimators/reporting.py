@@ -27,7 +27,7 @@ from ..fit.result import FitResult
 from ..hints import Axes, ColumnLike, PerRow, TableLike
 from ..inputs.beside import beside
 from ..report.annotation import row_notes, score_of
-from ..report.coefficients import coef_table
+from ..report.coefficients import coef_table, exponentiated
 from ..report.flagged import flagged_rows
 from ..report.hypotheses import WaldTest, cov_params, wald_test
 from ..report.intervals import intervals
@@ -46,7 +46,7 @@ class Reporting(Studying, Tabulated):
         guarded_units = replace(self._result.units, guarded=True)
         return replace(self._result, units=guarded_units)
 
-    def coef_table(self, level: float = 0.95) -> pd.DataFrame:
+    def coef_table(self, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
         """The coefficients, with sandwich errors that allow for the filtering.
 
         The intervals leave out the bias that undetected corruption can cause. With a ridge they are centred on the
@@ -56,6 +56,10 @@ class Reporting(Studying, Tabulated):
         ----------
         level : float
             The coverage of the intervals.
+        exponentiate : bool
+            Give `exp(coef)` and its interval: odds ratios for a logistic regression, and ratios of means for a log
+            link. It also applies to a target written as `np.log(y)`. With over two classes, divide one class's entry
+            by another's to get the odds ratio between them.
 
         Returns
         -------
@@ -63,6 +67,8 @@ class Reporting(Studying, Tabulated):
             With the columns `coef`, `se`, `p_value`, `lower` and `upper`.
         """
         table = coef_table(self._checked(), level)
+        if exponentiate:
+            table = exponentiated(self._result, table, type(self).__name__)
         if table.attrs["note"]:
             warnings.warn(table.attrs["note"], RobustFitWarning, stacklevel=2)
         return table

@@ -37,6 +37,7 @@ class Family:
     tolerance: ClassVar[float] = 1e-7  # Of Newton's method.
     sharpness: ClassVar[float] = 1.0  # The smooth family's predictions over ours.
     tails: ClassVar[bool] = True  # Whether residuals have an upper and a lower tail, of a shape to be learnt.
+    link: ClassVar[str] = "identity"  # Or "log" or "logit": the function of the mean that the prediction is.
     relative: ClassVar[bool] = False  # Whether a change in the prediction is a share of the mean.
     takes_exposure: ClassVar[bool] = False  # Whether the mean can be made proportional to an exposure.
     in_paper: ClassVar[bool] = True  # Whether the paper has a theorem for this kind of loss.

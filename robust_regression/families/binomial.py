@@ -71,6 +71,7 @@ class Binomial(Family):
     judging: bool = False  # This form of the family counts no row for more than the median number of trials.
 
     target = Target(least=0.0, greatest=1.0, precise=beside_target, shares=True)
+    link = "logit"
     lipschitz = True
     in_paper = False
 

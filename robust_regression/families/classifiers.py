@@ -31,6 +31,7 @@ class Logistic(Family):
     classes: int = 2
 
     target = Target(labels=True, if_shares=Binomial.target)
+    link = "logit"
     tails = False
     lipschitz = True
     solvers = ("auto", "filter", "accelerated", "moreau")

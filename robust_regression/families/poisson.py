@@ -36,6 +36,7 @@ class LogLink(Family):
     power: float = 1.0
     floor: float = 0.0
 
+    link = "log"
     relative = True
     takes_exposure = True
     in_paper = False

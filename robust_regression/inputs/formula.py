@@ -103,7 +103,7 @@ class Recipe:
 
     def features_of(self, factor: Factor) -> list[int]:
         """The positions of the dense features that a factor is part of, with main effects first."""
-        pattern = re.compile(rf"(^|:){re.escape(factor.expr)}($|:|\[)")
+        pattern = re.compile(rf"(^|:){factor.pattern}($|:)", re.S)
         return [place for place, name in enumerate(self.dense_names) if pattern.search(name)]
 
     def needs(self, target: bool) -> list[str]:

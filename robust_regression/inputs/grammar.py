@@ -28,7 +28,23 @@ _NUMPY = (
 )
 _NUMPY += " arcsin arccos arctan arcsinh minimum maximum clip where pi e"
 ALLOWED = STATEFUL | {
-    *("C", "I", "Q", "log", "log2", "log10", "exp", "exp2", "exp10", "Treatment", "Sum", "Helmert", "Diff", "Poly"),
+    *(
+        "C",
+        "I",
+        "Q",
+        "i",
+        "log",
+        "log2",
+        "log10",
+        "exp",
+        "exp2",
+        "exp10",
+        "Treatment",
+        "Sum",
+        "Helmert",
+        "Diff",
+        "Poly",
+    ),
     *(f"contr.{name}" for name in _CONTRASTS),
     *(f"np.{name}" for name in _NUMPY.split()),
 }

@@ -82,7 +82,7 @@ class Code(ast.NodeTransformer):
         function = ast.unparse(node.func)
         if function == "Q":
             return self._column(str(ast.literal_eval(node.args[0])), node)
-        self._exact += node.args[:1] if function == "C" else []
+        self._exact += node.args[:1] if function in ("C", "i") else []
         return ast.Call(node.func, list(map(self.visit, node.args)), list(map(self.visit, node.keywords)))
 
 

@@ -167,6 +167,7 @@ def _features_of(recipe: Recipe | None, columns: list[Any], sample: pd.DataFrame
     fixed = columns_of([*right.offsets, *filter(None, [left])], recipe.columns)
     fixed += [name for names in recipe.effects.values() for name in names]
     coded = columns_of([factor for factor in right.factors if factor.expr.startswith("C(")], recipe.columns)
+    coded += [name for factor in right.factors for name in factor.arguments_of("i")[:1] if name in sample]
     return sample.astype(dict.fromkeys(coded, "category"))[[name for name in recipe.needs(False) if name not in fixed]]
 
 # %% ../../nbs/09_inputs/980_opening.ipynb #80e1f659
@@ -284,8 +285,8 @@ def _from_table(table: Any, others: dict[str, Any], options: Options, passes: Pa
     to_block = _converter(design, columns, pending, options)
     stored = design.recipe.stored if design.recipe else 0
     if lazy:
-        return Input(DaskSource(frames, design.n_columns, to_block, bool(stored), stored), design, tags)
-    return Input(MemorySource(frames, passes, to_block, design.n_columns, stored), design, tags)
+        return Input(DaskSource(frames, design.n_columns, to_block, bool(stored), stored), design, tags, frames=frames)
+    return Input(MemorySource(frames, passes, to_block, design.n_columns, stored), design, tags, frames=frames)
 
 # %% ../../nbs/09_inputs/980_opening.ipynb #9ec5a5fe
 def _from_labelled(X: xr.DataArray, others: dict[str, Any], options: Options, passes: Passes) -> Input:

@@ -23,7 +23,7 @@ from .formula import Recipe
 from .kinds import Kind
 from .labelled import Grid
 from ..rows.blocks import Array, Block, MemorySource, T
-from ..rows.chunks import DaskSource, end_to_end
+from ..rows.chunks import Chunks, DaskSource, end_to_end
 from ..rows.lazy import da, dd, xr
 from ..rows.survey import RowError
 
@@ -115,6 +115,7 @@ class Input:
     design: Design
     tags: Any = None
     foreign: Any = None  # A frame of another library, as it was collected. A second evaluation could reorder it.
+    frames: pd.DataFrame | Chunks | None = None  # A table's columns, before they are converted to blocks.
 
     def on_grid(self, values: Any, name: str) -> Any:
         """Give values their coordinates, if the input had any."""

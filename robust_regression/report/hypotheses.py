@@ -97,7 +97,7 @@ def columns_by_term(design: Design) -> dict[str, list[str]]:
     # Interactions go first, because the pattern of a single factor could match their columns too.
     for factors in sorted(filter(None, design.recipe.sides[1].terms), key=len, reverse=True):
         spellings = [factor.expr for factor in factors]
-        pattern = re.compile(":".join(rf"{re.escape(spelling)}(\[.*\])?" for spelling in spellings), re.S)
+        pattern = re.compile(":".join(factor.pattern for factor in factors), re.S)
         columns = [name for name in unclaimed if pattern.fullmatch(name)]
         if not columns:
             continue
