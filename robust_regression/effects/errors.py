@@ -50,15 +50,16 @@ class _OwnSums(NamedTuple):
 
 
 def _own_sums(
-    loss: Loss, theta: Array, weights: Weights, masses: Array, one_copy: float | None, tile: Tile
+    loss: Loss, theta: Array, weights: Weights, levels: Levels, one_copy: float | None, tile: Tile
 ) -> _OwnSums:
     """The sums over each level's rows. With frequency weights, `one_copy` is the weight of one observation."""
+    masses = cast("Array", levels.masses)
     kept = weights(tile)
     prediction = tile.predict(theta)
     ones = tile.Z[:, 0]
     observation_weight = tile.weight if one_copy is None else np.full(len(tile), one_copy)
     curvature = observation_weight * kept * loss.curvature(prediction, tile.y) * ones**2
-    leverage = np.minimum(level_leverage(curvature, masses, tile.level), ALONE)
+    leverage = np.minimum(level_leverage(curvature, cast("Array", levels.leverage_masses), tile.level), ALONE)
     gradients = ones * loss.slope(prediction, tile.y) / (1 - leverage)
     squared_gradients = tile.weight * kept * observation_weight * gradients**2
     shares = np.minimum(curvature / masses[tile.level.T], ALONE)  # A row of shares for each factor.
@@ -75,7 +76,7 @@ def with_variances(task: Task, point: Point) -> Levels:
     levels = levels_of(task)
     masses = cast("Array", levels.masses)
     one_copy = 1 / task.rows.units.mean_weight if task.survey.weight_kind == "frequency" else None
-    sums = sum_over_blocks(task, partial(_own_sums, task.family.loss, point.theta, point.weights, masses, one_copy))
+    sums = sum_over_blocks(task, partial(_own_sums, task.family.loss, point.theta, point.weights, levels, one_copy))
     alone = sums.squared_shares > ONE_ROW
     masses = np.maximum(masses, LEAST_MASS)
     dispersion = task.family.dispersion(task.residual_variance(point))

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['EFFECTS_ACCURACY', 'CONSTANT_WITHIN', 'EMPTY_LEVEL', 'LONGEST_STEP', 'EXACT_STEP', 'SMALL_GAIN', 'LevelSums',
+__all__ = ['EFFECTS_ACCURACY', 'LEAST_WITHIN', 'EMPTY_LEVEL', 'LONGEST_STEP', 'EXACT_STEP', 'SMALL_GAIN', 'LevelSums',
            'level_sums', 'sum_over_blocks', 'sums_by_level', 'NewtonStep', 'step_from_sums', 'newton_step',
            'minimise_with_effects']
 
@@ -21,13 +21,14 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .moving import levels_of, weights_for_levels, with_levels
+from .overlap import with_overlap
 from ..filtering.weights import Weights
 from ..losses import Loss
 from ..numerics import TINY, ratio
 from ..problem.task import Task
 from ..rows.blocks import Array, Block, Matrix, T
 from ..rows.levels import Levels
-from ..rows.tiles import Tile, Units
+from ..rows.tiles import CANCELLED, Tile, Units
 from ..solvers.erm import MOST_NEWTON_STEPS
 from ..spectral.curvature import DenseCurvature
 from ..spectral.effects import indicators, level_hessian, solve_effects
@@ -84,16 +85,21 @@ def sums_by_level(task: Task, theta: Array, weights: Weights) -> LevelSums:
 
 # %% ../../nbs/05_effects/563_newton.ipynb #4e076cff
 EFFECTS_ACCURACY = 1e-12  # Of conjugate gradients, relative to the length of a column.
-CONSTANT_WITHIN = 1e-10  # A column with less than this share of its sum of squares within the levels has none.
+LEAST_WITHIN = 1e-6  # A smaller share of a column's sum of squares is not accurate when it is found by subtraction.
 EMPTY_LEVEL = 1e-200  # A level with less curvature than this has no kept rows.
 
 
 class NewtonStep(NamedTuple):
-    """The new centres and effects, the new coefficients, and the predicted decrease as a share of the loss."""
+    """The new centres and effects, the new coefficients, and the predicted decrease as a share of the loss.
+
+    The step is `provisional` if it left out a column that it could not judge.
+    """
 
     levels: Levels
     theta: Array
     gain: float
+    provisional: bool
+    effects_hessian: Matrix
 
 
 def step_from_sums(levels: Levels, theta: Array, sums: LevelSums, longest: float) -> NewtonStep:
@@ -106,7 +112,10 @@ def step_from_sums(levels: Levels, theta: Array, sums: LevelSums, longest: float
 
     hessian = sums.hessian - sums.crossed.T @ means
     gradient = sums.gradient - means.T @ sums.effects_gradient
-    varies = hessian.diagonal() > CONSTANT_WITHIN * sums.hessian.diagonal()
+    squares = sums.hessian.diagonal()
+    rounding = CANCELLED**2 * sums.curvature
+    varies = hessian.diagonal() > np.maximum(LEAST_WITHIN * squares, rounding)
+    provisional = bool(np.any(~varies & (LEAST_WITHIN * squares > rounding)))
     step = DenseCurvature(hessian * np.outer(varies, varies), np.zeros_like(gradient)).solve(gradient)
 
     masses = sums.effects_hessian.diagonal() + TINY
@@ -120,7 +129,8 @@ def step_from_sums(levels: Levels, theta: Array, sums: LevelSums, longest: float
         variances=np.where(unbounded, np.nan, 0),
     )
     decrease = float(step @ gradient + effects_step @ sums.effects_gradient)
-    return NewtonStep(moved, np.r_[theta[0], (theta[1:] - step) * varies], ratio(decrease, sums.loss))
+    new_theta = np.r_[theta[0], (theta[1:] - step) * varies]
+    return NewtonStep(moved, new_theta, ratio(decrease, sums.loss), provisional, sums.effects_hessian)
 
 # %% ../../nbs/05_effects/563_newton.ipynb #3ed7875e
 LONGEST_STEP = 1.5  # Of an effect, on the scale of a logarithm or of log-odds.
@@ -140,9 +150,11 @@ def minimise_with_effects(task: Task, theta: Array, weights: Weights) -> tuple[T
     levels = first
     enough = EXACT_STEP if task.is_least_squares else SMALL_GAIN
     for _ in range(MOST_NEWTON_STEPS):
-        levels, theta, gain = newton_step(with_levels(task, levels), theta, weights_for_levels(weights, first, levels))
-        if gain < enough:
+        step = newton_step(with_levels(task, levels), theta, weights_for_levels(weights, first, levels))
+        levels = step.levels
+        theta = step.theta
+        if step.gain < enough and not step.provisional:
             break
     else:
         warnings.warn("The levels' effects did not converge.", ConvergenceWarning, stacklevel=2)
-    return with_levels(task, levels), theta
+    return with_levels(task, with_overlap(levels, step.effects_hessian)), theta

@@ -42,6 +42,8 @@ def with_robust_levels(task: Task) -> Task:
     count = len(unfitted.effects)
     few = few_of_each(task.survey.rows, unfitted)
     task = _without_singletons(task, few)
+    if len(weightless := np.setdiff1d(np.arange(count), few.level)):
+        unfitted = replace(unfitted, weightless=weightless)
     centres = np.column_stack([np.zeros(count), medians(few, few.Z[:, 1:], count)])
     effects = robust_effects(task.family, few.within(centres, unfitted.effects), np.zeros(task.rows.width), count)
     for _ in range(ROUNDS if task.contamination else 0):

@@ -15,12 +15,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..effects.overlap import undetermined_rows
 from .surveying import Columns
 from ..fit.result import FitResult
 from ..hints import ColumnLike, TableLike
 from ..inputs.opening import Options, open_input
 from ..inputs.outputs import Design, Input
 from ..rows.blocks import Array, Block
+from ..rows.levels import Levels
 from ..rows.progress import Passes
 from ..rows.survey import check_block, without_faults
 
@@ -85,6 +87,7 @@ class Predictor:
     names: list[str] | None
     drop: bool
     link: Callable[[Array], Array]
+    levels: Levels | None = None
 
     def __call__(self, block: Block, start: int) -> Array:
         if self.drop:
@@ -96,4 +99,6 @@ class Predictor:
                 scores = scores[:, 0]
             if block.exposure is not None:
                 scores = scores + np.log(block.exposure)
+            if self.levels:
+                scores = np.where(undetermined_rows(self.levels, block, start), np.nan, scores)
             return np.asarray(self.link(scores))

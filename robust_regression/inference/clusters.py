@@ -101,7 +101,8 @@ def unnested_effects(nesting: Nesting, levels: Levels) -> int:
     nested = nesting.nested
     count = 0
     for own in levels.ranges:
-        if not nested[own].all(axis=0).any():
+        is_redundant = levels.redundant is not None and levels.redundant[own].all()
+        if not (is_redundant or nested[own].all(axis=0).any()):
             count += int(np.count_nonzero(nesting.counts[own])) - 1
     return count
 

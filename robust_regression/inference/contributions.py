@@ -36,6 +36,7 @@ class Contributions(NamedTuple):
     typical: Array
     leverage: Array
     variance_parts: Array  # A column for each entry of the table of coefficients.
+    on_levels: Array | float = 0.0  # The part of the leverage that is on absorbed effects.
 
 # %% ../../nbs/05_inference/523_contributions.ipynb #2710a32b
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ class Contributor:
     root: Array  # The matrix F.
     effects: Array  # What each whitened coordinate adds to each entry of the table.
     copy_weights: Array | None  # If weights are frequencies, the weight of one copy of a row of each class.
-    level_masses: Array | None  # The curvature of each absorbed level's effect.
+    level_masses: Array | None  # The curvature of each absorbed level's effect, or infinity if it is redundant.
 
     def __call__(self, tile: Tile) -> Contributions:
         kept = self.weights(tile)
@@ -67,11 +68,15 @@ class Contributor:
             typical = gradients
         copy_weight = self._copy_weight(tile)
         leverage = copy_weight * kept * squared_norms(typical)
+        on_levels = np.zeros(len(tile))
         if self.level_masses is not None:
             own_curvature = copy_weight * kept * curvature * tile.Z[:, 0] ** 2
-            leverage += level_leverage(own_curvature, self.level_masses, tile.level)
+            on_levels = level_leverage(own_curvature, self.level_masses, tile.level)
+            on_intercept = own_curvature * (self.root[0] @ self.root[0])  # The effects include the intercept.
+            leverage += on_levels - on_intercept
         variance_parts = weighted(copy_weight, (typical @ self.effects.T) ** 2)
-        return Contributions(tile, tile.weight * kept, copy_weight, slope, gradients, typical, leverage, variance_parts)
+        weight = tile.weight * kept
+        return Contributions(tile, weight, copy_weight, slope, gradients, typical, leverage, variance_parts, on_levels)
 
     def _copy_weight(self, tile: Tile) -> Array:
         if self.copy_weights is None:
@@ -92,5 +97,5 @@ def contributor_of(task: Task, point: Point, effects: Array) -> Contributor:
     if task.survey.weight_kind == "frequency":
         class_weights = np.ones(1) if units.class_weight is None else units.class_weight
         copy_weights = class_weights / units.mean_weight
-    level_masses = units.levels.masses if units.levels else None
+    level_masses = units.levels.leverage_masses if units.levels else None
     return Contributor(point.objective.loss, point.theta, point.weights, root, effects, copy_weights, level_masses)

@@ -60,9 +60,9 @@ def standard_errors(task: Task, sample: Sample, point: Point) -> Errors:
     covariance = sandwich(feedback, meat.matrix)
     covariance += sample_fit_covariance(covariance, feedback, task.rows.count, sample.size)
     errors = sizes * np.sqrt(np.maximum(variances_of(effects, covariance), 0))
-    freedom = np.clip(meat.effective_count - 1, 1, task.residual_freedom(point))
+    freedom = np.clip(np.minimum(meat.effective_count - 1, meat.most_freedom), 1, task.residual_freedom(point))
 
-    notes = []
+    notes = [meat.note] if meat.note else []
     if (collinear := collinear_entries(task, point, sizes)).any():
         errors[collinear] = np.nan
         notes.append("Some standard errors are not defined, because those columns are constant or repeat others.")

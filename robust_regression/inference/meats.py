@@ -6,9 +6,9 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['ALONE', 'MOST_MULTINOMIAL_LEVERAGE', 'LEVERAGE_ROWS', 'RARE', 'FULL_LEVERAGE', 'NO_VARIATION', 'Meat',
-           'effective_count', 'IndependentSums', 'hc3_meat', 'sampled_hc3_meat', 'one_way_meat', 'two_way_meat',
-           'ClusteredSums', 'clustered_meat', 'meat_over_time', 'meat_of']
+__all__ = ['ALONE', 'MOST_MULTINOMIAL_LEVERAGE', 'LEVERAGE_ROWS', 'RARE', 'COLLAPSED', 'COLLAPSED_NOTE', 'FULL_LEVERAGE',
+           'NO_VARIATION', 'Meat', 'effective_count', 'IndependentSums', 'hc3_meat', 'sampled_hc3_meat', 'one_way_meat',
+           'two_way_meat', 'ClusteredSums', 'clustered_meat', 'meat_over_time', 'meat_of']
 
 # %% ../../nbs/05_inference/524_meats.ipynb #0b01a3be
 import math
@@ -52,6 +52,8 @@ class Meat(NamedTuple):
     clusters: int = 0
     shared: bool = False
     lags: int | None = None  # If there is a number of lags, the clusters are periods.
+    most_freedom: Array | float = np.inf  # A further limit on the degrees of freedom of each entry.
+    note: str = ""
 
 
 def effective_count(total: Array, squares: Array) -> Array:
@@ -76,11 +78,13 @@ def _is_alone(rows: Contributions) -> Array:
 
 
 def _hc3_factors(rows: Contributions) -> Array:
-    """The factor 1 / (1 - h)^2 for each row, or 1 for a row that is alone."""
-    leverage = np.where(_is_alone(rows), 0.0, rows.leverage)
+    """The factor (1 - a) / (1 - h)^2 for each row, or 1 for a row that is alone."""
+    alone = _is_alone(rows)
+    leverage = np.where(alone, 0.0, rows.leverage)
+    on_levels = np.where(alone, 0.0, rows.on_levels)
     if rows.slope.ndim > 1:
         leverage = np.minimum(leverage, MOST_MULTINOMIAL_LEVERAGE)
-    return np.asarray((1 - leverage) ** -2)
+    return np.asarray((1 - on_levels) / (1 - leverage) ** 2)
 
 
 def _independent_sums(rows: Contributions, gradients: Array, factors: Array) -> IndependentSums:
@@ -150,18 +154,41 @@ def _needs_every_leverage(task: Task, point: Point) -> bool:
     return _has_rare_level(point, units, kept_mass(task, point))
 
 # %% ../../nbs/05_inference/524_meats.ipynb #50225255
+COLLAPSED = 0.2  # A two-way variance below this share of both one-way variances is mostly the error of a subtraction.
+COLLAPSED_NOTE = (
+    "Some two-way clustered variances were negative or nearly zero, as can happen with few clusters. Each of those "
+    "coefficients has the larger of its two one-way standard errors."
+)
+
+
 def one_way_meat(sums: Array) -> Array:
     """The meat, from a row of summed gradients for each cluster."""
     return gram(sums)
 
 
-def two_way_meat(first: Array, second: Array, intersections: Array, effects: Array) -> Array:
+def _with_least_variances(meat: Array, effects: Array, least: Array) -> Array:
+    """The meat, with enough added along each row of `effects` to give that entry its least variance."""
+    for effect, wanted in zip(effects, least, strict=True):
+        lacking = max(wanted - effect @ meat @ effect, 0)
+        meat = meat + lacking * np.outer(effect, effect) / (effect @ effect) ** 2
+    return meat
+
+
+def two_way_meat(first: Array, second: Array, intersections: Array, effects: Array) -> Meat:
     """The meat, from the sums within two sets of clusters and within their intersections."""
-    meat = one_way_meat(first) + one_way_meat(second) - one_way_meat(intersections)
-    if (variances_of(effects, meat) >= 0).all():
-        return np.asarray(meat)
-    values, vectors = np.linalg.eigh(meat)
-    return np.asarray((vectors * np.maximum(values, 0)) @ vectors.T)
+    ways = [one_way_meat(first), one_way_meat(second)]
+    meat = ways[0] + ways[1] - one_way_meat(intersections)
+    one_way = np.array([variances_of(effects, way) for way in ways])
+    two_way = variances_of(effects, meat)
+    if (two_way < 0).any():
+        values, vectors = np.linalg.eigh(meat)
+        meat = (vectors * np.maximum(values, 0)) @ vectors.T
+    collapsed = two_way < COLLAPSED * one_way.min(axis=0)
+    meat = _with_least_variances(meat, effects[collapsed], one_way.max(axis=0)[collapsed])
+    uncertainty = one_way[0] ** 2 / (len(first) - 1) + one_way[1] ** 2 / (len(second) - 1)
+    freedom = np.where(collapsed, np.inf, ratio(two_way**2, uncertainty))
+    counts = np.full(len(effects), min(len(first), len(second)))
+    return Meat(meat, counts, most_freedom=freedom, note=COLLAPSED_NOTE if collapsed.any() else "")
 
 # %% ../../nbs/05_inference/524_meats.ipynb #43b5a439
 FULL_LEVERAGE = 1 - 1e-6  # A leverage above this is 1, but for rounding.
@@ -184,9 +211,13 @@ def _is_singleton(contributor: Contributor, rows: Contributions) -> Array:
     return np.asarray(singleton)
 
 
-def _clustered_sums(contributor: Contributor, indicator_columns: Array, tile: Tile) -> ClusteredSums:
+def _clustered_sums(
+    contributor: Contributor, indicator_columns: Array, unbounded: Array | None, tile: Tile
+) -> ClusteredSums:
     rows = contributor(tile)
     singleton = _is_singleton(contributor, rows)
+    if unbounded is not None:
+        singleton |= unbounded[rows.tile.level].any(axis=1)
     others = rows.tile[~singleton]
     ways = [way for way in (others.roles.cluster, others.roles.second_cluster) if way is not None]
     gradients = weighted(rows.weight, rows.gradients)[~singleton]
@@ -214,21 +245,27 @@ def clustered_meat(task: Task, point: Point, contributor: Contributor) -> Meat:
     """The meat for one or two sets of clusters: one pass."""
     units = task.rows.units
     indicator_columns = np.flatnonzero(units.indicators) + units.intercept
-    sums = task.rows.reduce(partial(_clustered_sums, contributor, indicator_columns))
+    unbounded = units.levels.unbounded if units.levels else None
+    sums = task.rows.reduce(partial(_clustered_sums, contributor, indicator_columns, unbounded))
     coarsest = min(sums.ways[:2], key=lambda way: len(way.keys))
     if len(coarsest.keys) < 2:
         raise ValueError("The kept rows are all in one cluster, and clustered errors need at least two.")
     size = point.curvature.frame.size
     gradients = [way.sums[:, :size] for way in sums.ways]
     if len(gradients) == 1:
-        matrix = one_way_meat(gradients[0])
+        meat = Meat(one_way_meat(gradients[0]), np.array(len(coarsest.keys)))
     else:
         first, second, intersections = gradients
-        matrix = two_way_meat(first, second, intersections, contributor.effects)
-    matrix = _cluster_correction(task, point, sums) * matrix / kept_mass(task, point)
+        effects = contributor.effects.copy()
+        if units.levels:
+            effects[0] = 0  # The intercept belongs to the effects, and has no clustered error.
+        meat = two_way_meat(first, second, intersections, effects)
+    matrix = _cluster_correction(task, point, sums) * meat.matrix / kept_mass(task, point)
     variance_parts = [way.sums[:, size:] for way in sums.ways[:2]]
     counts = [effective_count(parts.sum(axis=0), squared_norms(parts.T)) for parts in variance_parts]
-    return Meat(matrix, np.min(counts, axis=0), len(coarsest.keys), coarsest.shared)
+    return meat._replace(
+        matrix=matrix, effective_count=np.min(counts, axis=0), clusters=len(coarsest.keys), shared=coarsest.shared
+    )
 
 # %% ../../nbs/05_inference/524_meats.ipynb #712ee969
 def _sums_by_period(contributor: Contributor, tile: Tile) -> PeriodSums:

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Levels', 'no_levels', 'over_factors']
+__all__ = ['UNCHANGED', 'Levels', 'no_levels', 'over_factors']
 
 # %% ../../nbs/08_rows/835_levels.ipynb #ff5306bb
 from dataclasses import dataclass
@@ -18,12 +18,16 @@ from scipy import sparse
 from .blocks import Array, Matrix
 
 # %% ../../nbs/08_rows/835_levels.ipynb #6a19ce40
+UNCHANGED = 1e-5  # The entries of `null` are of order 1. A sum of them that is smaller than this is the solver's error.
+
+
 @dataclass(frozen=True, eq=False)
 class Levels:
     """Factors whose indicators begin at the columns `first`, and that have `sizes` levels.
 
     The levels of all the factors are numbered in one sequence, and each has a row of `centres` and an effect. After a
-    fit, it also has the curvature of its effect, that effect's own variance, and its degrees of freedom.
+    fit, it also has the curvature of its effect, that effect's own variance, and its degrees of freedom. The other
+    fields say which effects the rows determine.
     """
 
     first: Array
@@ -33,6 +37,33 @@ class Levels:
     masses: Array | None = None
     variances: Array | None = None
     freedom: Array | None = None
+    weightless: Array | None = None  # The numbers of the levels whose rows all have a sample weight of zero.
+    rank: int | None = None  # The number of effects that the kept rows can tell apart.
+    redundant: Array | None = None  # Marks the levels whose indicators are sums of another factor's.
+    null: Array | None = None  # A random change in the effects that changes the prediction of no kept row.
+
+    @property
+    def coefficients(self) -> int:
+        """The number of coefficients that the effects add to the intercept."""
+        return int(np.sum(self.sizes - 1)) if self.rank is None else self.rank - 1
+
+    @property
+    def leverage_masses(self) -> Array | None:
+        """The masses, with infinity for a redundant level, so that it adds to no row's leverage."""
+        if self.masses is None or self.redundant is None:
+            return self.masses
+        return np.where(self.redundant, np.inf, self.masses)
+
+    @property
+    def unbounded(self) -> Array:
+        """Mark the levels that have no finite effect, because they have no kept row or their targets are all alike."""
+        return np.zeros(len(self.effects), bool) if self.variances is None else np.isnan(self.variances)
+
+    def unconnected(self, level: Array) -> Array:
+        """Mark the rows with levels whose sum of effects the fit does not determine."""
+        if self.null is None:
+            return np.zeros(len(level), bool)
+        return np.asarray(abs(over_factors(self.null, level)) > UNCHANGED)
 
     @property
     def spans(self) -> list[slice]:

@@ -7,10 +7,11 @@ from __future__ import annotations
 
 # %% auto #0
 __all__ = ['REAL', 'UNDERFLOW', 'CACHED_VALUES', 'MAX_CLASSES', 'MOST_TRUSTED', 'MOST_HELD', 'ROW_COST', 'NEARLY_ALL',
-           'WIDEST_RANGE', 'EXTREME', 'HOW_TO_FIT_SHARES', 'RARE_ROWS', 'MOST_FOR_RARE', 'MOST_VALUES_FOR_RARE',
-           'Target', 'row_keys', 'take', 'sample_size', 'generator', 'draw_positions', 'row_magnitudes',
-           'centre_and_scale', 'sorted_classes', 'RowError', 'check_block', 'without_faults', 'unusable_values',
-           'check_values', 'order_keys', 'canonical_order', 'Survey', 'survey', 'with_lags', 'with_other_values']
+           'WIDEST_RANGE', 'EXTREME', 'MOSTLY_BETWEEN', 'LAST_DIGITS', 'HOW_TO_FIT_SHARES', 'RARE_ROWS',
+           'MOST_FOR_RARE', 'MOST_VALUES_FOR_RARE', 'Target', 'row_keys', 'take', 'sample_size', 'generator',
+           'draw_positions', 'row_magnitudes', 'centre_and_scale', 'sorted_classes', 'RowError', 'check_block',
+           'without_faults', 'unusable_values', 'check_values', 'order_keys', 'canonical_order', 'Survey', 'survey',
+           'with_lags', 'with_other_values']
 
 # %% ../../nbs/08_rows/850_survey.ipynb #4206afeb
 import re
@@ -312,7 +313,26 @@ def centre_and_scale(X: Matrix, centred: bool) -> tuple[Array, Array]:
         scale = _nonzero_median(deviations[ordinary])
     return centre, scale
 
+# %% ../../nbs/08_rows/850_survey.ipynb #d36e206a
+MOSTLY_BETWEEN = 100  # A scale that is this many times the one within levels gives way to it.
+LAST_DIGITS = 1e-13  # Two values that differ by less than this share of their size differ only by rounding.
 
+
+def _scale_within(X: Array, level: Array, scale: Array) -> Array:
+    """The scale of each column, or its typical difference within the levels of a factor if that is far smaller."""
+    for codes in level.T:
+        order = np.lexsort([pd.util.hash_array(order_keys(X, np.zeros(len(X)))), codes])
+        same_level = np.diff(codes[order]) == 0
+        first = X[order[:-1][same_level]]
+        second = X[order[1:][same_level]]
+        with np.errstate(over="ignore"):
+            differences = abs(first - second)
+        differences[differences < LAST_DIGITS * abs(first)] = 0
+        within = _nonzero_median(differences)
+        scale = np.where(differences.any(axis=0) & (within < scale / MOSTLY_BETWEEN), within, scale)
+    return scale
+
+# %% ../../nbs/08_rows/850_survey.ipynb #c42c53e7
 def sorted_classes(labels: Collection[Any]) -> Array:
     """The labels in order, if they can be a classifier's."""
     if any(isinstance(label, float) and not label.is_integer() for label in labels) and len(labels) > 2:
@@ -439,15 +459,18 @@ def _repeated(block: Block, most: float) -> Block:
 def _units(
     block: Block, found: _Findings, target: Target, intercept: bool, classes: Array | None, levels: Levels | None
 ) -> Units:
-    centre, scale = centre_and_scale(levels.split(block.X)[0] if levels else block.X, intercept)
+    X, level = levels.split(block.X) if levels else (block.X, np.empty((len(block), 0), int))
+    centre, scale = centre_and_scale(X, intercept)
+    scale = _scale_within(X, level, scale)
     guarded = found.missing > 0 or found.magnitude / LARGEST > scale.min(initial=1.0) / 2
     mean_weight = found.weight / found.usable
     units = Units(
         centre, scale, intercept, classes=classes, mean_weight=mean_weight, guarded=bool(guarded), levels=levels
     )
     if target.standardised and block.y is not None:
-        (y_centre,), (y_scale,) = centre_and_scale(block.y[:, None], intercept)
-        units = replace(units, y_centre=float(y_centre), y_scale=float(y_scale))
+        y = np.asarray(block.y[:, None], float)
+        y_centre, y_scale = centre_and_scale(y, intercept)
+        units = replace(units, y_centre=y_centre.item(), y_scale=_scale_within(y, level, y_scale).item())
     if target.logged and intercept and block.y is not None and (positive := block.y > 0).any():
         rates = np.log(block.y[positive]) - (0 if block.exposure is None else np.log(block.exposure[positive]))
         units = replace(units, y_centre=float(np.median(rates) + np.log(positive.mean())), logged=True)
