@@ -7,7 +7,7 @@ from __future__ import annotations
 
 # %% auto #0
 __all__ = ['HELD_START_CORNER', 'START_CORNER', 'SHORT_STEP', 'MOST_PLAIN_PASSES', 'MOST_CORNER_PASSES', 'ALL_KEPT', 'Stakes',
-           'Comparison', 'stakes_on_sample', 'PlainFit', 'has_costly_passes', 'compare_with_plain']
+           'Comparison', 'stakes_on_sample', 'compare_sums', 'PlainFit', 'has_costly_passes', 'compare_with_plain']
 
 # %% ../../nbs/05_diagnostics/531_comparison.ipynb #90d3e792
 import math
@@ -99,7 +99,8 @@ def _plain_penalty(point: Point, every_row: Sums) -> tuple[Array, Array]:
     return unfiltered.penalty, unfiltered.lasso
 
 
-def _from_sums(point: Point, kept: Sums, removed: Sums) -> Comparison:
+def compare_sums(point: Point, kept: Sums, removed: Sums) -> Comparison:
+    """The plain fit and the stakes of least squares, from sums at the coefficients of a point."""
     every_row = kept + removed
     plain = every_row.minimiser(*_plain_penalty(point, every_row)) if removed.weight else point.theta
     plain_on_kept = kept.at(plain).loss
@@ -203,7 +204,7 @@ def compare_with_plain(solution: Solution) -> Comparison:
     if task.is_least_squares:
         sums = fit_sums(solution.point)
         assert sums.removed is not None
-        return _from_sums(solution.point, sums.kept, sums.removed)
+        return compare_sums(solution.point, sums.kept, sums.removed)
     if solution.point.kept.sum() > ALL_KEPT:
         return Comparison(Stakes(1.0, 1.0), solution.theta, rows=task.rows.count)
     is_cheap = task.survey.complete and task.rows.width <= DENSE_LIMIT // 2

@@ -63,7 +63,7 @@ def standard_errors(task: Task, sample: Sample, point: Point) -> Errors:
     freedom = np.clip(np.minimum(meat.effective_count - 1, meat.most_freedom), 1, task.residual_freedom(point))
 
     notes = [meat.note] if meat.note else []
-    if (collinear := collinear_entries(task, point, sizes)).any():
+    if (collinear := collinear_entries(task, point.curvature.frame, sizes)).any():
         errors[collinear] = np.nan
         notes.append("Some standard errors are not defined, because those columns are constant or repeat others.")
     if (separating := separating_entries(task, point)).any():

@@ -15,6 +15,7 @@ from .coefficients import effects_of
 from ..problem.task import Task
 from ..rows.blocks import Array
 from ..solvers.objective import Point
+from ..spectral.moments import Frame
 
 # %% ../../nbs/05_inference/526_unestimable.ipynb #16fe7035
 NULL_SHARE = (
@@ -22,10 +23,9 @@ NULL_SHARE = (
 )
 
 
-def collinear_entries(task: Task, point: Point, sizes: Array) -> Array:
+def collinear_entries(task: Task, frame: Frame, sizes: Array) -> Array:
     """A mask of the table's entries that the rows do not fix. `sizes` has each one's largest whitened effect."""
     units = task.rows.units
-    frame = point.curvature.frame
     constant = ~frame.root[int(units.intercept) : task.rows.width].any(axis=1)
     entries = np.tile(np.r_[False, constant], task.family.vectors)
     if frame.null is not None and frame.null.size:
