@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MODEL_NAMES', 'add_fit_flags', 'add_predict_flags', 'add_check_flags']
+__all__ = ['MODEL_NAMES', 'add_fit_flags', 'add_update_flags', 'add_predict_flags', 'add_check_flags']
 
 # %% ../../nbs/11_commands/1142_flags.ipynb #983b29ac
 import argparse
@@ -117,6 +117,17 @@ def add_fit_flags(parser: argparse.ArgumentParser) -> None:
     _add_data(parser)
 
 # %% ../../nbs/11_commands/1142_flags.ipynb #143f87c0
+def add_update_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of `update`."""
+    parser.add_argument("model", metavar="MODEL", help="a saved model, which is replaced")
+    columns = parser.add_argument_group("columns (as at the fit if left out)")
+    for flag in "--sources", "--trusted", "--sample-weight", "--exposure":
+        columns.add_argument(flag, metavar="COLUMN")
+    parser.add_argument("--verdicts", metavar="FILE", help="write the verdict on each source, as Parquet or CSV")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    _add_data(parser)
+
+
 def add_predict_flags(parser: argparse.ArgumentParser) -> None:
     """Add the flags of `predict`."""
     parser.add_argument("model", metavar="MODEL")
