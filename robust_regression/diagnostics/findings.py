@@ -107,9 +107,9 @@ def _leverages(task: Task, point: Point, root: Array, tile: Tile) -> _Leverages:
         curvature = curvature / np.maximum(tile.weight * task.rows.units.mean_weight, 1)
     on_columns = curvature * squared_norms(tile.Z @ root)
     levels = task.rows.units.levels
-    if levels is None or levels.masses is None:
+    if levels is None or levels.leverage_masses is None:
         return _Leverages(curvature, on_columns, on_columns)
-    on_levels = level_leverage(curvature * tile.Z[:, 0] ** 2, levels.masses, tile.level)
+    on_levels = level_leverage(curvature * tile.Z[:, 0] ** 2, levels.leverage_masses, tile.level)
     return _Leverages(curvature, on_columns, on_columns + on_levels)
 
 

@@ -236,7 +236,8 @@ class RobustEstimator(Arguments):
         coef, intercept = self.coef_, self.intercept_
         if hasattr(self, "fixed_effects_"):
             coef, intercept = self._result.table[:, 1:], self._result.table[:, 0]
-        return Predictor(coef, intercept, self._result.design.names, self.missing != "raise", link)
+        result = self._result
+        return Predictor(coef, intercept, result.design.names, self.missing != "raise", link, result.units.levels)
 
     def _no_rows(self) -> Block:
         return Block(np.empty((0, self._result.design.n_columns)))

@@ -38,6 +38,7 @@ class Part:
 
     cls: type
     attributes: dict[str, str]
+    optional: tuple[str, ...] = ()  # The keys that an earlier file may lack.
 
 
 STEPS = {
@@ -94,7 +95,10 @@ OTHERS = {
             "masses": "masses",
             "variances": "variances",
             "freedom": "freedom",
+            "weightless": "weightless",
+            "null": "null",
         },
+        optional=("weightless", "null"),
     ),
     "recombination": Part(
         Recombination,
@@ -138,7 +142,8 @@ def _read_value(family: Family, saved: Section, key: str) -> object:
 
 def _built(family: Family, saved: Section) -> object:
     part = _PARTS[saved.text("kind")]
-    return part.cls(**{attribute: _read_value(family, saved, key) for key, attribute in part.attributes.items()})
+    keys = [key for key in part.attributes if key in saved.content or key not in part.optional]
+    return part.cls(**{part.attributes[key]: _read_value(family, saved, key) for key in keys})
 
 # %% ../../nbs/07_estimators/751_part_schema.ipynb #9b247df4
 _Expected = TypeVar("_Expected")

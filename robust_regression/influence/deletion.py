@@ -162,7 +162,7 @@ def ordinary_deletion(solution: Solution, entries: Array, exact: bool) -> Deleti
     inverse = None
     if levels := task.rows.units.levels:
         root[0] = 0  # The absorbed effects include the intercept.
-        masses = levels.masses
+        masses = levels.leverage_masses
         if exact and 0 < other_levels(levels) <= EXACT_LEVELS:
             inverse = inverse_of(sums_by_level(task, point.theta, point.weights).effects_hessian, levels)
     effects = effects_of(task.family, task.rows.units, root)[entries].T

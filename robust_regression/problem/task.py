@@ -99,7 +99,7 @@ class Task:
     def absorbed(self) -> int:
         """The number of coefficients that the absorbed factors replace."""
         levels = self.rows.units.levels
-        return int(np.sum(levels.sizes - 1)) if levels else 0
+        return levels.coefficients if levels else 0
 
     @property
     def budget(self) -> Budget:

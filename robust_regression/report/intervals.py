@@ -16,6 +16,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+from ..effects.overlap import undetermined_rows
 from ..fit.result import FitResult
 from ..hints import PerRow
 from ..inputs.outputs import Input
@@ -93,7 +94,8 @@ def _bounds(result: FitResult, level: float, new_row: bool, drop: bool, block: B
         else:
             ends = [to_mean(score + stdtrit(freedom, p) * se) for p in probabilities]
     bounds = result.units.targets(np.column_stack([mean, *ends]))
-    return np.where(missing_rows(block)[:, None], np.nan, bounds)
+    unknown = missing_rows(block) | undetermined_rows(result.units.levels, block, start)
+    return np.where(unknown[:, None], np.nan, bounds)
 
 
 def intervals(result: FitResult, data: Input, level: float, kind: str, drop: bool) -> PerRow:

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['CANCELLED', 'LARGEST', 'LARGEST_OFFSET', 'RUN_VALUES', 'TILE_VALUES', 'SQUARE_TILE', 'MOST_KEPT', 'Tile',
+__all__ = ['CANCELLED', 'ROUNDED', 'LARGEST', 'LARGEST_OFFSET', 'RUN_VALUES', 'TILE_VALUES', 'SQUARE_TILE', 'MOST_KEPT', 'Tile',
            'missing_rows', 'Units', 'on_tiles', 'Remembered', 'Rows', 'Fixed', 'HeldRows']
 
 # %% ../../nbs/08_rows/840_tiles.ipynb #0ee72b58
@@ -27,7 +27,8 @@ from .progress import Passes
 from .roles import NO_ROLES, Roles
 
 # %% ../../nbs/08_rows/840_tiles.ipynb #05855481
-CANCELLED = 1e-8  # A difference below this share of its terms is rounding error.
+CANCELLED = 1e-8  # In standard units, a smaller difference from the centre of a level is the solver's error.
+ROUNDED = 1e-14  # A difference below this share of its terms is rounding error.
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,7 @@ class Tile:
         own_centres = over_factors(centres, self.level) * constant
         Z = self.Z - own_centres
         # A column that is constant within levels must vanish exactly.
-        Z[abs(Z) < CANCELLED * (abs(own_centres) + abs(constant))] = 0
+        Z[abs(Z) < CANCELLED * abs(constant) + ROUNDED * abs(own_centres)] = 0
         offset = constant[:, 0] * over_factors(effects, self.level)
         if self.offset is not None:
             offset = offset + self.offset
