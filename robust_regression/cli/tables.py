@@ -80,6 +80,8 @@ def read_data(args: argparse.Namespace, text: Sequence[str] = (), missing: Seque
         sheet=args.sheet,
         na_values=[*args.na, *missing],
     )
+    if not is_grid(table) and (numbered := [label for label in table.columns if not isinstance(label, str)]):
+        table = table.rename(columns={label: str(label) for label in numbered})  # A flag or a formula has only text.
     _check_keys(table, args.keep)
     return table
 

@@ -9,6 +9,9 @@ from __future__ import annotations
 __all__ = ['Tabulated']
 
 # %% ../../nbs/07_estimators/711_maketables.ipynb #cf809a27
+import re
+import sys
+
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
@@ -18,10 +21,47 @@ from ..report.facts import kind_of_errors
 from ..sources.reasons import target_name
 
 # %% ../../nbs/07_estimators/711_maketables.ipynb #4c6a6b94
+_MARK = "\N{INVISIBLE SEPARATOR}"
+_BACKSLASH = "\N{REVERSE SOLIDUS OPERATOR}"
+_IN_LATEX = {
+    **{character: f"\\{character}" for character in "&%$#_{}"},
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    _BACKSLASH: r"\textbackslash{}",
+}
+
+
 def _inert(name: str) -> str:
-    return name.replace("\\", "\N{REVERSE SOLIDUS OPERATOR}").replace("^^", "^ ^")
+    return name.replace("\\", _BACKSLASH).replace("^^", "^ ^")
 
 
+def _marked(text: str) -> str:
+    """Text that maketables will print literally in every format."""
+    if symbols := sys.modules.get("maketables.symbols"):
+        for character, escaped in _IN_LATEX.items():
+            symbols.SYMBOLS.setdefault(_MARK + character, {"tex": escaped})
+        symbols.SYMBOLS.setdefault(_MARK, dict.fromkeys(["tex", "typst", "html", "docx", "plain"], ""))
+    return "".join(_MARK + character if character in _IN_LATEX else character for character in text)
+
+# %% ../../nbs/07_estimators/711_maketables.ipynb #15cf866e
+_LEVEL = re.compile(r"\[.*?\](?=:|$)")
+
+
+def _term(term: str | tuple[object, ...]) -> str:
+    text = _inert(" ".join(map(str, term)) if isinstance(term, tuple) else term)
+    if "[" in _LEVEL.sub("", text):
+        return _marked(text)  # maketables looks up no label for such a name.
+    return _LEVEL.sub(lambda level: _marked(level[0]), text)
+
+
+def _variables(term: str) -> list[str]:
+    """The names under which maketables looks up the labels for a term."""
+    factors = _LEVEL.sub("", term)
+    return [*factors.split(":"), *re.findall(r"C\(([^,)]+)", factors)]
+
+# %% ../../nbs/07_estimators/711_maketables.ipynb #e70369d1
 class Tabulated(RobustEstimator):
     """The properties that maketables reads."""
 
@@ -30,8 +70,7 @@ class Tabulated(RobustEstimator):
         check_is_fitted(self)
         their_names = {"coef": "b", "p_value": "p", "lower": "ci95l", "upper": "ci95u"}
         table = coef_table(self._result).rename(columns=their_names)
-        terms = [" ".join(map(str, term)) if isinstance(term, tuple) else term for term in table.index]
-        return table.assign(t=table.b / table.se).set_axis([_inert(term) for term in terms])
+        return table.assign(t=table.b / table.se).set_axis([_term(term) for term in table.index])
 
     def __maketables_stat__(self, key: str) -> float | str | None:
         result = self._result
@@ -54,6 +93,14 @@ class Tabulated(RobustEstimator):
     @property
     def __maketables_fixef_string__(self) -> str | None:
         return _inert("+".join(fixed_effects(self._result))) or None
+
+    @property
+    def __maketables_var_labels__(self) -> dict[str, str]:
+        names = [self.__maketables_depvar__, *(self.__maketables_fixef_string__ or "").split("+")]
+        names += [name for term in self.__maketables_coef_table__.index for name in _variables(term)]
+        # These labels would take precedence over the user's default ones.
+        defaults = sys.modules["maketables"].MTable.DEFAULT_LABELS if "maketables" in sys.modules else {}
+        return {name: _marked(name) for name in names if _marked(name) != name and name not in defaults}
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, float | str | None]:

@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MISSING', 'MISSING_NUMBER', 'MARKS', 'FORMULA', 'unescaped', 'blanked', 'to_numbers', 'decimal_marks']
+__all__ = ['MISSING', 'MISSING_NUMBER', 'MARKS', 'FORMULA', 'VOTING_ROWS', 'unescaped', 'blanked', 'without_codes', 'to_numbers',
+           'decimal_marks']
 
 # %% ../../nbs/10_files/1020_cells.ipynb #2b3e0623
 from collections.abc import Sequence
@@ -79,6 +80,14 @@ def _valid(cells: Any, decimal: str) -> Any:
     return pc.match_substring_regex(cells, rf"(?i)^[-+]?(({whole}({point}\d*)?|{point}\d+)(e[-+]?\d+)?|inf|infinity)$")
 
 
+def without_codes(values: pa.Array, decimal: str, extra: Sequence[str]) -> pa.Array:
+    """Make null the numbers, such as -999, that are among the `extra` spellings of a missing value."""
+    if not extra:
+        return values
+    codes = pd.to_numeric(pd.Series([word.replace(decimal, ".") for word in extra], dtype=object), "coerce")
+    return pc.if_else(pc.is_in(values, pa.array(codes.dropna().to_numpy(float))), None, values)
+
+
 def to_numbers(raw: Any, decimal: str, extra: Sequence[str]) -> tuple[Any, Any]:
     """Read cells as floats. Returns them, null where missing or a word, and the cells that are words."""
     if not extra and not (decimal == "," and pc.any(pc.match_substring(raw, ".")).as_py()):
@@ -96,15 +105,21 @@ def to_numbers(raw: Any, decimal: str, extra: Sequence[str]) -> tuple[Any, Any]:
         pc.replace_substring(pc.if_else(valid, bare, None), "," if decimal == "." else ".", ""), ",", "."
     )
     values = pc.divide(pc.cast(digits, pa.float64()), pc.if_else(pc.ends_with(cells, "%"), 100.0, 1.0))
-    codes = pd.to_numeric(pd.Series([word.replace(decimal, ".") for word in extra], dtype=object), "coerce")
-    values = pc.if_else(pc.is_in(values, pa.array(codes.dropna().to_numpy(float))), None, values)
+    values = without_codes(values, decimal, extra)
     return values.take(encoded.indices), raw.filter(pc.invert(valid).take(encoded.indices))
 
 # %% ../../nbs/10_files/1020_cells.ipynb #a0b71cbf
+VOTING_ROWS = 20_000
+
+
 def decimal_marks(columns: dict[str, Any], sep: str) -> dict[str, str]:
     """Each column's decimal mark, or a cell that shows it to be ambiguous."""
     # Arrow compiles a pattern at each call, so the cells of all the columns are matched together.
-    distinct = [pc.unique(raw[:20_000]) for raw in columns.values()]
+    samples = [raw[:VOTING_ROWS] for raw in columns.values()]
+    could_have_comma = pc.match_substring_regex(pa.concat_arrays(samples), r",|\.\d{3}\.")
+    if sep != ";" and not pc.any(could_have_comma).as_py():
+        return dict.fromkeys(columns, ".")
+    distinct = list(map(pc.unique, samples))
     cells = _undressed(blanked(pa.concat_arrays(distinct), MISSING_NUMBER, ()))
     marked = pc.match_substring_regex(cells, "[.,]" if sep == ";" else ",")
     masks = [cells.is_valid(), _valid(cells, "."), _valid(cells, ","), marked]

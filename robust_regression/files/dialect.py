@@ -6,14 +6,15 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MAX_FILE_COLUMNS', 'open_bytes', 'as_text', 'Dialect', 'records', 'sniff']
+__all__ = ['MAX_FILE_COLUMNS', 'HEAD_BYTES', 'HEAD_ROWS', 'open_bytes', 'as_text', 'Dialect', 'records', 'is_number',
+           'find_header', 'column_names', 'sniff']
 
 # %% ../../nbs/10_files/1010_dialect.ipynb #27ce67ee
 import bz2
-import codecs
 import csv
 import gzip
 import io
+import json
 import lzma
 import re
 import unicodedata
@@ -50,12 +51,16 @@ def _unpacked(path: Path) -> Any:
 
 
 def _wide_encoding(head: bytes) -> str | None:
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    return None if max(even, odd) <= len(head) / 5 else "utf-16-le" if odd > even else "utf-16-be"
+    """The kind of UTF-16 or UTF-32 that a file has, if any."""
+    marked = json.detect_encoding(head)
+    if marked in ("utf-16", "utf-32"):
+        return marked
+    # Digits and separators have a zero byte in UTF-16, even where the names of the columns do not.
+    zeros_at_even = head[::2].count(0)
+    zeros_at_odd = head[1::2].count(0)
+    if max(zeros_at_even, zeros_at_odd) <= len(head) / 5:
+        return None
+    return "utf-16-le" if zeros_at_odd > zeros_at_even else "utf-16-be"
 
 
 def open_bytes(path: Path, encoding: str | None) -> Any:
@@ -88,6 +93,11 @@ class Dialect:
     lines: int
     drop: bool = False  # Whether to drop a line with too many cells.
 
+    @property
+    def source(self) -> str:
+        """The file, as a message names it."""
+        return str(self.path)
+
 
 def records(text: str, sep: str) -> Any:
     """Read rows with Python's `csv` module, which accepts rows of unequal length."""
@@ -99,8 +109,9 @@ def _rows(text: str, sep: str) -> list[tuple[int, list[str]]]:
     reader, rows = records(text, sep), []
     try:
         for row in reader:
-            if any(cell.strip() for cell in row):
-                rows.append((reader.line_num, [cell.strip() for cell in row]))
+            cells = list(map(str.strip, row))
+            if any(cells):
+                rows.append((reader.line_num, cells))
     except csv.Error:
         pass
     return rows
@@ -132,63 +143,87 @@ def _separator(text: str) -> str:
     return " " if width > 1 and share == 1 else ","
 
 # %% ../../nbs/10_files/1010_dialect.ipynb #52fcd365
-def _is_number(cell: str) -> bool:
+def is_number(cell: str) -> bool:
+    """Whether a cell is made of digits and the marks that go with them."""
     return re.fullmatch(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?", cell) is not None
 
 
 def _are_names(row: list[str], count: int) -> bool:
-    return sum(bool(cell) and not _is_number(cell) for cell in row) >= count
+    return sum(bool(cell) and not is_number(cell) for cell in row) >= count
 
 
-def _header(path: Path, rows: list[tuple[int, list[str]]], search: bool) -> tuple[int, list[str]]:
-    width = _usual_width(rows)[0]
-    used = len({column for _, row in rows[len(rows) // 3 :] for column, cell in enumerate(row) if cell})
+def _is_title(rows: list[list[str]], number: int, used: int) -> bool:
+    """Whether a row stands above the header of a table that has `used` columns."""
+    filled = sum(map(bool, rows[number]))
+    if filled < max(used - 1, min(used, 2)):
+        return True
+    doubtful = filled < used or rows[number][0].startswith("# ")
+    names_follow = any(_are_names(later, used) for later in rows[number + 1 : number + 8])
+    return doubtful and names_follow and not _are_names(rows[-1], used)
+
+
+def _holds_data(row: list[str]) -> bool:
+    filled = [cell for cell in row if cell]
+    numbers = [cell for cell in filled if is_number(cell)]
+    could_be_years = all(map(str.isdigit, numbers))
+    return len(numbers) == len(filled) or (len(numbers) > len(filled) / 2 and not could_be_years)
+
+
+def find_header(source: str, rows: list[tuple[int, list[str]]], search: bool, unit: str) -> tuple[int, list[str]]:
+    """The header among numbered rows that are not blank. It is the first of them unless we may `search`."""
+    cells = [row for _, row in rows]
+    used = len({column for row in cells[len(rows) // 3 :] for column, cell in enumerate(row) if cell})
     for number, (line, row) in enumerate(rows):
-        filled = [cell for cell in row if cell]
-        numeric = [cell for cell in filled if _is_number(cell)]
-        doubtful = len(filled) < used or row[0].startswith("# ")
-        names_follow = any(_are_names(later, used) for _, later in rows[number + 1 : number + 8])
-        if search and (
-            len(filled) < max(used - 1, min(used, 2))
-            or (doubtful and names_follow and not _are_names(rows[-1][1], used))
-        ):
+        if search and _is_title(cells, number, used):
             continue
-        if search and (
-            len(numeric) == len(filled) or (len(numeric) > len(filled) / 2 and not all(map(str.isdigit, numeric)))
-        ):
+        if search and _holds_data(row):
             raise ValueError(
-                f"{path}, line {line}: expected column names, and found numbers. Add a header, "
+                f"{source}, {unit} {line}: expected column names, and found numbers. Add a header, "
                 "or give its place with skip_rows (--skip-rows)."
             )
-        # R leaves out the name of its column of row names.
-        return line, ["", *row] if len(row) == width - 1 and used == width else row
-    raise ValueError(f"{path} has no header row. Give its place with skip_rows (--skip-rows).")
+        if len(row) + 1 == used == _usual_width(rows)[0]:
+            return line, ["", *row]  # R leaves out the name of its column of row names.
+        return line, row
+    raise ValueError(f"{source} has no header row. Give its place with skip_rows (--skip-rows).")
+
+
+def column_names(source: str, header: list[str]) -> list[str]:
+    """The names in a header, with single spaces and composed accents. They must be distinct."""
+    if len(header) > MAX_FILE_COLUMNS:
+        raise ValueError(f"{source} has {len(header)} columns, and the limit is {MAX_FILE_COLUMNS}.")
+    cells = unescaped(pa.array(header)).to_pylist()
+    names = [unicodedata.normalize("NFC", " ".join(cell.split())) for cell in cells]
+    if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
+        raise ValueError(f"{source} has more than one column named {listing(repeated)}.")
+    return names
 
 # %% ../../nbs/10_files/1010_dialect.ipynb #7b775658
+HEAD_BYTES = 2**21
+HEAD_ROWS = 300  # The rows in which we look for the separator and the header.
+
+
 def sniff(path: Path, sep: str | None = None, encoding: str | None = None, skip_rows: int | None = None) -> Dialect:
     """Find a file's encoding, separator and header."""
     with _unpacked(path) as stream:
         encoding = encoding or _wide_encoding(stream.read(4096))
     with open_bytes(path, encoding) as stream:
-        head = stream.read(2**21)
+        head = stream.read(HEAD_BYTES)
     if b"\0" in head.rstrip(b"\0"):
         raise ValueError(f"{path} is not a text table. If it is, give its encoding (--encoding).")
-    lines = head.splitlines(keepends=True)[: -1 if len(head) == 2**21 else None][: 300 + (skip_rows or 0)]
-    texts = [as_text(line).lstrip("\ufeff") for line in lines]
     skipped = skip_rows or 0
-    if declared := re.fullmatch(r'"?sep=(.)"?\s*', texts[0] if texts else ""):
-        sep, skipped = sep or declared[1], max(skipped, 1)
+    lines = head.splitlines(keepends=True)
+    is_cut = len(head) == HEAD_BYTES
+    if is_cut:
+        lines.pop()
+    texts = [as_text(line).lstrip("\ufeff") for line in lines[: skipped + HEAD_ROWS]]
+    if texts and (declared := re.fullmatch(r'"?sep=(.)"?\s*', texts[0])):
+        sep = sep or declared[1]
+        skipped = max(skipped, 1)
     text = "".join(texts[skipped:])
     sep = sep or _separator(text)
-    if not (rows := _rows(text, sep)):
-        raise ValueError(
-            f"{path} is empty." if len(head) < 2**21 else f"{path} has lines of over 2 MB, which is the limit."
-        )
-    line, header = _header(path, rows, skip_rows is None)
-    header = [unicodedata.normalize("NFC", " ".join(name.split())) for name in unescaped(pa.array(header)).to_pylist()]
-    if len(header) > MAX_FILE_COLUMNS:
-        raise ValueError(f"{path} has {len(header)} columns, and the limit is {MAX_FILE_COLUMNS}.")
-    if repeated := [name for name, count in Counter(header).items() if name and count > 1]:
-        raise ValueError(f"{path} has more than one column named {listing(repeated)}.")
+    rows = [(skipped + line, row) for line, row in _rows(text, sep)]
+    if not rows:
+        raise ValueError(f"{path} has lines of over 2 MB, which is the limit." if is_cut else f"{path} is empty.")
+    line, header = find_header(str(path), rows, skip_rows is None, "line")
     newline = b"\n" if b"\n" in head else b"\r"
-    return Dialect(path, encoding, sep, newline, header, sum(map(len, lines[: skipped + line])), skipped + line)
+    return Dialect(path, encoding, sep, newline, column_names(str(path), header), sum(map(len, lines[:line])), line)

@@ -9,17 +9,19 @@ from __future__ import annotations
 __all__ = ['PART_BYTES', 'stored_types', 'read_parquet']
 
 # %% ../../nbs/10_files/1035_parquet.ipynb #9f7e38e4
+import json
 import os
 import re
-import uuid
-from collections.abc import Iterator
+import warnings
+from collections import Counter
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from itertools import accumulate, groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
-import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -29,87 +31,29 @@ import pyarrow.parquet as pq
 from dask.dataframe.utils import clear_known_categories
 
 from ..errors import listing
+from .partitions import lazy_frame, runs
 from ..rows.arrow import from_arrow
 
 # %% ../../nbs/10_files/1035_parquet.ipynb #9b356cec
-PART_BYTES = 2**25
-
-
-class _Part(NamedTuple):
-    path: Path
-    groups: list[int]
-    first: int  # In the table,
-    offset: int  # and in the file.
-    length: int
-    keys: dict[str, Any]
-
-
 @contextmanager
-def _reading(path: Path) -> Iterator[Any]:
+def _reading(path: Path) -> Iterator[pq.ParquetFile]:
     try:
-        with pq.ParquetFile(path) as file:
+        with pq.ParquetFile(path, coerce_int96_timestamp_unit="us") as file:
             yield file
     except (OSError, pa.ArrowException) as error:
         raise ValueError(f"Cannot read {path} as Parquet: {error}") from None
 
 
-def _kinds(schema: Any) -> dict[str, str]:
-    """The kind of each column, ignoring differences of type that do not matter to a fit."""
-    kinds = {
-        "number": ("int", "uint", "float", "double", "halffloat", "decimal"),
-        "text": ("string", "large_string"),
-        "date": ("timestamp", "date"),
-    }
-    types = {
-        each.name: str(getattr(each.type, "value_type", each.type) if pa.types.is_dictionary(each.type) else each.type)
-        for each in schema
-    }
-    return {
-        name: next((kind for kind, starts in kinds.items() if own.startswith(starts)), own)
-        for name, own in types.items()
-        if not name.startswith("__")
-    }
-
-
-def _compare(first: Path, expected: dict[str, str], other: Path, found: dict[str, str]) -> None:
-    if different := set(expected) ^ set(found):
-        raise ValueError(f"{first} and {other} have different columns: {listing(sorted(different))}.")
-    for name, kind in found.items():
-        if kind != expected[name] and "null" not in (kind, expected[name]):
-            raise ValueError(f"Column {name!r} holds {expected[name]} in {first}, and {kind} in {other}.")
+def stored_types(files: list[Path]) -> dict[str, Any]:
+    """The columns' Arrow types that pandas does not record, which are dates and decimals. None for other formats."""
+    try:
+        schemas = list(map(pq.read_schema, files))
+    except (OSError, pa.ArrowException):
+        return {}
+    special = [each for each in schemas[0] if pa.types.is_date(each.type) or pa.types.is_decimal(each.type)]
+    return {each.name: each.type for each in special if all(each in list(schema) for schema in schemas)}
 
 # %% ../../nbs/10_files/1035_parquet.ipynb #d6c28bde
-def _stored_index(schema: Any) -> list[Any]:
-    index = (schema.pandas_metadata or {}).get("index_columns", [])
-    return [each for each in index if isinstance(each, str) or each["name"] is not None]
-
-
-def _load(part: _Part, columns: list[str] | None = None, types: Any = None) -> pd.DataFrame:
-    with _reading(part.path) as file:
-        stored = None if columns is None else [name for name in columns if name not in part.keys]
-        index, table = (
-            _stored_index(file.schema_arrow),
-            file.read_row_groups(part.groups, stored, use_pandas_metadata=True),
-        )
-        if table.num_rows != part.length and table.num_columns:
-            raise ValueError(f"{part.path} has changed since it was opened.")
-    frame, places = from_arrow(table), np.arange(part.offset, part.offset + part.length)
-    if not index:
-        frame = (
-            frame.set_axis(pd.RangeIndex(part.first, part.first + part.length))
-            if table.num_columns
-            else pd.DataFrame(index=pd.RangeIndex(part.first, part.first + part.length))
-        )
-    elif isinstance(index[0], dict):
-        frame = (
-            frame.reset_index(drop=True)
-            .reindex(range(part.length))
-            .set_axis(pd.Index(index[0]["start"] + index[0]["step"] * places, name=index[0]["name"]))
-        )
-    frame = frame.assign(**{key: pd.Categorical([value] * part.length, types[key]) for key, value in part.keys.items()})
-    return frame if columns is None else frame[columns]
-
-
 def _folder_keys(files: list[Path], given: Path) -> list[dict[str, Any]]:
     """The columns that folder names such as `month=3` give. A value becomes a number only if no digit is lost."""
     root = given if given.is_dir() else Path(os.path.commonpath([file.parent for file in files]))
@@ -120,54 +64,198 @@ def _folder_keys(files: list[Path], given: Path) -> list[dict[str, Any]]:
     whole = {key for key in names if all(re.fullmatch(r"-?(0|[1-9]\d*)", each.get(key) or "0") for each in keys)}
     return [{key: int(value) if value and key in whole else value for key, value in each.items()} for each in keys]
 
-
-def stored_types(files: list[Path]) -> dict[str, Any]:
-    """The columns' Arrow types that pandas does not record, which are dates and decimals. None for other formats."""
-    try:
-        schemas = list(map(pq.read_schema, files))
-    except (OSError, pa.ArrowException):
-        return {}
-    shared = [each for each in schemas[0] if all(each in list(schema) for schema in schemas)]
-    return {each.name: each.type for each in shared if pa.types.is_date(each.type) or pa.types.is_decimal(each.type)}
-
 # %% ../../nbs/10_files/1035_parquet.ipynb #cd3e6820
-def read_parquet(files: list[Path], given: Path) -> Any:
+@dataclass(frozen=True)
+class _File:
+    path: Path
+    schema: pa.Schema  # With a field for the range, if there is one.
+    keys: dict[str, Any]  # From the names of its folders.
+    index: dict[str, Hashable]  # The fields that form its index, and the name of each.
+    ids: range | None  # Its index, if that is stored as a range.
+    lost_index: Hashable  # The name of a range that does not describe its rows.
+    group_lengths: list[int]
+    group_sizes: list[int]
+
+
+def _described(path: Path, keys: dict[str, Any]) -> _File:
+    with _reading(path) as file:
+        schema = file.schema_arrow
+        groups = [file.metadata.row_group(number) for number in range(file.num_row_groups)]
+    if repeated := [name for name, count in Counter(schema.names).items() if count > 1]:
+        raise ValueError(f"{path} has more than one column named {listing(repeated)}.")
+    lengths = [group.num_rows for group in groups]
+    # The stored size of repeated values is far below their size in memory.
+    sizes = [max(group.total_byte_size, 8 * group.num_rows * group.num_columns) for group in groups]
+    metadata = schema.pandas_metadata or {}
+    names = {column.get("field_name"): column["name"] for column in metadata.get("columns", [])}
+    index = {}
+    ids = None
+    lost_index = None
+    for level in metadata.get("index_columns", []):
+        if isinstance(level, str):
+            if level in schema.names:
+                index[level] = names.get(level)
+        elif level["name"] is not None:
+            stated = range(level["start"], level["stop"], level["step"])
+            if len(stated) != sum(lengths):
+                lost_index = level["name"]
+                continue
+            ids = stated
+            field = "__index_level_0__" if str(level["name"]) in schema.names else str(level["name"])
+            index[field] = level["name"]
+            schema = schema.append(pa.field(field, pa.int64()))
+    own_keys = {key: value for key, value in keys.items() if key not in schema.names}
+    return _File(path, schema, own_keys, index, ids, lost_index, lengths, sizes)
+
+# %% ../../nbs/10_files/1035_parquet.ipynb #875b6328
+def _kind(own: pa.DataType) -> str:
+    """What a column holds, ignoring differences of type that do not matter to a fit."""
+    if pa.types.is_dictionary(own):
+        own = own.value_type
+    if pa.types.is_integer(own) or pa.types.is_floating(own) or pa.types.is_decimal(own):
+        return "number"
+    if pa.types.is_string(own) or pa.types.is_large_string(own) or pa.types.is_string_view(own):
+        return "text"
+    if pa.types.is_timestamp(own) or pa.types.is_date(own):
+        return "date"
+    return str(own)
+
+
+def _common_index(files: list[_File]) -> dict[str, Hashable]:
+    filled = [file for file in files if sum(file.group_lengths)]
+    if all(file.index == filled[0].index and file.lost_index is None for file in filled):
+        return filled[0].index
+    names = [name for file in filled for name in (file.lost_index, *file.index.values()) if name is not None]
+    if lost := [name for name in dict.fromkeys(names) if not all(name in file.schema.names for file in filled)]:
+        warnings.warn(
+            f"The index {listing(lost)} is not stored for every row, so the rows are numbered from 0 instead. To keep "
+            "it, write the files with to_parquet(index=True).",
+            stacklevel=4,
+        )
+    return {}
+
+
+def _common_columns(files: list[_File], index: dict[str, Hashable]) -> list[str]:
+    """The stored fields that are columns, in the order of the first file. Raises if the files disagree on them."""
+    kinds = [{each.name: _kind(each.type) for each in file.schema} | dict.fromkeys(file.keys, "text") for file in files]
+    everywhere = set(kinds[0]).intersection(*kinds)
+    # Part of an index is a column only if it has a name, and every file has it.
+    levels = {field: name for file in files for field, name in file.index.items()}
+    skipped = {field for field, name in levels.items() if field != name or field not in everywhere} | set(index)
+    holder: dict[str, int] = {}  # For each column, the first file in which it has a type.
+    for number, own in enumerate(kinds):
+        if different := (set(kinds[0]) ^ set(own)) - skipped:
+            raise ValueError(
+                f"{files[0].path} and {files[number].path} have different columns: {listing(sorted(different))}."
+            )
+        for name, kind in own.items():
+            if name in skipped or kind == "null":
+                continue
+            first = holder.setdefault(name, number)
+            if kind != kinds[first][name]:
+                raise ValueError(
+                    f"Column {name!r} holds {kinds[first][name]} in {files[first].path}, "
+                    f"and {kind} in {files[number].path}."
+                )
+    return [name for name in kinds[0] if name not in skipped]
+
+
+def _labels(schema: pa.Schema, fields: list[str]) -> list[Hashable]:
+    """The labels that pyarrow gives these columns. They are numbers if the frame that was saved had numbers."""
+    levels = (schema.pandas_metadata or {}).get("column_indexes", [])
+    stored = [field for field in fields if field in schema.names]
+    if len(levels) != 1 or not re.match("u?int|float", levels[0]["pandas_type"]):
+        return list(fields)
+    labels = dict(zip(stored, schema.empty_table().select(stored).to_pandas().columns.tolist(), strict=True))
+    return [labels.get(field, field) for field in fields]
+
+# %% ../../nbs/10_files/1035_parquet.ipynb #8227bd00
+PART_BYTES = 2**25
+
+
+class _Part(NamedTuple):
+    file: _File
+    groups: range
+    offset: int  # The rows above it in the file.
+    length: int
+    size: int
+
+
+def _parts(file: _File) -> Iterator[_Part]:
+    offsets = [0, *accumulate(file.group_lengths)]
+    for groups in runs(file.group_sizes, PART_BYTES):
+        if length := offsets[groups.stop] - offsets[groups.start]:
+            yield _Part(file, groups, offsets[groups.start], length, sum(file.group_sizes[groups.start : groups.stop]))
+
+
+def _partitions(files: list[_File]) -> Iterator[list[_Part]]:
+    for _, alike in groupby(files, lambda file: {each.name: each.type for each in file.schema}):
+        parts = [part for file in alike for part in _parts(file)]
+        for run in runs([part.size for part in parts], PART_BYTES):
+            yield parts[run.start : run.stop]
+
+
+def _read(part: _Part, fields: list[str]) -> pa.Table:
+    with _reading(part.file.path) as file:
+        absent = set(fields) - set(file.schema_arrow.names)
+        table = file.read_row_groups(part.groups, [field for field in fields if field not in absent])
+    if table.num_columns and table.num_rows != part.length:
+        raise ValueError(f"{part.file.path} has changed since it was opened.")
+    columns = dict(zip(table.column_names, table.columns, strict=True))
+    if part.file.ids is not None:
+        ids = part.file.ids[part.offset : part.offset + part.length]
+        columns |= dict.fromkeys(part.file.index, pa.array(np.arange(ids.start, ids.stop, ids.step)))
+    return pa.table({field: columns[field] for field in fields})
+
+
+def _as_frame(table: pa.Table, schema: pa.Schema) -> pd.DataFrame:
+    """A frame with a column for each field, of the pandas type that the schema records."""
+    if metadata := schema.pandas_metadata:
+        columns = [column | {"name": column.get("field_name", column["name"])} for column in metadata["columns"]]
+        metadata |= {"index_columns": [], "column_indexes": [], "columns": columns}
+        table = table.replace_schema_metadata({"pandas": json.dumps(metadata)})
+    return from_arrow(table)
+
+
+@dataclass(frozen=True)
+class _Table:
+    partitions: list[list[_Part]]
+    fields: dict[Hashable, str]  # For the label of each column.
+    index: dict[str, Hashable]
+    levels: dict[str, list[Any]]  # Of each column that the folders give.
+
+    def load(self, number: int, labels: list[Any]) -> pd.DataFrame:
+        return self.frame(self.partitions[number], labels)
+
+    def frame(self, parts: list[_Part], labels: list[Any]) -> pd.DataFrame:
+        wanted = [self.fields[label] for label in labels]
+        first = parts[0].file
+        stored = [field for field in [*wanted, *self.index] if field not in first.keys]
+        lengths = [part.length for part in parts]
+        if stored:
+            frame = _as_frame(pa.concat_tables([_read(part, stored) for part in parts]), first.schema)
+        else:
+            frame = pd.DataFrame(index=pd.RangeIndex(sum(lengths)))
+        for key in first.keys.keys() & wanted:
+            frame[key] = pd.Categorical([part.file.keys[key] for part in parts], self.levels[key]).repeat(lengths)
+        if self.index:
+            frame = frame.set_index(list(self.index)).rename_axis(list(self.index.values()))
+        return frame[wanted].set_axis(labels, axis=1)
+
+
+def read_parquet(paths: list[Path], given: Path) -> dd.DataFrame:
     """One lazy frame of files that have the same columns. `given` is the folder, file or glob that named them."""
-    parts, first, keys, expected = list[_Part](), 0, _folder_keys(files, given), dict[str, str]()
-    for path, own in zip(files, keys, strict=True):
-        with _reading(path) as file:
-            found, offset, indexed = _kinds(file.schema_arrow), 0, bool(_stored_index(file.schema_arrow))
-            groups = [file.metadata.row_group(number) for number in range(file.num_row_groups)]
-        own = {key: value for key, value in own.items() if key not in found}
-        found |= dict.fromkeys(own, "text")
-        _compare(files[0], expected := expected or found, path, found)
-        places = np.cumsum([0] + [group.total_byte_size for group in groups])[:-1] // PART_BYTES
-        for place in np.unique(places):
-            numbers = np.flatnonzero(places == place).tolist()
-            if length := sum(groups[number].num_rows for number in numbers):
-                parts.append(_Part(path, numbers, first, offset, length, own))
-                first, offset = first + length, offset + length
-    if not parts:
-        raise ValueError(f"{files[0]} has columns and no rows.")
-    types = {key: sorted({part.keys[key] for part in parts} - {None}) for key in parts[0].keys}
-    meta = clear_known_categories(_load(parts[0]._replace(groups=[], length=0), None, types))
-    divisions = None if indexed else [*(part.first for part in parts), first - 1]
-    options = {"meta": meta, "divisions": divisions, "label": "parquet", "enforce_metadata": False}
-    with dask.config.set({"dataframe.convert-string": False}):  # It would turn decimals into text.
-        return dd.from_map(_load_number, range(len(parts)), table=_Listing(parts, types), **options)
-
-
-@dataclass(frozen=True, eq=False)
-class _Listing:
-    """Hides the parts from Dask, which would search them for tasks."""
-
-    parts: list[_Part]
-    types: dict[str, list[Any]]
-    token: str = field(default_factory=lambda: uuid.uuid4().hex)
-
-    def __dask_tokenize__(self) -> str:
-        return self.token
-
-
-def _load_number(number: int, table: _Listing, columns: list[str] | None = None) -> pd.DataFrame:
-    return _load(table.parts[number], columns, table.types)
+    files = [_described(path, keys) for path, keys in zip(paths, _folder_keys(paths, given), strict=True)]
+    partitions = list(_partitions(files))
+    if not partitions:
+        raise ValueError(f"{paths[0]} has columns and no rows.")
+    index = _common_index(files)
+    fields = _common_columns(files, index)
+    labels = _labels(files[0].schema, fields)
+    keys = {key for file in files for key in file.keys}
+    levels = {key: sorted({file.keys[key] for file in files if file.keys.get(key) is not None}) for key in keys}
+    table = _Table(partitions, dict(zip(labels, fields, strict=True)), index, levels)
+    no_rows = partitions[0][0]._replace(groups=range(0), length=0)
+    meta = clear_known_categories(table.frame([no_rows], labels))
+    lengths = [sum(part.length for part in parts) for parts in partitions]
+    return lazy_frame(table.load, lengths, meta, "parquet", own_index=bool(index))

@@ -12,52 +12,33 @@ __all__ = ['find_files', 'read_table']
 import codecs
 import lzma
 import os
+import re
+import warnings
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import dask.dataframe as dd
 import fsspec
 import pyarrow as pa
 from dask.utils import natural_sort_key
 
-from .copies import fetched, is_workbook, matches, sheet_as_text
-from .dialect import sniff
+from ..errors import listing
+from . import text as text_files
+from .copies import fetched, matches
+from .dialect import Dialect, sniff
 from .gridded import is_zarr, read_gridded
 from .parquet import read_parquet
-from .text import read_text
-from ..rows.staging import check_workers
+from .scanning import Findings, Scanned, TextOptions, scan
+from .sheets import is_workbook
+from .workbooks import SheetTable, read_sheet
+from ..rows.staging import Stage, check_workers, open_stage
 
 # %% ../../nbs/10_files/1040_reading.ipynb #2455f9ce
-_SUFFIXES = "csv tsv tab parquet pq parq nc nc4 gz bz2 xz zst zip xlsx"
-_DATA = {f".{suffix}" for suffix in _SUFFIXES.split()}
-
-
-def find_files(path: str | os.PathLike[str]) -> list[Path]:
-    """The files, or Zarr stores, that a path or pattern stands for, in natural order."""
-    text = os.path.expanduser(fetched(os.fspath(path)))
-    found = list(map(Path, matches(fsspec.filesystem("file"), os.path.abspath(text))))
-    files = []
-    for entry in found:
-        if not entry.is_dir() or is_zarr(entry):
-            files.append(entry)
-            continue
-        inside = [
-            f for f in entry.rglob("*") if f.is_file() and not any(p[0] in "._~" for p in f.relative_to(entry).parts)
-        ]
-        files += [f for f in inside if f.suffix.lower() in _DATA] or [
-            f for f in inside if f.suffix.lower() in ("", ".txt")
-        ]
-    if not files:
-        raise FileNotFoundError(f"{text}: {'no data files in this folder' if found else 'no such file'}.")
-    return sorted({file.absolute() for file in files}, key=lambda file: natural_sort_key(str(file)))
-
-# %% ../../nbs/10_files/1040_reading.ipynb #92f11817
-_UNREADABLE = EOFError, OSError, UnicodeError, KeyError, zlib.error, lzma.LZMAError, zipfile.BadZipFile
-
-
 def _format(path: Path) -> str:
     if path.is_dir():
         return "Zarr"
@@ -69,7 +50,154 @@ def _format(path: Path) -> str:
         return "Parquet"
     return "NetCDF" if magic in (b"\x89HDF", b"CDF\x01", b"CDF\x02") else "text"
 
+# %% ../../nbs/10_files/1040_reading.ipynb #92f11817
+_SUFFIXES = "csv tsv tab parquet pq parq nc nc4 gz bz2 xz zst zip xlsx"
+_DATA = {f".{suffix}" for suffix in _SUFFIXES.split()}
+_BOOKKEEPING = re.compile(r"_SUCCESS|_(common_)?metadata|_(started|committed)_.*|\..*\.crc|\.DS_Store|(\._|~\$|\.~).*")
+
+
+class _Contents(NamedTuple):
+    files: list[Path]
+    skipped: list[Path]
+
+
+def _in_folder(folder: Path) -> _Contents:
+    # A link to a folder is not followed, so it is listed with the files.
+    entries = [path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir()]
+    entries = [path for path in entries if not _BOOKKEEPING.fullmatch(path.name)]
+    formats = {
+        path: _format(path)
+        for path in entries
+        if path.is_file() and not any(part[0] in "._~" for part in path.relative_to(folder).parts)
+    }
+    files = {path for path in formats if path.suffix.lower() in _DATA}
+    files = files or {path for path in formats if formats[path] != "text"}
+    files = files or {path for path in formats if path.suffix.lower() in ("", ".txt")}
+    binary = {formats[path] for path in files} - {"text"}
+    files |= {path for path in formats if formats[path] in binary}
+    return _Contents(list(files), [path for path in entries if path not in files])
+
+
+def _contents(path: str | os.PathLike[str]) -> _Contents:
+    pattern = os.path.expanduser(fetched(os.fspath(path)))
+    entries = list(map(Path, matches(fsspec.filesystem("file"), os.path.abspath(pattern))))
+    files = set()
+    skipped = set()
+    for entry in entries:
+        if entry.is_dir() and not is_zarr(entry):
+            inside = _in_folder(entry)
+            files.update(inside.files)
+            skipped.update(inside.skipped)
+        else:
+            files.add(entry)
+    if not files:
+        raise FileNotFoundError(f"{pattern}: {'no data files in this folder' if entries else 'no such file'}.")
+    return _Contents(sorted(files, key=lambda file: natural_sort_key(str(file))), sorted(skipped - files))
+
+
+def find_files(path: str | os.PathLike[str]) -> list[Path]:
+    """The files, or Zarr stores, that a path or pattern stands for, in natural order."""
+    return _contents(path).files
+
+
+def _warn_of_skipped(given: str, contents: _Contents) -> None:
+    if contents.skipped:
+        root = os.path.commonpath([*contents.files, *contents.skipped])
+        names = [os.path.relpath(path, root) for path in contents.skipped]
+        warnings.warn(
+            f"In {given}, these files are not read: {listing(names, 20)}. To choose the files yourself, use a glob.",
+            stacklevel=3,
+        )
+
+# %% ../../nbs/10_files/1040_reading.ipynb #d8e25e64
+_UNREADABLE = (
+    EOFError,
+    OSError,
+    UnicodeError,
+    KeyError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    pa.ArrowException,
+)
+
+
+class _FileOptions(NamedTuple):
+    """What the user has said about where the table is in each file."""
+
+    sep: str | None
+    encoding: str | None
+    skip_rows: int | None
+    bad_lines: str
+    sheet: str | None
+
+
+def _opened(path: Path, layout: _FileOptions, options: TextOptions, findings: Findings) -> Dialect | SheetTable:
+    if is_workbook(path):
+        return read_sheet(path, layout.sheet, layout.skip_rows, options, findings)
+    return replace(sniff(path, layout.sep, layout.encoding, layout.skip_rows), drop=layout.bad_lines == "drop")
+
+
+def _check_headers(tables: list[Dialect | SheetTable], text: Sequence[str]) -> None:
+    first = tables[0]
+    for other in tables:
+        if different := (set(first.header) ^ set(other.header)) - {""}:
+            raise ValueError(f"{first.source} and {other.source} have different columns: {listing(sorted(different))}.")
+    if absent := [name for name in text if name not in first.header]:
+        raise ValueError(f"{first.source} lacks {listing(absent)}. Its columns are {listing(first.header, 20)}.")
+
+
+def _blocks(
+    tables: list[Dialect | SheetTable], options: TextOptions, findings: Findings, stage: Stage | None
+) -> Iterator[Scanned]:
+    for _, group in groupby(tables, type):
+        alike = list(group)
+        dialects = [table for table in alike if isinstance(table, Dialect)]
+        yield from text_files.text_blocks(dialects, options, findings, stage)
+        yield from (block for table in alike if isinstance(table, SheetTable) for block in table.scanned)
+
+
+def _read_cells(given: str, files: list[Path], layout: _FileOptions, options: TextOptions) -> dd.DataFrame:
+    findings = Findings()
+    stage = open_stage(slow=True)
+    frame = None
+    try:
+        tables = [_opened(file, layout, options, findings) for file in files]
+        _check_headers(tables, options.text)
+        frame = scan(_blocks(tables, options, findings, stage), options, findings, text_files.PIECE_BYTES)
+        if frame is None:
+            raise ValueError(f"{tables[0].source} has a header and no rows.")
+        return frame
+    except _UNREADABLE as error:
+        raise ValueError(f"Cannot read {given} as text: {error}") from None
+    except ValueError as error:
+        if findings.other_sheets:
+            raise ValueError(f"{error} {findings.other_sheets[-1]}") from None
+        raise
+    finally:
+        if stage and frame is None:
+            stage.close()
+
 # %% ../../nbs/10_files/1040_reading.ipynb #7fa59bad
+def _check_options(layout: _FileOptions, decimal: str | None) -> None:
+    if decimal not in (None, ".", ","):
+        raise ValueError(f'decimal must be "." or ",", not {decimal!r}.')
+    if layout.sep is not None and len(layout.sep) != 1:
+        raise ValueError(f"sep must be one character, not {layout.sep!r}.")
+    if layout.skip_rows is not None and layout.skip_rows < 0:
+        raise ValueError(f"skip_rows must be 0 or more, not {layout.skip_rows}.")
+    if layout.bad_lines not in ("raise", "drop"):
+        raise ValueError(f'bad_lines must be "raise" or "drop", not {layout.bad_lines!r}.')
+    try:
+        codecs.lookup(layout.encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"There is no encoding named {layout.encoding!r}.") from None
+
+
+def _words(given: Sequence[str]) -> list[str]:
+    return [given] if isinstance(given, str) else list(map(str, given))
+
+
 def read_table(
     path: str | os.PathLike[str],
     *,
@@ -85,16 +213,21 @@ def read_table(
     """Open CSV, TSV, Excel, Parquet, Zarr or NetCDF as a lazy table.
 
     Text is scanned once, in bounded memory, to settle its types, and the parsed copy is staged on disk for as long as
-    the table is in use. The options apply to text, and each is detected if it is left out.
+    the table is in use. The options apply to text and workbooks, and each is detected if it is left out. Notes under
+    a blank line at the end of a table are left out, with a warning that counts them.
+
+    The cells of a workbook keep their types, and a merged cell gives its value to every row that it covers. If the
+    sheet declares tables, the largest is read, without its row of totals.
 
     Parameters
     ----------
     path : str or path
-        A file, a folder, a glob or a URL. Text may be compressed with gzip, bzip2, xz, zstd or zip.
+        A file, a folder, a glob or a URL. Text may be compressed with gzip, bzip2, xz, zstd or zip. A warning
+        names the files in a folder that are not read.
     sep : str, optional
         The character between cells.
     decimal : {".", ","}, optional
-        The decimal mark of a text file. By default it is detected.
+        The decimal mark of numbers that are stored as text. By default it is detected.
     encoding : str, optional
         The encoding of a text file, such as "utf-8". By default it is detected.
     skip_rows : int, optional
@@ -122,32 +255,20 @@ def read_table(
     >>> print(len(read_table("flights.csv")))
     10000
     """
-    if decimal not in (None, ".", ",") or (sep is not None and len(sep) != 1) or (skip_rows or 0) < 0:
-        raise ValueError('decimal must be "." or ",", sep must be one character, and skip_rows must be 0 or more.')
-    if bad_lines not in ("raise", "drop"):
-        raise ValueError(f'bad_lines must be "raise" or "drop", not {bad_lines!r}.')
-    try:
-        codecs.lookup(encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f"There is no encoding named {encoding!r}.") from None
+    layout = _FileOptions(sep, encoding, skip_rows, bad_lines, sheet)
+    _check_options(layout, decimal)
     check_workers()
-    local = Path(fetched(os.fspath(path))).expanduser()
-    files = find_files(local)
-    if sheet is not None and not all(map(is_workbook, files)):
-        raise ValueError(f"{os.fspath(path)} is not a workbook, so it has no sheet {sheet!r}.")
-    kind, *others = sorted({_format(file) for file in files})
+    given = os.fspath(path)
+    local = Path(fetched(given)).expanduser()
+    contents = _contents(local)
+    if sheet is not None and not all(map(is_workbook, contents.files)):
+        raise ValueError(f"{given} is not a workbook, so it has no sheet {sheet!r}.")
+    kind, *others = sorted(set(map(_format, contents.files)))
     if others:
-        raise ValueError(f"{os.fspath(path)} mixes {kind} and {others[0]} files. Pick one kind with a glob.")
-    if kind != "text":
-        return read_parquet(files, local.absolute()) if kind == "Parquet" else read_gridded(files, kind)
-    text, na_values = ([words] if isinstance(words, str) else list(map(str, words)) for words in (text, na_values))
-    try:
-        dialects = [
-            sniff(sheet_as_text(file, sheet), ",", None, skip_rows)
-            if is_workbook(file)
-            else sniff(file, sep, encoding, skip_rows)
-            for file in files
-        ]
-        return read_text([replace(each, drop=bad_lines == "drop") for each in dialects], decimal, text, na_values)
-    except (*_UNREADABLE, pa.ArrowException) as error:
-        raise ValueError(f"Cannot read {os.fspath(path)} as text: {error}") from None
+        raise ValueError(f"{given} mixes {kind} and {others[0]} files. Pick one kind with a glob.")
+    _warn_of_skipped(given, contents)
+    if kind == "Parquet":
+        return read_parquet(contents.files, local.absolute())
+    if kind == "text":
+        return _read_cells(given, contents.files, layout, TextOptions(decimal, _words(text), _words(na_values)))
+    return read_gridded(contents.files, kind)
