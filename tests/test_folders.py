@@ -145,3 +145,9 @@ def test_labels_stay_text_in_latex_and_in_html(table):
     html = maketables.ETable([model]).make(type="gt").as_raw_html()
     assert all(label in html for label in ("=R&amp;D", "=Top_10%", "net_cost", "US$"))
     assert "Cost" in maketables.ETable([model], labels={"net_cost": "Cost"}, keep=["net_cost"]).make(type="tex")
+
+
+def test_a_last_row_that_is_labelled_as_totals_is_pointed_out():
+    Path("t.csv").write_text(ROWS + "Total,80000,79800\n")
+    with pytest.warns(UserWarning, match="line 402: the last row is labelled 'Total'"):
+        read_table("t.csv")

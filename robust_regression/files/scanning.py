@@ -9,6 +9,7 @@ from __future__ import annotations
 __all__ = ['UNNAMED', 'TextOptions', 'Block', 'Scanned', 'Findings', 'settled_marks', 'scan']
 
 # %% ../../nbs/10_files/1026_scanning.ipynb #2db4c131
+import re
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -95,6 +96,16 @@ def settled_marks(source: str, marks: dict[str, str], options: TextOptions, find
             )
     return marks | dict.fromkeys(unclear, ".")
 
+# %% ../../nbs/10_files/1026_scanning.ipynb #0aa5a573
+def _totals_caution(last: Scanned) -> list[str]:
+    row = last.block.length - 1
+    for name, cells in last.cells.items():
+        label = "" if cells.text is None else cells.text[row].as_py()
+        if re.fullmatch(r"\s*((grand )?totals?|sum):?\s*", label, re.IGNORECASE):
+            place = last.block.locate(name, row, label)
+            return [f"{place}: the last row is labelled {label!r}, and is read as data. If it holds totals, delete it."]
+    return []
+
 # %% ../../nbs/10_files/1026_scanning.ipynb #48b2fddf
 @dataclass(frozen=True)
 class _Table:
@@ -122,14 +133,16 @@ def scan(scanned: Iterable[Scanned], options: TextOptions, findings: Findings, m
     columns_of = {}
     tallies: dict[str, Tally] = defaultdict(Tally)
     rows = 0
-    for block, source, cells, words in scanned:
-        for name in cells:
-            tallies[name].see(cells[name], words[name], rows, partial(block.locate, name))
-        blocks.append(block)
-        columns_of[source] = set(cells)
-        rows += block.length
-    if not blocks:
+    last = None
+    for last in scanned:
+        for name, cells in last.cells.items():
+            tallies[name].see(cells, last.words[name], rows, partial(last.block.locate, name))
+        blocks.append(last.block)
+        columns_of[last.source] = set(last.cells)
+        rows += last.block.length
+    if last is None:
         return None
+    findings.cautions += _totals_caution(last)
 
     types = {
         name: choose_type(name, tally, name in options.text, options.na_values)

@@ -308,5 +308,9 @@ def text_blocks(
                 size = 0
             waiting.append(part)
             size += part.piece.size
+            if size > PIECE_BYTES / 2:  # A large piece does not wait in memory while the next is parsed.
+                yield _joined(waiting, options, stage)
+                waiting = []
+                size = 0
     if waiting:
         yield _joined(waiting, options, stage)
