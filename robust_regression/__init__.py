@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from robust_regression.estimators.negative_binomial import RobustNegativeBinomialRegression
     from robust_regression.estimators.path import contamination_path
     from robust_regression.estimators.quantile import RobustQuantileRegression
+    from robust_regression.estimators.refitting import refit
     from robust_regression.estimators.scoring import trimmed_scorer
     from robust_regression.files.reading import read_table
     from robust_regression.filtering.mean import robust_mean
@@ -44,6 +45,7 @@ __all__ = [
     "fit_groups",
     "load",
     "read_table",
+    "refit",
     "robust_mean",
     "trimmed_scorer",
 ]
@@ -60,6 +62,7 @@ _HOMES = {
     "fit_groups": "estimators.many",
     "load": "estimators.loading",
     "read_table": "files.reading",
+    "refit": "estimators.refitting",
     "robust_mean": "filtering.mean",
     "trimmed_scorer": "estimators.scoring",
 }

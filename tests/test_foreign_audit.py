@@ -4,6 +4,7 @@ import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -31,6 +32,7 @@ def test_every_form_of_least_squares_gets_the_same_certificate(share):
         (sm.GLM(y, sm.add_constant(X)).fit(), X, y),
         (on_arrays, da.from_array(X, (300, 2)), y),
         (on_frames, table, "y"),
+        (on_frames, pl.from_pandas(table), "y"),
         (on_frames, dd.from_pandas(table, 2), "y"),
     ):
         found = audit(*given)
@@ -52,11 +54,25 @@ def test_a_generalised_linear_model_is_judged_by_its_own_loss(table, model, targ
     assert not audit(result, table.assign(x=-table.x)).passed
 
 
+def test_correct_models_pass_whatever_their_spelling(table):
+    table = table.assign(t=table.won > 0, year=2000.0 + table.index % 4, years=1 + table.index % 3 * 4)
+    table = table.assign(y=table.x + np.random.default_rng(0).normal(size=1500), x=table.x.mask(table.index % 9 == 0))
+    table["total"] = table.n * table.years
+    for result in (
+        smf.glm("t ~ x + g", table, family=sm.families.Binomial()).fit(),
+        smf.quantreg("y ~ x", table).fit(q=0.9),
+        smf.ols("y ~ x + C(year) + C(t)", table).fit(),
+        smf.glm("total ~ x + g", table, family=sm.families.Poisson(), exposure=table.years).fit(),
+    ):
+        assert audit(result, table).passed
+        assert not audit(result, table.assign(x=-table.x)).passed
+
+
 def test_what_cannot_be_reproduced_is_refused(table):
     for result, cause in (
         (smf.probit("won ~ x", table).fit(disp=False), "does not support"),
         (smf.ols("n ~ center(x)", table).fit(), "Compute it as a column"),
-        (smf.wls("n ~ x", table, weights=table.n + 1).fit(), "has weights"),
+        (smf.ols("n ~ x + g", table[table.g != "c"]).fit(), "different terms"),
     ):
         with pytest.raises(ValueError, match=cause):
             audit(result, table)

@@ -6,10 +6,11 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['SAME_PREDICTION', 'audit']
+__all__ = ['SAME_PREDICTION', 'Given', 'audit']
 
 # %% ../../nbs/07_estimators/740_audit.ipynb #28ae04b6
 import math
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from sklearn.pipeline import Pipeline
 
 from ..errors import listing
 from .base import RobustEstimator
-from .foreign import Given, from_statsmodels, through_pipeline
+from .foreign import Foreign, matching_names, through_pipeline
 from robust_regression.estimators.models import (
     RobustLinearRegression,
     RobustLinearSVC,
@@ -27,11 +28,14 @@ from robust_regression.estimators.models import (
     RobustPoissonRegression,
     RobustTweedieRegression,
 )
+from .refitting import read_foreign
 from .reopening import named_columns
 from .surveying import checked_columns, surveyed
 from ..fit import pipeline
 from ..fit.pipeline import Fit
 from ..hints import ColumnLike, TableLike
+from ..inputs.learning import is_stateful
+from ..inputs.opening import Options, open_input
 from ..inputs.outputs import Design
 from ..rows.blocks import Array
 from ..rows.survey import Survey
@@ -67,6 +71,15 @@ def _counterpart(fitted: BaseEstimator, width: int) -> RobustEstimator:
     )
 
 # %% ../../nbs/07_estimators/740_audit.ipynb #a95b9e06
+class Given(NamedTuple):
+    """A model's coefficients, how to read a table for them, and our estimator with the same loss."""
+
+    model: RobustEstimator
+    intercept: Array
+    coef: Array
+    design: Design
+
+
 def _coefficients(fitted: BaseEstimator) -> tuple[Array, Array]:
     """The intercepts and the coefficients of an estimator, with a row for each class or one row."""
     if not (hasattr(fitted, "coef_") and hasattr(fitted, "intercept_")):
@@ -96,10 +109,39 @@ def _from_estimator(fitted: BaseEstimator) -> Given:
     names = list(fitted.feature_names_in_) if hasattr(fitted, "feature_names_in_") else None
     return Given(ours, intercept, coef, Design(coef.shape[1], names))
 
+# %% ../../nbs/07_estimators/740_audit.ipynb #7808795f
+def _design_of(foreign: Foreign) -> Design:
+    options = Options(
+        foreign.estimator.formula, target=True, drop=True, classes=foreign.estimator._family().target.labels
+    )
+    with open_input(foreign.X, foreign.y, options=options) as data:
+        design = data.design
+    assert design.recipe is not None
+    target, features = design.recipe.sides
+    if learnt := [factor.expr for factor in (target, *features.factors) if factor and is_stateful(factor)]:
+        raise ValueError(
+            f"audit cannot rebuild {listing(learnt)}, which depends on the rows that the model was fitted to. Compute "
+            "it as a column of the table, and fit the model with that column."
+        )
+    return design
+
+
+def _from_foreign(foreign: Foreign) -> Given:
+    if foreign.no_audit:
+        raise ValueError(f"audit does not support {foreign.name}. {foreign.no_audit}")
+    if foreign.estimator.formula is None:
+        return Given(foreign.estimator, foreign.intercept, foreign.coef.to_numpy(), Design(foreign.coef.shape[1]))
+    design = _design_of(foreign)
+    coef = foreign.coef.assign(**dict.fromkeys(foreign.left_out, 0.0))
+    names = matching_names(list(coef), design.labels)
+    if different := (set(coef) - set(names)) | (set(design.labels) - set(names.values())):
+        raise ValueError(f"The model and this table have different terms: {listing(sorted(different))}.")
+    return Given(foreign.estimator, foreign.intercept, coef.rename(columns=names)[design.labels].to_numpy(), design)
+
 # %% ../../nbs/07_estimators/740_audit.ipynb #13297752
 def _check_matches(fitted: object, coef: Array, survey: Survey, expected_shape: tuple[int, int]) -> None:
     classes = survey.rows.units.classes
-    expected = np.asarray(getattr(fitted, "classes_", [0, 1])).tolist()
+    expected = np.asarray(getattr(fitted, "classes_", [0, 1] if len(coef) == 1 else classes)).tolist()
     if classes is not None and classes.tolist() != expected:
         raise ValueError(
             f"The model's classes are {listing(expected)}, and those of y are {listing(classes.tolist())}."
@@ -129,7 +171,8 @@ def audit(
     ----------
     fitted : estimator
         Anything with `coef_` and `intercept_`, and `classes_` if it is a classifier. It may also be a
-        scikit-learn Pipeline that ends in such a model, or the result of a statsmodels fit. It is not changed.
+        scikit-learn Pipeline that ends in such a model, or a result of statsmodels or pyfixest, whose weights and
+        offset are used. It is not changed.
     X, y
         As for `fit`: in memory or Dask. Columns are matched by name where the model has names.
     contamination : float
@@ -153,8 +196,11 @@ def audit(
     """
     if isinstance(fitted, Pipeline):
         fitted, X, y = through_pipeline(fitted, X, y)
-    if hasattr(fitted, "params") and hasattr(fitted, "model"):
-        given, X, y = from_statsmodels(fitted, X, y)
+    if foreign := read_foreign(fitted, X, y):
+        given = _from_foreign(foreign)
+        X = foreign.X
+        y = foreign.y
+        fit_arguments = {**foreign.columns, **fit_arguments}
     else:
         given = _from_estimator(fitted)
     model = given.model.set_params(contamination=contamination, solver="auto", method="auto")
