@@ -140,7 +140,7 @@ def test_a_far_cell_on_another_sheet_and_a_huge_merge_do_no_harm():
         assert rows_of("t.xlsx") == SHOPS
 
 
-@pytest.mark.parametrize("cover", [[["Annual report"]], [[1, 2], [3, 4]]])
+@pytest.mark.parametrize("cover", [[["Annual report"]], [["author", "Ann"], ["version", "two"]]])
 def test_an_error_points_to_the_other_sheets(capsys, cover):
     book = openpyxl.load_workbook(save(cover))
     book.create_sheet("data")

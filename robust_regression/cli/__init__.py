@@ -20,7 +20,7 @@ from importlib import import_module
 from types import FrameType
 from typing import NoReturn
 
-from .messages import BAD_INPUT, INTERRUPTED, Outcome, with_flags
+from .messages import BAD_INPUT, INTERRUPTED, Outcome, failure, with_flags
 from .parser import build_parser
 
 # %% ../../nbs/11_commands/1146_main.ipynb #6e4c6c5f
@@ -73,7 +73,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("error: interrupted", file=sys.stderr)
         return INTERRUPTED
     except (ValueError, OSError) as error:
-        print(f"error: {with_flags(error)}", file=sys.stderr)
+        print(f"error: {failure(error, caught)}", file=sys.stderr)
         return BAD_INPUT
     except Exception as error:
         print(f"error: {type(error).__name__}: {with_flags(error)}", file=sys.stderr)
