@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['named_columns', 'reopened', 'Predictor']
+__all__ = ['column_names', 'named_columns', 'reopened', 'Predictor']
 
 # %% ../../nbs/07_estimators/709_reopening.ipynb #4285e74e
 from collections.abc import Callable, Iterator
@@ -27,7 +27,8 @@ from ..rows.progress import Passes
 from ..rows.survey import check_block, without_faults
 
 # %% ../../nbs/07_estimators/709_reopening.ipynb #4b0b52bc
-def _column_names(X: TableLike) -> list[object]:
+def column_names(X: TableLike) -> list[object]:
+    """The names of a table's columns. An array has none."""
     if hasattr(X, "collect_schema"):
         return list(X.collect_schema().names())
     for attribute in "column_names", "columns", "variables":  # Arrow, the data frames, and xarray.
@@ -38,7 +39,7 @@ def _column_names(X: TableLike) -> list[object]:
 
 def named_columns(design: Design, X: TableLike) -> dict[str, ColumnLike]:
     """The columns of a table that a fit was given by name, under the names of its arguments."""
-    present = _column_names(X)
+    present = column_names(X)
     named: dict[str, ColumnLike] = {role: name for role, name in design.named.items() if name in present}
     if "second_clusters" in design.named:
         ways = [named.pop(role, None) for role in ("clusters", "second_clusters")]

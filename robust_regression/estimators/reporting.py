@@ -21,6 +21,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..errors import RobustFitWarning
 from .maketables import Tabulated
+from .margins import Marginal
 from .saving import write_model
 from .studying import Studying
 from ..fit.result import FitResult
@@ -38,7 +39,7 @@ from ..rows.survey import check_values
 from ..sources.verdicts import Sources, check_batch
 
 # %% ../../nbs/07_estimators/715_reporting.ipynb #2a61c67e
-class Reporting(Studying, Tabulated):
+class Reporting(Studying, Marginal, Tabulated):
     """Tables, tests, intervals, pictures and saving."""
 
     def _checked(self) -> FitResult:
