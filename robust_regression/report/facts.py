@@ -117,7 +117,7 @@ def _dispersion(result: FitResult) -> str | None:
 
 
 def _explained(result: FitResult) -> str | None:
-    if not np.isfinite(result.explained):
+    if not (np.isfinite(result.explained) and result.n_shown):
         return None
     measure = "deviance" if result.noise is None else "variance"
     if result.family.piecewise_linear:
@@ -296,6 +296,8 @@ def _is_plain_known(result: FitResult) -> bool:
 
 
 def _moved(result: FitResult) -> str | None:
+    if not result.n_shown:
+        return None
     if result.plain is None or (_is_plain_known(result) and np.array_equal(result.plain, result.table)):
         return None
     moved = moved_terms(result, result.plain)
@@ -321,6 +323,8 @@ LEAST_STAKES = 1.005  # A smaller ratio of errors would be printed as 1.00.
 
 
 def _about_small_stakes(result: FitResult) -> str:
+    if not result.n_shown:
+        return "Keeping the removed rows would hardly change the error of the predictions."
     if result.plain is not None and not moved_terms(result, result.plain).empty:
         return "The two fits have about the same error, but the removal moved some coefficients by a material amount."
     if not _is_plain_known(result) or _scope(result):
@@ -380,5 +384,5 @@ def facts_of(result: FitResult) -> dict[str, str]:
 
 def unprinted_facts(result: FitResult) -> tuple[str, ...]:
     """The names of the facts that would not help a reader of this fit's summary."""
-    is_printed = {"Error bound": _is_bound_of_use(result), "Stakes": result.plain is None}
+    is_printed = {"Error bound": _is_bound_of_use(result), "Stakes": result.plain is None or not result.n_shown}
     return tuple(name for name, printed in is_printed.items() if not printed)

@@ -73,14 +73,15 @@ class Summary:
     def __repr__(self) -> str:
         facts = [_fact_as_text(name, fact) for name, fact in self._printed_facts()]
         notes = [textwrap.fill(printable(note), LINE_WIDTH) for note in self.notes]
-        return "\n".join([self.title, *facts, "", self._shown().to_string(), "", *notes])
+        table = [self._shown().to_string(), ""] if len(self.table) else []
+        return "\n".join([self.title, *facts, "", *table, *notes])
 
     def _repr_html_(self) -> str:
         facts = "".join(
             f"<li><b>{LABELS.get(name, name)}:</b> {html.escape(fact)}</li>" for name, fact in self._printed_facts()
         )
         notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self.notes)
-        table = self._shown().to_html(escape=True, border=0)
+        table = self._shown().to_html(escape=True, border=0) if len(self.table) else ""
         # The classes stop Jupyter from reading dollar signs in names as mathematics.
         body = f"<b>{html.escape(self.title)}</b><ul>{facts}</ul>{table}{notes}"
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
@@ -144,6 +145,9 @@ def summarise(result: FitResult, title: str) -> Summary:
     if result.alternative is not None:
         table["alternative"] = terms(result, result.alternative, "alternative")
     notes = [f"Warning: {doubt}" for doubt in result.doubts]
+    if table.empty:
+        notes.append("The model has only absorbed effects, which are in fixed_effects_.")
+        return Summary(title, facts_of(result), table, notes + _class_notes(result), unprinted_facts(result))
     notes += _column_notes(result)
     notes += _formula_notes(result)
     notes += _class_notes(result)
