@@ -6,6 +6,7 @@ import tempfile
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import psutil
 import pyarrow as pa
 import pyarrow.csv
@@ -72,6 +74,9 @@ def _fit_stored(path: Path) -> dict[str, Any]:
     elif path.suffix == ".zarr":
         table = da.from_zarr(path)
         found = _measure(table[:, :-1], table[:, -1])
+    elif path.name == "panel":
+        model = RobustLinearRegression(formula="y ~ . | firm + week").fit(read_table(path), clusters=["firm", "week"])
+        found = {"passes": model.n_passes_, "error": float(np.linalg.norm(model.coef_ - _truth(len(model.coef_))))}
     else:
         found = _measure(read_table(path), "y")
     peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
@@ -124,6 +129,21 @@ def grid() -> Rows:
             encoding={name: {"compressors": None} for name in data},
         )
         yield _confined("fit_along, 1,000,000 cells x 120", path)
+
+
+def absorbed() -> Rows:
+    """Absorbed effects and two-way clusters, from Parquet. With 20,000 firms, most rows are a new pair of levels."""
+    names = [*(f"x{column}" for column in range(5)), "y"]
+    for (firms, weeks), files in product([(2000, 100), (20_000, 500)], [3, 30]):
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "panel")
+            path.mkdir()
+            for number in range(files):
+                table = pd.DataFrame(_block(100_000, 5, (number, 0)), columns=names)
+                table[["firm", "week"]] = np.random.default_rng([1, number]).integers([firms, weeks], size=(100_000, 2))
+                table["y"] += np.sin(table.firm) + np.cos(table.week)
+                table.to_parquet(path / f"{number}.parquet")
+            yield _confined(f"{firms:,} firms and {weeks} weeks, {100_000 * files:,} x 5", path)
 
 
 def _correlated(n_rows: int, width: int, block_id: tuple[int, int]) -> Array:

@@ -6,21 +6,24 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['FEWEST_ROWS', 'MOST_ROWS', 'MOST_VALUES', 'VARIANCE_ROWS', 'HUBER_BOUND', 'GROSS_LOSS', 'STEPS_FROM_ZERO',
-           'LONGEST_STEP', 'EFFECT_RIDGE', 'STEP_ACCURACY', 'few_of_each', 'medians', 'robust_effects']
+__all__ = ['FEWEST_ROWS', 'MOST_ROWS', 'MOST_VALUES', 'SPARE_ROWS', 'VARIANCE_ROWS', 'HUBER_BOUND', 'GROSS_LOSS',
+           'STEPS_FROM_ZERO', 'LONGEST_STEP', 'EFFECT_RIDGE', 'STEP_ACCURACY', 'few_of_each', 'medians',
+           'robust_effects']
 
 # %% ../../nbs/05_effects/561_medians.ipynb #c9d1af8c
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from ..families.base import Family
 from ..numerics import ratio
-from ..rows.blocks import Array, Block, stack
+from ..rows.blocks import Array, Block
 from ..rows.levels import Levels, over_factors
-from ..rows.tiles import Rows, Tile, missing_rows
+from ..rows.roles import NO_ROLES
+from ..rows.tiles import Rows, Tile, Units, missing_rows
 from ..selection.scores import LEAST_VARIANCE, robust_variance
 from ..selection.settings import CUTOFF, GROSS, LIGHT_RIDGE, MOST_TRIMMED
 from ..spectral.effects import level_hessian, solve_effects
@@ -29,64 +32,69 @@ from ..spectral.effects import level_hessian, solve_effects
 FEWEST_ROWS = 5  # The median of five rows withstands two outliers.
 MOST_ROWS = 31  # More rows of a level would hardly improve a first estimate.
 MOST_VALUES = 2**22  # About 32 MB.
+SPARE_ROWS = 8  # This many more are drawn on average, so that nine levels in ten or more get all that they want.
 
 
 class _Drawn(NamedTuple):
-    """Some rows, each with a random key in [0, 1/2]. Each level keeps the rows with the smallest keys."""
+    """Some rows, each with a random key from 0 to 1."""
 
     keys: Array
-    block: Block
+    tile: Tile
 
 
-def _first_few(levels: Levels, most: int, drawn: _Drawn) -> _Drawn:
-    """The rows that are among the first `most` of their level, in any factor."""
-    chosen = np.zeros(len(drawn.block), bool)
-    _, factors = levels.split(drawn.block.X)
-    for level in factors.T:
-        crowded = np.bincount(level)[level] > most
-        chosen[~crowded] = True
-        # A key is under 1, so this sorts by level and then by key.
-        order = np.flatnonzero(crowded)[np.argsort(level[crowded] + drawn.keys[crowded])]
-        ranks = np.arange(len(order)) - np.searchsorted(level[order], level[order])
-        chosen[order[ranks < most]] = True
-    return _Drawn(drawn.keys[chosen], drawn.block[chosen])
-
-
-def _thinned(levels: Levels, most: int, drawn: _Drawn) -> _Drawn:
-    if len(drawn.block) <= most * len(levels.effects):
-        return drawn
-    return _first_few(levels, most, drawn)
-
-
-def _draw(levels: Levels, most: int, block: Block, start: int) -> _Drawn:
-    usable = ~missing_rows(block)
+def _draw(units: Units, chances: Array, block: Block, start: int) -> list[_Drawn]:
+    """The usable rows whose keys are below the chance of one of their levels."""
+    keys = pd.util.hash_array(start + np.arange(len(block))) / 2.0**64
+    level = cast("Levels", units.levels).of_rows(block.X)
+    chosen = (keys < chances[level].max(axis=1)) & ~missing_rows(block)
     if block.weight is not None:
-        usable &= block.weight > 0
-    rows = np.flatnonzero(usable)
-    keys = pd.util.hash_array(start + rows) / 2.0**65
-    return _thinned(levels, most, _Drawn(keys, block[rows]))
+        chosen &= block.weight > 0
+    return [_Drawn(keys[chosen], replace(units.tile(block[chosen]), roles=NO_ROLES))]
 
 
-def _joined(levels: Levels, most: int, first: _Drawn, second: _Drawn) -> _Drawn:
-    both = _Drawn(np.concatenate([first.keys, second.keys]), stack([first.block, second.block]))
-    return _thinned(levels, most, both)
+def _first_few(keys: Array, factors: Array, most: int) -> Array:
+    """Mark the rows that are among the first `most` of their level, in any factor."""
+    chosen = np.zeros(len(keys), bool)
+    for level in factors.T:
+        order = np.argsort(level + keys / 2)  # This sorts by level and then by key.
+        counts = np.bincount(level)
+        ranks = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
+        chosen[order[ranks < most]] = True
+    return chosen
+
+
+def _joined(tiles: list[Tile]) -> Tile:
+    def whole(field: str) -> Array:
+        return np.concatenate([getattr(tile, field) for tile in tiles])
+
+    return Tile(whole("Z"), whole("y"), whole("weight"), whole("offset"), level=whole("level"))
 
 
 def few_of_each(rows: Rows, levels: Levels) -> Tile:
     """From 5 to 31 rows of each level, or all that it has, in about 32 MB if that allows: one pass."""
     most = int(np.clip(MOST_VALUES // levels.centres.size, FEWEST_ROWS, MOST_ROWS))
-    drawn = rows.source.reduce(partial(_draw, levels, most), partial(_joined, levels, most))
-    return rows.units.tile(_first_few(levels, most, drawn).block)
+    chances = (most + SPARE_ROWS) / np.maximum(cast("Array", levels.counts), 1)
+    parts = rows.source.reduce(partial(_draw, rows.units, chances))
+    keys = np.concatenate([part.keys for part in parts])
+    chosen = _first_few(keys, np.concatenate([part.tile.level for part in parts]), most)
+    tiles = []
+    while parts:  # Each part is released as soon as it has been thinned.
+        tile = parts.pop(0).tile
+        tiles.append(tile[chosen[: len(tile)]])
+        chosen = chosen[len(tile) :]
+    return _joined(tiles)
 
 # %% ../../nbs/05_effects/561_medians.ipynb #ba3a1186
 def medians(tile: Tile, values: Array, count: int) -> Array:
     """The medians of some columns within each level. Each factor is applied to the residuals of those before it."""
-    residuals = values / tile.Z[:, :1]
+    factors = sorted(tile.level.T, key=np.ptp)
+    groups = [pd.Categorical.from_codes(level, pd.RangeIndex(count)) for level in factors]
     found = np.zeros((count, values.shape[1]))
-    for level in sorted(tile.level.T, key=np.ptp):
-        own = pd.DataFrame(residuals).groupby(level).median()
-        found[own.index] = own
-        residuals = residuals - found[level]
+    for column, of_column in zip(values.T, found.T, strict=True):
+        residuals = column / tile.Z[:, 0]
+        for level, group in zip(factors, groups, strict=True):
+            of_column += pd.Series(residuals).groupby(group, observed=False).median().fillna(0).to_numpy()
+            residuals -= of_column[level]
     return found
 
 # %% ../../nbs/05_effects/561_medians.ipynb #ed1aa0b8

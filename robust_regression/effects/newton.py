@@ -38,7 +38,7 @@ from ..spectral.moments import gram, weighted
 class LevelSums(NamedTuple):
     """The sums for a Newton step on the absorbed effects and the other coefficients together."""
 
-    effects_hessian: Matrix  # D'WD
+    effects_hessian: Matrix  # The upper triangle of D'WD
     crossed: Array  # D'WX
     effects_gradient: Array  # D's
     hessian: Array  # X'WX

@@ -21,7 +21,7 @@ from ..errors import RobustFitWarning
 from ..rows.blocks import Array, Block, Matrix
 from ..rows.levels import Levels
 from ..rows.tiles import missing_rows
-from ..spectral.effects import solve_effects
+from ..spectral.effects import solve_effects, symmetric
 
 # %% ../../nbs/05_effects/560_overlap.ipynb #ee44c2fd
 class _Groups(NamedTuple):
@@ -35,7 +35,7 @@ class _Groups(NamedTuple):
 def _connected_groups(pairs: Matrix) -> _Groups:
     """The groups of a matrix that has a row for each level of one factor, and a column for each level of another."""
     firsts, seconds = pairs.shape
-    ends = np.r_[pairs.indptr, np.full(seconds, pairs.nnz)]
+    ends = np.pad(pairs.indptr, (0, seconds), mode="edge")
     graph = sparse.csr_array((pairs.data, pairs.indices + firsts, ends), (firsts + seconds, firsts + seconds))
     number, group = connected_components(graph, directed=False)
     of_first = np.bincount(group[:firsts], minlength=number)
@@ -50,7 +50,7 @@ def _with_rank(levels: Levels, hessian: Matrix, has_rows: Array) -> Levels:
     for place, own in enumerate(factors):
         repeated = 0
         for earlier in factors[:place]:
-            pairs = hessian[earlier, own]
+            pairs = hessian[earlier, own] if earlier.start < own.start else hessian[own, earlier].T.tocsr()
             pairs.eliminate_zeros()
             groups = _connected_groups(pairs)
             repeated = max(repeated, groups.number)
@@ -64,7 +64,7 @@ def _with_rank(levels: Levels, hessian: Matrix, has_rows: Array) -> Levels:
 # %% ../../nbs/05_effects/560_overlap.ipynb #233dd349
 def _null_direction(levels: Levels, hessian: Matrix) -> Array:
     drawn = np.random.default_rng(0).standard_normal(len(levels.effects))
-    solved = solve_effects(hessian, (hessian @ drawn)[:, None], errors=np.zeros(1))[:, 0]
+    solved = solve_effects(hessian, symmetric(hessian).matvec(drawn)[:, None], errors=np.zeros(1))[:, 0]
     return np.where(levels.unbounded, np.nan, drawn - solved)
 
 
@@ -87,7 +87,7 @@ def undetermined_rows(levels: Levels | None, block: Block, start: int) -> Array:
     """Mark the rows whose predictions the fit does not determine, and warn if there are any."""
     if levels is None or (levels.null is None and levels.weightless is None):
         return np.zeros(len(block), bool)
-    _, level = levels.split(block.X)
+    level = levels.of_rows(block.X)
     complete = ~missing_rows(block)
     weightless = complete & np.isin(level, [] if levels.weightless is None else levels.weightless).any(axis=1)
     unconnected = complete & levels.unconnected(level)

@@ -6,10 +6,12 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['ROUNDS', 'LONGEST_FIRST_STEP', 'with_robust_levels']
+__all__ = ['PIECE_VALUES', 'ROUNDS', 'LONGEST_FIRST_STEP', 'with_robust_levels']
 
 # %% ../../nbs/05_effects/564_start.ipynb #dd760076
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial, reduce
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from .medians import few_of_each, medians, robust_effects
 from .moving import levels_of, with_levels
 from .newton import level_sums, step_from_sums
 from ..problem.task import Task
+from ..rows.blocks import Array, add, rows_holding
 from ..rows.tiles import HeldRows, Tile
 from ..selection.estimator import select
 
@@ -30,6 +33,23 @@ def _without_singletons(task: Task, few: Tile) -> Task:
     tile = sample.tile[~alone]
     tile = replace(tile, weight=tile.weight / tile.weight.mean())
     return replace(task, survey=replace(task.survey, sample=HeldRows(tile, sample.units)))
+
+# %% ../../nbs/05_effects/564_start.ipynb #ef4bef9c
+PIECE_VALUES = 2**19  # 4 MB. Each piece returns a row for every level, so smaller ones would be slow.
+
+
+def _centred_pieces(few: Tile, centres: Array, effects: Array) -> Iterator[Tile]:
+    step = rows_holding(few.Z, PIECE_VALUES)
+    for first in range(0, len(few), step):
+        yield few[first : first + step].within(centres, effects)
+
+
+def _effects_at(task: Task, few: Tile, centres: Array, theta: Array) -> Array:
+    """Robust effects for these centres and coefficients."""
+    pieces = _centred_pieces(few, centres, np.zeros(len(centres)))
+    from_slopes = np.concatenate([piece.Z[:, 1:] @ theta[1:] for piece in pieces])
+    narrow = replace(few, Z=np.column_stack([few.Z[:, 0], from_slopes]))
+    return robust_effects(task.family, narrow, np.array([theta[0], 1.0]), len(centres))
 
 # %% ../../nbs/05_effects/564_start.ipynb #231bea3d
 ROUNDS = 2  # Of choosing rows. A third changes hardly any.
@@ -45,12 +65,13 @@ def with_robust_levels(task: Task) -> Task:
     if len(weightless := np.setdiff1d(np.arange(count), few.level)):
         unfitted = replace(unfitted, weightless=weightless)
     centres = np.column_stack([np.zeros(count), medians(few, few.Z[:, 1:], count)])
-    effects = robust_effects(task.family, few.within(centres, unfitted.effects), np.zeros(task.rows.width), count)
+    effects = _effects_at(task, few, centres, np.zeros(task.rows.width))
     for _ in range(ROUNDS if task.contamination else 0):
         levels = replace(unfitted, centres=centres, effects=effects)
         candidate = select(with_levels(task, levels).sample).fit
-        sums = level_sums(task.family.loss, candidate.theta, candidate.weights, count, few.within(centres, effects))
+        sums_of = partial(level_sums, task.family.loss, candidate.theta, candidate.weights, count)
+        sums = reduce(add, map(sums_of, _centred_pieces(few, centres, effects)))
         step = step_from_sums(levels, candidate.theta, sums, LONGEST_FIRST_STEP)
         centres = step.levels.centres
-        effects = robust_effects(task.family, few.within(centres, unfitted.effects), step.theta, count)
+        effects = _effects_at(task, few, centres, step.theta)
     return with_levels(task, replace(unfitted, centres=centres, effects=effects))

@@ -61,10 +61,11 @@ def cluster_sums(clusters: Array, signed: Array, unsigned: Array) -> ClusterSums
 # %% ../../nbs/05_inference/521_clusters.ipynb #69562529
 def sums_by_way(ways: list[Array], signed: Array, unsigned: Array) -> tuple[ClusterSums, ...]:
     """The sums within one set of clusters, or within each of two sets and then within their intersections."""
+    sums = [cluster_sums(way, signed, unsigned) for way in ways]
     if len(ways) == 2:
         pairs = pd.util.hash_array(pd.util.hash_array(ways[0]) + ways[1].astype(np.uint64))
-        ways = [*ways, pairs >> np.uint64(12)]  # A cluster's hash has 52 bits.
-    return tuple(cluster_sums(way, signed, unsigned) for way in ways)
+        sums.append(cluster_sums(pairs >> np.uint64(12), signed, unsigned[:, :0]))  # A cluster's hash has 52 bits.
+    return tuple(sums)
 
 # %% ../../nbs/05_inference/521_clusters.ipynb #f52d2980
 def small_sample_factor(clusters: int, rows: float, coefficients: float) -> float:

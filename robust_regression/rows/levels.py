@@ -37,6 +37,7 @@ class Levels:
     masses: Array | None = None
     variances: Array | None = None
     freedom: Array | None = None
+    counts: Array | None = None  # The number of usable rows of each level, which the survey finds.
     weightless: Array | None = None  # The numbers of the levels whose rows all have a sample weight of zero.
     rank: int | None = None  # The number of effects that the kept rows can tell apart.
     redundant: Array | None = None  # Marks the levels whose indicators are sums of another factor's.
@@ -79,14 +80,17 @@ class Levels:
         """The other columns of a table."""
         return np.delete(np.arange(width), np.r_[tuple(self.spans)])
 
-    def split(self, X: Matrix) -> tuple[Array, Array]:
-        """The other columns, dense, and each row's level of each factor."""
-        X = sparse.csr_array(X)
+    def of_rows(self, X: Matrix) -> Array:
+        """Each row's level of each factor."""
         numbers = np.zeros((X.shape[1], len(self.sizes)))
         for factor, span in enumerate(self.spans):
             numbers[span, factor] = np.arange(1, span.stop - span.start + 1)
-        level = np.nan_to_num(X @ numbers).astype(np.intp)
-        return X[:, self.others(X.shape[1])].toarray(), level + [own.start for own in self.ranges]
+        level = np.nan_to_num(sparse.csr_array(X) @ numbers).astype(np.intp)
+        return np.asarray(level + [own.start for own in self.ranges])
+
+    def split(self, X: Matrix) -> tuple[Array, Array]:
+        """The other columns, dense, and each row's level of each factor."""
+        return sparse.csr_array(X)[:, self.others(X.shape[1])].toarray(), self.of_rows(X)
 
 
 def no_levels(spans: list[slice], width: int) -> Levels:

@@ -137,6 +137,7 @@ class _Findings:
     trusted: list[Block]  # Empty, or one block.
     fractional: bool  # A classifier's target has a value that is not a whole number.
     not_a_share: _Fault | None  # Its first value that is below 0 or above 1.
+    level_counts: Array  # The usable rows of each absorbed level.
 
     def _first(self, own: _Fault | None, later: _Fault | None) -> _Fault | None:
         if own or not later:
@@ -162,6 +163,7 @@ class _Findings:
             trusted=[_spread_out(stack(trusted))] if trusted else [],
             fractional=self.fractional or later.fractional,
             not_a_share=self._first(self.not_a_share, later.not_a_share),
+            level_counts=self.level_counts + later.level_counts,
         )
 
 
@@ -213,7 +215,15 @@ def _first_not_a_share(values: Array) -> _Fault | None:
     return None
 
 
-def _inspect(target: Target, drop: bool, positions: Array | None, block: Block, start: int) -> _Findings:
+def _level_counts(levels: Levels | None, block: Block, usable: Array) -> Array:
+    if levels is None:
+        return np.zeros(0, int)
+    return np.bincount(levels.of_rows(block.X)[usable].ravel(), minlength=len(levels.effects))
+
+
+def _inspect(
+    target: Target, drop: bool, positions: Array | None, levels: Levels | None, block: Block, start: int
+) -> _Findings:
     magnitude = _magnitude(block.X)
     fault = next(_faults(block, drop, bool(np.isfinite(magnitude)), target), None)
     missing = missing_rows(block) if drop else np.zeros(len(block), bool)
@@ -239,6 +249,7 @@ def _inspect(target: Target, drop: bool, positions: Array | None, block: Block, 
         trusted=trusted,
         fractional=bool((fractions != np.round(fractions)).any()),
         not_a_share=_first_not_a_share(fractions),
+        level_counts=_level_counts(levels, block, (weight > 0) & (fault is None)),
     )
 
 # %% ../../nbs/08_rows/850_survey.ipynb #c5b4328a
@@ -415,7 +426,7 @@ def unusable_values(block: Block, names: Sequence[str]) -> list[str]:
 
 def check_values(source: Source, names: Sequence[str] | None, drop: bool) -> int:
     """Raise on the first value that a fit would refuse, and return the number of usable rows: one pass."""
-    found = source.reduce(partial(_inspect, Target(), drop, None), _Findings.join)
+    found = source.reduce(partial(_inspect, Target(), drop, None, None), _Findings.join)
     _raise_on_fault(found, names)
     return found.usable
 
@@ -559,8 +570,10 @@ def survey(
 
     # Check and count every row.
     positions = None if source.lengths is None else draw_positions(sum(source.lengths), size, rng)
-    found = source.reduce(partial(_inspect, target, drop, positions), _Findings.join)
+    found = source.reduce(partial(_inspect, target, drop, positions, levels), _Findings.join)
     _raise_on_fault(found, names)
+    if levels:
+        levels = replace(levels, counts=found.level_counts)
     if _holds_shares(found, target, weight_kind):
         # A row of trials is one observation, whose variance falls as its trials grow.
         target = cast("Target", target.if_shares)

@@ -6,13 +6,13 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MOST_ITERATIONS', 'indicators', 'level_hessian', 'level_leverage', 'solve_effects', 'InverseHessian', 'other_levels',
-           'inverse_of']
+__all__ = ['MOST_ITERATIONS', 'indicators', 'level_hessian', 'symmetric', 'level_leverage', 'solve_effects', 'InverseHessian',
+           'other_levels', 'inverse_of']
 
 # %% ../../nbs/01_families/190_effects.ipynb #99c438d5
 import warnings
 from dataclasses import dataclass
-from itertools import permutations
+from itertools import combinations
 
 import numpy as np
 from scipy import sparse
@@ -36,12 +36,19 @@ def indicators(level: Array, ones: Array, count: int) -> Matrix:
 
 
 def level_hessian(level: Array, weight: Array, count: int, ridge: float = 0.0) -> Matrix:
-    """The Hessian of the effects, for rows with these weights."""
-    own = np.arange(count)
+    """The upper triangle of the Hessian of the effects, for rows with these weights."""
+    own = np.arange(count, dtype=np.int32)
     parts = [(ridge + sum(np.bincount(codes, weight, count) for codes in level.T), own, own)]
-    parts += [(weight, first, second) for first, second in permutations(level.T, 2)]
+    parts += [(weight, first, second) for first, second in combinations(level.T.astype(np.int32), 2)]
     values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
     return sparse.coo_array((values, (rows, columns)), (count, count))  # Repeated entries add up.
+
+
+def symmetric(upper: Matrix) -> LinearOperator:
+    """The symmetric matrix that has this upper triangle."""
+    diagonal = upper.diagonal()
+    lower = upper.T
+    return LinearOperator(upper.shape, lambda vector: upper @ vector + lower @ vector - diagonal * vector, dtype=float)
 
 
 def level_leverage(weight: Array, masses: Array, level: Array) -> Array:
@@ -52,7 +59,9 @@ def level_leverage(weight: Array, masses: Array, level: Array) -> Array:
 def solve_effects(hessian: Matrix, sums: Array, errors: Array) -> Array:
     """Solve `hessian @ x = sums` for each column, until its whitened residual is below its entry of `errors`."""
     unit = whitening(hessian.diagonal()).root
-    scaled, found = LinearOperator(hessian.shape, lambda vector: unit * (hessian @ (unit * vector)), dtype=float), []
+    whole = symmetric(hessian)
+    scaled = LinearOperator(hessian.shape, lambda vector: unit * whole.matvec(unit * vector), dtype=float)
+    found = []
     for column, error in zip(sums.T, errors, strict=True):
         solution, unfinished = cg(scaled, unit * column, rtol=1e-13, atol=error, maxiter=MOST_ITERATIONS)
         if unfinished:
@@ -85,7 +94,8 @@ def other_levels(levels: Levels) -> int:
 
 def inverse_of(hessian: Matrix, levels: Levels) -> InverseHessian:
     """Invert the Hessian of the effects."""
-    hessian, largest = sparse.csr_array(hessian), levels.ranges[int(np.argmax(levels.sizes))]
+    hessian = sparse.csr_array(hessian + sparse.triu(hessian, 1).T)
+    largest = levels.ranges[int(np.argmax(levels.sizes))]
     count, own = hessian.shape[0], np.zeros(hessian.shape[0])
     own[largest] = whitening(hessian.diagonal()[largest]).root ** 2
     free = np.delete(np.arange(count), np.r_[largest, [each.start for each in levels.ranges]])
