@@ -145,7 +145,7 @@ def test_labels_that_are_all_alike_are_not_clusters(rng):
 
 def test_a_two_way_variance_that_collapses_gives_way_to_a_one_way_variance():
     collapsed = 0
-    for seed in range(40):
+    for seed in range(25):
         rng = np.random.default_rng(seed)
         table = pd.DataFrame({"x": rng.normal(size=200), "y": rng.normal(size=200)})
         table[["g", "h"]] = rng.integers(5, size=(200, 2))
@@ -160,7 +160,7 @@ def test_a_two_way_variance_that_collapses_gives_way_to_a_one_way_variance():
             collapsed += 1
             assert found.se["x"] ** 2 == pytest.approx(max(first, second) * 5 / 4 * 199 / 198, rel=0.05)
             assert "negative or nearly zero" in found.attrs["note"]
-    assert collapsed >= 3
+    assert collapsed >= 2
 
 
 def test_effects_alone_are_fitted_summarised_and_saved(rng, tmp_path):

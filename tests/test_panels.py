@@ -71,7 +71,7 @@ def test_the_spelling_with_terms_keeps_its_table(rng):
     np.testing.assert_allclose(ours.coef, theirs.params[ours.index], atol=1e-8)
     np.testing.assert_allclose(ours.se, theirs.bse[ours.index], rtol=0.03)
     assert np.median(ours.se / theirs.bse) == pytest.approx(1, abs=0.004)
-    assert ours.se["x"] == pytest.approx(smf.ols(formula, table).fit(cov_type="HC2").bse["x"], rel=0.002)
+    assert ours.se["x"] == pytest.approx(theirs.HC2_se["x"], rel=0.002)
 
 
 @pytest.mark.parametrize(("make", "target", "slope"), [(Linear, "y", 2), (rr.RobustPoissonRegression, "n", 0.3)])
