@@ -19,7 +19,8 @@ from scipy import sparse
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import robust_regression as rr
-from robust_regression.cells import model as cell_model
+from robust_regression.cells import learning
+from robust_regression.cells.filling import Scope, fill
 from robust_regression.cells.gaussian import RIDGE, Gaussian, fit_gaussian
 from robust_regression.cli import main
 
@@ -65,7 +66,7 @@ def test_conditional_means_and_spreads_match_the_covariance_formula(seed):
         (lambda x: -x, "a lost sign"),
         (lambda x: -999, "a code for a missing value"),
         (lambda x: np.inf, "a code for a missing value"),
-        (lambda x: x / 2.54, "another unit, as between inches and centimetres"),
+        (lambda x: x / 2.54, "a factor of 2.54"),
         (lambda x: x + 500, ""),
     ],
 )
@@ -101,7 +102,7 @@ def test_whole_bad_rows_do_not_hide_wrong_cells(rng, monkeypatch):
         return rr.CellCleaner().fit(X).transform(np.r_[np.nan, np.full(39, 1.0)][None])[0, 0]
 
     assert abs(filled() - X[clean, 0].mean()) < 0.3
-    monkeypatch.setattr(cell_model, "ordinary_rows", lambda Z: np.ones(len(Z), bool))
+    monkeypatch.setattr(learning, "ordinary_rows", lambda Z: np.ones(len(Z), bool))
     assert filled() > 0.7
 
 
@@ -229,7 +230,7 @@ def test_the_check_command(tmp_path, capsys):
     options = "--cells", "repair", "--missing", "impute"
     assert run("fit", data, "--formula", "y ~ height + weight", *options, "--output", tmp_path / "m.json")[0] == 0
     for using in saved, tmp_path / "m.json":
-        assert run("check", new, "--using", using)[1].out.startswith("2 suspect values, in 2 of 12 rows")
+        assert "\n2 suspect values, in 2 of 12 rows" in run("check", new, "--using", using)[1].out
     assert "will not be overwritten" in run("check", data, "--repaired", data)[1].err
 
 
@@ -245,7 +246,7 @@ def test_em_keeps_the_variance_of_a_column_with_many_gaps(rng):
 def test_a_filled_value_stays_within_the_clean_range(rng):
     """The regression of `c` on the others predicts nearly 2 for this row, and no row has `c` above 1."""
     frame = pd.DataFrame(rng.dirichlet([1, 1, 1], 1000)[:, :2], columns=["a", "b"])
-    frame["c"] = frame.a + frame.b
+    frame["c"] = frame.a + frame.b + rng.normal(0, 0.01, 1000)
     gap = pd.DataFrame({"a": [frame.a.max()], "b": [frame.b.max()], "c": [np.nan]})
-    filled, _ = cell_model.learn_cells(frame, 0.001).fill(gap, repair=False, trusted=np.array([True]))
+    filled = fill(learning.learn_cells(frame, 0.001), gap, Scope(), trusted=np.array([True])).frame
     assert filled.c[0] == pytest.approx(frame.c.max())

@@ -6,30 +6,60 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['FITS', 'causes']
+__all__ = ['FITS', 'CHANCE', 'POWERS_OF_TEN', 'CONVERSIONS', 'both_ways', 'factor_text', 'factor_causes', 'are_codes']
 
 # %% ../../nbs/04_cells/484_causes.ipynb #5a16e163
+import math
 import re
 from collections.abc import Callable
 
 import numpy as np
 
+from ..numerics import ratio
 from ..rows.blocks import Array
 
 # %% ../../nbs/04_cells/484_causes.ipynb #47d28713
-FITS = 3.0
-_TENS = {10.0**power: f"a factor of {10 ** abs(power):,}" for power in (-6, -3, -2, -1, 1, 2, 3, 6)}
-_RATIOS = {2.54: "inches and centimetres", 2.205: "pounds and kilograms", 1.609: "miles and kilometres"}
-_RATIOS |= {3.281: "feet and metres", 12: "months and years", 60: "minutes and hours"}
-_UNITS = {ratio**power: f"another unit, as between {name}" for ratio, name in _RATIOS.items() for power in (-1, 1)}
+FITS = 3.0  # Standard deviations within which a value agrees with its prediction.
+CHANCE = 0.2
+POWERS_OF_TEN = (10.0, 100.0, 1e3, 1e6)
+CONVERSIONS = (1.609, 2.205, 2.54, 3.281, 12.0, 60.0)  # Between common units of length, mass and time.
+_STEP = 1e-3  # The relative change of a value by which the slope of its residual is measured.
 
 
-def causes(values: Array, distance: Callable[[Array], Array], swapped: Array) -> Array:
-    """The cause of each of a column's suspects, or empty text. `distance` standardises other values for those cells."""
-    codes = [re.fullmatch(r"-?9{2,}(\.9+)?|-[19]|0|-?inf", f"{value:.15g}") is not None for value in values]
-    found = np.where(np.array(codes, bool), "a code for a missing value", swapped).astype(object)
-    for factors in _TENS, {-1.0: "a lost sign"}, _UNITS:
-        distances = np.array([distance(values * factor) for factor in factors])
-        fitting = (found == "") & (distances.min(axis=0) < FITS)
-        found[fitting] = np.array(list(factors.values()), object)[distances.argmin(axis=0)[fitting]]
+def both_ways(factors: tuple[float, ...]) -> tuple[float, ...]:
+    """Some factors and their reciprocals."""
+    return (*factors, *(1 / factor for factor in factors))
+
+
+def factor_text(factor: float) -> str:
+    """The cause for a value that is this many times what it should be."""
+    if factor < 0:
+        return "a lost sign"
+    return f"a factor of {max(factor, 1 / factor):,.10g}"
+
+
+def _chance(undone: Array, residual: Callable[[Array], Array], spacing: float) -> Array:
+    """The formula above, or 1 for a value that does not agree with its prediction."""
+    miss = residual(undone)
+    slope = abs(residual(undone * (1 + _STEP)) - miss) / _STEP
+    chance = ratio(2 * np.maximum(1, abs(miss)), slope * spacing)
+    return np.where(abs(miss) < FITS, chance, 1.0)
+
+
+def factor_causes(values: Array, residual: Callable[[Array], Array]) -> Array:
+    """The factor that explains each value, or empty text. `residual` standardises other values for the same cells."""
+    found = np.full(len(values), "", object)
+    least = np.full(len(values), CHANCE)
+    spacings = dict.fromkeys((*both_ways(POWERS_OF_TEN), -1.0), math.log(10))
+    spacings |= dict.fromkeys(both_ways(CONVERSIONS), math.log(1.22))  # The usual ratio of neighbours up to 3.3.
+    for factor, spacing in spacings.items():
+        chance = _chance(values / factor, residual, spacing)
+        found[chance < least] = factor_text(factor)
+        least = np.fmin(least, chance)
     return found
+
+# %% ../../nbs/04_cells/484_causes.ipynb #5a8e9b53
+def are_codes(values: Array, least: float, greatest: float) -> Array:
+    """Mark the usual codes for a missing value that are outside a range."""
+    usual = [re.fullmatch(r"-?9{2,}(\.9+)?|-[19]|0|-?inf", f"{value:.15g}") is not None for value in values]
+    return np.asarray(np.array(usual, bool) & ((values < least) | (values > greatest)))

@@ -6,22 +6,23 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MOST_LEVELS', 'LEAST_ROWS', 'Column', 'describe_column', 'with_values']
+__all__ = ['MOST_LEVELS', 'DIGITS', 'Column', 'with_numbers', 'describe_column', 'with_values']
 
 # %% ../../nbs/04_cells/483_encoding.ipynb #b6aa0acc
+import datetime
 import decimal
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from .words import LEAST_ROWS, holds_numbers, read_entries
 from ..inputs.columns import as_real, plain_level, standard
 from ..inputs.kinds import kind_of
 from ..rows.blocks import Array
 
 # %% ../../nbs/04_cells/483_encoding.ipynb #bf1aa58c
 MOST_LEVELS = 20  # Indicators for one category.
-LEAST_ROWS = 5  # Rows for one indicator, and known values for one column.
 
 
 class Column(NamedTuple):
@@ -46,10 +47,22 @@ def _is_running(column: pd.Series) -> bool:
     return column.dtype.kind in "iu" and column.is_monotonic_increasing and column.is_unique
 
 
+def with_numbers(sample: pd.DataFrame, read_text: bool) -> pd.DataFrame:
+    """A sample in which numbers that are stored as Python objects or as text are floats, and words are gaps."""
+    sample = sample.copy(deep=False)
+    for name, column in sample.items():
+        if holds_numbers(standard(column).dropna(), read_text):
+            values = pd.Series(read_entries(column).values, sample.index)
+            # Whole numbers are given their type, by which serial numbers and identifiers are known.
+            sample[name] = values.convert_dtypes()
+    return sample
+
+
 def describe_column(name: str, column: pd.Series) -> Column | None:
     """How a column of a sample is used, or None if it is passed through."""
     column = standard(column).dropna()
-    values, is_number = as_real(column), kind_of(column) == "numbers"
+    values = as_real(column)
+    is_number = kind_of(column) == "numbers"
     if len(column) < LEAST_ROWS or (column.dtype.kind in "iu" and column.abs().median() > 2**53):
         return None
     if values is not None and len(np.unique(values[np.isfinite(values)])) > 2 * is_number:
@@ -59,24 +72,39 @@ def describe_column(name: str, column: pd.Series) -> Column | None:
     return Column(name, levels, False) if levels else None
 
 # %% ../../nbs/04_cells/483_encoding.ipynb #4588284f
+DIGITS = 12  # Of a number that is written as text. That is enough for an exact total, and leaves out rounding error.
+
+
+def _as_moments(days: Array, own: pd.Series) -> Array:
+    spans = pd.to_timedelta(days, "D").round("s")
+    kind = kind_of(own)
+    if kind == "durations":
+        return np.asarray(spans, object)
+    if kind == "times":
+        return np.array([(datetime.datetime.min + span).time() for span in spans.to_pytimedelta()], object)
+    moments = (pd.Timestamp(0, tz="UTC") + spans).tz_convert(getattr(own.dtype, "tz", None))
+    if isinstance(own.dtype, pd.PeriodDtype):
+        return np.asarray(moments.to_period(own.dt.freq), object)
+    return np.asarray(moments, object)
+
+
 def with_values(column: pd.Series, rows: Array, values: Array) -> Any:
-    """A column's array with some rows replaced by levels or by numbers. A date or duration is given in days."""
-    filled, own = column.array.copy(), standard(column)
+    """A column's array with some rows replaced by levels or by numbers. A date, time or duration is given in days."""
+    filled = column.array.copy()
+    own = standard(column)
+    are_numbers = values.dtype.kind == "f"
     if isinstance(own.dtype, pd.CategoricalDtype):
         originals = {plain_level(level): level for level in own.cat.categories}
         values = np.array([originals.get(level, level) for level in values], object)
         if isinstance(filled, pd.Categorical):
             filled = filled.add_categories([level for level in dict.fromkeys(values) if level not in filled.categories])
-    elif values.dtype.kind == "f" and (kind := kind_of(own)) in ("dates", "durations"):
-        spans = pd.to_timedelta(values, "D").round("s")
-        zone = getattr(own.dtype, "tz", None)
-        moments = (pd.Timestamp(0, tz="UTC") + spans).tz_convert(zone) if kind == "dates" else spans
-        values = np.asarray(
-            moments.to_period(own.dt.freq) if isinstance(own.dtype, pd.PeriodDtype) else moments, object
-        )
+    elif are_numbers and kind_of(own) in ("dates", "durations", "times"):
+        values = _as_moments(values, own)
     elif own.dtype.kind in "iu":
         values = np.round(values.astype(float)).astype(np.int64)
-    elif kind_of(own) == "numbers" and own.dtype == object:
+    elif pd.api.types.infer_dtype(own) == "decimal":
         values = np.array([decimal.Decimal(f"{value:.6g}") for value in values])
+    elif are_numbers and pd.api.types.infer_dtype(own) == "string":
+        values = np.array([f"{value:.{DIGITS}g}" for value in values], object)
     filled[rows] = pd.array(values, filled.dtype)
     return filled

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['RIDGE', 'EM_STEPS', 'Conditional', 'Gaussian', 'fit_gaussian', 'set_aside']
+__all__ = ['RIDGE', 'EM_STEPS', 'Conditional', 'Gaussian', 'fit_gaussian', 'may_need_filling', 'set_aside']
 
 # %% ../../nbs/04_cells/482_gaussian.ipynb #1909e743
 from typing import NamedTuple
@@ -72,13 +72,20 @@ def fit_gaussian(Z: Array, unknown: Array) -> Gaussian:
     return model
 
 # %% ../../nbs/04_cells/482_gaussian.ipynb #6b057bdf
-def set_aside(model: Gaussian, Z: Array, limits: Array, cutoff: float) -> tuple[Array, Array, Conditional]:
-    """The rows that have a suspect, a mask of their suspect cells, and the predictions made without those cells."""
-    extreme = (abs(Z) > cutoff) & np.isfinite(limits)
-    unknown = np.isnan(Z) | extreme
-    plain = abs((Z - model.mean) @ (model.precision / (np.sqrt(np.diag(model.precision)) * limits)))
-    rows = np.flatnonzero((unknown | (plain > 1)).any(axis=1))
-    Z, unknown, active = Z[rows], unknown[rows], np.arange(len(rows))
+def _extreme(Z: Array, limits: Array, cutoff: float) -> Array:
+    return np.asarray((abs(Z) > cutoff) & np.isfinite(limits))
+
+
+def may_need_filling(model: Gaussian, Z: Array, limits: Array, cutoff: float) -> Array:
+    """Mark the rows that have a gap or may have a suspect. One product of matrices clears the others."""
+    residuals = (Z - model.mean) @ (model.precision / np.sqrt(np.diag(model.precision)))
+    return np.asarray((np.isnan(Z) | _extreme(Z, limits, cutoff) | (abs(residuals) > limits)).any(axis=1))
+
+
+def set_aside(model: Gaussian, Z: Array, limits: Array, cutoff: float) -> tuple[Array, Conditional]:
+    """A mask of the suspect cells, and the predictions made without those cells."""
+    unknown = np.isnan(Z) | _extreme(Z, limits, cutoff)
+    active = np.arange(len(Z))
     while len(active):
         found = model.given(Z[active], unknown[active])
         excess = np.where(unknown[active], 0.0, abs(Z[active] - found.mean) / (found.sd * limits))
@@ -86,4 +93,4 @@ def set_aside(model: Gaussian, Z: Array, limits: Array, cutoff: float) -> tuple[
         active = active[over]
         unknown[active, worst[over]] = True
     found = model.given(Z, unknown)
-    return rows, unknown & (abs(Z - found.mean) > found.sd * limits), found
+    return unknown & (abs(Z - found.mean) > found.sd * limits), found

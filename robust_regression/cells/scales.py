@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['TAIL', 'SHAPES', 'Scale', 'learn_scale']
+__all__ = ['TAIL', 'SHAPES', 'FARTHEST', 'Scale', 'learn_scale', 'plain_scale', 'standard_scores']
 
 # %% ../../nbs/04_cells/481_scales.ipynb #67e0279a
 from typing import NamedTuple
@@ -44,15 +44,30 @@ def _normality(quantiles: Array) -> float:
     return float(np.corrcoef(quantiles, _NORMAL)[0, 1]) if np.ptp(quantiles) else 0.0
 
 
-def learn_scale(values: Array) -> Scale:
-    """The scale of a column of finite values that are not all the same."""
+def learn_scale(values: Array, log_unit: float | None = None) -> Scale:
+    """The scale of a column of finite values that are not all the same. `log_unit` asks for arcsinh with that unit."""
     distinct, counts = np.unique(values, return_counts=True)
     # One value, often 0, may fill most of a column. The others show its shape.
     others = values[values != distinct[counts.argmax()]]
     unit = float(np.quantile(abs(values[values != 0]), TAIL))
-    scales = [Scale(shape, unit) for shape in SHAPES]
+    scales = [Scale("arcsinh", log_unit)] if log_unit else [Scale(shape, unit) for shape in SHAPES]
     scale = max(scales, key=lambda each: _normality(each(np.quantile(others, _SHARES))))
     low, centre, high = np.quantile(scale(values), [TAIL, 0.5, 1 - TAIL])
     deviations = abs(scale(values) - centre)
     spread = max((high - low) / (2 * _NORMAL[-1]), np.median(deviations[deviations > 0]))
     return scale._replace(centre=float(centre), spread=float(spread))
+
+
+def plain_scale(values: Array) -> Scale:
+    """The scale of a column that is not checked: its mean and its standard deviation."""
+    return Scale("identity", 1.0, float(values.mean()), float(values.std()) or 1.0)
+
+# %% ../../nbs/04_cells/481_scales.ipynb #365541dd
+FARTHEST = 1e6  # Standard scores are clipped here, so that an infinite value can be squared.
+
+
+def standard_scores(scales: list[Scale], X: Array) -> Array:
+    """The standard scores of the columns of `X`, each on its own scale."""
+    with np.errstate(over="ignore"):
+        Z = np.vstack([scale(values) for scale, values in zip(scales, X.T, strict=True)]).T
+    return np.clip(Z, -FARTHEST, FARTHEST, out=Z)

@@ -11,12 +11,18 @@ __all__ = ['run']
 # %% ../../nbs/11_commands/1135_check.ipynb #395ae74a
 import argparse
 import json
+import warnings
+from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
+from ..cells.filling import Scope, fill, list_changes
+from ..cells.model import CellModel
 from .messages import SUCCESS, TOO_MANY_SUSPECTS, Outcome
+from .overview import Report, as_json, as_text, count_breaks, count_gaps, describe_columns
 from robust_regression.cli.tables import (
     FileTable,
     check_columns,
@@ -28,15 +34,17 @@ from robust_regression.cli.tables import (
     source_records,
 )
 from ..errors import printable
-from ..estimators.cleaner import CellCleaner
+from ..estimators.cleaner import CellCleaner, doubtful_cells
 from ..estimators.loading import load
-from ..estimators.schema import plain_data
 from ..files.atomic import replacing
 from ..files.copies import fetched
-from ..files.keys import numbered, suspects_with_keys
+from ..files.keys import numbered, suspects_with_keys, with_keys
 from ..files.parquet import stored_types
 from ..files.reading import find_files
+from ..files.untidy import read_untidy, with_blocks_of
 from ..files.writing import check_table_name, write_table
+from ..inputs.columns import plain_level
+from ..inputs.whole import per_partition
 from ..report.removed import LEAST_KEPT
 
 # %% ../../nbs/11_commands/1135_check.ipynb #3897e5db
@@ -69,41 +77,90 @@ def _status(count: int, args: argparse.Namespace) -> int:
     return SUCCESS
 
 
-def _as_text(suspects: pd.DataFrame, top: int, rows: int) -> str:
-    lines = [f"{len(suspects):,} suspect values, in {suspects.row.nunique():,} of {rows:,} rows."]
-    worst = suspects[:top].round({"score": 1})
-    if len(worst):
-        escaped = worst.map(lambda cell: printable(cell) if isinstance(cell, str) else cell).rename(columns=printable)
-        lines.append(escaped.to_string(index=False, float_format="{:.6g}".format))
-        if len(suspects) > top:
-            lines.append(f"These are the worst {top}. --suspects writes them all.")
-    return "\n".join(lines)
+def _in_use(model: CellModel, table: FileTable) -> FileTable:
+    return table[[column.name for column in model.columns if column.name in table.columns]]
 
 
-def _as_json(suspects: pd.DataFrame, top: int, rows: int) -> str:
-    worst = plain_data(suspects[:top].to_dict("records"))
-    return json.dumps({"rows": rows, "count": len(suspects), "suspects": worst}, default=str)
+def _report(args: argparse.Namespace, cleaner: CellCleaner, table: FileTable, keys: list[str]) -> Report:
+    model = cleaner._model
+    in_use = _in_use(model, table)
+    suspects = suspects_with_keys(cleaner.suspects(in_use), table, keys)
+    listed = suspects[: args.top]
+    if args.top_is_given and len(suspects) < args.top:
+        ranked = per_partition(partial(doubtful_cells, model, list(in_use.columns), args.top), in_use)
+        listed = suspects_with_keys(ranked, table, keys)[: args.top]
+    gaps = per_partition(count_gaps, table).compute().sum()
+    breaks = {}
+    if model.relations:
+        breaks = per_partition(partial(count_breaks, model), in_use).compute().sum().to_dict()
+    columns = describe_columns(model, table.partitions[0].compute(), gaps, suspects)
+    return Report(len(in_use), columns, breaks, suspects, listed, model.cutoff)
 
 # %% ../../nbs/11_commands/1135_check.ipynb #03c446e5
+def _read_as_text(args: argparse.Namespace, names: Sequence[str]) -> FileTable:
+    with warnings.catch_warnings(action="ignore"):  # The first reading has given the warnings.
+        return read_data(args, names)
+
+
+def _filled(model: CellModel, scope: Scope, frame: pd.DataFrame) -> pd.DataFrame:
+    return fill(model, frame, scope).frame
+
+
+def _as_written(numeric: list[str], frame: pd.DataFrame, written: pd.DataFrame) -> pd.DataFrame:
+    """A block with the spellings of its gaps, and with numbers in place of text in the `numeric` columns."""
+    frame = frame.copy(deep=False)
+    for name, column in written.items():
+        frame[name] = frame[name].fillna(column)
+    for name in numeric:
+        values = pd.to_numeric(frame[name].astype(object), errors="coerce")
+        frame[name] = pd.Series([*map(plain_level, values)], frame.index, object).where(values.notna(), frame[name])
+    return frame
+
+
+def _repaired_copy(args: argparse.Namespace, model: CellModel, scope: Scope, table: FileTable) -> FileTable:
+    texts = [name for name, dtype in table.dtypes.items() if isinstance(dtype, pd.StringDtype)]
+    numeric = [name for name in texts if model.kinds.get(name) == "numbers"]
+    spelt = [name for name in texts if name not in numeric]
+    written = numbered(_read_as_text(args, spelt))[0][spelt] if spelt else table[[]]
+    if Path(args.repaired).suffix.lower() in (".parquet", ".pq", ".parq"):
+        numeric = []  # A column of Parquet has one type. In a CSV file, text that starts with a minus would be escaped.
+    copy = per_partition(partial(_filled, model, scope), table, keeps_index=True)
+    return with_blocks_of(partial(_as_written, numeric), copy, written)
+
+
+def _with_changes(columns: pd.DataFrame, changes: FileTable) -> pd.DataFrame:
+    counts = changes.groupby(["change", "column"]).size().compute().to_dict()
+    repaired = [counts.get(("repaired", name), 0) for name in columns.column]
+    filled = [counts.get(("filled", name), 0) for name in columns.column]
+    return columns.assign(repaired=repaired, filled=filled)
+
+# %% ../../nbs/11_commands/1135_check.ipynb #38bd3962
 def _check_values(args: argparse.Namespace, files: list[Path]) -> Outcome:
     table = read_data(args)
     if is_grid(table):
         raise ValueError(
             "check needs a table of rows and columns. For Zarr or NetCDF data, use fit with --cells repair."
         )
-    table, index = numbered(table)
+    table, index = numbered(read_untidy(table, partial(_read_as_text, args), args.decimal))
+    keys = key_columns(index, args)
     cleaner = _saved_cleaner(args) if args.using else _new_cleaner(args, table.drop(columns=index))
-    checked = table[[column.name for column in cleaner._model.columns if column.name in table.columns]]
-    suspects = suspects_with_keys(cleaner.suspects(checked), table, key_columns(index, args))
+    model = cleaner._model
+    report = _report(args, cleaner, table, keys)
     with ExitStack() as stack:
         if args.suspects:
-            write_table(suspects, stack.enter_context(replacing(args.suspects)))
+            write_table(report.suspects, stack.enter_context(replacing(args.suspects)))
         if args.repaired:
-            write_table(cleaner.transform(table), stack.enter_context(replacing(args.repaired)), stored_types(files))
+            scope = Scope(categories=args.fill_categories, sparse_rows=False)
+            copy = _repaired_copy(args, model, scope, table)
+            write_table(copy, stack.enter_context(replacing(args.repaired)), stored_types(files))
+            changes = per_partition(partial(list_changes, model, scope), _in_use(model, table))
+            report = report._replace(columns=_with_changes(report.columns, changes))
+            if args.changes:
+                write_table(with_keys(changes, table, keys), stack.enter_context(replacing(args.changes)))
         if args.output:
             cleaner.save(stack.enter_context(replacing(args.output)))
-    describe = _as_json if args.json else _as_text
-    return Outcome(describe(suspects, args.top, len(checked)), _status(len(suspects), args))
+    text = as_json(report) if args.json else as_text(report)
+    return Outcome(text, _status(len(report.suspects), args))
 
 # %% ../../nbs/11_commands/1135_check.ipynb #d90bfb70
 def _check_sources(args: argparse.Namespace) -> Outcome:
@@ -130,12 +187,16 @@ def _check_sources(args: argparse.Namespace) -> Outcome:
 
 def run(args: argparse.Namespace) -> Outcome:
     """Check a file, and write what was asked for."""
-    for path in filter(None, [args.suspects, args.repaired]):
+    if (args.changes or args.fill_categories) and not args.repaired:
+        raise ValueError("--changes and --fill-categories describe a repaired copy, so they need --repaired FILE.")
+    if args.top < 0:
+        raise ValueError(f"--top must be 0 or more, not {args.top}.")
+    for path in filter(None, [args.suspects, args.repaired, args.changes]):
         check_table_name(path)
     args.data = fetched(args.data)
     files = find_files(args.data)
     saved = [Path(args.using)] if args.using else []
-    check_outputs([args.suspects, args.repaired, args.output], files + saved)
+    check_outputs([args.suspects, args.repaired, args.changes, args.output], files + saved)
     if args.sources:
         return _check_sources(args)
     return _check_values(args, files)

@@ -143,6 +143,16 @@ def add_predict_flags(parser: argparse.ArgumentParser) -> None:
     _add_data(parser)
 
 
+class _StoreTop(argparse.Action):
+    """Store --top, and record that it was given. Without it, only suspects are listed."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, args: argparse.Namespace, value: object, flag: str | None = None
+    ) -> None:
+        args.top = value
+        args.top_is_given = True
+
+
 def add_check_flags(parser: argparse.ArgumentParser) -> None:
     """Add the flags of `check`."""
     parser.add_argument("--using", metavar="FILE", help="use this saved cleaner or model, and do not fit one to DATA")
@@ -155,9 +165,19 @@ def add_check_flags(parser: argparse.ArgumentParser) -> None:
         "--false-alarms", type=float, help="roughly the share of clean values that may be called suspect (0.001)"
     )
     _add_repeatable(parser, "--ignore", "leave a column out; repeatable")
-    parser.add_argument("--top", type=int, default=50, metavar="N", help="list the worst N suspects (50)")
+    parser.add_argument(
+        "--top",
+        type=int,
+        default=50,
+        action=_StoreTop,
+        metavar="N",
+        help="list the N most doubtful values, even below the cutoff; by default, up to 50 suspects",
+    )
+    parser.set_defaults(top_is_given=False)
     parser.add_argument("--suspects", metavar="FILE", help="write all the suspects, as Parquet or CSV")
-    parser.add_argument("--repaired", metavar="FILE", help="write a copy with suspects and gaps filled")
+    parser.add_argument("--repaired", metavar="FILE", help="write a copy with suspects replaced and gaps filled")
+    parser.add_argument("--fill-categories", action="store_true", help="in that copy, fill the gaps of categories too")
+    parser.add_argument("--changes", metavar="FILE", help="write each cell that the copy changes, as Parquet or CSV")
     parser.add_argument("--output", metavar="FILE", help="save the cleaner as JSON")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.add_argument("--fail-over", type=int, metavar="N", help="exit with status 3 if there are over N suspects")

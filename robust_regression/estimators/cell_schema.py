@@ -9,12 +9,15 @@ from __future__ import annotations
 __all__ = ['write_cells', 'read_cells']
 
 # %% ../../nbs/07_estimators/748_cell_schema.ipynb #dcaca201
+from typing import cast
+
 import numpy as np
 
 from ..cells.encoding import Column
-from ..cells.gaussian import Gaussian
+from ..cells.gaussian import Gaussian, set_aside
 from ..cells.model import CellModel
-from ..cells.scales import SHAPES, Scale
+from ..cells.relations import Relation
+from ..cells.scales import SHAPES, Scale, standard_scores
 from .content import Json, JsonObject, Section
 from .tags import tagged, untagged
 
@@ -30,6 +33,11 @@ def write_cells(model: CellModel) -> JsonObject:
         "cutoff": tagged(model.cutoff),
         "raw": tagged((model.raw.mean, model.raw.precision)),
         "units": tagged(model.units),
+        "factors": tagged(model.factors),
+        "relations": tagged(
+            [(each.places, each.coefficients, each.constant, each.rounding) for each in model.relations]
+        ),
+        "labels": tagged(model.labels),
     }
 
 # %% ../../nbs/07_estimators/748_cell_schema.ipynb #dd3edd66
@@ -40,9 +48,13 @@ def _read_gaussian(saved: Json) -> Gaussian:
 
 def _check(model: CellModel) -> None:
     row = np.full((1, model.spans[-1].stop), np.nan)
-    expected = model.expected(row, model.examine(row)[1])
+    set_aside(model.transformed, standard_scores(model.scales, row), model.limits, model.cutoff)
+    expected = model.conditional_means(row, np.isnan(row))
+    for relation in model.relations:
+        relation.holds(expected)
+    factors_are_valid = all(0 <= place < row.size and factor > 0 for place, factor in model.factors)
     shapes_are_known = all(scale.shape in SHAPES for scale in model.scales)
-    if not (np.isfinite(expected).all() and shapes_are_known):
+    if not (np.isfinite(expected).all() and shapes_are_known and factors_are_valid):
         raise ValueError("its model of the cells is not valid")
 
 
@@ -56,6 +68,11 @@ def read_cells(content: Json) -> CellModel:
         Scale(shape=shape, unit=unit, centre=centre, spread=spread)
         for shape, unit, centre, spread in untagged(saved["scales"])
     ]
+    optional: JsonObject = {"factors": [], "relations": [], "labels": [], **cast("JsonObject", content)}
+    relations = [
+        Relation(places=places, coefficients=coefficients, constant=constant, rounding=rounding)
+        for places, coefficients, constant, rounding in untagged(optional["relations"])
+    ]
     model = CellModel(
         columns=columns,
         kinds=untagged(saved["kinds"]),
@@ -65,6 +82,9 @@ def read_cells(content: Json) -> CellModel:
         cutoff=float(untagged(saved["cutoff"])),
         raw=_read_gaussian(saved["raw"]),
         units=untagged(saved["units"]),
+        factors=untagged(optional["factors"]),
+        relations=relations,
+        labels=untagged(optional["labels"]),
     )
     _check(model)
     return model

@@ -6,12 +6,13 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['CellCleaner']
+__all__ = ['doubtful_cells', 'CellCleaner']
 
 # %% ../../nbs/07_estimators/707_cleaner.ipynb #42f81538
+import numbers
 import os
 from functools import partial
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 import pandas as pd
@@ -19,34 +20,34 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ..cells.model import CellModel, learn_cells
+from ..cells.filling import Scope, fill
+from ..cells.learning import learn_cells
+from ..cells.model import CellModel
 from ..cells.repair import FALSE_ALARMS
+from ..cells.suspects import list_suspects
 from .arguments import is_within
 from .saving import write_cleaner
 from ..hints import Axes, PerRow, TableLike
-from ..inputs.cleaning import as_frame
+from ..inputs.matching import column_labels, in_fitted_order, matched_names, with_names
 from ..inputs.whole import per_partition, sample_of, transformed
 from ..report.cellmap import cell_map
 
 # %% ../../nbs/07_estimators/707_cleaner.ipynb #f28bc7f8
-def _filled(model: CellModel, frame: pd.DataFrame) -> pd.DataFrame:
-    filled = model.fill(as_frame(frame))[0]
+def _filled(model: CellModel, names: list[str], frame: pd.DataFrame) -> pd.DataFrame:
+    filled = fill(model, frame.set_axis(names, axis=1), Scope()).frame
     return filled.set_axis(frame.columns, axis=1)
 
 
-def _suspects(model: CellModel, frame: pd.DataFrame) -> pd.DataFrame:
-    found = model.suspects(as_frame(frame)).sort_values("score", ascending=False, kind="stable", ignore_index=True)
-    columns = frame.columns[frame.columns.astype(str).get_indexer(found.column)]
+def _worst_first(top: int | None, found: pd.DataFrame) -> pd.DataFrame:
+    return found.sort_values("score", ascending=False, kind="stable", ignore_index=True)[:top]
+
+
+def doubtful_cells(model: CellModel, names: list[str], top: int | None, frame: pd.DataFrame) -> pd.DataFrame:
+    """The suspects or the `top` cells of one block, under its own labels. The model knows its columns by `names`."""
+    found = _worst_first(top, list_suspects(model, frame.set_axis(names, axis=1), top))
+    columns = frame.columns[pd.Index(names).get_indexer(found.column)]
     rows = frame.index.to_flat_index()[found.row]
     return found.assign(row=rows.array, column=columns.array)
-
-
-def _array_width(X: TableLike) -> int | None:
-    """The number of columns of a two-dimensional array. A table's columns are matched by name instead."""
-    if hasattr(X, "columns"):
-        return None
-    shape = X.shape if hasattr(X, "shape") else np.asarray(X).shape
-    return int(shape[1]) if len(shape) == 2 else None
 
 # %% ../../nbs/07_estimators/707_cleaner.ipynb #38c78bca
 class CellCleaner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
@@ -54,6 +55,7 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
 
     It learns from a sample of about 5,000 rows. It takes arrays and pandas, Polars, Arrow and Dask tables, of up to
     500 columns, counting an indicator for each of a category's 20 commonest levels. Sparse input is refused.
+    Columns are matched by name if the fit and the table both have names, and otherwise by position.
 
     Parameters
     ----------
@@ -92,14 +94,16 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
             self.feature_names_in_ = np.array(names, object)
         return self
 
-    def _checked(self, X: TableLike) -> CellModel:
+    def _fitted_labels(self) -> list[str]:
+        if hasattr(self, "feature_names_in_"):
+            return list(self.feature_names_in_)
+        return self._model.labels or [f"x{position}" for position in range(self.n_features_in_)]
+
+    def _names_in(self, X: TableLike) -> list[str]:
+        """The name that the model has for each column of a table."""
         check_is_fitted(self)
-        width = _array_width(X)
-        if width is not None and width != self.n_features_in_:
-            raise ValueError(
-                f"X has {width} features, but CellCleaner is expecting {self.n_features_in_} features as input."
-            )
-        return self._model
+        needed = [column.name for column in self._model.columns]
+        return matched_names(X, self._fitted_labels(), needed, hasattr(self, "feature_names_in_"))
 
     def fit(self, X: TableLike, y: object = None) -> Self:
         """Learn what to expect of each cell.
@@ -118,28 +122,43 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         if not (is_within(self.false_alarms, 0, 0.5) and self.false_alarms):
             raise ValueError(f"false_alarms must be above 0 and at most 0.5, not {self.false_alarms!r}.")
         sample = sample_of(X)
-        names = list(sample.columns) if hasattr(X, "columns") else None
+        has_names = any(isinstance(label, str) for label in column_labels(X) or [])
+        names = list(sample.columns) if has_names else None
         return self._adopt(learn_cells(sample, self.false_alarms), names, sample.shape[1])
 
-    def suspects(self, table: TableLike) -> pd.DataFrame:
-        """List the cells that are far from what the rest of their rows predict.
+    def suspects(self, table: TableLike, top: int | None = None) -> pd.DataFrame:
+        """List the cells that are far from what the rest of their rows predict, or that cannot be right.
+
+        The second kind are entries that are not numbers in a column of numbers, and one cell of each row that breaks
+        an exact relation, such as that between a total and its parts.
 
         Parameters
         ----------
         table : array or table
             The rows of the fit, or new ones.
+        top : int, optional
+            List this many of the most doubtful cells, whether or not they pass the cutoff.
 
         Returns
         -------
         DataFrame
             With the `row` label, the `column`, its `value`, the value `expected`, a `score` in standard deviations and
-            a likely `cause`, which may be empty. The worst come first. For Dask input it is lazy, and each partition is
-            sorted by itself.
+            a likely `cause`, which is empty unless the evidence is strong. An entry that is not a number has no
+            value and an infinite score, and its cause quotes it. The worst come first. For Dask input it is lazy, and
+            without `top` each partition is sorted by itself.
         """
-        return per_partition(partial(_suspects, self._checked(table)), table)
+        if top is not None and not (isinstance(top, numbers.Integral) and top >= 0):
+            raise ValueError(f"top must be a whole number of 0 or more, or None, not {top!r}.")
+        names = self._names_in(table)
+        found = per_partition(partial(doubtful_cells, self._model, names, top), table)
+        if top is None or isinstance(found, pd.DataFrame):
+            return cast("pd.DataFrame", found)
+        return cast("pd.DataFrame", per_partition(partial(_worst_first, top), found.repartition(npartitions=1)))
 
     def transform(self, X: TableLike) -> PerRow:
         """Replace each suspect and each missing value by the value expected.
+
+        A missing category is replaced by its most likely level, so that a later step of a pipeline has no gaps.
 
         Parameters
         ----------
@@ -149,9 +168,13 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         Returns
         -------
         array or table
-            Of the same kind, with every other cell as it was. Lazy for Dask input.
+            Of the same kind, with every other cell as it was. The columns of the fit are in the order of the fit,
+            and are called `x0`, `x1` and so on if the fit was to an array.
+            Lazy for Dask input.
         """
-        return transformed(partial(_filled, self._checked(X)), X)
+        names = self._names_in(X)
+        filled = transformed(partial(_filled, self._model, names), X)
+        return cast("PerRow", in_fitted_order(with_names(filled, names), names, self._fitted_labels()))
 
     def plot(self, table: TableLike, ax: Axes | None = None, rows: int = 30) -> Axes:
         """Draw a cell map of the rows with the worst suspects. Red is too high, and blue too low.

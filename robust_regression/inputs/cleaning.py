@@ -6,10 +6,11 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['SAMPLE_ROWS', 'Cleaning', 'as_frame', 'sample_rows', 'filled', 'counted', 'on_filled', 'cleaned_block', 'recognised',
-           'recognised_then_cleaned']
+__all__ = ['SAMPLE_ROWS', 'Cleaning', 'as_frame', 'sample_rows', 'filled', 'counted', 'on_filled', 'cleaned_block',
+           'new_levels_as_gaps', 'recognised', 'recognised_then_cleaned']
 
 # %% ../../nbs/09_inputs/978_cleaning.ipynb #a4b086ea
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -18,7 +19,12 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from .columns import plain_level, standard
+from .converting import rows_in_use
+from .formula import Recipe
 from .frames import converted
+from .grammar import columns_of
+from .kinds import never_seen
 from ..rows.blocks import Array, Block, add
 from ..rows.roles import ROLES
 from ..rows.survey import draw_positions, generator, row_keys
@@ -29,6 +35,10 @@ SAMPLE_ROWS = 5000
 
 class Cleaning(Protocol):
     """Something that fills cells. It replaces no value in a `trusted` row, though it may fill a gap there."""
+
+    @property
+    def gaps(self) -> bool:
+        """Whether it fills gaps."""
 
     def fill(self, frame: pd.DataFrame, trusted: Array | None = None) -> tuple[pd.DataFrame, Array]:
         """The frame with cells filled, and their counts."""
@@ -100,6 +110,33 @@ def cleaned_block(
     clean = filled(cleaning, names, part)[0]
     block: Block = to_block(clean) if to_block else clean
     return block.with_roles(note=cleaning.notes(as_frame(part, names), _trusted_in(part))) if noted else block
+
+# %% ../../nbs/09_inputs/978_cleaning.ipynb #a029ec7a
+def _category_levels(recipe: Recipe) -> dict[str, list[Any]]:
+    """The levels of each column that is itself a category of the formula, with or without `C()`."""
+    found = {}
+    for factor in recipe.sides[1].factors:
+        if factor.expr not in recipe.levels:
+            continue
+        for name in columns_of([factor], recipe.columns):
+            if factor.is_column or re.match(rf"C\(`?{re.escape(name)}`?[,)]", factor.expr):
+                found[name] = recipe.levels[factor.expr]
+    return found
+
+
+def new_levels_as_gaps(recipe: Recipe, to_block: Callable[[pd.DataFrame], Block], frame: pd.DataFrame) -> Block:
+    """Warn of each level that the fit never saw, make it a gap, and then clean and convert the frame."""
+    frame = frame.copy(deep=False)
+    # A row without a target was not in the fit, and its level is of no concern.
+    in_use = rows_in_use(recipe, frame.drop(columns=recipe.needs(target=False)), [])
+    for name, levels in _category_levels(recipe).items():
+        codes, found = pd.factorize(standard(frame[name]))
+        known = set(levels)
+        unseen = [code for code in np.unique(codes[in_use & (codes >= 0)]) if plain_level(found[code]) not in known]
+        if unseen and frame[name].dtype.kind != "M":  # An earlier release may have saved dates as text.
+            never_seen(name, found[unseen], drop=True)
+            frame[name] = frame[name].convert_dtypes().mask(np.isin(codes, unseen))
+    return to_block(frame)
 
 # %% ../../nbs/09_inputs/978_cleaning.ipynb #e57d3503
 def recognised(keys: Array, block: Block) -> Block:

@@ -29,10 +29,11 @@ def cell_map(suspects: pd.DataFrame, most: int, ax: Axes | None = None) -> Axes:
         height = 1 + 0.28 * len(rows)
         _, ax = plt.subplots(figsize=(width, height), layout="constrained")
     signs = np.zeros((max(len(rows), 1), max(len(columns), 1)))
-    signs[down, across] = np.sign(shown.value - shown.expected)
+    signs[down, across] = np.sign(shown.value - shown.expected).fillna(0)
     ax.imshow(signs, cmap="RdBu_r", vmin=-2.5, vmax=2.5, aspect="auto")
     for x, y, value, expected in zip(across, down, shown.value, shown.expected, strict=True):
-        ax.text(x, y, f"{value:.4g} ({expected:.3g})", ha="center", va="center", fontsize="small")
+        given = "text" if np.isnan(value) else f"{value:.4g}"
+        ax.text(x, y, f"{given} ({expected:.3g})", ha="center", va="center", fontsize="small")
     ax.set_xticks(range(len(columns)), list(map(str, columns)), parse_math=False)
     ax.set_yticks(range(len(rows)), list(map(str, rows)), parse_math=False)
     ax.set(ylabel="row", title="Suspect (expected)" if len(shown) else "No suspects")
