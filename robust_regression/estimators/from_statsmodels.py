@@ -28,7 +28,7 @@ from robust_regression.estimators.models import (
 )
 from .negative_binomial import RobustNegativeBinomialRegression
 from .quantile import RobustQuantileRegression
-from .reopening import _column_names
+from .reopening import column_names
 from .reporting import Reporting
 from ..hints import ColumnLike, TableLike
 from ..inputs.columns import is_number
@@ -100,7 +100,7 @@ class _Rows:
     def _candidates(self) -> dict[str, pd.Series]:
         if self.frame is None:
             return {}
-        present = set(_column_names(self.table))
+        present = set(column_names(self.table))
         return {
             name: column[self.used] for name, column in self.frame.items() if isinstance(name, str) and name in present
         }
@@ -193,16 +193,16 @@ def _terms(model: Model, rows: _Rows, y: ColumnLike | None, varies: Array, has_i
     if y is None:
         y = rows.column(model.endog)
     found = names
-    if not set(names) <= set(_column_names(X)):
+    if not set(names) <= set(column_names(X)):
         found = list(filter(None, (rows.name_of(model.exog[:, place]) for place in places)))
     if len(set(found)) == len(names):
         right = " + ".join(map(_written, found)) + ("" if has_intercept else " - 1")
         if isinstance(y, str):
             return _Terms(f"{_written(y)} ~ {right}", X, None, found)
         return _Terms(f"~ {right}", X, y, found)
-    width = len(_column_names(X)) or np.shape(X)[-1]
+    width = len(column_names(X)) or np.shape(X)[-1]
     if isinstance(y, str) or width not in (len(names), len(varies)):
-        absent = [name for name in names if name not in _column_names(X)]
+        absent = [name for name in names if name not in column_names(X)]
         raise ValueError(
             f"The statsmodels model has no formula, and the table lacks its features {listing(absent)}. Pass the table "
             "or the array of features that it was given."
