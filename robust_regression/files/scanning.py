@@ -133,16 +133,18 @@ def scan(scanned: Iterable[Scanned], options: TextOptions, findings: Findings, m
     columns_of = {}
     tallies: dict[str, Tally] = defaultdict(Tally)
     rows = 0
-    last = None
-    for last in scanned:
-        for name, cells in last.cells.items():
-            tallies[name].see(cells, last.words[name], rows, partial(last.block.locate, name))
-        blocks.append(last.block)
-        columns_of[last.source] = set(last.cells)
-        rows += last.block.length
-    if last is None:
+    totals: list[str] = []
+    for each in scanned:
+        for name in each.cells:
+            tallies[name].see(each.cells[name], each.words[name], rows, partial(each.block.locate, name))
+        blocks.append(each.block)
+        columns_of[each.source] = set(each.cells)
+        rows += each.block.length
+        totals = _totals_caution(each)
+        del each  # Its cells need not stay in memory while the next block is parsed.
+    if not blocks:
         return None
-    findings.cautions += _totals_caution(last)
+    findings.cautions += totals
 
     types = {
         name: choose_type(name, tally, name in options.text, options.na_values)
