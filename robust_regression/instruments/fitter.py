@@ -32,8 +32,8 @@ from ..rows.blocks import Array
 from ..rows.survey import Survey
 from ..selection.sample import Candidate
 from ..solvers.certificate import Certificate
-from ..solvers.constants import Constants
 from ..solvers.objective import Point
+from ..solvers.regression import Constants
 from ..spectral.curvature import DenseCurvature
 from ..spectral.moments import whitening
 from ..steps.fitter import Fitter
