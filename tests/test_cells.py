@@ -204,6 +204,16 @@ def test_flagged_names_the_cell_and_annotate_keeps_the_given_value(wrap):
     assert list(model.annotate(wrap(table)).weight)[5] == -999
 
 
+@pytest.mark.parametrize("formula", [None, "y ~ height + C(sex)"])
+def test_a_new_level_is_imputed_like_a_gap(formula):
+    table = people(300)[["height", "sex", "y"]]
+    model = rr.RobustLinearRegression(formula=formula, missing="impute").fit(table, None if formula else "y")
+    new = pd.DataFrame({"height": [150.0, 190.0], "sex": ["x", "x"]})
+    with pytest.warns(rr.RobustFitWarning, match="never saw: 'x'"):
+        predictions = model.predict(new)
+    np.testing.assert_allclose(predictions, model.predict(new.assign(sex=["f", "m"])))
+
+
 def test_many_fits_refuse_rather_than_ignore_a_repair():
     with pytest.raises(ValueError, match="Apply a CellCleaner"):
         rr.fit_groups(rr.RobustLinearRegression(formula="y ~ height", cells="repair"), people(), "sex")

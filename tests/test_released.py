@@ -90,7 +90,12 @@ def test_a_released_model_gives_its_answers(name, saved_again, tmp_path):
 @pytest.mark.parametrize("name", CLEANERS)
 def test_a_released_cleaner_gives_its_answers(name, saved_again, tmp_path):
     cleaner, table = opened(name, saved_again, tmp_path)
-    assert_same_frames(released.cleaner_answers(cleaner, table, SAVED[name]["case"]), SAVED[name]["answers"])
+    now, then = released.cleaner_answers(cleaner, table, SAVED[name]["case"]), SAVED[name]["answers"]
+    # A cause is not saved, and now needs stronger evidence. It may be withdrawn, but not changed.
+    causes = zip(now["suspects"]["cause"], then["suspects"]["cause"], strict=True)
+    assert all(cause in ("", released_cause) for cause, released_cause in causes)
+    now["suspects"]["cause"] = then["suspects"]["cause"]
+    assert_same_frames(now, then)
 
 
 def assert_holds(now, then):

@@ -25,6 +25,7 @@ from robust_regression.inputs.cleaning import (
     cleaned_block,
     counted,
     filled,
+    new_levels_as_gaps,
     on_filled,
     recognised,
     recognised_then_cleaned,
@@ -251,6 +252,8 @@ def _converter(design: Design, columns: list[Any], pending: Cleaning | None, opt
         to_block = partial(frame_to_block, columns, options.classes)
     if pending:
         to_block = _filling(pending, None, options, to_block)
+        if options.design and design.recipe and pending.gaps:
+            to_block = partial(new_levels_as_gaps, design.recipe, to_block)
     if options.design:
         to_block = partial(_conforming, design, options.drop, to_block)
     if options.mark:
