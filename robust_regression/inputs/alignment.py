@@ -73,54 +73,73 @@ def check_extents(features: Extent, others: dict[str, Extent]) -> None:
             raise reordered(name)
 
 # %% ../../nbs/09_inputs/915_alignment.ipynb #c6b2f0f0
-def _known(value: Any) -> list[Extent] | None:
+def _known_extents(value: Any) -> list[Extent] | None:
+    """The extent of each piece, or None if it takes a pass to find them."""
     if not dask.is_dask_collection(value):
         return [extent(value)]
-    return list(map(Extent, value.chunks[0])) if isinstance(value, da.Array) and not np.isnan(value.shape[0]) else None
+    if isinstance(value, da.Array) and not np.isnan(value.shape[0]):
+        return [Extent(length) for length in value.chunks[0]]
+    return None
 
 
 def _pieces(value: Any) -> list[Any]:
     if not dask.is_dask_collection(value):
         return [value]
-    # Optimised apart, X and y would each get a copy of the tasks that they share, and read every block twice.
-    return list(value.to_delayed(optimize_graph=False).ravel() if isinstance(value, da.Array) else value.to_delayed())
+    if isinstance(value, da.Array):
+        # Optimised apart, X and y would each get a copy of the tasks that they share, and read every block twice.
+        return list(value.to_delayed(optimize_graph=False).ravel())
+    return list(value.to_delayed())
 
 
+def _extents(values: list[Any], pieces: list[list[Any]], passes: Passes) -> list[list[Extent]]:
+    """The extent of each piece of each value."""
+    known = [_known_extents(value) for value in values]
+    unknown = {place: list(map(dask.delayed(extent), pieces[place])) for place, own in enumerate(known) if own is None}
+    measured = {}
+    if unknown:
+        passes.begin()
+        (measured,) = dask.compute(unknown)
+    return [own or measured[place] for place, own in enumerate(known)]
+
+# %% ../../nbs/09_inputs/915_alignment.ipynb #0d2030a0
 def _glue(spans: list[tuple[int, int]], *pieces: Any) -> Any:
+    """Join a span of rows from each piece."""
     parts = [getattr(piece, "iloc", piece)[first:last] for piece, (first, last) in zip(pieces, spans, strict=True)]
-    if len(parts) == 1 or hasattr(parts[0], "iloc"):
-        return parts[0] if len(parts) == 1 else pd.concat(parts)
-    return (np.ma if any(map(np.ma.isMaskedArray, parts)) else np).concatenate(parts)
+    if len(parts) == 1:
+        return parts[0]
+    if hasattr(parts[0], "iloc"):
+        return pd.concat(parts)
+    if any(map(np.ma.isMaskedArray, parts)):
+        return np.ma.concatenate(parts)  # type: ignore[no-untyped-call]
+    return np.concatenate(parts)
 
 
 def _recut(pieces: list[Any], own: list[int], wanted: list[int]) -> list[Any]:
+    """Lazy pieces of the `wanted` lengths, from pieces of their `own` lengths."""
+    is_lazy = dask.is_dask_collection(pieces[0])
     if own == wanted:
-        return [piece if dask.is_dask_collection(piece) else dask.delayed(piece, traverse=False) for piece in pieces]
-    edges, result = np.array([0, *accumulate(own)]), []
+        return pieces if is_lazy else [dask.delayed(pieces[0], traverse=False)]
+    edges = np.array([0, *accumulate(own)])
+    result = []
     for start, stop in pairwise([0, *accumulate(wanted)]):
+        # Even a part with no rows takes one piece, which gives it its type.
         first = min(int(np.searchsorted(edges, start, side="right")) - 1, len(own) - 1)
         used = range(first, max(first + 1, int(np.searchsorted(edges, stop))))
         spans = [(int(max(start - edges[i], 0)), int(stop - edges[i])) for i in used]
-        if dask.is_dask_collection(pieces[0]):
+        if is_lazy:
             result.append(dask.delayed(partial(_glue, spans), name="recut", pure=False)(*(pieces[i] for i in used)))
         else:
             result.append(dask.delayed(_glue(spans, pieces[0]), traverse=False))
     return result
 
-# %% ../../nbs/09_inputs/915_alignment.ipynb #0d2030a0
+# %% ../../nbs/09_inputs/915_alignment.ipynb #8bccbd5c
 def line_up(X: Any, others: dict[str, Any], passes: Passes) -> tuple[list[tuple[Any, ...]], list[int]]:
     """Cut vectors at the same rows as lazy features. Returns the pieces of each part, and the parts' lengths."""
     values = [X, *others.values()]
     pieces = [_pieces(value) for value in values]
-    extents: Any = [_known(value) for value in values]
-    if None in extents:
-        passes.begin()
-        (found,) = dask.compute(
-            [[] if own else list(map(dask.delayed(extent), parts)) for own, parts in zip(extents, pieces, strict=True)]
-        )
-        extents = [own or measured for own, measured in zip(extents, found, strict=True)]
-    first, *rest = (reduce(Extent.then, parts) for parts in extents)
-    check_extents(first, dict(zip(others, rest, strict=True)))
+    extents = _extents(values, pieces, passes)
+    totals = [reduce(Extent.then, parts) for parts in extents]
+    check_extents(totals[0], dict(zip(others, totals[1:], strict=True)))
     lengths = [[part.length for part in parts] for parts in extents]
     columns = [_recut(parts, own, lengths[0]) for parts, own in zip(pieces, lengths, strict=True)]
     return list(zip(*columns, strict=True)), lengths[0]

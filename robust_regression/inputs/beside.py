@@ -24,6 +24,7 @@ from .frames import RESERVED
 from .labelled import Grid
 from .outputs import Input, on_partition
 from ..rows.blocks import Array, Block, MemorySource
+from ..rows.chunks import DaskSource
 from ..rows.lazy import dd, pa, xr
 
 # %% ../../nbs/09_inputs/975_beside.ipynb #a956960f
@@ -45,12 +46,17 @@ def _in_turn(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([first, second])
 
 
+def _as_frame(block: Block, start: int) -> pd.DataFrame:
+    """The rows of an array and their target, indexed by row number. Sparse features are left out."""
+    index = pd.RangeIndex(start, start + len(block), name="row")
+    if sparse.issparse(block.X):
+        return pd.DataFrame(index=index).assign(y=block.y)
+    return pd.DataFrame(block.X, index).add_prefix("x").assign(y=block.y)
+
+
 def _joined(new: pd.DataFrame, renamed: dict[str, str], part: Any, start: int) -> pd.DataFrame:
     if isinstance(part, Block):
-        given = (
-            pd.DataFrame(index=range(len(part))) if sparse.issparse(part.X) else pd.DataFrame(part.X).add_prefix("x")
-        )
-        part = given.assign(y=part.y).set_axis(pd.RangeIndex(start, start + len(part), name="row"))
+        part = _as_frame(part, start)
     own = part.drop(columns=RESERVED, errors="ignore")
     return own.assign(**{renamed.get(name, name): column.array for name, column in new.items()})
 
@@ -58,44 +64,55 @@ def _joined(new: pd.DataFrame, renamed: dict[str, str], part: Any, start: int) -
 def _on_part(
     kernel: Callable[[Any, int], pd.DataFrame], renamed: dict[str, str], part: Any, start: int = 0
 ) -> pd.DataFrame:
-    return _joined(on_partition(kernel, part) if hasattr(part, "iloc") else kernel(part, start), renamed, part, start)
+    new = on_partition(kernel, part) if hasattr(part, "iloc") else kernel(part, start)
+    return _joined(new, renamed, part, start)
 
 
 def _column_of(kernel: Kernel, name: str, block: Block, start: int) -> Array:
     return np.asarray(kernel(block, start)[name].to_numpy())
 
 # %% ../../nbs/09_inputs/975_beside.ipynb #72987db0
+def _on_grid(dataset: xr.Dataset, data: Input, kernel: Kernel, empty: pd.DataFrame, renamed: dict[str, str]) -> Any:
+    new = {}
+    for name, like in empty.items():
+        values = data.source.map(partial(_column_of, kernel, name), like.to_numpy())
+        new[renamed.get(name, name)] = data.tags.restore(values, name)
+    return dataset.assign(new)
+
+
+def _on_foreign(foreign: Any, new: pd.DataFrame) -> Any:
+    ours = nw.from_arrow(pa.Table.from_pandas(new, preserve_index=False), backend=foreign.implementation)
+    return foreign.with_columns(*ours.iter_columns()).to_native()
+
+
+def _empty_part(table: Any, source: DaskSource, empty: pd.DataFrame) -> pd.DataFrame | Block:
+    """A part with no rows, from which Dask learns the types of the result."""
+    if isinstance(table, dd.DataFrame):
+        return table._meta
+    X = sparse.csr_array((0, 1)) if source.is_sparse else np.empty((0, source.n_columns), table.dtype)
+    return Block(X, empty.prediction.to_numpy())
+
+
 def beside(table: Any, data: Input, kernel: Kernel, empty: pd.DataFrame) -> Any:
     """The table, with the columns that a kernel gives for its rows. `empty` has their types."""
-    source, tags = data.source, data.tags
-    if isinstance(tags, Grid):
-        own = table if isinstance(table, xr.Dataset) else table.to_dataset(name=table.name or "X")
-        renamed = _renamed(empty, own.variables)
-        columns = {
-            name: source.map(partial(_column_of, kernel, name), column.to_numpy()) for name, column in empty.items()
-        }
-        return own.assign({renamed.get(name, name): tags.restore(values, name) for name, values in columns.items()})
-    foreign = data.foreign
-    renamed = _renamed(empty, list(getattr(foreign if foreign is not None else table, "columns", [])))
+    if isinstance(data.tags, Grid):
+        dataset = table if isinstance(table, xr.Dataset) else table.to_dataset(name=table.name or "X")
+        return _on_grid(dataset, data, kernel, empty, _renamed(empty, dataset.variables))
+
+    source = data.source
+    if data.foreign is not None:
+        renamed = _renamed(empty, data.foreign.columns)
+        return _on_foreign(data.foreign, source.reduce(kernel, _in_turn).rename(columns=renamed))
+
+    renamed = _renamed(empty, list(getattr(table, "columns", [])))
     if isinstance(source, MemorySource):
-        new = source.reduce(kernel, _in_turn)
-        if foreign is not None:
-            ours = nw.from_arrow(
-                pa.Table.from_pandas(new.rename(columns=renamed), preserve_index=False), backend=foreign.implementation
-            )
-            return foreign.with_columns(*ours.iter_columns()).to_native()
-        return _joined(new, renamed, table if isinstance(table, pd.DataFrame) else source.part, 0)
+        own = table if isinstance(table, pd.DataFrame) else source.part
+        return _joined(source.reduce(kernel, _in_turn), renamed, own, 0)
+
     on_part = partial(_on_part, source.on_parts(kernel, _in_turn), renamed)
-    if isinstance(tags, dd.DataFrame):
-        return tags.map_partitions(on_part, meta=_joined(empty, renamed, table._meta, 0), enforce_metadata=False)
+    meta = _joined(empty, renamed, _empty_part(table, source, empty), 0)
+    if isinstance(data.tags, dd.DataFrame):
+        return data.tags.map_partitions(on_part, meta=meta, enforce_metadata=False)
     if source.lengths is None:
-        source.reduce(lambda block, start: 0)
-    like = (
-        table._meta
-        if isinstance(table, dd.DataFrame)
-        else Block(
-            sparse.csr_array((0, 1)) if source.is_sparse else np.empty((0, source.n_columns), table.dtype),
-            empty.prediction.to_numpy(),
-        )
-    )
-    return source.chunks.frame(on_part, _joined(empty, renamed, like, 0))
+        source.reduce(lambda block, start: 0)  # A pass finds the row at which each part starts.
+    return source.chunks.frame(on_part, meta)

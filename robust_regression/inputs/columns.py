@@ -12,6 +12,7 @@ __all__ = ['plain_level', 'standard', 'is_number', 'as_real', 'stray_word', 'num
 import datetime
 import decimal
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,9 @@ def standard(column: pd.Series) -> pd.Series:
         return column.astype(float)
     if column.dtype == object and pd.api.types.infer_dtype(column) == "boolean":
         return column.astype("boolean")
-    return column.astype("category") if isinstance(column.dtype, pd.IntervalDtype) else column
+    if isinstance(column.dtype, pd.IntervalDtype):
+        return column.astype("category")
+    return column
 
 # %% ../../nbs/09_inputs/905_columns.ipynb #e5c3404f
 def is_number(dtype: Any) -> bool:
@@ -62,12 +65,40 @@ def _days(column: pd.Series) -> Array:
 
 def _calendar_days(moment: Any) -> float:
     """A date from a climate model, as a number of days in that model's calendar."""
-    return float(
-        (moment - moment.replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0))
-        / datetime.timedelta(1)
+    epoch = moment.replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
+    return float((moment - epoch) / datetime.timedelta(days=1))
+
+
+def _share_of_day(time: datetime.time) -> float:
+    elapsed = datetime.timedelta(
+        hours=time.hour, minutes=time.minute, seconds=time.second, microseconds=time.microsecond
     )
+    return elapsed / datetime.timedelta(days=1)
 
 # %% ../../nbs/09_inputs/905_columns.ipynb #52fc559e
+def _objects_as_real(column: pd.Series) -> Array | None:
+    present = column.notna().to_numpy()
+    if not present.any():
+        return None
+    first = column.iloc[int(present.argmax())]
+    if isinstance(first, datetime.date):
+        return _days(column)
+    if isinstance(first, datetime.timedelta):
+        return _days(pd.to_timedelta(column))
+    to_float: Callable[[Any], float]
+    if isinstance(first, datetime.time):
+        to_float = _share_of_day
+    elif isinstance(first, decimal.Decimal):
+        to_float = float
+    elif hasattr(first, "calendar"):
+        to_float = _calendar_days
+    else:
+        return None
+    values = np.full(len(column), np.nan)
+    values[present] = list(map(to_float, column[present]))
+    return values
+
+
 def as_real(column: pd.Series) -> Array | None:
     """A column of numbers, dates, times or decimals as floats. None for any other."""
     column = standard(column)
@@ -77,24 +108,9 @@ def as_real(column: pd.Series) -> Array | None:
         return _days(column)
     if column.dtype.kind == "c":
         raise ValueError(f"Column {column.name!r} has the type {column.dtype}. Convert it to real numbers first.")
-    if (
-        isinstance(column.dtype, pd.CategoricalDtype | pd.StringDtype)
-        or not (present := column.notna().to_numpy()).any()
-    ):
+    if isinstance(column.dtype, pd.CategoricalDtype | pd.StringDtype):
         return None
-    first, values = column.iloc[int(present.argmax())], np.full(len(column), np.nan)
-    if isinstance(first, datetime.date | datetime.timedelta):
-        return _days(pd.to_timedelta(column) if isinstance(first, datetime.timedelta) else column)
-    if isinstance(first, datetime.time):
-        values[present] = [
-            (time.hour * 3600 + time.minute * 60 + time.second + time.microsecond / 1e6) / 86400
-            for time in column[present]
-        ]
-    elif isinstance(first, decimal.Decimal) or hasattr(first, "calendar"):
-        values[present] = list(map(float if isinstance(first, decimal.Decimal) else _calendar_days, column[present]))
-    else:
-        return None
-    return values
+    return _objects_as_real(column)
 
 # %% ../../nbs/09_inputs/905_columns.ipynb #097b3183
 def stray_word(column: pd.Series) -> str | None:
@@ -103,7 +119,9 @@ def stray_word(column: pd.Series) -> str | None:
     words = pd.to_numeric(present.iloc[:200], errors="coerce").isna()
     if words.mean() < 0.5:
         words = pd.to_numeric(present, errors="coerce").isna()
-    if not (words.any() and words.sum() <= max(0.1 * len(words), len(words) > 5)):
+    # Words are stray if they are at most a tenth of the values, or if there is one among six or more.
+    most_stray = max(0.1 * len(words), 1 if len(words) > 5 else 0)
+    if not 0 < words.sum() <= most_stray:
         return None
     first = int(np.argmax(words.to_numpy()))
     return f"Column {column.name!r} holds numbers, but row {present.index[first]} has {present.iloc[first]!r}."
@@ -125,10 +143,13 @@ def numbers(column: pd.Series) -> Array:
 def is_category(column: pd.Series) -> bool:
     """Whether a column holds declared categories, words, or digits with leading zeros, which are codes."""
     column = standard(column)
-    if isinstance(column.dtype, pd.CategoricalDtype) or as_real(column) is not None:
-        return isinstance(column.dtype, pd.CategoricalDtype)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    if as_real(column) is not None:
+        return False
     cells = pd.Series(column.dropna().unique()).astype(object)
-    return bool(pd.to_numeric(cells, errors="coerce").isna().any() or cells.astype(str).str.fullmatch(r"0\d+").any())
+    has_words = pd.to_numeric(cells, errors="coerce").isna().any()
+    return bool(has_words or cells.astype(str).str.fullmatch(r"0\d+").any())
 
 
 def labels(column: pd.Series) -> Array:
@@ -138,22 +159,27 @@ def labels(column: pd.Series) -> Array:
     return np.asarray(column.astype(object).where(column.notna(), None).to_numpy())
 
 # %% ../../nbs/09_inputs/905_columns.ipynb #dfb9ee22
-def cluster_hashes(column: pd.Series) -> Array:
-    """A whole number under 2**52 for each row's cluster, as a float that is NaN where it is missing."""
-    codes, found = pd.factorize(standard(column))
-    distinct = pd.Series(found.astype(found.categories.dtype) if isinstance(found, pd.CategoricalIndex) else found)
-    distinct = distinct.infer_objects()
+def _hash_keys(distinct: pd.Series) -> Array:
+    """What is hashed for each label: a 64-bit integer for a number or a time, and otherwise text."""
     if distinct.dtype.kind in "mM":
         ticks = distinct.to_numpy(distinct.dtype.base)
         seconds = ticks.astype(f"{ticks.dtype.kind}8[s]")
-        keys = seconds.view(np.int64) * 10**9 + (ticks - seconds).astype("m8[ns]").view(np.int64)
-    elif distinct.dtype.kind in "iub":
-        keys = distinct.to_numpy().astype(np.int64)
-    elif distinct.dtype.kind == "f":
+        nanoseconds = (ticks - seconds).astype("m8[ns]")
+        return np.asarray(seconds.view(np.int64) * 10**9 + nanoseconds.view(np.int64))
+    if distinct.dtype.kind in "iub":
+        return np.asarray(distinct.to_numpy().astype(np.int64))
+    if distinct.dtype.kind == "f":
         real = distinct.to_numpy(float)
         whole = (real == np.floor(real)) & (abs(real) < 2**63)
-        keys = np.where(whole, np.where(whole, real, 0).astype(np.int64), real.view(np.int64))
-    else:
-        keys = np.array([str(plain_level(value)) for value in distinct], object)
-    hashes = pd.util.hash_array(keys, categorize=False)
+        return np.where(whole, np.where(whole, real, 0).astype(np.int64), real.view(np.int64))
+    return np.array([str(plain_level(value)) for value in distinct], object)
+
+
+def cluster_hashes(column: pd.Series) -> Array:
+    """A whole number under 2**52 for each row's cluster, as a float that is NaN where it is missing."""
+    codes, distinct = pd.factorize(standard(column))
+    if isinstance(distinct, pd.CategoricalIndex):
+        distinct = distinct.astype(distinct.categories.dtype)
+    hashes = pd.util.hash_array(_hash_keys(pd.Series(distinct).infer_objects()), categorize=False)
+    # A missing label has the code -1, which picks the NaN at the end.
     return np.asarray(np.append(hashes >> np.uint64(12), np.nan)[codes])

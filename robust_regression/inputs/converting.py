@@ -146,18 +146,23 @@ def dense_matrix(
     return X, names
 
 # %% ../../nbs/09_inputs/945_converting.ipynb #90bb00f4
+def _spelt_as(dates: pd.Series, levels: list[str]) -> pd.Series:
+    """Dates as text. The levels are read in the format under which they match the most dates."""
+    days = pd.Series(numbers(dates), dates.index)
+    readings = date_readings(pd.Series(levels)).values()
+    spellings = [dict(zip(numbers(reading), levels, strict=True)) for reading in readings]
+    best = max(spellings, key=lambda spelling: days.isin(list(spelling)).sum(), default={})
+    unmatched = dates.astype(str).where(days.notna())
+    spelt = days.map(best).astype(object)
+    return spelt.where(spelt.notna(), unmatched)
+
+
 def _as_fitted(recipe: Recipe, frame: pd.DataFrame) -> pd.DataFrame:
     for name, levels in recipe.levels.items():
-        name = name.removeprefix(BAR).removeprefix("C(").removesuffix(")").strip("`") if name not in frame else name
+        if name not in frame:
+            name = name.removeprefix(BAR).removeprefix("C(").removesuffix(")").strip("`")
         if name in frame and frame[name].dtype.kind == "M" and all(isinstance(level, str) for level in levels):
-            days = pd.Series(numbers(frame[name]), frame.index)
-            spellings = [
-                dict(zip(numbers(dates), levels, strict=True)) for dates in date_readings(pd.Series(levels)).values()
-            ]
-            best = max(spellings, key=lambda spelling: days.isin(list(spelling)).sum(), default={})
-            frame = frame.assign(
-                **{name: days.map(best).astype(object).fillna(frame[name].astype(str).where(days.notna()))}
-            )
+            frame = frame.assign(**{name: _spelt_as(frame[name], levels)})
     return frame
 
 # %% ../../nbs/09_inputs/945_converting.ipynb #b7ec0c6d
@@ -166,12 +171,10 @@ def values_of(recipe: Recipe, left: Factor, frame: pd.DataFrame, classes: bool) 
     if left.is_column:
         return labels(frame[left.expr]) if classes else numbers(frame[left.expr])
     complete = complete_rows(frame, columns_of([left], recipe.columns))
-    values = pd.Series(
-        np.asarray(unwrapped(evaluate_factor(left, complete, copy.deepcopy(recipe.state)))),
-        complete.index,
-        name=left.expr,
-    )
-    values = values if len(values) == len(frame) else values.reindex(range(len(frame)))
+    evaluated = unwrapped(evaluate_factor(left, complete, copy.deepcopy(recipe.state)))
+    values = pd.Series(np.asarray(evaluated), complete.index, name=left.expr)
+    if len(values) < len(frame):
+        values = values.reindex(range(len(frame)))
     return labels(values) if classes else numbers(values)
 
 
@@ -195,9 +198,8 @@ def joint_levels(frame: pd.DataFrame, columns: list[str]) -> pd.Series:
         return parts[0]
     codes = present.groupby(parts, sort=False, observed=True).ngroup().to_numpy()
     firsts = np.unique(codes, return_index=True)[1]
-    levels = pd.Index(
-        list(zip(*(map(plain_level, part.iloc[firsts]) for part in parts), strict=True)), tupleize_cols=False
-    )
+    of_each_column = [map(plain_level, part.iloc[firsts]) for part in parts]
+    levels = pd.Index(list(zip(*of_each_column, strict=True)), tupleize_cols=False)
     return pd.Series(pd.Categorical.from_codes(codes, levels), present.index)
 
 

@@ -25,6 +25,13 @@ Kind: TypeAlias = str | list[Any]
 _OBJECTS = {datetime.date: "dates", datetime.timedelta: "durations", datetime.time: "times", decimal.Decimal: "numbers"}
 
 
+def _kind_of_object(value: object) -> str:
+    for python_type, kind in _OBJECTS.items():
+        if isinstance(value, python_type):
+            return kind
+    return "dates" if hasattr(value, "calendar") else "text"
+
+
 def kind_of(column: pd.Series) -> Kind | None:
     """What a column holds, or None if neither its type nor its values tell."""
     column = standard(column)
@@ -36,10 +43,8 @@ def kind_of(column: pd.Series) -> Kind | None:
         return "durations" if column.dtype.kind == "m" else "dates"
     if column.dtype != object:
         return "text"
-    for first in column.dropna().iloc[:1]:
-        other = "dates" if hasattr(first, "calendar") else "text"
-        return next((kind for cls, kind in _OBJECTS.items() if isinstance(first, cls)), other)
-    return None
+    present = column.dropna()
+    return _kind_of_object(present.iloc[0]) if len(present) else None
 
 
 def kinds_of(frame: pd.DataFrame) -> dict[str, Kind]:
@@ -73,7 +78,8 @@ def _as_numbers(column: pd.Series, drop: bool) -> pd.Series:
 
 
 def _conformed(column: pd.Series, kind: Kind, drop: bool) -> pd.Series:
-    column, found = standard(column), kind_of(column)
+    column = standard(column)
+    found = kind_of(column)
     if found == kind or column.isna().all():
         return column
     if isinstance(kind, list):

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Grid', 'cell_bounds', 'feature_dimension', 'from_data_array', 'from_dataset']
+__all__ = ['VALUES_IN_A_BLOCK', 'Grid', 'cell_bounds', 'feature_dimension', 'from_data_array', 'from_dataset']
 
 # %% ../../nbs/09_inputs/960_labelled.ipynb #1483c50c
 from collections.abc import Hashable, Sequence
@@ -22,6 +22,17 @@ from ..rows.blocks import Array
 from ..rows.lazy import da, xr
 
 # %% ../../nbs/09_inputs/960_labelled.ipynb #86c13a08
+VALUES_IN_A_BLOCK = 2**23  # 64 MB of floats, unless one step of the first dimension has more.
+
+
+def _chunked_along_first(data: da.Array) -> da.Array:
+    chunks = dict.fromkeys(range(1, data.ndim), -1)
+    longest = max(1, VALUES_IN_A_BLOCK // int(np.prod(data.shape[1:])))
+    if max(data.chunks[0]) > longest:
+        chunks[0] = longest
+    return data.rechunk(chunks)
+
+
 @dataclass(frozen=True)
 class Grid:
     """The sample dimensions of some labelled data."""
@@ -31,21 +42,25 @@ class Grid:
 
     def flatten(self, array: xr.DataArray, name: str, feature: Hashable | None = None) -> Any:
         """One value a sample, or one row of features, as a NumPy or Dask array."""
-        if extra := [dim for dim in array.dims if dim not in self.sizes and dim != feature]:
-            raise ValueError(f"{name} has the dimension {listing(extra)}; the samples span {listing(self.sizes)}.")
-        for dim in array.dims:
-            if dim != feature and array.sizes[dim] != self.sizes[dim]:
-                raise ValueError(f"Along {dim!r}, X has {self.sizes[dim]} samples and {name} has {array.sizes[dim]}.")
-            labelled = dim != feature and dim in array.indexes and dim in self.coords.indexes
-            if labelled and not array.indexes[dim].equals(self.coords.indexes[dim]):
-                raise ValueError(f"The {dim!r} coordinates of X and {name} differ. Align them first, with xr.align.")
-        sizes = self.sizes | ({} if feature is None else {feature: array.sizes[feature]})
+        self._check(array, name, [dim for dim in array.dims if dim != feature])
+        sizes = dict(self.sizes)
+        if feature is not None:
+            sizes[feature] = array.sizes[feature]
         data = array.variable.set_dims(sizes).data
         if isinstance(data, da.Array) and len(self.sizes) > 1:
-            whole = dict.fromkeys(range(1, data.ndim), -1)
-            most = max(1, 2**23 // int(np.prod(data.shape[1:])))
-            data = data.rechunk(whole if max(data.chunks[0]) <= most else {0: most, **whole})
+            data = _chunked_along_first(data)
         return data.reshape(-1, *data.shape[len(self.sizes) :])
+
+    def _check(self, array: xr.DataArray, name: str, dims: list[Hashable]) -> None:
+        """Raise an error unless these dimensions of an array are the grid's, with the same coordinates."""
+        if extra := [dim for dim in dims if dim not in self.sizes]:
+            raise ValueError(f"{name} has the dimension {listing(extra)}; the samples span {listing(self.sizes)}.")
+        for dim in dims:
+            if array.sizes[dim] != self.sizes[dim]:
+                raise ValueError(f"Along {dim!r}, X has {self.sizes[dim]} samples and {name} has {array.sizes[dim]}.")
+            labelled = dim in array.indexes and dim in self.coords.indexes
+            if labelled and not array.indexes[dim].equals(self.coords.indexes[dim]):
+                raise ValueError(f"The {dim!r} coordinates of X and {name} differ. Align them first, with xr.align.")
 
     def restore(self, values: Any, name: str, classes: Array | None = None) -> xr.DataArray:
         """Put one value a sample, or one a class, back on the grid."""
@@ -94,14 +109,17 @@ def feature_dimension(X: xr.DataArray, y: Any, fitted: str | None) -> Hashable:
 
 def from_data_array(X: xr.DataArray, feature: Hashable, wanted: list[str] | None) -> tuple[Any, list[str] | None, Grid]:
     """The rows of a DataArray, its features' names if they are text, and its grid."""
-    names = list(X.indexes[feature]) if feature in X.indexes else None
-    names = names if names and all(isinstance(name, str) for name in names) else None
+    labels = list(X.indexes.get(feature, []))
+    names = None
+    if labels and all(isinstance(label, str) for label in labels):
+        names = [str(label) for label in labels]
     if names and wanted and names != wanted:
         if absent := [name for name in wanted if name not in names]:
             raise ValueError(f"X lacks {listing(absent)}, which the fit used.")
-        X, names = X.sel({feature: wanted}), wanted
+        X = X.sel({feature: wanted})
+        names = list(wanted)
     grid = _grid(X, [dim for dim in X.dims if dim != feature])
-    return grid.flatten(X, "X", feature), names and [str(name) for name in names], grid
+    return grid.flatten(X, "X", feature), names, grid
 
 # %% ../../nbs/09_inputs/960_labelled.ipynb #30c3d4a5
 def from_dataset(data: xr.Dataset, names: Sequence[Hashable], others: Sequence[Any]) -> tuple[dict[Any, Any], Grid]:

@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MAX_LEVELS', 'MAX_DENSE_LEVELS', 'MAX_COLUMNS', 'MAX_BASIS', 'WILD', 'Reduce', 'Ranks', 'is_stateful', 'learn']
+__all__ = ['MAX_LEVELS', 'MAX_DENSE_LEVELS', 'MAX_COLUMNS', 'MAX_BASIS', 'STATE_ROWS', 'WILD', 'Reduce', 'Ranks', 'is_stateful',
+           'learn']
 
 # %% ../../nbs/09_inputs/950_learning.ipynb #df06be3b
 import copy
@@ -41,7 +42,11 @@ from ..rows.blocks import Array, add
 from ..rows.survey import draw_positions, generator
 
 # %% ../../nbs/09_inputs/950_learning.ipynb #a9312c29
-MAX_LEVELS, MAX_DENSE_LEVELS, MAX_COLUMNS, MAX_BASIS = 250_000, 1000, 5000, 1000
+MAX_LEVELS = 250_000  # Of one category.
+MAX_DENSE_LEVELS = 1000  # Of a category whose indicators are dense columns.
+MAX_COLUMNS = 5000  # Dense columns, in the whole formula.
+MAX_BASIS = 1000  # Columns of one spline or polynomial.
+STATE_ROWS = 100_000  # The size of the sample from which a large table's transforms are learnt.
 WILD = 20  # A value this many times the span of the middle four fifths beyond them sets no basis.
 Reduce: TypeAlias = Callable[..., Any]  # `reduce(kernel, combine)` makes one pass over the frames.
 
@@ -151,32 +156,57 @@ def _tame(sample: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
     return sample[(real.ge(low - reach) & real.le(high + reach)).all(axis=1)]
 
 # %% ../../nbs/09_inputs/950_learning.ipynb #637633b4
-def _learn_state(recipe: Recipe, reduce: Reduce, length: int, robust: bool) -> Recipe:
-    columns, positions = recipe.needs(target=True), draw_positions(length, 100_000, generator(0))
-    chosen, ends = reduce(partial(_witnesses, columns, positions), add)
+def _every_factor(recipe: Recipe) -> list[Factor]:
+    """The factors on both sides of a formula."""
+    left = recipe.sides[0]
+    return [left, *recipe.factors] if left else list(recipe.factors)
+
+
+def _state_sample(recipe: Recipe, reduce: Reduce, positions: Array, length: int) -> pd.DataFrame:
+    """The complete rows at some positions. Unless those are all the rows, each column's extremes are added."""
+    chosen, ends = reduce(partial(_witnesses, recipe.needs(target=True), positions), add)
     if not ends:
         raise ValueError("There are no rows to fit: every row has a missing value.")
     sample = pd.concat(chosen, ignore_index=True) if chosen else ends[0][:0]
-    if len(positions) < length:
-        extremes = pd.concat(ends, ignore_index=True)
-        real = _reals(extremes)
-        sample = pd.concat([sample, extremes.loc[[*real.idxmin(), *real.idxmax()]]], ignore_index=True)
-    for factor in filter(None, [recipe.sides[0], *recipe.factors]):
-        extends = (
-            robust and not factor.is_column and re.search(r"\b(poly|cr|cs)\(", factor.expr) and "bs(" not in factor.expr
-        )
-        evaluate_factor(
-            factor, _tame(sample, columns_of([factor], recipe.columns)) if extends else sample, recipe.state
-        )
+    if len(positions) == length:
+        return sample
+    extremes = pd.concat(ends, ignore_index=True)
+    real = _reals(extremes)
+    return pd.concat([sample, extremes.loc[[*real.idxmin(), *real.idxmax()]]], ignore_index=True)
+
+
+def _extrapolates(factor: Factor) -> bool:
+    """Whether a factor has a basis that is defined beyond the values from which it was learnt."""
+    return not factor.is_column and bool(re.search(r"\b(poly|cr|cs)\(", factor.expr)) and "bs(" not in factor.expr
+
+
+def _make_moments_exact(recipe: Recipe, reduce: Reduce) -> None:
+    """Correct each centre and scale from the sample, by the moments of the standardised values in the whole table."""
     keys = [key for key, state in recipe.state.items() if "center" in state]
-    if keys and len(positions) < length:
-        for key, (count, total, squares) in zip(keys, reduce(partial(_moments, recipe, keys), add), strict=True):
-            state, mean = recipe.state[key], total / count
-            centred, scaled = learnt_moments(key)
-            if centred and state["center"] is not None:
-                state["center"], squares = state["center"] + mean * (state["scale"] or 1.0), squares - count * mean**2
-            if scaled and state["scale"] is not None:
-                state["scale"] = state["scale"] * math.sqrt(squares / (count - state["ddof"]))
+    if not keys:
+        return
+    moments = reduce(partial(_moments, recipe, keys), add)
+    for key, (count, total, squares) in zip(keys, moments, strict=True):
+        state = recipe.state[key]
+        mean = total / count
+        centred, scaled = learnt_moments(key)
+        if centred and state["center"] is not None:
+            state["center"] = state["center"] + mean * (state["scale"] or 1.0)
+            squares -= count * mean**2
+        if scaled and state["scale"] is not None:
+            state["scale"] = state["scale"] * math.sqrt(squares / (count - state["ddof"]))
+
+
+def _learn_state(recipe: Recipe, reduce: Reduce, length: int, robust: bool) -> Recipe:
+    positions = draw_positions(length, STATE_ROWS, generator(0))
+    sample = _state_sample(recipe, reduce, positions, length)
+    for factor in _every_factor(recipe):
+        rows = sample
+        if robust and _extrapolates(factor):
+            rows = _tame(sample, columns_of([factor], recipe.columns))
+        evaluate_factor(factor, rows, recipe.state)  # The first evaluation writes the state.
+    if len(positions) < length:
+        _make_moments_exact(recipe, reduce)
     return recipe
 
 # %% ../../nbs/09_inputs/950_learning.ipynb #158ae111
@@ -204,9 +234,8 @@ def _example_columns(recipe: Recipe) -> list[str]:
 def _first_pass(recipe: Recipe, numeric: set[str], drop: bool, frame: pd.DataFrame, start: int) -> _FirstPass:
     in_use = np.ones(len(frame), bool)
     if drop:
-        factors = filter(None, [recipe.sides[0], *recipe.factors])
         # A transform that has a state cannot be evaluated yet.
-        in_use = rows_in_use(recipe, frame, [factor for factor in factors if not is_stateful(factor)])
+        in_use = rows_in_use(recipe, frame, [factor for factor in _every_factor(recipe) if not is_stateful(factor)])
     needed = _example_columns(recipe)
     complete = complete_rows(frame, needed)
     example = complete.iloc[np.flatnonzero(in_use[complete.index])[:1]]
@@ -245,15 +274,16 @@ def _check_levels(name: str, levels: list[Any], length: int) -> None:
 def _check_width(recipe: Recipe) -> None:
     terms = recipe.dense.terms + (recipe.instrumented.instruments.terms if recipe.instrumented else [])
     levels = recipe.levels
-    for name in (name for name in levels if len(levels[name]) > MAX_DENSE_LEVELS and name not in recipe.coded):
-        raise ValueError(
-            f"{name!r} has more than {MAX_DENSE_LEVELS:,} levels, so it must be a term of its own, in no interaction "
-            "and with no contrasts, in a formula with an intercept."
-        )
+    for name in levels:
+        if len(levels[name]) > MAX_DENSE_LEVELS and name not in recipe.coded:
+            raise ValueError(
+                f"{name!r} has more than {MAX_DENSE_LEVELS:,} levels, so it must be a term of its own, in no "
+                "interaction and with no contrasts, in a formula with an intercept."
+            )
     width = sum(math.prod(len(levels[f.expr]) if f.expr in levels else width_of(f) for f in term) for term in terms)
     if width > MAX_COLUMNS:
         raise ValueError(f"The formula makes about {width:.0f} columns, and the limit is {MAX_COLUMNS}.")
-    for factor in filter(None, [recipe.sides[0], *recipe.factors]):
+    for factor in _every_factor(recipe):
         if width_of(factor) > MAX_BASIS:
             raise ValueError(
                 f"{factor.expr!r} makes about {width_of(factor):.0f} columns, and the limit for one basis is "
@@ -264,16 +294,21 @@ def _check_width(recipe: Recipe) -> None:
 def _named(recipe: Recipe, example: pd.DataFrame) -> Recipe:
     """The recipe with its columns' names, in formulaic's order whether or not they are coded."""
     names = dense_matrix(recipe, example)[1][int(recipe.intercept) :]
-    coded, terms = dict[str, int](), recipe.sides[1].terms
-    dense, added = [not (term and term[0].expr in recipe.coded) for term in terms], 0
-    for number in (number for number, kept in enumerate(dense) if not kept):
-        before, name = (
-            recipe.sides[1].only([kept and i < number for i, kept in enumerate(dense)]),
-            terms[number][0].expr,
-        )
-        coded[name] = first = len(dense_matrix(recipe, example, before)[1]) - 1 + added
-        names[first:first] = [f"{name}[T.{level}]" for level in recipe.levels[name][1:]]
-        added += len(recipe.levels[name]) - 1
+    side = recipe.sides[1]
+    is_dense = [not (term and term[0].expr in recipe.coded) for term in side.terms]
+    coded: dict[str, int] = {}
+    n_indicators = 0
+    for place, term in enumerate(side.terms):
+        if is_dense[place]:
+            continue
+        name = term[0].expr
+        earlier_terms = side.only([dense and other < place for other, dense in enumerate(is_dense)])
+        n_dense = len(dense_matrix(recipe, example, earlier_terms)[1]) - 1  # Without the intercept.
+        first = n_dense + n_indicators
+        indicators = [f"{name}[T.{level}]" for level in recipe.levels[name][1:]]
+        names[first:first] = indicators
+        coded[name] = first
+        n_indicators += len(indicators)
     for name in recipe.effects:
         if len(recipe.levels[name]) < 2:
             raise ValueError(f"{name.removeprefix(BAR)!r} has only one level, so it has no effects to absorb.")
@@ -333,6 +368,6 @@ def learn(
     coded = [each.expr for each in many if each not in endogenous and coded_column(each, side, recipe.columns)]
     recipe = replace(recipe, coded=dict.fromkeys([*coded, *recipe.effects], 0))
     _check_width(recipe)
-    if any(map(is_stateful, filter(None, [recipe.sides[0], *recipe.factors]))):
+    if any(map(is_stateful, _every_factor(recipe))):
         recipe = _learn_state(recipe, reduce, found.length, robust)
     return _with_instruments(_named(recipe, found.example[0]), found.example[0])

@@ -49,8 +49,9 @@ class Design:
     def in_order(self, labels: list[Any]) -> list[Any]:
         """Features' labels in the order of the fit, if they are the same labels."""
         given = {str(label): label for label in labels}
-        same = self.order and len(given) == len(labels) and sorted(given) == sorted(self.order)
-        return [given[label] for label in self.order] if self.order and same else labels
+        if self.order and len(given) == len(labels) and sorted(given) == sorted(self.order):
+            return [given[label] for label in self.order]
+        return labels
 
     @property
     def labels(self) -> list[str]:
@@ -67,11 +68,11 @@ def on_partition(kernel: Callable[[Any, int], T], part: Any) -> T:
     try:
         return kernel(part, 0)
     except RowError as error:
-        place = (
-            f"row {part.index[error.row : error.row + 1].tolist()[0]!r} (by its index)"
-            if hasattr(part, "iloc")
-            else f"row {error.row} of its block"
-        )
+        if hasattr(part, "iloc"):
+            (label,) = part.index[error.row : error.row + 1].tolist()
+            place = f"row {label!r} (by its index)"
+        else:
+            place = f"row {error.row} of its block"
         raise ValueError(re.sub(r"row \d+ \(counting from 0\)", lambda _: place, str(error))) from None
 
 
@@ -86,9 +87,10 @@ def _indexed_part(kernel: Callable[[Any, int], Array], name: str, classes: Array
 def _relabel(grid: Grid | None, index: pd.Index | None, found: pd.DataFrame, start: int = 0) -> pd.DataFrame:
     if index is not None:
         return found.set_axis(index[found.index.to_numpy() - start])
-    return (
-        found if grid is None else pd.concat([grid.index(found.index.to_numpy()).set_axis(found.index), found], axis=1)
-    )
+    if grid is None:
+        return found
+    coordinates = grid.index(found.index.to_numpy()).set_axis(found.index)
+    return pd.concat([coordinates, found], axis=1)
 
 
 def _selected(
@@ -132,13 +134,11 @@ class Input:
         values = self.source.map(kernel, like)
         if isinstance(self.tags, Grid):
             return self.tags.restore(values, name, classes)
-        if isinstance(self.tags, pd.Index):
-            return (
-                ArraySeries(values, self.tags, name=name)
-                if values.ndim == 1
-                else ArrayFrame(values, self.tags, classes)
-            )
-        return values
+        if not isinstance(self.tags, pd.Index):
+            return values
+        if values.ndim == 1:
+            return ArraySeries(values, self.tags, name=name)
+        return ArrayFrame(values, self.tags, classes)
 
     def columns(self, kernel: Callable[[Block, int], Array], names: list[str]) -> Any:
         """Map a kernel that gives several columns: a frame, lazy for Dask input, or a Dataset for xarray."""
@@ -160,10 +160,11 @@ class Input:
 
     def select(self, kernel: Callable[[Block, int], pd.DataFrame], empty: pd.DataFrame) -> Any:
         """Join frames that a kernel indexes by row number, under the input's own labels. Lazy for Dask input."""
-        grid, listed = self.tags if isinstance(self.tags, Grid) else None, partial(_in_list, kernel)
+        grid = self.tags if isinstance(self.tags, Grid) else None
+        listed = partial(_in_list, kernel)
         if isinstance(self.source, MemorySource):
-            return _relabel(
-                grid, self.tags if isinstance(self.tags, pd.Index) else None, pd.concat(self.source.reduce(listed))
-            )
-        meta = _relabel(grid, self.tags._meta.index if isinstance(self.tags, dd.DataFrame) else None, empty)
+            index = self.tags if isinstance(self.tags, pd.Index) else None
+            return _relabel(grid, index, pd.concat(self.source.reduce(listed)))
+        index = self.tags._meta.index if isinstance(self.tags, dd.DataFrame) else None
+        meta = _relabel(grid, index, empty)
         return self.source.chunks.frame(partial(_selected, self.source.on_parts(listed, list.__add__), grid), meta)

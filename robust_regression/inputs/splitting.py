@@ -40,24 +40,35 @@ from ..rows.staging import check_workers
 from ..rows.survey import MAX_CLASSES
 
 # %% ../../nbs/09_inputs/985_splitting.ipynb #fc747307
-def shared_recipe(table: Any, formula: str, keys: list[Any], robust: bool) -> Recipe:
-    """Learn a formula for every part of a table. A dot leaves out the `keys`."""
-    grid = isinstance(table, xr.Dataset)
-    if grid:
-        own = [name for name in table.data_vars if name not in cell_bounds(table)]
-        coords = [name for name in table.coords if str(name) in formula]
-        own, keys = own + coords, keys + coords
-    recipe = recipe_for(formula, [name for name in (own if grid else table.columns) if isinstance(name, str)], keys)
+def _recipe_with_target(table: Any, formula: str, keys: list[Any]) -> Recipe:
+    if isinstance(table, xr.Dataset):
+        coordinates = [name for name in table.coords if str(name) in formula]
+        columns = [name for name in table.data_vars if name not in cell_bounds(table)] + coordinates
+        keys = keys + coordinates
+    else:
+        columns = list(table.columns)
+    recipe = recipe_for(formula, [name for name in columns if isinstance(name, str)], keys)
     if recipe.sides[0] is None:
         raise ValueError(f"The formula {formula!r} needs a target on its left.")
-    needed, factors = recipe.needs(target=True), [recipe.sides[0], *recipe.sides[1].factors]
+    return recipe
+
+
+def _columns_to_learn_from(table: Any, recipe: Recipe) -> list[str]:
+    left, right = recipe.sides
+    factors = [cast(Factor, left), *right.factors]
     texts = [name for name in recipe.needs(target=False) if table[name].dtype.kind not in "biufmM"]
+    has_levels = texts or any("C(" in factor.expr for factor in factors)
+    if has_levels and not isinstance(table, xr.Dataset):
+        return recipe.needs(target=True)  # A level that occurs only in rows with a missing value must not be learnt.
     learning = [factor for factor in factors if is_stateful(factor) or re.search(r"\bC\(|['\"]", factor.expr)]
-    read = list(dict.fromkeys(columns_of(learning, recipe.columns) + texts))
-    has_levels = not grid and (texts or any("C(" in factor.expr for factor in factors))
-    if has_levels:
-        read = needed  # A level that occurs only in rows with a missing value must not be learnt.
-    ones = dict.fromkeys((name for name in needed if name not in read), 1.0)
+    return list(dict.fromkeys(columns_of(learning, recipe.columns) + texts))
+
+
+def shared_recipe(table: Any, formula: str, keys: list[Any], robust: bool) -> Recipe:
+    """Learn a formula for every part of a table. A dot leaves out the `keys`."""
+    recipe = _recipe_with_target(table, formula, keys)
+    read = _columns_to_learn_from(table, recipe)
+    ones = {name: 1.0 for name in recipe.needs(target=True) if name not in read}
     frames = frames_of(table, read, {}, Passes())[0] if read else pd.DataFrame(index=range(1))
 
     def reduce(kernel: Callable[[Any, int], Any], combine: Any) -> Any:
@@ -91,18 +102,30 @@ ROWS_AT_ONCE = 2**17
 
 
 def _on_cells(fitter: Fitter, names: list[str], spans: list[bool], length: int, *arrays: Array) -> tuple[Array, ...]:
+    """Fit each cell of a chunk. An array that `spans` the series has its `length` values on the last axis."""
     arrays = tuple(array if spanned else array[..., None] for array, spanned in zip(arrays, spans, strict=True))
     shape = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
-    wide, count, found = [np.broadcast_to(array, (1, *shape, length)) for array in arrays], math.prod(shape), []
-    for first in range(0, max(count, 1), step := ROWS_AT_ONCE // length + 1):
-        cells = np.unravel_index(np.arange(first, min(first + step, count)), (1, *shape))
-        frame = pd.DataFrame({name: array[cells].ravel() for name, array in zip(names, wide, strict=True)})
-        found.append(fitter(frame, np.full(len(cells[0]), length)))
-    joined = {name: np.concatenate([part[name] for part in found]) for name in found[0]}
-    return tuple(
-        values.reshape((*shape, *((length,) if name == "weight" else values.shape[1:])))
-        for name, values in joined.items()
-    )
+    # The leading axis lets a chunk that is a single series be indexed like any other.
+    series = [np.broadcast_to(array, (1, *shape, length)) for array in arrays]
+    n_cells = math.prod(shape)
+    cells_at_once = ROWS_AT_ONCE // length + 1
+    found = []
+    for first in range(0, max(n_cells, 1), cells_at_once):
+        numbers = np.arange(first, min(first + cells_at_once, n_cells))
+        cells = np.unravel_index(numbers, (1, *shape))
+        frame = pd.DataFrame({name: array[cells].ravel() for name, array in zip(names, series, strict=True)})
+        found.append(fitter(frame, np.full(len(numbers), length)))
+    results = []
+    for name in found[0]:
+        values = np.concatenate([part[name] for part in found])
+        of_one_cell = (length,) if name == "weight" else values.shape[1:]
+        results.append(values.reshape((*shape, *of_one_cell)))
+    return tuple(results)
+
+
+def _on_no_rows(fitter: Fitter, columns: list[Any]) -> dict[str, Array]:
+    """Empty results, which show the names, types and dimensions of a fitter's results."""
+    return fitter(pd.DataFrame(columns=columns), np.zeros(0, int))
 
 
 def _whole_series(array: xr.DataArray, dim: Hashable) -> xr.DataArray:
@@ -112,11 +135,8 @@ def _whole_series(array: xr.DataArray, dim: Hashable) -> xr.DataArray:
         return array if real is None else array.copy(data=real.reshape(array.shape))
     if len(array.chunksizes.get(dim, ())) < 2:
         return array
-    slab = (
-        array.dtype.itemsize
-        * array.sizes[dim]
-        * math.prod(max(array.chunksizes[each]) for each in array.dims if each != dim)
-    )
+    cells_in_a_chunk = math.prod(max(array.chunksizes[each]) for each in array.dims if each != dim)
+    slab = array.dtype.itemsize * array.sizes[dim] * cells_in_a_chunk
     if slab > 2**30:
         warnings.warn(
             f"{array.name!r} is chunked along {dim!r}, so joining each cell's values holds {slab / 2**30:.1f} GB at "
@@ -127,22 +147,33 @@ def _whole_series(array: xr.DataArray, dim: Hashable) -> xr.DataArray:
         return array.chunk({each: -1 if each == dim else "auto" for each in array.dims})
 
 # %% ../../nbs/09_inputs/985_splitting.ipynb #a5061803
+def _with_coordinates(result: xr.Dataset, dataset: xr.Dataset, axes: dict[str, Any]) -> xr.Dataset:
+    """The results, with those coordinates of the data that lie along their dimensions."""
+    within = {name: coord for name, coord in dataset.coords.items() if set(coord.dims) <= set(result.dims)}
+    lacking = {name: coord for name, coord in within.items() if name not in result.variables}
+    indexes = {name: dataset[name] for name in dataset.indexes if name in result.dims and name not in axes}
+    return result.assign_coords(lacking | indexes)
+
+
 def along(dataset: Any, dim: Hashable, recipe: Recipe, fitter: Fitter, axes: dict[str, Any]) -> Any:
     """Fit each cell of a grid, lazily if it is lazy. `axes` label the coefficients."""
-    names, empty = recipe.needs(target=True), fitter(pd.DataFrame(columns=recipe.needs(target=True)), np.zeros(0, int))
+    needed = recipe.needs(target=True)
+    empty = _on_no_rows(fitter, needed)
+    # The array with the most dimensions comes first, because it sets their order in the results.
+    names = sorted(needed, key=lambda name: -dataset[name].ndim)
     arrays = [_whole_series(dataset[name].reset_coords(drop=True), dim) for name in names]
-    spans, target = [dim in array.dims for array in arrays], columns_of([cast(Factor, recipe.sides[0])], names)[0]
-    if not spans[names.index(target)]:
+    spans = [dim in array.dims for array in arrays]
+    target = columns_of([cast(Factor, recipe.sides[0])], needed)[0]
+    if dim not in dataset[target].dims:
         raise ValueError(f"The target does not vary along {dim!r}.")
     if taken := [name for name in [*empty, *axes] if any(name in array.dims for array in arrays)]:
         raise ValueError(f"The results use the name {listing(taken)}, so rename that dimension first.")
     if any(map(dask.is_dask_collection, arrays)):
         check_workers()
-    order = sorted(range(len(names)), key=lambda number: -arrays[number].ndim)
     found = xr.apply_ufunc(
-        partial(_on_cells, fitter, [names[k] for k in order], [spans[k] for k in order], dataset.sizes[dim]),
-        *xr.unify_chunks(*(arrays[k] for k in order)),
-        input_core_dims=[[dim] * spans[k] for k in order],
+        partial(_on_cells, fitter, names, spans, dataset.sizes[dim]),
+        *xr.unify_chunks(*arrays),
+        input_core_dims=[[dim] if spanned else [] for spanned in spans],
         output_core_dims=[[dim] if name == "weight" else list(axes)[: like.ndim - 1] for name, like in empty.items()],
         dask="parallelized",
         output_dtypes=[like.dtype for like in empty.values()],
@@ -150,62 +181,67 @@ def along(dataset: Any, dim: Hashable, recipe: Recipe, fitter: Fitter, axes: dic
         keep_attrs=False,
     )
     result = xr.Dataset(dict(zip(empty, found, strict=True)), axes)
-    result["weight"] = result.weight.transpose(*arrays[order[0]].dims, ...)
-    own = {
-        name: coord
-        for name, coord in dataset.coords.items()
-        if set(coord.dims) <= set(result.dims) and name not in result.variables
-    }
-    return result.assign_coords(
-        own | {name: dataset[name] for name in dataset.indexes if name in result.dims and name not in axes}
-    )
+    result["weight"] = result.weight.transpose(*arrays[0].dims, ...)
+    return _with_coordinates(result, dataset, axes)
 
 # %% ../../nbs/09_inputs/985_splitting.ipynb #c1bf9029
-PLACE, KEY = "<place>", "<key>"
+PLACE = "<place>"
+KEY = "<key>"
 
 
 def _placed(frame: pd.DataFrame, by: list[Any], partition_info: Any = None) -> pd.DataFrame:
-    place = (partition_info["number"] << 40 if partition_info else 0) + np.arange(len(frame))
+    partition = partition_info["number"] if partition_info else 0
+    place = (partition << 40) + np.arange(len(frame))  # No partition has 2**40 rows.
     # Dask's own hash of a key depends on how each partition stores it.
     key = sum(np.nan_to_num(cluster_hashes(frame[name])).astype(np.int64) for name in by)
     return frame.assign(**{PLACE: place, KEY: key})
 
 
-def _on_groups(fitter: Fitter, by: list[Any], axes: dict[str, Any], frame: pd.DataFrame) -> pd.DataFrame:
-    frame = frame.reset_index(drop=True)
-    frame = frame.sort_values(PLACE) if PLACE in frame else frame
-    numbers = frame.groupby(by, dropna=False, observed=True).ngroup().to_numpy()
-    frame, lengths = frame.iloc[np.argsort(numbers, kind="stable")], np.bincount(numbers.astype(int))
+def _fit_in_batches(fitter: Fitter, frame: pd.DataFrame, lengths: Array) -> dict[str, Array]:
+    """Fit consecutive groups of these lengths, about `ROWS_AT_ONCE` rows at a time."""
     firsts = np.cumsum(lengths) - lengths
-    runs = np.split(np.arange(len(lengths)), np.flatnonzero(np.diff(firsts // ROWS_AT_ONCE)) + 1)
-    found = [fitter(frame.iloc[firsts[run[:1]].sum() :][: lengths[run].sum()], lengths[run]) for run in runs]
+    found = []
+    start = 0
+    for batch in np.split(lengths, np.flatnonzero(np.diff(firsts // ROWS_AT_ONCE)) + 1):
+        stop = start + batch.sum()
+        found.append(fitter(frame.iloc[start:stop], batch))
+        start = stop
+    return {name: np.concatenate([part[name] for part in found]) for name in found[0] if name != "weight"}
+
+
+def _on_groups(fitter: Fitter, by: list[Any], axes: dict[str, Any], frame: pd.DataFrame) -> pd.DataFrame:
+    """Fit each group of a frame. The result has a row for each group and coefficient."""
+    frame = frame.reset_index(drop=True)
+    if PLACE in frame:
+        frame = frame.sort_values(PLACE)
+    group_numbers = frame.groupby(by, dropna=False, observed=True).ngroup().to_numpy()
+    frame = frame.iloc[np.argsort(group_numbers, kind="stable")]
+    lengths = np.bincount(group_numbers.astype(int))
+    firsts = np.cumsum(lengths) - lengths
+
     labels = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
-    keys = frame[by].iloc[firsts.repeat(len(labels))].reset_index(drop=True)
-    result = pd.concat(
-        [keys, labels.iloc[np.tile(np.arange(len(labels)), len(lengths))].reset_index(drop=True)], axis=1
-    )
-    for name in (name for name in found[0] if name != "weight"):
-        values = np.concatenate([part[name] for part in found])
+    repeated_keys = frame[by].iloc[firsts.repeat(len(labels))]
+    repeated_labels = labels.iloc[np.tile(np.arange(len(labels)), len(lengths))]
+    result = pd.concat([repeated_keys.reset_index(drop=True), repeated_labels.reset_index(drop=True)], axis=1)
+    for name, values in _fit_in_batches(fitter, frame, lengths).items():
         result[name] = values.ravel() if values.ndim > 1 else values.repeat(len(labels))
     return result.astype({"reason": "str"})
 
-
+# %% ../../nbs/09_inputs/985_splitting.ipynb #79729c31
 def by_groups(table: Any, by: list[Any], recipe: Recipe, fitter: Fitter, axes: dict[str, Any]) -> Any:
     """Fit each group of a frame, lazily if it is lazy."""
-    table, kernel = table[list(dict.fromkeys(by + recipe.needs(target=True)))], partial(_on_groups, fitter, by, axes)
-    if taken := [
-        name
-        for name in by
-        if name in [*axes, *fitter(pd.DataFrame(columns=table.columns), np.zeros(0, int))] and name != "weight"
-    ]:
+    columns = list(dict.fromkeys(by + recipe.needs(target=True)))
+    table = table[columns]
+    result_names = {*axes, *_on_no_rows(fitter, columns)} - {"weight"}
+    if taken := [name for name in by if name in result_names]:
         raise ValueError(f"The results use the name {listing(taken)}, so rename that column first.")
+    kernel = partial(_on_groups, fitter, by, axes)
     if isinstance(table, pd.DataFrame):
         return kernel(table)
     check_workers()
     placed = table.map_partitions(_placed, by, meta=_placed(table._meta, by))
-    return placed.shuffle(KEY, ignore_index=True).map_partitions(
-        kernel, meta=kernel(table._meta), enforce_metadata=False
-    )
+    shuffled = placed.shuffle(KEY, ignore_index=True)
+    return shuffled.map_partitions(kernel, meta=kernel(table._meta), enforce_metadata=False)
 
 # %% ../../nbs/09_inputs/985_splitting.ipynb #654a9cd8
 def checked_grid(dataset: Any, dim: Hashable) -> Any:
@@ -225,11 +261,13 @@ def checked_grid(dataset: Any, dim: Hashable) -> Any:
 
 def checked_table(table: Any, by: list[Any]) -> Any:
     """A pandas or Dask frame that has these keys as columns."""
-    table = table if (foreign := foreign_frame(table)) is None else as_pandas(foreign)
+    if (foreign := foreign_frame(table)) is not None:
+        table = as_pandas(foreign)
     if not isinstance(table, pd.DataFrame | dd.DataFrame):
         raise ValueError(f"fit_groups needs a data frame, not {type(table).__name__}. For a grid, use fit_along.")
     indexed = table.index.names if isinstance(table, pd.DataFrame) else [table.index.name]
-    table = table.reset_index() if any(name in indexed and name not in table.columns for name in by) else table
+    if any(name in indexed and name not in table.columns for name in by):
+        table = table.reset_index()
     if (absent := [name for name in by if name not in table.columns]) or not by:
         raise ValueError(
             f"The table lacks {listing(absent or [by])}, by which to group the rows. Its columns are "
