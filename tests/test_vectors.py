@@ -98,3 +98,17 @@ def test_a_fit_and_its_score_leave_out_rows_with_null_labels():
     model = rr.RobustLogisticRegression(0, missing="drop").fit(X, y)
     assert model.n_dropped_ == 100
     assert model.score(X, y) == pytest.approx(np.mean((model.predict(X) == words)[~missing]))
+
+
+def test_polars_integers_of_128_bits_are_exact():
+    wide = pl.Series([2**100, 2**100 + 1, 2**100], dtype=pl.Int128)
+    found = read(np.ones((3, 1)), lambda block: block.roles.cluster, clusters=wide)
+    assert found[0] == found[2] != found[1]
+
+
+def test_a_cleaned_polars_column_of_decimals_keeps_its_type():
+    a = np.random.default_rng(0).normal(size=200).round(2)
+    table = pl.DataFrame({"a": a, "b": [None, *(2 * a[1:])]}).cast({"b": pl.Decimal(9, 2)})
+    cleaned = rr.CellCleaner().fit_transform(table)
+    assert cleaned.schema == table.schema
+    assert float(cleaned["b"][0]) == pytest.approx(2 * a[0], abs=0.1)
