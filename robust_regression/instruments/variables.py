@@ -144,7 +144,8 @@ class Variables:
         features, response = combination or (self.identity[:, columns], self.identity[target])
         if levels is None and (unfitted := survey.rows.units.levels):
             count = len(unfitted.effects)
-            levels = Levels(unfitted.first, unfitted.sizes, np.zeros((count, self.target)), np.zeros(count))
+            centres = np.zeros((count, self.target))
+            levels = Levels(unfitted.first, unfitted.sizes, centres, np.zeros(count), counts=unfitted.counts)
         own_levels = levels and recombined_levels(levels, features, response)
         derived = Derived(survey.rows.units, self.recombination(features, response), self._kept)
         units = replace(self._units(columns, target), levels=own_levels, derived=derived)
