@@ -154,8 +154,9 @@ def test_too_few_sources_are_not_judged():
     with pytest.warns(rr.RobustFitWarning, match="only 3 sources"):
         model = Model(formula="y ~ a + b + c").fit(table, sources="supplier")
     assert not removed(model.sources_) and "too few" in model.summary().facts["Sources"]
-    with pytest.raises(ValueError, match="fewer than 5"):
-        model.check_sources(table, sources="supplier")
+    later = spoilt(feed(1, count=3), y=lambda t: t.y + 1)
+    later.loc[later.supplier == "s02", "a"] = 0.0
+    assert removed(model.check_sources(later, sources="supplier")) == {"s02"}  # Each still has a past of its own.
 
 
 def test_bad_labels_are_refused():

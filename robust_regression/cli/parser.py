@@ -14,7 +14,7 @@ from collections.abc import Callable
 from importlib.metadata import version
 from typing import NamedTuple, NoReturn
 
-from .flags import add_check_flags, add_fit_flags, add_predict_flags
+from .flags import add_check_flags, add_fit_flags, add_predict_flags, add_update_flags
 from .messages import BAD_ARGUMENTS, one_line
 
 # %% ../../nbs/11_commands/1144_parser.ipynb #5f90ef73
@@ -29,6 +29,7 @@ class Command(NamedTuple):
 COMMANDS = (
     Command("demo", "corrupt a table of flights and fit it"),
     Command("fit", "fit a model to a file", add_fit_flags),
+    Command("update", "judge a batch, and add it to a saved model", add_update_flags),
     Command("predict", "predict with a saved model", add_predict_flags),
     Command("check", "list the values of a file that look wrong", add_check_flags),
 )

@@ -20,26 +20,23 @@ from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
 from ..errors import RobustFitWarning
+from .feeding import Feeding
 from .maketables import Tabulated
 from .margins import Marginal
 from .saving import write_model
-from .studying import Studying
 from ..fit.result import FitResult
-from ..hints import Axes, ColumnLike, PerRow, TableLike
+from ..hints import ColumnLike, PerRow, TableLike
 from ..inputs.beside import beside
 from ..report.annotation import row_notes, score_of
 from ..report.coefficients import coef_table, exponentiated
 from ..report.flagged import flagged_rows
 from ..report.hypotheses import WaldTest, cov_params, wald_test
 from ..report.intervals import intervals
-from ..report.plots import AxesRow, plot_fit, plot_sources
-from ..report.removed import usable
+from ..report.plots import AxesRow, plot_fit
 from ..report.summary import Summary, summarise
-from ..rows.survey import check_values
-from ..sources.verdicts import Sources, check_batch
 
 # %% ../../nbs/07_estimators/715_reporting.ipynb #2a61c67e
-class Reporting(Studying, Marginal, Tabulated):
+class Reporting(Feeding, Marginal, Tabulated):
     """Tables, tests, intervals, pictures and saving."""
 
     def _checked(self) -> FitResult:
@@ -210,68 +207,6 @@ class Reporting(Studying, Marginal, Tabulated):
             notes_for = partial(row_notes, self._checked(), predict, self.missing != "raise")
             empty_notes = notes_for(self._no_rows(), 0)
             return beside(X, data, notes_for, empty_notes)
-
-    def _sources(self) -> Sources:
-        sources = self._checked().sources
-        if sources is None:
-            raise ValueError("The model was fitted without sources=, so it has not learnt how clean sources differ.")
-        return sources
-
-    def check_sources(
-        self,
-        X: TableLike,
-        y: ColumnLike | None = None,
-        *,
-        sources: ColumnLike,
-        exposure: ColumnLike | None = None,
-        sample_weight: ColumnLike | None = None,
-    ) -> pd.DataFrame:
-        """Judge the sources of a new batch of rows, by the rule that the fit learnt.
-
-        Each source is judged alone, so the batch may hold one source, or sources that the fit never saw.
-
-        Parameters
-        ----------
-        X, y, sources, exposure, sample_weight
-            As for `fit`.
-
-        Returns
-        -------
-        DataFrame
-            Like `sources_`. A source with a `weight` of 0 should be held back.
-        """
-        result = self._checked()
-        learnt = self._sources()
-        if result.units.precise:
-            weight = self._precisions(X, sample_weight)
-        else:
-            weight = self._column_for("sample_weight", X, sample_weight)
-        columns = {"exposure": exposure, "sample_weight": weight, "sources": sources}
-        with self._reopened(X, y, columns, target=True, repair=False) as data:
-            check_values(data.source, result.design.names, self.missing != "raise")
-            data.source.then(partial(usable, result))
-            return check_batch(learnt, result.family.smooth, result.units, result.design, data.source)
-
-    def plot_sources(self, table: pd.DataFrame | None = None, axes: Axes | None = None) -> Axes:
-        """Draw the score of each source against its number of rows, and name the worst.
-
-        Parameters
-        ----------
-        table : DataFrame, optional
-            The result of `check_sources`. By default, `sources_`.
-        axes : matplotlib axes, optional
-            Where to draw. By default, a new figure.
-
-        Returns
-        -------
-        axes
-        """
-        learnt = self._sources()
-        if learnt.rule is None:
-            raise ValueError("There were too few sources to judge, so there are no scores to draw.")
-        if table is None:
-            table = learnt.table
-        return plot_sources(table, learnt.rule.cutoff, axes)
 
     def _score(
         self, X: TableLike, y: ColumnLike | None, sample_weight: ColumnLike | None, exposure: ColumnLike | None = None

@@ -17,6 +17,14 @@ import numpy as np
 from ..diagnostics.comparison import Stakes
 from .content import Json, JsonObject, Section
 from .design_schema import read_design, write_design
+from robust_regression.estimators.history_schema import (
+    read_batches,
+    read_history,
+    read_sketch,
+    write_batches,
+    write_history,
+    write_sketch,
+)
 from .part_schema import read_optional_part, read_part, read_steps, write_part
 from .source_schema import read_sources, write_sources
 from .tags import tagged, untagged
@@ -253,6 +261,9 @@ def write_result(result: FitResult) -> JsonObject:
         "exemptions": [write_part(family, exemption) for exemption in result.weights.exemptions],
         "trusted": result.trusted,
         "sources": result.sources and write_sources(family, result.sources),
+        "history": result.history and write_history(result.history),
+        "sketch": result.sketch and write_sketch(result.sketch),
+        "batches": write_batches(result.batches),
         "leverage": write_part(family, result.geometry),
         "influence": write_part(family, result.influence),
         "scatter": write_part(family, result.scatter),
@@ -318,6 +329,9 @@ def read_result(content: JsonObject, family: Family) -> FitResult:
         weights=Weights(steps=read_steps(family, file, "filter"), exemptions=read_steps(family, file, "exemptions")),
         trusted=file.optional_array("trusted"),
         sources=None if sources is None else read_sources(family, sources),
+        history=read_history(file),
+        sketch=read_sketch(file),
+        batches=read_batches(file),
         geometry=read_part(family, file, "leverage", Frame),
         influence=read_optional_part(family, file, "influence", Frame),
         table=coefficients.array("values"),

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['write_sources', 'read_sources']
+__all__ = ['write_pilot', 'read_pilot', 'write_labels', 'write_sources', 'read_labels', 'read_sources']
 
 # %% ../../nbs/07_estimators/753_source_schema.ipynb #4c548157
 import pandas as pd
@@ -24,17 +24,21 @@ from ..sources.statistics import Pilot
 from ..sources.verdicts import Sources
 
 # %% ../../nbs/07_estimators/753_source_schema.ipynb #e7917948
-def _write_rule(family: Family, rule: SourceRule) -> dict[str, object]:
-    pilot = rule.pilot
+def write_pilot(pilot: Pilot) -> dict[str, object]:
+    """The keys that describe a pilot fit."""
     return {
-        "pilot": {
-            "kind": "pilot",
-            "coefficients": pilot.theta,
-            "variance": pilot.variance,
-            "curvature": [pilot.mean_curvature, pilot.largest_curvature],
-            "columns": pilot.columns,
-            "limits": [pilot.mean, pilot.deviation, pilot.least, pilot.greatest],
-        },
+        "kind": "pilot",
+        "coefficients": pilot.theta,
+        "variance": pilot.variance,
+        "curvature": [pilot.mean_curvature, pilot.largest_curvature],
+        "columns": pilot.columns,
+        "limits": [pilot.mean, pilot.deviation, pilot.least, pilot.greatest],
+    }
+
+
+def _write_rule(family: Family, rule: SourceRule) -> dict[str, object]:
+    return {
+        "pilot": write_pilot(rule.pilot),
         "inflation": rule.inflation,
         "centre": rule.centre,
         "spread": rule.spread,
@@ -42,7 +46,8 @@ def _write_rule(family: Family, rule: SourceRule) -> dict[str, object]:
     }
 
 
-def _read_pilot(saved: Section) -> Pilot:
+def read_pilot(saved: Section) -> Pilot:
+    """The inverse of `write_pilot`."""
     mean_curvature, largest_curvature = saved.array("curvature")
     mean, deviation, least, greatest = saved.array("limits")
     return Pilot(
@@ -60,7 +65,7 @@ def _read_pilot(saved: Section) -> Pilot:
 
 def _read_rule(family: Family, saved: Section) -> SourceRule:
     return SourceRule(
-        pilot=_read_pilot(saved.section("pilot")),
+        pilot=read_pilot(saved.section("pilot")),
         inflation=saved.array("inflation"),
         centre=saved.array("centre"),
         spread=saved.array("spread"),
@@ -68,12 +73,19 @@ def _read_rule(family: Family, saved: Section) -> SourceRule:
     )
 
 # %% ../../nbs/07_estimators/753_source_schema.ipynb #f7f4afb8
+def write_labels(labels: pd.Index) -> dict[str, object]:
+    """The keys that hold the labels of some sources."""
+    return {
+        "labels": tagged([plain_level(label) for label in labels]),
+        "dates": str(labels.dtype) if labels.dtype.kind == "M" else None,
+    }
+
+
 def write_sources(family: Family, sources: Sources) -> dict[str, object]:
     """The keys that describe the sources."""
     table = sources.table
     return {
-        "labels": tagged([plain_level(label) for label in table.index]),
-        "dates": str(table.index.dtype) if table.index.dtype.kind == "M" else None,
+        **write_labels(table.index),
         "rows": table["rows"].tolist(),
         "weight": table["weight"].tolist(),
         "score": table["score"].tolist(),
@@ -84,7 +96,8 @@ def write_sources(family: Family, sources: Sources) -> dict[str, object]:
     }
 
 
-def _read_labels(saved: Section) -> pd.Index:
+def read_labels(saved: Section) -> pd.Index:
+    """The inverse of `write_labels`."""
     labels = pd.Index(untagged(saved["labels"]), name="source")
     dtype = saved.optional_text("dates")
     if dtype is None:
@@ -101,10 +114,10 @@ def read_sources(family: Family, saved: Section) -> Sources:
         "score": saved.array("score"),
         "reason": saved.texts("reason"),
     }
-    table = pd.DataFrame(columns, _read_labels(saved))
+    table = pd.DataFrame(columns, read_labels(saved))
     rule = saved.optional_section("rule")
     if rule is None:
-        return Sources(table=table)
+        return Sources(table=table, levels=read_optional_part(family, saved, "absorbed", Levels))
     effects, deviations = saved.array("usual")
     return Sources(
         table=table,

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['check_destination', 'replacing']
+__all__ = ['check_destination', 'replacing', 'locked']
 
 # %% ../../nbs/10_files/1050_atomic.ipynb #7d375af9
 import os
@@ -15,6 +15,8 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+import locket
 
 # %% ../../nbs/10_files/1050_atomic.ipynb #ef0576cb
 def check_destination(path: str | os.PathLike[str]) -> Path:
@@ -39,3 +41,11 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         if target.exists():
             shutil.copymode(target, temporary)
         os.replace(temporary, target)
+
+# %% ../../nbs/10_files/1050_atomic.ipynb #ea4678aa
+@contextmanager
+def locked(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Wait until no other process or thread is in this block for the same file."""
+    target = check_destination(path)
+    with locket.lock_file(str(target.with_name(f".{target.name}.lock"))):
+        yield

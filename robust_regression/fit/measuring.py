@@ -30,7 +30,8 @@ from robust_regression.diagnostics.messages import (
 )
 from ..diagnostics.suggestions import suggestion
 from .check import Verdict
-from .result import FitResult, tile_labels
+from .result import FitResult
+from .sketch import sketch_of
 from ..inference.scatter import scatter_of
 from ..inputs.outputs import Design
 from ..instruments.first_stage import about_weak_instruments, first_stage_of
@@ -41,7 +42,10 @@ from ..problem.observer import emptied_columns, explained, observed_at, row_coun
 from ..problem.solution import Solution
 from ..rows.blocks import Array
 from ..rows.survey import row_keys
-from ..sources.verdicts import Judgement
+from ..sources.history import Batch, History, sampled_history
+from ..sources.profiles import Profiler
+from ..sources.statistics import pilot_of
+from ..sources.verdicts import Judgement, tile_labels
 from ..spectral.moments import Frame
 from ..steps.balance import ClassWeight, with_class_weights
 from ..steps.fitter import Fitter
@@ -146,6 +150,32 @@ def _trusted_keys(outcome: Outcome) -> Array | None:
     trusted = outcome.final.task.survey.trusted
     return None if trusted is None or "trusted" in outcome.design.named else row_keys(trusted)
 
+# %% ../../nbs/05_fit/585_measuring.ipynb #dc873c4c
+def _may_be_updated(outcome: Outcome) -> bool:
+    task = outcome.final.task
+    has_corner = task.family.no_errors or task.family.piecewise_linear
+    return outcome.final.point.dense and not (has_corner or task.rows.units.levels or outcome.class_weight)
+
+
+def _history(outcome: Outcome) -> History | None:
+    task = outcome.selector.task
+    if outcome.judgement:
+        return outcome.judgement.history
+    if not _may_be_updated(outcome):
+        return None
+    sample = task.sample
+    profiler = Profiler(sample.family, sample.rows.units, pilot_of(sample, outcome.filtering.candidate))
+    return sampled_history(profiler, sample.tile, task.survey.rows.count, task.survey.missing)
+
+
+def _first_batch(outcome: Outcome) -> Batch:
+    counts = row_counts(outcome.unweighted.task, outcome.unweighted.point)
+    kept = int(counts.rows.sum() - counts.removed.sum())
+    if outcome.judgement is None:
+        return Batch(int(counts.rows.sum()), int(counts.removed.sum()))
+    rows = int(outcome.judgement.sources.table.rows.sum())
+    return Batch(rows, rows - kept, digest=outcome.judgement.digest)
+
 # %% ../../nbs/05_fit/585_measuring.ipynb #3c9a63e0
 def _with_plain_class_weights(outcome: Outcome) -> Solution:
     units = outcome.final.task.rows.units
@@ -234,6 +264,9 @@ def measure(outcome: Outcome) -> FitResult:
         alternative=None if alternative is None else fitter.table(final, alternative),
         suggestion=suggestion(outcome.selector.task.sample, candidate, outcome.labels),
         doubts=_warnings(outcome, comparison, doubts),
+        history=_history(outcome),
+        sketch=sketch_of(task, point) if _may_be_updated(outcome) else None,
+        batches=(_first_batch(outcome),),
         iterations=max(final.steps, 1),
         passes=task.survey.rows.passes.count,
     )

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['tile_labels', 'FitResult']
+__all__ = ['FitResult']
 
 # %% ../../nbs/05_fit/580_result.ipynb #95f424ce
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from ..diagnostics.comparison import Stakes
 from ..families.base import Family
 from ..filtering.weights import Cut, Weights
+from .sketch import Sketch
 from ..inference.errors import Errors
 from ..inference.scatter import Scatter
 from ..inputs.outputs import Design
@@ -24,18 +25,12 @@ from ..rows.blocks import Array
 from ..rows.tiles import Units
 from ..selection.scores import Trigger
 from ..solvers.certificate import Certificate
+from ..sources.history import Batch, History
 from ..sources.verdicts import FromSources, Sources
+from ..sources.verdicts import tile_labels as tile_labels
 from ..spectral.moments import Frame
 
 # %% ../../nbs/05_fit/580_result.ipynb #8d0c4580
-def tile_labels(design: Design, units: Units) -> list[str]:
-    """The names of a tile's columns, which leave out an absorbed factor's."""
-    names = design.labels
-    if not units.levels:
-        return names
-    return [names[column] for column in units.levels.others(len(names))]
-
-
 @dataclass(frozen=True, kw_only=True)
 class FitResult:
     """A finished fit. Tables have a row for each class or one row, and hold the intercept and then the coefficients."""
@@ -84,6 +79,11 @@ class FitResult:
     alternative: Array | None  # The table of a fit that the data support about as well.
     suggestion: str  # What the model lacks, if anything.
     doubts: list[str]
+
+    # The feed. A model that an earlier release saved has none of these.
+    history: History | None = None
+    sketch: Sketch | None = None
+    batches: tuple[Batch, ...] = ()
 
     # The cost.
     iterations: int

@@ -52,6 +52,10 @@ class Sums:
             hessian=self.hessian + other.hessian,
         )
 
+    def times(self, factor: float) -> Sums:
+        """The sums of the same rows, with each weight multiplied by a factor."""
+        return Sums(self.theta, factor * self.weight, factor * self.loss, factor * self.gradient, factor * self.hessian)
+
     def minimiser(self, ridge: Array, lasso: Array) -> Array:
         """The coefficients that minimise the mean loss plus a ridge and a lasso."""
         curvature = DenseCurvature(self.hessian / self.weight, ridge)
@@ -89,6 +93,11 @@ class FitSums:
     kept: Sums
     removed: Sums | None
     outer_products: Array
+
+    def times(self, factor: float) -> FitSums:
+        """The sums of the same rows, with each weight multiplied by a factor."""
+        removed = self.removed.times(factor) if self.removed else None
+        return FitSums(self.kept.times(factor), removed, factor * self.outer_products)
 
     def __add__(self, other: FitSums) -> FitSums:
         removed = self.removed + other.removed if self.removed and other.removed else None

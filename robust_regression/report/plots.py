@@ -7,7 +7,8 @@ from __future__ import annotations
 
 # %% auto #0
 __all__ = ['AxesRow', 'PLOTTED_ROWS', 'LINEAR_RANGE', 'MOST_LOG_MEAN', 'EIGENVALUES', 'MOST_SLOPE', 'LEAST_UNIT', 'LOWEST_SHOWN',
-           'MOST_NAMED', 'get_axes', 'plot_fit', 'plot_sources', 'plot_sensitivity', 'draw_fits']
+           'MOST_NAMED', 'MOST_TICKS', 'get_axes', 'plot_fit', 'plot_sources', 'plot_sources_over_time',
+           'plot_sensitivity', 'draw_fits']
 
 # %% ../../nbs/06_report/630_plots.ipynb #c58815ea
 from collections.abc import Mapping, Sequence
@@ -193,6 +194,7 @@ def plot_fit(result: FitResult, source: Source, axes: AxesRow | None = None) -> 
 
 # %% ../../nbs/06_report/630_plots.ipynb #782fcd46
 MOST_NAMED = 10  # The sources whose names are drawn.
+MOST_TICKS = 13  # The batches whose names are drawn.
 
 
 def plot_sources(table: pd.DataFrame, cutoff: float, axes: Axes | None = None) -> Axes:
@@ -209,6 +211,32 @@ def plot_sources(table: pd.DataFrame, cutoff: float, axes: Axes | None = None) -
     ax.axhline(cutoff, c="k", lw=0.6, ls=":", label="cutoff")
     ax.set(xlabel="rows in the source", ylabel="score, in standard deviations", title="Sources", xmargin=0.15)
     ax.legend(fontsize="small")
+    return ax
+
+
+def plot_sources_over_time(table: pd.DataFrame, cutoff: float, axes: Axes | None = None) -> Axes:
+    """Draw a line of scores for each source of a table that is indexed by batch and source."""
+    ax: Axes = get_axes(axes, 1)[0]
+    batches = table.index.unique(0)
+    places = pd.Series(batches.get_indexer(table.index.get_level_values(0)), table.index)
+    is_held = table.weight < LEAST_KEPT
+    worst = table.score[is_held].groupby(level=1).max().nlargest(MOST_NAMED).index
+    named = []
+    for source, scores in table.score.groupby(level=1):
+        if source in worst:
+            named += ax.plot(places[scores.index], scores, ".-", lw=1.2, label=printable(str(source)), zorder=3)
+        else:
+            ax.plot(places[scores.index], scores, ".-", c="0.75", lw=0.7, ms=2)
+    named.append(
+        ax.scatter(places[is_held], table.score[is_held], s=30, c="k", marker="x", label="held back", zorder=4)
+    )
+    named.append(ax.axhline(cutoff, c="k", lw=0.6, ls=":", label="cutoff"))
+    shown = np.arange(0, len(batches), len(batches) // MOST_TICKS + 1)
+    ax.set_xticks(shown, [printable(str(batch)) for batch in batches[shown]], parse_math=False)
+    ax.set_yscale("symlog", linthresh=1)
+    ax.set(xlabel="batch", ylabel="score, in standard deviations", title="Sources over time", ylim=(0, None))
+    for text in ax.legend(handles=named, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1)).get_texts():
+        text.set_parse_math(False)
     return ax
 
 

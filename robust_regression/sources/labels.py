@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Key', 'from_sources', 'unified']
+__all__ = ['Key', 'from_sources', 'as_objects', 'places_among', 'unified']
 
 # %% ../../nbs/05_sources/570_labels.ipynb #c096708d
 import datetime
@@ -112,6 +112,21 @@ def from_sources(labels: Array, chosen: Array) -> Array:
         key in spellings or value in wanted_set for key, value in zip(present, _resolved(present, wanted), strict=True)
     ]
     return np.isin(codes, np.flatnonzero(matches))
+
+# %% ../../nbs/05_sources/570_labels.ipynb #7a6c0ca6
+def as_objects(labels: Array) -> Array:
+    """The labels as Python objects, so that those of several types can be joined."""
+    return np.asarray(pd.Index(labels, tupleize_cols=False).astype(object).to_numpy())
+
+
+def places_among(labels: Array, known: Array) -> Array:
+    """The position of each label among the known ones, or -1, whatever the type of either."""
+    present = _keys(labels)
+    wanted = _keys(known)
+    by_key = {key: place for place, key in enumerate(wanted)}
+    by_spelling = {key: place for place, key in enumerate(_resolved(wanted, present))}
+    readings = zip(present, _resolved(present, wanted), strict=True)
+    return np.array([by_key.get(value, by_spelling.get(key, -1)) for key, value in readings], int)
 
 # %% ../../nbs/05_sources/570_labels.ipynb #5a1be4b3
 def unified(labels: Array) -> Array:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 # %% auto #0
 __all__ = ['OTHER_UNIT', 'SHUFFLED', 'SAME_FACTOR', 'WORTH_NAMING', 'LARGEST_EXPONENT', 'Measures', 'measures', 'usual_measures',
-           'target_name', 'Describer']
+           'target_name', 'figure', 'column_name', 'level_of', 'Describer']
 
 # %% ../../nbs/05_sources/575_reasons.ipynb #bf88159b
 import math
@@ -53,14 +53,30 @@ def target_name(design: Design) -> str:
     return design.named.get("y", "y")
 
 
-def _figure(value: float) -> str:
-    rounded = float(f"{value:.2g}")
-    return f"{rounded:,g}"
+def figure(value: float, digits: int = 2) -> str:
+    """A number with so many significant digits."""
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:,.{max(digits, 6)}g}"
 
 
 def _more(difference: float) -> str:
     direction = "higher" if difference > 0 else "lower"
-    return f"{_figure(abs(difference))} {direction}"
+    return f"{figure(abs(difference))} {direction}"
+
+# %% ../../nbs/05_sources/575_reasons.ipynb #8f47dd74
+_LEVEL = re.compile(r"\[(?:T\.)?(?P<level>.*?)\](?=:|$)")
+_INDICATOR = re.compile(r"[^:\[]*\[T\.(?P<level>[^\[]*)\]")
+
+
+def column_name(label: str) -> str:
+    """The term of the formula from which a feature was made."""
+    return re.sub(r"\bC\((\w+)\)", r"\1", _LEVEL.sub("", label))
+
+
+def level_of(label: str) -> str | None:
+    """The level that a feature indicates, if it is an indicator."""
+    match = _INDICATOR.fullmatch(label)
+    return match["level"] if match else None
 
 # %% ../../nbs/05_sources/575_reasons.ipynb #895b4ba0
 OTHER_UNIT = 1.5  # A column whose standard deviation differs by this factor may be in another unit.
@@ -72,6 +88,12 @@ LARGEST_EXPONENT = 300  # Ten to a much greater power is not a float.
 _LOGARITHM = re.compile(r"(?:np\.)?log(?P<base>2|10)?\(`?(?P<column>[^()`]+)`?\)")
 
 # %% ../../nbs/05_sources/575_reasons.ipynb #b1b16fb6
+def _effect_name(label: str) -> str:
+    if (level := level_of(label)) is not None:
+        return f"the effect of {column_name(label)} being {level!r}"
+    return f"the slope of {label}" if column_name(label) == label else f"a coefficient of {column_name(label)}"
+
+
 @dataclass(frozen=True)
 class Describer:
     """Writes the reasons for one fit. Variable 0 is the constant, then come the pilot's columns and its predictions."""
@@ -114,10 +136,13 @@ class Describer:
         usual = self.usual.deviations[vector, 1:]
         factors = ratio(deviations + TINY, usual)
         rescaled = (deviations * usual > 0) & (abs(np.log(factors)) > math.log(OTHER_UNIT))
-        odd = np.flatnonzero((suspect & rescaled)[: len(pilot.columns)])[:2]
+        names = [self._name(variable) for variable in range(1, len(pilot.columns) + 1)]
+        is_indicator = self.units.indicators[pilot.columns - self.units.intercept]
+        has_unit = np.array([column_name(name) == name for name in names], bool) & ~is_indicator
+        odd = np.flatnonzero((suspect & rescaled)[: len(names)] & has_unit)[:2]
         if not len(odd):
             return None
-        parts = [f"{self._name(column + 1)} varies {_figure(factors[column])} times" for column in odd]
+        parts = [f"{self._name(column + 1)} varies {figure(factors[column])} times" for column in odd]
         cause = "they had been swapped" if len(odd) == 2 else "it were in another unit"
         return f"{' and '.join(parts)} as much as in the other sources, as if {cause}"
 
@@ -141,7 +166,7 @@ class Describer:
 
     @staticmethod
     def _multiple(name: str, factor: float) -> str:
-        return f"{name} is {_figure(factor)} times what the other sources predict"
+        return f"{name} is {figure(factor)} times what the other sources predict"
 
     def _label_share(self, sums: SourceSums, classes: Array, vector: int) -> str:
         label = vector if self.family.vectors > 1 else 1
@@ -154,7 +179,7 @@ class Describer:
         if self.units.classes is not None:
             how = "less closely" if slope < 1 else "more closely"
             return f"its labels follow the features {how} than those of the other sources do"
-        text = f"{self.target} changes {_figure(round(slope, 2))} times as much as the other sources predict"
+        text = f"{self.target} changes {figure(round(slope, 2))} times as much as the other sources predict"
         if abs(slope) < SHUFFLED:
             text += ", as if it had been shuffled"
         return text
@@ -164,5 +189,5 @@ class Describer:
         parts = []
         for variable in leading[explained[leading] > WORTH_NAMING * explained.max()]:
             shift = shifts[variable] * self.units.y_scale / self.units.scale[self._feature(variable)]
-            parts.append(f"the slope of {self._name(variable)} is {_more(shift)}")
+            parts.append(f"{_effect_name(self._name(variable))} is {_more(shift)}")
         return f"{' and '.join(parts)} than in the other sources"

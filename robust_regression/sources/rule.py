@@ -7,7 +7,8 @@ from __future__ import annotations
 
 # %% auto #0
 __all__ = ['FEWEST_SOURCES', 'FALSE_ALARMS', 'HEAVY_TAILS', 'LEAST_SPREAD', 'MOST_COMPARED', 'TAIL_LEVEL', 'LEAST_INFLATION',
-           'Deviations', 'deviations', 'centre_and_spread', 'Verdicts', 'SourceRule', 'learn_rule']
+           'Deviations', 'deviations', 'centre_and_spread', 'cutoff_for', 'Verdicts', 'SourceRule', 'heavy_tails',
+           'learn_rule']
 
 # %% ../../nbs/05_sources/573_rule.ipynb #87278ba9
 import math
@@ -81,6 +82,12 @@ def centre_and_spread(found: Deviations) -> tuple[Array, Array]:
     return centre, np.where(too_few, np.inf, np.sqrt(between))
 
 # %% ../../nbs/05_sources/573_rule.ipynb #a97e2701
+def cutoff_for(pilot: Pilot) -> float:
+    """The largest score of a source that stays, by Bonferroni's rule."""
+    vectors = len(pilot.mean) - len(pilot.columns)
+    return float(-ndtri(FALSE_ALARMS / (2 * vectors * (1 + len(pilot.mean)))))
+
+
 class Verdicts(NamedTuple):
     """For each source: its score, which is its largest `|z|`, and whether it fails the rule."""
 
@@ -108,7 +115,7 @@ class SourceRule:
     @property
     def cutoff(self) -> float:
         """The largest standardised gradient of a source that stays."""
-        return float(-ndtri(FALSE_ALARMS / (2 * self.centre.size)))
+        return cutoff_for(self.pilot)
 
     def standardised(self, sums: SourceSums) -> Array:
         """The standardised gradient `z` of each source."""
@@ -126,9 +133,14 @@ class SourceRule:
 TAIL_LEVEL = 0.999  # The quantile at which Student's distribution is compared with the Gaussian.
 
 
+def heavy_tails(count: int, least: float = HEAVY_TAILS) -> float:
+    """The factor by which to widen a spread that was estimated from so many sources."""
+    return float(max(least, stdtrit(count / 2, TAIL_LEVEL) / ndtri(TAIL_LEVEL)))
+
+
 def _widened(spread: Array, found: Deviations) -> Array:
     count = len(found.effects)
-    tails = max(HEAVY_TAILS, stdtrit(count / 2, TAIL_LEVEL) / ndtri(TAIL_LEVEL))
+    tails = heavy_tails(count)
     standard_error = math.sqrt(2 / count) * _median(found.variances, found.weights)
     hidden = np.where(np.isfinite(spread), 2 * standard_error, 0)
     return np.asarray(np.sqrt((tails * spread) ** 2 + hidden + LEAST_SPREAD**2))

@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['AGREES', 'TOO_FEW', 'EMPTY_CLASS', 'Sources', 'FromSources', 'check_batch', 'Judgement', 'judge_sources',
+__all__ = ['AGREES', 'TOO_FEW', 'EMPTY_CLASS', 'Sources', 'FromSources', 'unjudged_table', 'judged_table', 'ranked',
+           'tile_labels', 'describer_of', 'fault_describer', 'check_by_rule', 'Judgement', 'judge_sources',
            'without_sources']
 
 # %% ../../nbs/05_sources/577_verdicts.ipynb #e89cbdf5
@@ -28,10 +29,13 @@ from ..rows.survey import Survey
 from ..rows.tiles import HeldRows, Rows, Tile, Units
 from ..selection.sample import Candidate
 from ..selection.settings import FEWEST_VOUCHING
+from .faults import FaultDescriber
+from .history import History, first_history
 from .labels import from_sources
+from .profiles import Profile, Profiler
 from .reasons import Describer, Measures, target_name, usual_measures
-from .rule import FEWEST_SOURCES, SourceRule, Verdicts, learn_rule
-from .statistics import SourceSums, merged_sums, pilot_of, source_sums
+from .rule import FEWEST_SOURCES, SourceRule, Verdicts, cutoff_for, learn_rule
+from .statistics import Pilot, SourceSums, merged_sums, pilot_of, source_sums
 
 # %% ../../nbs/05_sources/577_verdicts.ipynb #11a09be0
 @dataclass(frozen=True, eq=False)
@@ -82,12 +86,13 @@ AGREES = "agrees with the other sources"
 TOO_FEW = f"not judged, because there are fewer than {FEWEST_SOURCES} sources"
 
 
-def _unjudged_table(labels: Array, sums: SourceSums) -> pd.DataFrame:
+def unjudged_table(labels: Array, rows: Array) -> pd.DataFrame:
+    """The verdicts on sources with so many rows, before any is judged."""
     index = pd.Index(labels, name="source").infer_objects()
-    return pd.DataFrame({"rows": sums.rows.astype(int), "weight": 1.0, "score": np.nan, "reason": TOO_FEW}, index)
+    return pd.DataFrame({"rows": rows.astype(int), "weight": 1.0, "score": np.nan, "reason": TOO_FEW}, index)
 
 
-def _judged_table(labels: Array, sums: SourceSums, describer: Describer) -> pd.DataFrame:
+def judged_table(labels: Array, sums: SourceSums, describer: Describer) -> pd.DataFrame:
     """The verdicts, in the order of the labels."""
     scores, failed = describer.rule.verdicts(sums)
     z = describer.rule.standardised(sums)
@@ -97,28 +102,40 @@ def _judged_table(labels: Array, sums: SourceSums, describer: Describer) -> pd.D
     vouched = _vouched_for(sums)
     reasons[failed & vouched] += ", but its trusted rows show that this is real"
     weight = np.where(failed & ~vouched, 0.0, 1.0)
-    return _unjudged_table(labels, sums).assign(weight=weight, score=scores, reason=reasons)
+    return unjudged_table(labels, sums.rows).assign(weight=weight, score=scores, reason=reasons)
 
 
-def _ranked(table: pd.DataFrame) -> pd.DataFrame:
+def ranked(table: pd.DataFrame) -> pd.DataFrame:
+    """The verdicts, from the worst."""
     return table.sort_values(["weight", "score"], ascending=[True, False], kind="stable")
 
 
-def _describer(rule: SourceRule, usual: Measures, family: Family, units: Units, design: Design) -> Describer:
+def tile_labels(design: Design, units: Units) -> list[str]:
+    """The names of a tile's columns, which leave out an absorbed factor's."""
     names = design.labels
-    if units.levels:
-        names = [names[column] for column in units.levels.others(len(names))]
-    return Describer(rule, usual, family, units, target_name(design), names)
+    if not units.levels:
+        return names
+    return [names[column] for column in units.levels.others(len(names))]
+
+
+def describer_of(rule: SourceRule, usual: Measures, family: Family, units: Units, design: Design) -> Describer:
+    """What writes the reasons of a rule."""
+    return Describer(rule, usual, family, units, target_name(design), tile_labels(design, units))
+
+
+def fault_describer(pilot: Pilot, units: Units, design: Design) -> FaultDescriber:
+    """What writes the reasons that come from profiles."""
+    return FaultDescriber(pilot, units, target_name(design), tile_labels(design, units), cutoff_for(pilot))
 
 # %% ../../nbs/05_sources/577_verdicts.ipynb #b422eca0
-def check_batch(found: Sources, family: Family, units: Units, design: Design, source: Source) -> pd.DataFrame:
+def check_by_rule(found: Sources, family: Family, units: Units, design: Design, source: Source) -> pd.DataFrame:
     """The verdicts of a fit's rule on the sources of other rows: one pass."""
     if found.rule is None or found.usual is None:
         raise ValueError(f"The fit had fewer than {FEWEST_SOURCES} sources, so it did not learn how clean ones differ.")
     rows = Rows(source, replace(units, levels=found.levels), 1)
     labels, sums = merged_sums(rows.reduce(partial(source_sums, family, found.rule.pilot)))
-    describer = _describer(found.rule, found.usual, family, units, design)
-    return _ranked(_judged_table(labels, sums, describer))
+    describer = describer_of(found.rule, found.usual, family, units, design)
+    return ranked(judged_table(labels, sums, describer))
 
 # %% ../../nbs/05_sources/577_verdicts.ipynb #774015b6
 def _within_budget(verdicts: Verdicts, weight: Array, bound: float) -> Array:
@@ -166,15 +183,31 @@ class Judgement:
     sources: Sources
     removed_sums: SourceSums
     warnings: list[str]
+    history: History
+    digest: str
 
 
-def _too_few_to_judge(labels: Array, sums: SourceSums) -> Judgement:
-    warning = (
-        f"There are only {len(labels)} sources, and at least {FEWEST_SOURCES} are needed to compare them. None was "
-        "removed."
-    )
-    removed = np.zeros(len(labels), bool)
-    return Judgement(Sources(_unjudged_table(labels, sums)), sums.total(removed), [warning])
+def _within_bound(table: pd.DataFrame, weight: Array, bound: float) -> tuple[pd.DataFrame, list[str]]:
+    """The verdicts once the bound has spared some sources, and any warning."""
+    failed = table.weight.to_numpy() < 0.5  # Unlike the rule, this leaves out the sources that trusted rows protect.
+    spared = failed & ~_within_budget(Verdicts(table.score.to_numpy(), failed), weight, bound)
+    table = table.copy()
+    table.loc[spared, "weight"] = 1.0
+    table.loc[spared, "reason"] += ", but contamination allows no more to be removed"
+    failed_share = weight[failed].sum() / weight.sum()
+    if failed_share <= bound:
+        return table, []
+    return table, [_over_the_bound(failed_share, bound, table.index[spared])]
+
+
+def _with_empty_sources(
+    table: pd.DataFrame, labels: Array, profiles: Profile, describer: FaultDescriber
+) -> pd.DataFrame:
+    empty = np.flatnonzero(profiles.complete == 0)
+    if not len(empty):
+        return table
+    reasons = [describer.missing(profiles.of(place)) for place in empty[:, None]]
+    return pd.concat([table, unjudged_table(labels[empty], np.zeros(len(empty))).assign(weight=0.0, reason=reasons)])
 
 
 def judge_sources(task: Task, design: Design, bound: float, fit_sample: Callable[[Task], Candidate]) -> Judgement:
@@ -183,25 +216,30 @@ def judge_sources(task: Task, design: Design, bound: float, fit_sample: Callable
     units = task.rows.units
     pilot_task, fit = _pilot_fit(task, bound, fit_sample)
     pilot = pilot_of(pilot_task.sample, fit)
-    labels, sums = merged_sums(task.survey.rows.reduce(partial(source_sums, family, pilot)))
+    reading = task.survey.rows.source.reduce(Profiler(family, task.survey.rows.units, pilot, pilot))
+    assert reading.rule_sums is not None
+    labels, sums = merged_sums(reading.rule_sums)
+
     if len(labels) < FEWEST_SOURCES:
-        return _too_few_to_judge(labels, sums)
+        sources = Sources(unjudged_table(labels, sums.rows), levels=units.levels)
+        warnings = [
+            f"There are only {len(labels)} sources, and at least {FEWEST_SOURCES} are needed to compare them. None was "
+            "removed."
+        ]
+    else:
+        rule = learn_rule(pilot_task.sample, fit, pilot, sums)
+        usual = usual_measures(sums, rule.verdicts(sums).failed)
+        table = judged_table(labels, sums, describer_of(rule, usual, family, units, design))
+        table, warnings = _within_bound(table, sums.weight, bound)
+        sources = Sources(table, rule, usual, units.levels)
+    removed_sums = sums.total(sources.table.weight.to_numpy() < 0.5)
 
-    rule = learn_rule(pilot_task.sample, fit, pilot, sums)
-    usual = usual_measures(sums, rule.verdicts(sums).failed)
-    table = _judged_table(labels, sums, _describer(rule, usual, family, units, design))
-
-    failed = table.weight.to_numpy() < 0.5  # Unlike the rule, this leaves out the sources that trusted rows protect.
-    removed = _within_budget(Verdicts(table.score.to_numpy(), failed), sums.weight, bound)
-    spared = failed & ~removed
-    table.loc[spared, "weight"] = 1.0
-    table.loc[spared, "reason"] += ", but contamination allows no more to be removed"
-
-    warnings = []
-    failed_share = sums.weight[failed].sum() / sums.weight.sum()
-    if failed_share > bound:
-        warnings.append(_over_the_bound(failed_share, bound, table.index[spared]))
-    return Judgement(Sources(_ranked(table), rule, usual, units.levels), sums.total(removed), warnings)
+    senders, profiles = reading.by_source()
+    table = _with_empty_sources(sources.table, senders, profiles, fault_describer(pilot, units, design))
+    sources = replace(sources, table=ranked(table))
+    kept = ~from_sources(senders, sources.removed)
+    history = first_history(pilot, senders[kept], profiles.of(kept))
+    return Judgement(sources, removed_sums, warnings, history, reading.digest)
 
 # %% ../../nbs/05_sources/577_verdicts.ipynb #07b3a8c2
 EMPTY_CLASS = 1e-9  # A class is empty if under this share of the weight is left in it, which is rounding error.
