@@ -40,9 +40,76 @@ def test_in_one_dimension_the_move_is_the_median_slope(rng):
     kept = medians.kept_rows(sample, np.ones(4001))
     move = medians.median_move(kept, kept.residuals(sample, np.zeros(2)))
     units = sample.rows.units
-    slopes = (y - np.median(y)) / (x - x.mean())
-    # It stops short of the median by about a standard error.
-    assert np.quantile(slopes, 0.48) < move[1] * units.y_scale / units.scale[0] < np.median(slopes)
+    slopes = (y - np.median(y))[x != np.median(x)] / (x - np.median(x))[x != np.median(x)]
+    assert move[1] * units.y_scale / units.scale[0] == pytest.approx(np.median(slopes), abs=0.005)
+
+
+def test_a_distant_group_does_not_lead_the_move_or_its_intercept_astray(rng):
+    x = np.r_[rng.normal(size=3600), np.full(400, 40.0)]
+    y = np.r_[rng.normal(size=3600), np.full(400, 120.0)]
+    sample = sample_of(x[:, None], y)
+    plain = sample.fit(np.ones(4000), np.zeros(2))
+    kept = medians.kept_rows(sample, plain.kept)
+    moved = plain.theta + medians.median_move(kept, kept.residuals(sample, plain.theta))
+    intercept, coef = sample.rows.units.coefficients(moved)
+    assert np.hypot(intercept, coef[0]) < 0.4  # Least squares has a slope of nearly 3.
+
+
+def test_the_search_finds_a_group_that_shows_only_in_the_signs(rng):
+    X = rng.normal(size=(5000, 20))
+    y = rng.normal(size=5000)
+    bad = np.argsort(X[:, 0] * y)[:500]
+    X[bad] *= 0.5
+    X[bad, 0] = 2 + 0.1 * X[bad, 0]
+    y[bad] = 1.7
+    sample = sample_of(X, y)
+    plain = sample.fit(np.ones(5000), np.zeros(21))
+    kept = medians.kept_rows(sample, plain.kept)
+    found = medians.associations(kept, kept.residuals(sample, plain.theta))
+    correlations = [np.corrcoef(kept.U @ each.direction, sample.tile.Z[:, 1])[0, 1] for each in found]
+    assert max(np.abs(correlations)) > 0.97
+
+
+def grouped(share, spread, place, target, columns=10):
+    """Pure noise, in which a group lies at a place along the first column, and has one target."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(5000, columns))
+    y = rng.normal(size=5000)
+    count = int(share * 5000)
+    X[:count] *= spread
+    X[:count, 0] += place
+    y[:count] = target + 0.1 * y[:count]
+    return X, y
+
+
+def size_of(model):
+    return np.linalg.norm(np.r_[model.intercept_, model.coef_])
+
+
+def test_rows_at_the_centre_do_not_turn_the_fourth_moment_filter_on_the_clean_ones():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(5000, 10))
+    y = rng.normal(size=5000)
+    X[:1000] *= 0.01
+    assert RobustLinearRegression(0.2, method="paper").fit(X, y).weights_[1000:].mean() > 0.9
+
+
+@pytest.mark.parametrize(
+    ("share", "spread", "place", "target", "columns"),
+    [(0.2, 0.1, 10, 50, 5), (0.2, 0.1, 3, 9, 5), (0.1, 0.3, 0, 3.5, 20)],
+)
+def test_the_papers_method_resists_a_large_group(share, spread, place, target, columns):
+    model = RobustLinearRegression(share, method="paper").fit(*grouped(share, spread, place, target, columns))
+    assert size_of(model) < 2 * share
+
+
+def test_the_default_takes_the_step_when_one_group_makes_it_tolerate_another(monkeypatch):
+    X, y = grouped(0.16, spread=0.5, place=0, target=2.8)
+    X[800:1000, 0] = 40 * np.random.default_rng(1).normal(size=200)
+    y[800:1000] = 1.5 * X[800:1000, 0]
+    assert size_of(RobustLinearRegression(0.2).fit(X, y)) < 0.9
+    without_step(monkeypatch)
+    assert size_of(RobustLinearRegression(0.2).fit(X, y)) > 1.3
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
@@ -80,7 +147,7 @@ def test_the_restart_mends_a_frame_that_a_distant_group_has_inflated(monkeypatch
     X, y, _ = poison(X, y, 0.1, "cluster", 10, 10)
     model = RobustLinearRegression(method="paper").fit(X, y)
     assert error(model, coef) < 0.3 and model._result.constants["sigma"] < 1.1
-    monkeypatch.setattr(paper, "move_of", lambda task, fit: 0 * fit.theta)
+    monkeypatch.setattr(paper, "takes_step", lambda *_: False)
     assert RobustLinearRegression(method="paper").fit(X, y)._result.constants["sigma"] > 1.3
 
 

@@ -91,6 +91,7 @@ def _lacks_halving(monkeypatch):
 
 
 def _lacks_last_phase(monkeypatch):
+    monkeypatch.setattr(paper, "with_bounded_loss", lambda point, *_: point)  # It can make up for LastPhase.
     for module in regression, paper:
         monkeypatch.setattr(module, "last_phases", lambda point, *_: (point, True))
 
@@ -157,12 +158,12 @@ def test_a_sketch_that_misses_costs_a_round_and_not_the_bound(monkeypatch):
     assert np.linalg.eigvalsh(X.T * weights @ X / weights.sum())[-1] <= 2
 
 
-@pytest.mark.parametrize("attack", ["shift", "nudge", "wild"])
-def test_a_long_lazy_table_is_read_at_most_eight_times(attack):
-    X, y, coef = attacked(attack, rows=100_000)
+@pytest.mark.parametrize(("attack", "rows"), [("shift", 50_000), ("nudge", 100_000), ("wild", 100_000)])
+def test_a_long_lazy_table_is_read_at_most_eight_times(attack, rows):
+    X, y, coef = attacked(attack, rows=rows)
     reads = []
-    lazy = da.from_array(X, (50_000, 5)).map_blocks(lambda part: (reads.append(1), part)[1], meta=X[:0])
-    model = RobustLinearRegression(method="paper").fit(lazy, da.from_array(y, 50_000))
+    lazy = da.from_array(X, (rows // 2, 5)).map_blocks(lambda part: (reads.append(1), part)[1], meta=X[:0])
+    model = RobustLinearRegression(method="paper").fit(lazy, da.from_array(y, rows // 2))
     assert len(reads) == 2 * model.n_passes_ <= 2 * 8
     assert error(model, coef) < 0.15 and model.certificate_.passed
 

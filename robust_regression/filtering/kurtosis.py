@@ -24,7 +24,7 @@ from ..rows.tiles import Fixed, HeldRows, Tile
 from ..spectral.moments import gram, scale_columns, squared_norms, weighted, whitening
 
 # %% ../../nbs/02_filtering/240_kurtosis.ipynb #d64ce60c
-KURTOSIS = 3.0  # The bound is a Gaussian's kurtosis, plus sampling error.
+KURTOSIS = 3.0  # That of a Gaussian.
 MOST_ROUNDS = 30  # Each round deals with one group of rows.
 CONSTANT_VARIANCE = 1e-20  # A standardised column with less has only rounding error.
 DRAWN_ROWS = 128  # All of them miss a group of 5% with a probability of 0.0014.
@@ -72,9 +72,12 @@ def largest_kurtosis(U: Array, weight: Array) -> tuple[float, Array]:
     return float(kurtoses.max()), directions[:, np.argmax(kurtoses)]
 
 # %% ../../nbs/02_filtering/240_kurtosis.ipynb #699ab331
-def kurtosis_filter(rows: HeldRows, budget: Budget, start: Weights | None = None) -> tuple[Weights, bool]:
+def kurtosis_filter(
+    rows: HeldRows, budget: Budget, start: Weights | None = None, contamination: float = 0.0
+) -> tuple[Weights, bool]:
     """Weights under which the features have bounded fourth moments, and whether the budget allowed that."""
     tile, magnitude = rows.tile, Magnitude(np.full(rows.width, 1 / PRUNED))
+    bound = KURTOSIS / (1 - contamination)
     start = start or Weights()
     cut = widen(rows, magnitude, budget, start)
     weights = Weights((cut, *start.steps))
@@ -93,12 +96,12 @@ def kurtosis_filter(rows: HeldRows, budget: Budget, start: Weights | None = None
         kurtosis, direction = largest_kurtosis(np.where(kept[:, None] > 0, X - centre, 0) @ root, weight)
         # The largest of many sample kurtoses exceeds the true one, by two standard errors and by the longest rows.
         columns = root.shape[1]
-        if kurtosis <= KURTOSIS + 2 * math.sqrt(24 * columns / rows.count) + KURTOSIS * columns**2 / rows.count:
+        if kurtosis <= bound + 2 * math.sqrt(24 * columns / rows.count) + KURTOSIS * columns**2 / rows.count:
             break
         along = np.zeros(rows.width)
         along[varied] = root @ direction
         score, before = FourthPower(along, float(centre @ along[varied])), Weights((Fixed(kept),))
-        after, reached = downweight(rows, score, KURTOSIS, before, budget)
+        after, reached = downweight(rows, score, bound, before, budget)
         weights, kept = Weights((*weights.steps, *after.steps[1:])), after(tile)
         if not reached:
             return weights, False

@@ -6,10 +6,11 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['REFINEMENTS', 'CLIP', 'CHANCE_PER_SLOPE', 'LEFT_OVER', 'MOST_MOVES', 'LOG_RATES', 'FAR_SCORE', 'RATE_TOLERANCE',
-           'BUDGET_MARGIN', 'MOST_SLOPES', 'ROWS_PER_SLOPE', 'TIE_SHARE', 'MOST_BEYOND_RANGE', 'CHANCE_BEYOND_RANGE',
-           'weighted_quantile', 'KeptRows', 'kept_rows', 'centred', 'Association', 'associations',
-           'largest_association', 'median_move', 'step_for', 'is_bounded', 'has_medians']
+__all__ = ['REFINEMENTS', 'CLIP', 'MOST_OVER_CLIPPED', 'CHANCE_PER_SLOPE', 'CHANCE_IF_FIXED', 'CHANCE_IF_SEARCHED', 'MOST_MOVES',
+           'LOG_RATES', 'FAR_SCORE', 'RATE_TOLERANCE', 'BUDGET_MARGIN', 'MOST_SLOPES', 'ROWS_PER_SLOPE', 'TIE_SHARE',
+           'MOST_BEYOND_RANGE', 'CHANCE_BEYOND_RANGE', 'CLEAR_MARGIN', 'weighted_quantile', 'KeptRows', 'kept_rows',
+           'centred', 'Association', 'associations', 'largest_association', 'median_move', 'step_for', 'is_median_step',
+           'is_bounded', 'has_medians', 'has_clear_association', 'narrowing']
 
 # %% ../../nbs/04_selection/485_medians.ipynb #26038654
 import math
@@ -25,7 +26,7 @@ from ..numerics import ratio
 from ..rows.blocks import Array
 from .sample import Candidate, Sample
 from .scores import LEAST_VARIANCE
-from .settings import SIGNIFICANCE, SMALL_ROWS
+from .settings import SMALL_ROWS
 from ..spectral.moments import gram, weighted, whitening
 
 # %% ../../nbs/04_selection/485_medians.ipynb #47e77046
@@ -41,6 +42,7 @@ class KeptRows(NamedTuple):
     U: Array
     weight: Array
     basis: Array  # The coefficients that give each column of `U`.
+    level: Array  # The coefficients that add 1 to the predictions. They are zero if there is no intercept.
 
     @property
     def standard_error(self) -> float:
@@ -51,6 +53,10 @@ class KeptRows(NamedTuple):
         """Those of these rows at some coefficients, less their median."""
         return centred(self, -Slope(sample.loss, theta)(sample.tile)[self.rows])
 
+    def positions(self, direction: Array) -> Array:
+        """Where these rows lie along a direction, less their median."""
+        return centred(self, self.U @ direction)
+
 
 def kept_rows(sample: Sample, kept: Array) -> KeptRows:
     """The rows of the sample that keep some weight."""
@@ -60,32 +66,36 @@ def kept_rows(sample: Sample, kept: Array) -> KeptRows:
     Z = sample.tile.Z[rows]
     Z = Z.toarray() if sparse.issparse(Z) else Z
     centring = np.eye(sample.rows.width)
+    level = np.zeros(sample.rows.width)
     if sample.rows.units.intercept:
         # The first column is not constant if the rows are scaled by their precisions.
         constant = weight * Z[:, 0]
+        level[0] = 1 / constant.sum()
         centring[0] -= constant @ Z / (constant @ Z[:, 0])
         centring = centring[:, 1:]
     basis = centring @ whitening(gram(weighted(np.sqrt(weight), Z @ centring))).root
-    return KeptRows(rows, Z @ basis, weight, basis)
+    return KeptRows(rows, Z @ basis, weight, basis, level)
 
 
-def centred(kept: KeptRows, residuals: Array) -> Array:
-    """The residuals of the kept rows, less their median."""
-    return np.asarray(residuals - weighted_quantile(residuals, kept.weight, 0.5))
+def centred(kept: KeptRows, values: Array) -> Array:
+    """A value for each kept row, less their median."""
+    return np.asarray(values - weighted_quantile(values, kept.weight, 0.5))
 
 # %% ../../nbs/04_selection/485_medians.ipynb #b788ec37
 REFINEMENTS = 2  # Each costs a regression.
 
 
 def _refined(kept: KeptRows, signs: Array, direction: Array) -> Array:
-    distances = abs(kept.U @ direction)
+    distances = abs(kept.positions(direction))
     typical = weighted_quantile(distances, kept.weight, 0.5)
     weight = kept.weight / (1 + ratio(distances, typical) ** 2)
-    frame = whitening(gram(weighted(np.sqrt(weight), kept.U)))
-    return frame.restore(frame.whiten((weight * signs) @ kept.U))
+    U = kept.U - weight @ kept.U / weight.sum()
+    frame = whitening(gram(weighted(np.sqrt(weight), U)))
+    return frame.restore(frame.whiten((weight * signs) @ U))
 
 # %% ../../nbs/04_selection/485_medians.ipynb #225b4e4b
 CLIP = 2.0  # With 1, a tight group near the centre still leads the moves astray.
+MOST_OVER_CLIPPED = 1.5  # With 2 it does so too. With 1, a group two deviations out hides an error of 0.5.
 
 
 def _clipped(kept: KeptRows, positions: Array) -> Array:
@@ -95,6 +105,8 @@ def _clipped(kept: KeptRows, positions: Array) -> Array:
 
 # %% ../../nbs/04_selection/485_medians.ipynb #fb062436
 CHANCE_PER_SLOPE = 0.7  # Gaussian errors give about 0.6, and exponential errors about 0.8.
+CHANCE_IF_FIXED = 2.5  # In standard errors. Least squares has already taken out a part of the association.
+CHANCE_IF_SEARCHED = 1.5  # The same, beyond the term for the slopes.
 
 
 class Association(NamedTuple):
@@ -112,21 +124,26 @@ class Association(NamedTuple):
 
 
 def _along(kept: KeptRows, signs: Array, direction: Array, errors_by_chance: float) -> Association:
-    positions = kept.U @ direction
+    positions = kept.positions(direction)
     by_side = float((kept.weight * signs) @ np.sign(positions))
     by_position = float((kept.weight * signs) @ _clipped(kept, positions))
     side = np.sign(by_side)
-    size = max(min(side * by_side, side * by_position), 0.0)
+    size = max(min(side * by_side, MOST_OVER_CLIPPED * side * by_position), 0.0)
     return Association(size, side * direction, errors_by_chance * kept.standard_error, abs(by_side))
+
+
+def _extreme_directions(kept: KeptRows, factors: Array) -> Array:
+    moment = kept.U.T @ weighted(kept.weight * factors, kept.U)
+    return np.asarray(np.linalg.eigh(moment)[1].T[[0, -1]])
 
 
 def associations(kept: KeptRows, residuals: Array) -> list[Association]:
     """The association along each direction that the search tries."""
     signs = np.sign(residuals)
-    eigenvectors = np.linalg.eigh(gram(weighted(np.sqrt(kept.weight) * residuals, kept.U)))[1].T[[0, -1]]
+    eigenvectors = [*_extreme_directions(kept, residuals**2), *_extreme_directions(kept, signs)]
     signed_sum = (kept.weight * signs) @ kept.U
-    searched_chance = CHANCE_PER_SLOPE * math.sqrt(kept.U.shape[1]) + SIGNIFICANCE
-    found = [_along(kept, signs, direction, SIGNIFICANCE) for direction in eigenvectors]
+    searched_chance = CHANCE_PER_SLOPE * math.sqrt(kept.U.shape[1]) + CHANCE_IF_SEARCHED
+    found = [_along(kept, signs, direction, CHANCE_IF_FIXED) for direction in eigenvectors]
     found.append(_along(kept, signs, signed_sum, searched_chance))
     for start in (*eigenvectors, signed_sum):
         direction = start
@@ -141,25 +158,24 @@ def largest_association(kept: KeptRows, residuals: Array) -> Association:
     return max(associations(kept, residuals), key=lambda each: (each.is_significant, each.size))
 
 # %% ../../nbs/04_selection/485_medians.ipynb #12c69aa7
-LEFT_OVER = 1.0  # In standard errors. Stopping short keeps more of the efficiency of least squares.
 MOST_MOVES = 6  # One or two usually suffice.
 
 
 def median_move(kept: KeptRows, residuals: Array) -> Array:
     """The change in the coefficients that leaves no association. It is zero if there is none."""
-    level = (1 - LEFT_OVER * kept.standard_error) / 2
     move = np.zeros(kept.U.shape[1])
     for _ in range(MOST_MOVES):
         remaining = centred(kept, residuals - kept.U @ move)
         association = largest_association(kept, remaining)
         if not association.is_significant:
             break
-        positions = kept.U @ association.direction
+        positions = kept.positions(association.direction)
         slopes = ratio(remaining * np.sign(positions), abs(positions))
-        by_side = weighted_quantile(slopes, kept.weight, level)
-        by_position = weighted_quantile(slopes, kept.weight * abs(_clipped(kept, positions)), level)
-        move += min(by_side, by_position) * association.direction
-    return np.asarray(kept.basis @ move)
+        by_side = weighted_quantile(slopes, kept.weight, 0.5)
+        by_position = weighted_quantile(slopes, kept.weight * abs(_clipped(kept, positions)), 0.5)
+        move += min(by_side, MOST_OVER_CLIPPED * by_position) * association.direction
+    shift = weighted_quantile(residuals - kept.U @ move, kept.weight, 0.5) if move.any() else 0.0
+    return np.asarray(kept.basis @ move + shift * kept.level)
 
 # %% ../../nbs/04_selection/485_medians.ipynb #8c63b669
 LOG_RATES = (-12.0, 8.0)  # The range of log K, when the mean of |g| is 1.
@@ -188,6 +204,11 @@ def step_for(sample: Sample, fit: Candidate, move: Array) -> Downweight | None:
     if room(log_rate) < 0:
         log_rate = optimize.brentq(room, *LOG_RATES, xtol=RATE_TOLERANCE)
     return Downweight(Pull(slope, -move / unit), FAR_SCORE, np.array([FAR_SCORE * math.exp(log_rate)]))
+
+
+def is_median_step(step: object) -> bool:
+    """Whether a step of some weights is one that `step_for` made."""
+    return isinstance(step, Downweight) and isinstance(step.score, Pull)
 
 # %% ../../nbs/04_selection/485_medians.ipynb #d85ff186
 MOST_SLOPES = 128  # With more, the search would take longer than the fit.
@@ -218,3 +239,21 @@ def has_medians(sample: Sample, fit: Candidate) -> bool:
     shares = np.unique(sample.tile.target, return_counts=True)[1] / sample.size
     has_ties = shares[shares >= TIE_SHARE].sum() > sample.trimmed_share
     return not has_ties and fit.kept_variance > LEAST_VARIANCE
+
+# %% ../../nbs/04_selection/485_medians.ipynb #c06c31dc
+CLEAR_MARGIN = 1.5  # In standard errors, beyond chance. Real tables have a little association of their own.
+
+
+def has_clear_association(sample: Sample, fit: Candidate) -> bool:
+    """Whether some association is well beyond chance."""
+    kept = kept_rows(sample, fit.kept)
+    margin = CLEAR_MARGIN * kept.standard_error
+    return any(each.size > each.by_chance + margin for each in associations(kept, kept.residuals(sample, fit.theta)))
+
+
+def narrowing(sample: Sample, fit: Candidate, move: Array) -> float:
+    """The median absolute deviation of the kept rows' residuals, over that after a move."""
+    kept = kept_rows(sample, fit.kept)
+    before = weighted_quantile(abs(kept.residuals(sample, fit.theta)), kept.weight, 0.5)
+    after = weighted_quantile(abs(kept.residuals(sample, fit.theta + move)), kept.weight, 0.5)
+    return float(ratio(before, after))

@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['SLACK', 'FRAME_BUDGET', 'SETTLED', 'MOST_HALVINGS', 'trimmed_scale', 'Estimated', 'estimate_constants']
+__all__ = ['SLACK', 'FRAME_BUDGET', 'SETTLED', 'MOST_HALVINGS', 'trimmed_scale', 'Estimated', 'with_bounded_loss',
+           'estimate_constants']
 
 # %% ../../nbs/03_solvers/345_constants.ipynb #540de918
 import math
@@ -16,12 +17,13 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy import special
 
+from ..filtering.filters import function_filter
 from ..filtering.kurtosis import kurtosis_filter
 from ..filtering.weights import Budget, Weights
 from ..rows.tiles import Fixed, HeldRows
 from .erm import minimise
 from .objective import Objective, Point
-from .regression import Constants, last_phases
+from .regression import Constants, Minimiser, last_phases
 
 # %% ../../nbs/03_solvers/345_constants.ipynb #31b3fc2f
 SLACK = 1.15  # The gradient filter works down to this times its bound. The paper's 2 leaves twice the error.
@@ -54,13 +56,26 @@ def _refit(point: Point) -> Point:
     return minimise(point, 1e-4).point
 
 
+def with_bounded_loss(point: Point, constants: Constants, minimiser: Minimiser) -> Point:
+    """A least squares fit after FunctionFilter with the gradient filter's slack. Other fits are unchanged."""
+    objective = point.objective
+    limit = constants.slack * constants.noise**2 / 2
+    if not objective.constant_curvature or point.loss <= limit:
+        return point
+    # FunctionFilter stops at twice the bound that it is given.
+    weights, _ = function_filter(
+        objective.rows, objective.loss, point.theta, limit / 2, point.weights, constants.budget
+    )
+    return minimiser(point.reweighted(weights))
+
+
 def estimate_constants(
     objective: Objective, contamination: float, budget: Budget, start: Weights | None = None
 ) -> Estimated:
     """Estimate the constants from held rows, beginning with the weights `start` if they are given."""
     rows = cast("HeldRows", objective.rows)
     frame_budget = replace(budget, total=max(1 - FRAME_BUDGET * contamination, budget.total))
-    leverage, bounded = kurtosis_filter(rows, frame_budget, start)
+    leverage, bounded = kurtosis_filter(rows, frame_budget, start, contamination)
     point = objective.at(np.zeros(rows.width), Weights((Fixed(leverage(rows.tile)),)))
     if objective.constant_curvature:
         noise = radius = trimmed_scale(point, contamination)
@@ -73,6 +88,7 @@ def estimate_constants(
     phases = [point]
     for _ in range(MOST_HALVINGS):
         point, reached = last_phases(point, 0.0, constants, _refit)
+        point = with_bounded_loss(point, constants, _refit)
         # The weights are worked out once, since later phases would otherwise replay every step.
         point = point.reweighted(Weights((Fixed(point.weight_of(rows.tile)),)))
         phases.append(point)

@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MOST_STEP_SKEW', 'MOST_STEP_LACK', 'FEW_OUTLIERS', 'DefaultSelector', 'PlainSelector']
+__all__ = ['MOST_STEP_SKEW', 'MOST_STEP_LACK', 'LACK_PER_BOUND', 'MUCH_NARROWER', 'FEW_OUTLIERS', 'DefaultSelector',
+           'PlainSelector']
 
 # %% ../../nbs/05_steps/551_default.ipynb #f776bc88
 from collections.abc import Callable
@@ -22,7 +23,7 @@ from ..rows.tiles import Tile
 from ..selection.bound import automatic_bound, corrupted_share, fits_model
 from ..selection.estimator import Selection, select
 from ..selection.lack_of_fit import lack_of_fit
-from ..selection.medians import is_bounded
+from ..selection.medians import has_clear_association, is_bounded, narrowing
 from ..selection.sample import Candidate
 from ..selection.settings import LONG_TAIL
 from ..selection.tails import has_long_tail
@@ -41,6 +42,8 @@ from .solving import Phases, SolverRun, run_solver
 # %% ../../nbs/05_steps/551_default.ipynb #ece5592f
 MOST_STEP_SKEW = LONG_TAIL / 2  # A few hundred symmetric residuals can show this much skew by chance.
 MOST_STEP_LACK = 0.15  # The lack of fit that corrupted rows can cause at the default bound.
+LACK_PER_BOUND = 3.0  # Searches for the worst attack have reached a lack of fit of 2.5 times the corrupted share.
+MUCH_NARROWER = 1.2  # Lowering an error from 1.1 sigma to 0.7 narrows the residuals by this factor.
 
 
 class DefaultSelector(Selector):
@@ -75,10 +78,14 @@ class DefaultSelector(Selector):
         assumptions_at = partial(assumptions_of, self.task, self.candidate, self.selection.raw)
         return run_solver(self.task, point, assumptions_at, algorithm)
 
-    def _allows_last_step(self) -> bool:
-        if self.selection.tail.skew > MOST_STEP_SKEW or is_bounded(self.task.sample, self.candidate):
+    def _allows_last_step(self, fit: Candidate, move: Array) -> bool:
+        sample = self.task.sample
+        if is_bounded(sample, self.candidate) or not has_clear_association(sample, fit):
             return False
-        return lack_of_fit(self.task.sample, self.candidate) <= MOST_STEP_LACK
+        lack = lack_of_fit(sample, self.candidate)
+        if self.selection.tail.skew <= MOST_STEP_SKEW and lack <= MOST_STEP_LACK:
+            return True
+        return lack <= LACK_PER_BOUND * sample.contamination and narrowing(sample, fit, move) > MUCH_NARROWER
 
     def filter(self, fitter: Fitter) -> Filtering:
         """Screen all the rows, run the paper's phases, and take the last step."""

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MOST_ASSOCIATION', 'move_of', 'with_last_step', 'about_association']
+__all__ = ['MOST_ASSOCIATION', 'takes_step', 'move_of', 'with_last_step', 'about_association']
 
 # %% ../../nbs/05_steps/552_last_step.ipynb #b1004ff3
 from collections.abc import Callable
@@ -14,13 +14,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..filtering.filters import Pull
-from ..filtering.weights import Downweight, Weights
+from ..filtering.weights import Weights
 from ..problem.task import Task
 from ..rows.blocks import Array
 from robust_regression.selection.medians import (
     associations,
     has_medians,
+    is_median_step,
     kept_rows,
     median_move,
     step_for,
@@ -30,27 +30,30 @@ from ..solvers.erm import minimise
 from .selector import Filtering
 
 # %% ../../nbs/05_steps/552_last_step.ipynb #bc997324
-def _takes_step(task: Task, fit: Candidate) -> bool:
+def takes_step(task: Task, fit: Candidate) -> bool:
+    """Whether the median step applies to a fit to the sample."""
     return task.is_least_squares and not task.alpha and has_medians(task.sample, fit)
 
 
 def move_of(task: Task, fit: Candidate) -> Array:
     """The median step's change in the coefficients of a fit to the sample. It is zero where the step does not apply."""
-    if not _takes_step(task, fit):
+    if not takes_step(task, fit):
         return np.zeros_like(fit.theta)
     kept = kept_rows(task.sample, fit.kept)
     return median_move(kept, kept.residuals(task.sample, fit.theta))
 
 
-def with_last_step(filtering: Filtering, is_allowed: Callable[[], bool] = lambda: True) -> Filtering:
-    """The filtering after the median step. `is_allowed` is asked only if there is a move to make."""
+def with_last_step(filtering: Filtering, is_allowed: Callable[[Candidate, Array], bool] | None = None) -> Filtering:
+    """The filtering after the median step. `is_allowed` is given the sample's fit and its move, if it has one."""
     solution = filtering.solution
     task = solution.task
-    if not _takes_step(task, filtering.candidate):
+    if not takes_step(task, filtering.candidate):
         return filtering
     fit = task.sample.fit(solution.kept_in_sample, solution.theta)
     move = move_of(task, fit)
-    step = step_for(task.sample, fit, move) if move.any() and is_allowed() else None
+    if not move.any() or (is_allowed and not is_allowed(fit, move)):
+        return filtering
+    step = step_for(task.sample, fit, move)
     if step is None:
         return filtering
     descent = minimise(solution.point.reweighted(solution.weights.then(step)), task.family.tolerance)
@@ -62,13 +65,13 @@ MOST_ASSOCIATION = 0.15
 
 
 def _before_step(weights: Weights) -> Weights:
-    others = (step for step in weights.steps if not (isinstance(step, Downweight) and isinstance(step.score, Pull)))
+    others = (step for step in weights.steps if not is_median_step(step))
     return replace(weights, steps=tuple(others))
 
 
 def about_association(task: Task, candidate: Candidate, theta: Array, weights: Weights) -> str:
     """Why the signs of the residuals contradict some coefficients, or empty text."""
-    if not _takes_step(task, candidate):
+    if not takes_step(task, candidate):
         return ""
     sample = task.sample
     kept = kept_rows(sample, _before_step(weights)(sample.tile) * sample.usable)

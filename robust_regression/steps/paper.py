@@ -6,8 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['FEATURE_MARGIN', 'WORSE', 'MOST_CHECKED', 'ROWS_PER_COEFFICIENT', 'check_supported', 'to_the_noise', 'PaperSelector',
-           'meets_assumptions', 'Disagreement', 'disagreement']
+__all__ = ['LARGER_VARIANCE', 'TRIMMING_GAIN', 'FEATURE_MARGIN', 'WORSE', 'MOST_CHECKED', 'ROWS_PER_COEFFICIENT',
+           'check_supported', 'to_the_noise', 'PaperSelector', 'meets_assumptions', 'Disagreement', 'disagreement']
 
 # %% ../../nbs/05_steps/553_paper.ipynb #515f5356
 import math
@@ -23,17 +23,19 @@ from ..filtering.weights import Budget, Cut, Weights
 from ..problem.task import Task
 from ..rows.blocks import Array
 from ..rows.tiles import HeldRows
+from ..selection.concentration import best_of, trim
+from ..selection.initial import central_estimate
 from ..selection.medians import weighted_quantile
 from ..selection.sample import Candidate, Sample
 from ..selection.settings import HESSIAN_FLOOR, SIGNIFICANCE, SMALL_ROWS
 from ..selection.tails import in_atom
-from ..solvers.constants import SLACK, Estimated, estimate_constants, trimmed_scale
+from ..solvers.constants import SLACK, Estimated, estimate_constants, trimmed_scale, with_bounded_loss
 from ..solvers.objective import Objective, Point
 from ..solvers.regression import Constants, Minimiser, last_phases, phases
 from ..spectral.moments import DENSE_LIMIT, Frame
 from .assumptions import GAUSSIAN_KURTOSIS, Assumptions, assumptions_of
 from .fitter import Fitter
-from .last_step import about_association, move_of, with_last_step
+from .last_step import about_association, move_of, takes_step, with_last_step
 from .paper_support import Start, classifier_objection, start_of
 from .screening import screen
 from .selector import Filtering, Selector, filtering_of
@@ -56,11 +58,27 @@ def check_supported(task: Task) -> None:
 
 
 def to_the_noise(point: Point, radius: float, constants: Constants, minimiser: Minimiser) -> tuple[Point, bool]:
-    """FastRegression's phases, and then LastPhase with no radius, which only allowed for their error."""
+    """FastRegression's phases, FunctionFilter, and LastPhase with no radius, which only allowed for their error."""
     point, _ = phases(point, radius, constants, minimiser)
+    if radius:  # A start with no radius has been through this filter on the sample.
+        point = with_bounded_loss(point, constants, minimiser)
     return last_phases(point, 0.0, constants, minimiser)
 
 # %% ../../nbs/05_steps/553_paper.ipynb #18647f5e
+LARGER_VARIANCE = 1.1  # An error of a third of sigma raises the residual variance by this factor.
+TRIMMING_GAIN = 4  # On clean rows, a trimmed fit lowers the robust variance by up to this many times p / n.
+
+
+def _trimmed_fit(sample: Sample, fit: Candidate) -> Candidate:
+    starts = fit, central_estimate(sample, fit)
+    return best_of(sample, [trim(sample, start) for start in starts])
+
+
+def _fits_better(sample: Sample, trimmed: Candidate, fit: Candidate) -> bool:
+    limit = LARGER_VARIANCE + TRIMMING_GAIN * fit.freedom / sample.size
+    return fit.robust_variance > limit * trimmed.robust_variance
+
+
 def _near_fit(sample: Sample, theta: Array) -> Weights:
     """Weights that leave out the rows with large residuals."""
     score = LossScore(sample.loss, theta)
@@ -90,8 +108,12 @@ class PaperSelector(Selector):
         estimate = partial(estimate_constants, sample.objective, self.task.contamination, sample.budget)
         first = estimate()
         fit = _fit_of(sample, first)
-        move = move_of(self.task, fit)
-        return estimate(_near_fit(sample, fit.theta + move)) if move.any() else first
+        if not takes_step(self.task, fit):
+            return first
+        trimmed = _trimmed_fit(sample, fit)
+        if _fits_better(sample, trimmed, fit) or move_of(self.task, fit).any():
+            return estimate(_near_fit(sample, trimmed.theta))
+        return first
 
     @cached_property
     def candidate(self) -> Candidate:

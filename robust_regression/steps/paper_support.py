@@ -21,7 +21,6 @@ from ..selection.estimator import select
 from ..solvers.constants import Estimated
 from ..solvers.erm import minimise
 from ..solvers.objective import Point
-from .one_pass import may_share_pass
 from .solving import Phases
 
 # %% ../../nbs/05_steps/546_paper_support.ipynb #3ba8b37d
@@ -42,7 +41,7 @@ def start_of(task: Task, estimated: Estimated, theta: Array, phases: Phases) -> 
     if task.solver != "filter" or not estimated.radius:
         return Start(theta, estimated.leverage, estimated.radius)
     zero = np.zeros_like(theta)
-    if not may_share_pass(task):
+    if task.survey.complete or not task.is_least_squares:
         return Start(zero, estimated.leverage, estimated.radius)
     constants = replace(estimated.constants, rng=task.rng)
     end, _ = phases(task.sample.objective.at(zero, estimated.leverage), estimated.radius, constants, _refit)
