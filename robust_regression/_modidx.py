@@ -2678,6 +2678,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                                    'robust_regression/inputs/arraylike.py'),
                                                     'robust_regression.inputs.arraylike.ArrayFrame.argmax': ( '09_inputs/arraylike.html#arrayframe.argmax',
                                                                                                               'robust_regression/inputs/arraylike.py'),
+                                                    'robust_regression.inputs.arraylike.ArrayFrame.dtype': ( '09_inputs/arraylike.html#arrayframe.dtype',
+                                                                                                             'robust_regression/inputs/arraylike.py'),
                                                     'robust_regression.inputs.arraylike.ArraySeries': ( '09_inputs/arraylike.html#arrayseries',
                                                                                                         'robust_regression/inputs/arraylike.py'),
                                                     'robust_regression.inputs.arraylike._ArrayLike': ( '09_inputs/arraylike.html#_arraylike',

@@ -58,6 +58,11 @@ class ArrayFrame(_ArrayLike, pd.DataFrame):  # type: ignore[misc]
             super().__setitem__(key, value)
 
     @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the underlying array."""
+        return np.asarray(self.iloc[:0]).dtype
+
+    @property
     def T(self) -> pd.DataFrame:
         """The transpose. A loop over it gives its rows, as for an array."""
         return _Transposed(self.transpose())
