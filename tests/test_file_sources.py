@@ -19,6 +19,7 @@ import xarray as xr
 from robust_regression import RobustLinearRegression as Model
 from robust_regression import load, read_table
 from robust_regression.cli import main
+from robust_regression.files.writing import NETCDF_ENGINE
 from robust_regression.rows import staging
 
 RELEASED = Path(__file__).parent / "data" / "released"
@@ -125,7 +126,7 @@ def test_cell_bounds_are_left_out_of_a_store():
         {"y": ("x", np.arange(9.0)), "edges": (("x", "side"), np.ones((9, 2)))},
         {"x": ("x", range(9), {"bounds": "edges"})},
     )
-    data.to_netcdf("t.nc", engine="h5netcdf")
+    data.to_netcdf("t.nc", engine=NETCDF_ENGINE)
     assert list(read_table("t.nc").data_vars) == ["y"]
 
 
@@ -161,7 +162,7 @@ def test_addresses(table, tmp_path, name):
 def test_every_output_carries_its_keys(table, form):
     table = table[::-1].assign(key=np.arange(600) * 7).reset_index(drop=True)
     if form == "nc":
-        table.drop(columns="site").to_xarray().to_netcdf("0.nc", engine="h5netcdf")
+        table.drop(columns="site").to_xarray().to_netcdf("0.nc", engine=NETCDF_ENGINE)
     for number, first in enumerate([0, 200, 400] if form != "nc" else []):
         getattr(table[first : first + 200], f"to_{form}")(f"{number}.{form}", index=False)
     Path("out").mkdir()

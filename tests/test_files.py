@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from robust_regression import RobustLinearRegression, load, read_table
 from robust_regression.cli import main
 from robust_regression.files import text
+from robust_regression.files.writing import NETCDF_ENGINE
 
 CLEAN = "name,net price,n\nZoë,1234.5,1\nBo,-0.25,2\nAl,,3\n"
 SAVED = {
@@ -124,7 +125,7 @@ def test_every_format_gives_the_same_fit_and_predictions(table, capsys, data):
     table.to_parquet("t.parquet")
     table.to_parquet("hive", partition_cols=["site"])
     table.to_xarray().to_zarr("t.zarr", consolidated=False)
-    table.to_xarray().to_netcdf("t.nc", engine="h5netcdf")
+    table.to_xarray().to_netcdf("t.nc", engine=NETCDF_ENGINE)
     Path("parts").mkdir()
     for number in range(12):
         table[50 * number : 50 * number + 50].to_csv(f"parts/{number}.tsv", sep="\t", index=False)
@@ -140,7 +141,7 @@ def test_every_format_gives_the_same_fit_and_predictions(table, capsys, data):
 
 def test_a_store_with_a_dimension_of_features(table):
     data = xr.Dataset({"X": (["row", "band"], table[["a", "b"]]), "y": ("row", table.y)}, {"band": ["a", "b"]})
-    data.to_netcdf("t.nc", engine="h5netcdf")
+    data.to_netcdf("t.nc", engine=NETCDF_ENGINE)
     assert (
         main(["fit", "t.nc", "--target", "y", "--output", "m.json"])
         == main(["predict", "m.json", "t.nc", "--output", "p.csv"])

@@ -23,6 +23,7 @@ from robust_regression import (
     RobustTweedieRegression,
 )
 from robust_regression import RobustLinearRegression as Model
+from robust_regression.files.writing import NETCDF_ENGINE
 
 
 def exemptions(estimator):
@@ -204,8 +205,8 @@ def test_xarray_comes_back_with_coordinates(cube, tmp_path, form, kind):
         cube.chunk(time=5, lat=4).to_zarr(tmp_path / "z", consolidated=False)
         cube = xr.open_zarr(tmp_path / "z", consolidated=False)
     if form == "netcdf":
-        cube.to_netcdf(tmp_path / "n.nc", engine="h5netcdf")
-        cube = xr.open_dataset(tmp_path / "n.nc", engine="h5netcdf", chunks={"lon": 3})
+        cube.to_netcdf(tmp_path / "n.nc", engine=NETCDF_ENGINE)
+        cube = xr.open_dataset(tmp_path / "n.nc", engine=NETCDF_ENGINE, chunks={"lon": 3})
     X, y = {
         "formula": (cube, None),
         "name": (cube, "y"),

@@ -22,6 +22,7 @@ from robust_regression import (
 from robust_regression.cli import main
 from robust_regression.datasets import REGRESSION_ATTACKS, make_regression, poison
 from robust_regression.estimators import many
+from robust_regression.files.writing import NETCDF_ENGINE
 
 
 def grid(rng, cells=(4, 5), length=60):
@@ -136,7 +137,7 @@ def test_both_run_on_a_cluster(rng):
 def test_the_command_line_writes_many_fits(rng, tmp_path, monkeypatch, suffix):
     monkeypatch.chdir(tmp_path)
     data = grid(rng)[["heat"]]
-    data.to_netcdf("in.nc", engine="h5netcdf")
+    data.to_netcdf("in.nc", engine=NETCDF_ENGINE)
     data.to_dataframe().reset_index().to_parquet("in.parquet")
     expected = fit_along(Linear(formula="heat ~ t"), data, "t").coef.values
     for arguments in ["in.nc", "--along", "t"], ["in.parquet", "--by", "lat", "--by", "lon"]:

@@ -16,7 +16,7 @@ import xarray as xr
 
 from robust_regression import read_table
 from robust_regression.cli import main
-from robust_regression.files.writing import write_table
+from robust_regression.files.writing import NETCDF_ENGINE, write_table
 
 
 def run(*args):
@@ -58,7 +58,7 @@ def test_netcdf_files_of_one_time_step_each_are_joined(tmp_path):
     days = xr.date_range("2001-02-27", periods=3, calendar="noleap", use_cftime=True)
     data = xr.Dataset({"y": (("time", "lat"), np.arange(6.0).reshape(3, 2))}, {"time": days, "lat": [0.0, 1.0]})
     for day in range(3):
-        data.isel(time=day).to_netcdf(tmp_path / f"{day}.nc", engine="h5netcdf")
+        data.isel(time=day).to_netcdf(tmp_path / f"{day}.nc", engine=NETCDF_ENGINE)
     xr.testing.assert_equal(read_table(tmp_path).compute(), data)
 
 

@@ -198,7 +198,11 @@ def _partitions(files: list[_File]) -> Iterator[list[_Part]]:
 def _read(part: _Part, fields: list[str]) -> pa.Table:
     with _reading(part.file.path) as file:
         absent = set(fields) - set(file.schema_arrow.names)
-        table = file.read_row_groups(part.groups, [field for field in fields if field not in absent])
+        stored = [field for field in fields if field not in absent]
+        if part.groups:
+            table = file.read_row_groups(part.groups, stored)
+        else:  # Older releases of pyarrow cannot read an empty list of row groups.
+            table = file.schema_arrow.empty_table().select(stored)
     if table.num_columns and table.num_rows != part.length:
         raise ValueError(f"{part.file.path} has changed since it was opened.")
     columns = dict(zip(table.column_names, table.columns, strict=True))

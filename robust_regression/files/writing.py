@@ -6,11 +6,13 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['GRID_SUFFIXES', 'check_table_name', 'write_table', 'as_table', 'spread_features', 'write_fits']
+__all__ = ['GRID_SUFFIXES', 'HAS_H5NETCDF', 'NETCDF_ENGINE', 'check_table_name', 'write_table', 'as_table', 'spread_features',
+           'write_fits']
 
 # %% ../../nbs/10_files/1060_writing.ipynb #4856bb7e
 import bz2
 import gzip
+import importlib.util
 import lzma
 import os
 import re
@@ -18,7 +20,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import dask
 import dask.dataframe as dd
@@ -120,6 +122,9 @@ def spread_features(data: xr.Dataset, dims: set[Any]) -> xr.Dataset:
 
 # %% ../../nbs/10_files/1060_writing.ipynb #1207bffe
 GRID_SUFFIXES = ".zarr", ".nc", ".nc4"
+# h5py has no wheel for the newest Python, where netCDF4 is installed in its place.
+HAS_H5NETCDF = all(map(importlib.util.find_spec, ["h5netcdf", "h5py"]))
+NETCDF_ENGINE: Literal["h5netcdf", "netcdf4"] = "h5netcdf" if HAS_H5NETCDF else "netcdf4"
 
 
 def _write_store(grid: xr.Dataset, path: Path) -> None:
@@ -154,6 +159,6 @@ def write_fits(fits: Any, keys: list[str], path: str | os.PathLike[str]) -> None
         )
     with replacing(path) as temporary:
         if isinstance(fits, xr.Dataset):
-            fits.drop_encoding().to_netcdf(temporary, engine="h5netcdf")
+            fits.drop_encoding().to_netcdf(temporary, engine=NETCDF_ENGINE)
         else:
             write_table(fits, temporary)
