@@ -33,7 +33,7 @@ SECTIONS = {
         *(solvers.acceleration, solvers.breakdown, solvers.choice),
         *(speed.speed, speed.costs, speed.quantiles, speed.cells, speed.memory, speed.options),
         *(studies.sources, studies.panels),
-        *(scale.disk, scale.grid, scale.widths, scale.cluster),
+        *(scale.disk, scale.grid, scale.absorbed, scale.widths, scale.cluster),
     )
 }
 

@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['in_fixed_order', 'made_by', 'is_shuffled', 'Chunks', 'end_to_end', 'DaskSource']
+__all__ = ['SLICE_VALUES', 'SPARSE_COST', 'FEWEST_SPARSE_ROWS', 'in_fixed_order', 'made_by', 'is_shuffled', 'Chunks',
+           'end_to_end', 'DaskSource']
 
 # %% ../../nbs/08_rows/870_chunks.ipynb #f182969d
 import pickle
@@ -215,6 +216,19 @@ class Chunks:
         self._stage = self._staged = None
 
 # %% ../../nbs/08_rows/870_chunks.ipynb #42d230ed
+SLICE_VALUES = 2**22  # The values in a slice, which is 32 MB.
+SPARSE_COST = 8  # While sparse rows are built and split, a stored value takes about the memory of this many dense ones.
+FEWEST_SPARSE_ROWS = 2**13  # A slice may return a sum for every absorbed level, so shorter ones would be slow.
+
+
+def _slice_rows(n_columns: int, stored: int) -> int:
+    """The number of rows that are converted at once. `stored` is the number of values in a sparse row, or 0."""
+    if not stored:
+        return SLICE_VALUES // n_columns + 1
+    rows = SLICE_VALUES // stored + 1
+    return max(rows // SPARSE_COST, min(rows, FEWEST_SPARSE_ROWS))
+
+
 def _converted(
     convert: Callable[[Any], Block] | None,
     step: int,
@@ -255,7 +269,7 @@ class DaskSource:
 
     def on_parts(self, kernel: Callable[[Block, int], T], combine: Callable[[T, T], T]) -> Callable[[Any, int], T]:
         """Make a kernel on blocks into one on the lazy parts."""
-        return partial(_converted, self.convert, 2**22 // (self.stored or self.n_columns) + 1, kernel, combine)
+        return partial(_converted, self.convert, _slice_rows(self.n_columns, self.stored), kernel, combine)
 
     def reduce(self, kernel: Callable[[Block, int], T], combine: Callable[[T, T], T] = add) -> T:
         """Combine `kernel(block, first_row)` over all blocks, in row order."""
