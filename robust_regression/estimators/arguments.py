@@ -89,6 +89,7 @@ class Arguments(BaseEstimator):  # type: ignore[misc]
     """A model's arguments."""
 
     _name: ClassVar[str]  # In saved models and on the command line.
+    _error_kind: str = "HC3"  # For independent rows. `refit` sets that of another library's model.
 
     # These stand in for the arguments that some models lack.
     class_weight: ClassWeight = None

@@ -30,7 +30,7 @@ from ..inputs.outputs import Design, Input
 from ..rows.blocks import blas_for
 from ..rows.levels import Levels, no_levels
 from ..rows.progress import Passes, progress_bar
-from ..rows.survey import Survey, survey, with_lags, with_other_values
+from ..rows.survey import Survey, survey, with_errors, with_other_values
 from ..spectral.moments import DENSE_LIMIT
 
 # %% ../../nbs/07_estimators/708_surveying.ipynb #64590d38
@@ -182,7 +182,7 @@ def surveyed(
             exposure_power=family.exposure_power,
         )
         _check_survey(model, data.design, found)
-        found = with_lags(found, lags)
+        found = with_errors(found, model._error_kind, lags)
         if model.cells == "repair" and columns.get("sources") is not None:
             options = options._replace(formula=None, design=without_repair(data.design), clean=None)
             as_arrived = stack.enter_context(open_input(X, y, **columns, passes=passes, options=options))

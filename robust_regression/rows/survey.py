@@ -11,7 +11,7 @@ __all__ = ['REAL', 'UNDERFLOW', 'CACHED_VALUES', 'MAX_CLASSES', 'MOST_TRUSTED', 
            'MOST_FOR_RARE', 'MOST_VALUES_FOR_RARE', 'Target', 'row_keys', 'take', 'sample_size', 'generator',
            'draw_positions', 'row_magnitudes', 'centre_and_scale', 'sorted_classes', 'RowError', 'check_block',
            'without_faults', 'unusable_values', 'check_values', 'order_keys', 'canonical_order', 'Survey', 'survey',
-           'with_lags', 'with_other_values']
+           'with_errors', 'with_other_values']
 
 # %% ../../nbs/08_rows/850_survey.ipynb #4206afeb
 import re
@@ -550,6 +550,7 @@ class Survey:
     trusted: Block | None = None  # Rows that the user has checked.
     before_repair: Survey | None = None  # The same rows with their values as they arrived, if sources are to be judged.
     lags: int | None = None  # For errors by time, if the user chose their number.
+    error_kind: str = "HC3"  # For independent rows. `refit` may also ask for "classical", "HC0", "HC1" or "HC2".
 
 
 def survey(
@@ -619,10 +620,10 @@ def survey(
     )
 
 # %% ../../nbs/08_rows/850_survey.ipynb #54eaf515
-def with_lags(found: Survey, lags: int | None) -> Survey:
-    """The survey with a number of lags, which a survey of the whole table keeps."""
+def with_errors(found: Survey, kind: str, lags: int | None) -> Survey:
+    """The survey with a kind of standard error and a number of lags, which a survey of the whole table keeps."""
     whole = found.whole
-    return replace(found, lags=lags, whole=whole and (lambda: with_lags(whole(), lags)))
+    return replace(found, error_kind=kind, lags=lags, whole=whole and (lambda: with_errors(whole(), kind, lags)))
 
 
 def with_other_values(found: Survey, source: Source) -> Survey:
