@@ -124,6 +124,11 @@ def test_the_step_lowers_the_error_and_the_fit_is_still_weighted_least_squares(m
     assert abs(model.coef_[0]) < 0.8 * RobustLinearRegression(method=method).fit(X, y).coef_[0]
 
 
+def test_the_summary_does_not_credit_the_removed_rows_with_the_steps_change():
+    text = " ".join(RobustLinearRegression().fit(*tilted()).summary().facts.values())
+    assert "comes from the median step" in text and "without the removed rows, and" not in text
+
+
 def test_the_audit_and_the_refits_accept_a_fit_that_took_the_step():
     X, y = tilted()
     model = RobustLinearRegression().fit(X, y)

@@ -17,7 +17,7 @@ import numpy as np
 from ..errors import listing
 from ..fit.result import FitResult
 from ..instruments.first_stage import about_anderson_rubin
-from .changes import moved_terms
+from .changes import MEDIAN_STEP_NOTE, moved_terms, took_median_step
 from .coefficients import fixed_effects
 from .removed import LEAST_KEPT
 from ..rows.blocks import Array
@@ -312,10 +312,16 @@ def _moved(result: FitResult) -> str | None:
     sentences: list[str] = []
     for term, row in moved.iloc[:MOST_MOVED].iterrows():
         without_rows, with_rows = _coefficients(row["coef"], row["plain"])
-        rows = "them" if sentences else "the removed rows"
-        sentences.append(f"{_term_name(term)} is {without_rows} without {rows}, and {about}{with_rows} with them.")
+        name = _term_name(term)
+        if took_median_step(result):
+            sentences.append(f"{name} is {without_rows} in this fit, and {about}{with_rows} in the plain fit.")
+        else:
+            rows = "them" if sentences else "the removed rows"
+            sentences.append(f"{name} is {without_rows} without {rows}, and {about}{with_rows} with them.")
     if len(moved) > MOST_MOVED:
         sentences.append(f"{len(moved) - MOST_MOVED:,} more terms moved, and summary().table has them all.")
+    if took_median_step(result):
+        sentences.append(MEDIAN_STEP_NOTE)
     return " ".join(sentences)
 
 # %% ../../nbs/06_report/608_facts.ipynb #c71d0490
