@@ -168,6 +168,20 @@ def test_a_useless_instrument_is_called_weak_and_bounds_nothing():
     assert model.first_stage_.loc["d", ["ar_lower", "ar_upper"]].tolist() == [-np.inf, np.inf]
 
 
+def test_instruments_that_contradict_each_other_are_reported():
+    z, w, u, noise = np.random.default_rng(0).normal(size=(4, 300))
+    rows = pd.DataFrame({"z": z, "w": w, "d": z + w + u, "y": z + 2 * w + 2 * u + noise})
+    with pytest.warns(RobustFitWarning, match="contradict each other"):
+        RobustLinearRegression(formula="y ~ 1 | d ~ z + w").fit(rows)
+
+
+@pytest.mark.parametrize("last_part", ["d ~ y", "d ~ z + d", "d + d:x ~ z + x:d"])
+def test_a_term_is_not_its_own_instrument(last_part):
+    rows = pd.DataFrame(np.random.default_rng(0).normal(size=(50, 4)), columns=list("yxdz"))
+    with pytest.raises(ValueError, match="as an instrument, and also"):
+        RobustLinearRegression(formula=f"y ~ x | {last_part}").fit(rows)
+
+
 def test_instruments_that_move_two_terms_together_are_called_weak():
     table = study()
     table = table.assign(e=table.d + np.random.default_rng(1).standard_normal(len(table)))

@@ -106,7 +106,7 @@ def test_a_jump_adds_nothing_to_a_slope(rows):
 
 
 def test_absorbed_effects_act_as_indicators(rows):
-    for kind, target, tolerance in (Poisson, "n", 0.15), (Logistic, "won", 0.02):
+    for kind, target, tolerance in (Poisson, "n", 0.05), (Logistic, "won", 0.02):
         absorbed = kind(0, formula=f"{target} ~ a + g | firm + k").fit(rows).marginal_effects(rows)
         expected = kind(0, formula=f"{target} ~ a + g + C(firm) + C(k)").fit(rows).marginal_effects(rows)[:3]
         np.testing.assert_allclose(absorbed.effect, expected.effect, rtol=1e-5)

@@ -25,7 +25,7 @@ def _table(rows=600):
     table = table.assign(n=rng.poisson(rng.gamma(3, table.v * np.exp(score) / 3)), cost=rng.gamma(3, np.exp(score)))
     table = table.assign(won=1 * (table.y > 0), s=rng.binomial(table.w, 1 / (1 + np.exp(-score))))
     table = table.assign(t=table.y > 0, answer=np.where(table.y > 0, "yes", "no"), treated=1 * (table.firm < 15))
-    return table.assign(a=table.a.mask(table.index % 19 == 0), day=np.arange(rows))
+    return table.assign(a=table.a.mask(table.index % 19 == 0), day=np.arange(rows), pair=np.arange(rows) // 2)
 
 
 T = _table()
@@ -45,6 +45,12 @@ def _glm(formula, family, **given):
 STATSMODELS = {
     "HC3": (lambda: smf.ols("y ~ a * g + C(year) + flag", T).fit(cov_type="HC3"), 1e-6),
     "a Boolean's two columns": (lambda: smf.ols("y ~ a:flag + I(z > 0):v", T).fit(cov_type="HC3"), 1e-6),
+    "classical": (lambda: smf.wls("y ~ a", T, weights=T.v).fit(), 1e-6),
+    "HC0": (lambda: smf.ols("y ~ a * g", T).fit(**HC0), 1e-6),
+    "HC1": (lambda: smf.wls("y ~ a * g", T, weights=T.v).fit(cov_type="HC1"), 1e-6),
+    "HC2": (lambda: smf.ols("y ~ a * g", T).fit(cov_type="HC2"), 1e-6),
+    "classical counts": (lambda: smf.glm("n ~ a", T, family=families.Poisson(), var_weights=T.w).fit(), 1e-4),
+    "classical labels": (lambda: smf.glm("won ~ a", T, family=families.Binomial(), var_weights=T.w).fit(), 1e-4),
     "a spline": (lambda: smf.ols("y ~ bs(z, df=4) + C(g, Sum)", T).fit(cov_type="HC3"), 1e-6),
     "clusters": (lambda: smf.ols("y ~ a", T).fit(**_clustered(USED.firm)), 1e-6),
     "clusters in no column": (lambda: smf.ols("y ~ a", T).fit(**_clustered(USED.firm // 2)), 1e-6),
@@ -53,14 +59,14 @@ STATSMODELS = {
     "WLS": (lambda: smf.wls("y ~ a", T, weights=1 / T.v).fit(cov_type="HC3"), 1e-6),
     "no formula": (lambda: sm.OLS(T.y, sm.add_constant(T[["a", "z"]]), missing="drop").fit(cov_type="HC3"), 1e-6),
     "logit": (lambda: smf.logit("won ~ a + g", T).fit(disp=0, **_clustered(USED.firm)), 1e-4),
-    "a Boolean target": (lambda: _glm("t ~ a", families.Binomial()), 0.02),
-    "a text target": (lambda: _glm("answer ~ a", families.Binomial()), 0.02),
-    "successes and failures": (lambda: _glm("s + I(w - s) ~ a", families.Binomial()), 0.02),
-    "frequencies": (lambda: smf.glm("won ~ a", T, family=families.Binomial(), freq_weights=T.w).fit(), 0.05),
-    "an exposure": (lambda: _glm("n ~ a", families.Poisson(), exposure=T.v), 0.05),
-    "an offset": (lambda: smf.poisson("n ~ a", T, offset=T.log_v).fit(disp=0, **HC0), 0.05),
+    "a Boolean target": (lambda: _glm("t ~ a", families.Binomial()), 1e-4),
+    "a text target": (lambda: _glm("answer ~ a", families.Binomial()), 1e-4),
+    "successes and failures": (lambda: _glm("s + I(w - s) ~ a", families.Binomial()), 1e-4),
+    "frequencies": (lambda: smf.glm("won ~ a", T, family=families.Binomial(), freq_weights=T.w).fit(), 1e-4),
+    "an exposure": (lambda: _glm("n ~ a", families.Poisson(), exposure=T.v), 1e-4),
+    "an offset": (lambda: smf.poisson("n ~ a", T, offset=T.log_v).fit(disp=0, **HC0), 1e-4),
     "negative binomial": (lambda: smf.negativebinomial("n ~ a", T).fit(disp=0, gtol=1e-9, **HC0), 0.03),
-    "Gamma": (lambda: _glm("cost ~ a", families.Gamma(LOG), var_weights=T.w), 0.03),
+    "Gamma": (lambda: _glm("cost ~ a", families.Gamma(LOG), var_weights=T.w), 1e-4),
     "Tweedie": (lambda: _glm("n ~ a", families.Tweedie(var_power=1.3)), 0.03),
     "quantile": (lambda: smf.quantreg("y ~ a", T).fit(q=0.7), 0.2),
 }
@@ -99,6 +105,9 @@ PYFIXEST = {
     "an instrument": ("feols", "y ~ a | firm | d ~ z", BY_FIRM),
     "no intercept": ("feols", "y ~ a", {"vcov": {"CRV1": "firm"}, "drop_intercept": True}),
     "Newey-West": ("feols", "y ~ z", {"vcov": "NW", "vcov_kwargs": {"time_id": "day", "lag": 3}}),
+    "iid": ("feols", "y ~ a | firm | d ~ z", {"vcov": "iid"}),
+    "hetero with singletons": ("feols", "y ~ a | pair", {"vcov": "hetero"}),
+    "iid with levels of zeros": ("fepois", "n ~ a | pair", {"vcov": "iid"}),
     "Poisson": ("fepois", "n ~ a | firm", {"offset": "log_v", **BY_FIRM}),
 }
 
@@ -131,10 +140,23 @@ def test_the_robust_fit_is_the_one_that_would_be_written_by_hand():
     pd.testing.assert_frame_equal(ours.flagged(table), by_hand.flagged(table))
 
 
-def test_classical_errors_that_differ_from_ours_are_reported():
-    table = T.assign(y=T.y * T.z**2)
+def test_errors_that_differ_from_ours_are_reported():
+    table = T.assign(cost=T.cost.where(abs(T.z) > 1.5, 1.0))
     with pytest.warns(RobustFitWarning, match="standard error of 'z'"):
-        refit(smf.ols("y ~ z", table).fit(), table, 0)
+        refit(smf.glm("cost ~ z", table, family=families.Gamma(LOG)).fit(), table, 0)
+
+
+@pytest.mark.filterwarnings("ignore:The (fit removed|search found)")
+def test_the_kind_of_error_holds_once_rows_are_removed_or_dropped():
+    table = USED.assign(y=USED.y + 50 * (USED.day < 20))
+    ours = refit(smf.ols("y ~ z", table).fit(), table)
+    on_kept = smf.ols("y ~ z", table[ours.weights_ > 0.5]).fit()
+    assert "errors are classical" in str(ours.summary())
+    assert ours.coef_table().se["z"] == pytest.approx(on_kept.bse["z"], rel=0.05)
+
+    table = USED.assign(y=USED.y + 0.15 * USED.z).reset_index()
+    found = refit(smf.ols("y ~ z", table).fit(), table, 0).sensitivity(table, term="z").loc["significance"]
+    assert found.se == pytest.approx(smf.ols("y ~ z", table.drop(found.rows)).fit().bse["z"])
 
 
 def test_what_cannot_be_reproduced_is_refused_by_name():

@@ -39,6 +39,7 @@ class Foreign:
     y: ColumnLike | None = None
     columns: dict[str, ColumnLike] = field(default_factory=dict)  # The weights and the exposure.
     errors: Callable[[], FitArguments]  # Gives the arguments for its kind of standard error, or refuses that kind.
+    error_kind: str = "HC3"  # If its rows are independent.
 
     rows: int
     intercept: Array  # One entry, or one for each class.

@@ -65,6 +65,13 @@ def _formula(result: Result, collinear: list[str]) -> str:
     return " ".join([*parts, bar, rest.strip()]).strip()
 
 # %% ../../nbs/07_estimators/737_pyfixest.ipynb #25367226
+def _error_kind(result: Result, estimator: Reporting) -> str:
+    if isinstance(estimator, RobustQuantileRegression):
+        return "HC3"
+    iid = "classical" if isinstance(estimator, RobustLinearRegression) else "iid"
+    return {"iid": iid, "hetero": "HC1", "HC1": "HC1", "HC2": "HC2"}.get(result._vcov_type_detail, "HC3")
+
+
 def _errors(result: Result, name: str) -> FitArguments:
     if result._is_clustered:
         ways = list(result._clustervar)
@@ -110,6 +117,7 @@ def from_pyfixest(result: Result, table: TableLike) -> Foreign:
         X=table,
         columns=columns,
         errors=partial(_errors, result, name),
+        error_kind=_error_kind(result, estimator),
         rows=int(result._N_rows),
         intercept=np.array([coef.get("Intercept", 0.0)]),
         coef=slopes.to_frame().T,

@@ -246,6 +246,16 @@ def _clusters(groups: Array, rows: _Rows) -> ColumnLike:
     return columns[0] if len(columns) == 1 else columns
 
 
+def _error_kind(result: Result, estimator: Reporting) -> str:
+    kind = str(getattr(result, "cov_type", "nonrobust")).upper()
+    if isinstance(estimator, RobustQuantileRegression):
+        return "HC3"
+    if kind in ("HC0", "HC1", "HC2", "HC3"):
+        return kind if type(result.model).__name__ in ("OLS", "WLS") else "HC0"
+    has_same_scale = isinstance(estimator, RobustLinearRegression) or getattr(result, "scale", 1) == 1
+    return "classical" if kind == "NONROBUST" and has_same_scale else "HC3"
+
+
 def _errors(result: Result, name: str, rows: _Rows) -> FitArguments:
     kind = str(getattr(result, "cov_type", "nonrobust")).lower()
     settings = getattr(result, "cov_kwds", None) or {}
@@ -324,6 +334,7 @@ def from_statsmodels(result: Result, table: TableLike, y: ColumnLike | None = No
         y=terms.y,
         columns=columns,
         errors=partial(_errors, result, name, rows),
+        error_kind=_error_kind(result, estimator),
         rows=len(model.exog),
         intercept=parameters @ constants,
         coef=pd.DataFrame(parameters[:, varies], columns=terms.names),

@@ -11,10 +11,10 @@ __all__ = ['SPLINE', 'SAME_FIT', 'SAME_QUANTILE', 'ROUNDING', 'SIMILAR_ERRORS', 
 # %% ../../nbs/07_estimators/739_refit.ipynb #b8bc1c24
 import re
 import warnings
+from copy import copy
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 
 from ..errors import RobustFitWarning, listing
 from .foreign import FitArguments, Foreign, matching_names
@@ -123,18 +123,18 @@ def _other_errors(foreign: Foreign, both: pd.DataFrame) -> str:
     worst = both.iloc[int(factors.argmax())]
     return (
         f"With no row removed, the standard error of {worst.name!r} is {worst.our_se:.3g} here and "
-        f"{worst.their_se:.3g} in {foreign.name}. Ours are always sandwich estimates, which allow for unequal "
-        "variances. To see what the removed rows change, compare this fit with one that has contamination=0."
+        f"{worst.their_se:.3g} in {foreign.name}. They are estimated in different ways. To see what the removed "
+        "rows change, compare this fit with the one from refit(..., contamination=0)."
     )
 
 # %% ../../nbs/07_estimators/739_refit.ipynb #e8485094
 def refit(model: object, data: TableLike, contamination: float | str = 0.1) -> Reporting:
     """Fit a model from statsmodels or pyfixest again, allowing for corrupted rows.
 
-    The fit has the model's formula, family, weights, offset and clusters, or its times and lags. The model is first
-    fitted to every row, and is refused unless that reproduces its coefficients. Classical standard errors, and those
-    of the types HC0 to HC2, become this package's errors for independent rows. A warning says if they differ by over
-    a fifth.
+    The fit has the model's formula, family, weights, offset and kind of standard error: classical, HC0 to HC3,
+    clustered, Newey-West or Driscoll-Kraay. The model is first fitted to every row, and is refused unless that
+    reproduces its coefficients. A quantile regression, and a GLM with classical errors and an estimated scale, get
+    this package's own errors. A warning says if an error differs by over a fifth.
 
     Parameters
     ----------
@@ -144,7 +144,7 @@ def refit(model: object, data: TableLike, contamination: float | str = 0.1) -> R
     data : table
         The table that the model was fitted to, in memory or Dask. For a model of arrays, its features.
     contamination : float or "auto"
-        An upper bound on the share of corrupted rows. 0 gives the model's own coefficients.
+        An upper bound on the share of corrupted rows. 0 gives the model's own coefficients and errors.
 
     Returns
     -------
@@ -176,7 +176,8 @@ def refit(model: object, data: TableLike, contamination: float | str = 0.1) -> R
     robust._check_arguments()
     arguments: FitArguments = {**foreign.columns, **foreign.errors()}
 
-    plain: Reporting = clone(robust).set_params(contamination=0)
+    robust._error_kind = foreign.error_kind
+    plain: Reporting = copy(robust).set_params(contamination=0)
     # The robust fit repeats any warning about the table.
     with warnings.catch_warnings(action="ignore" if contamination else None):
         try:

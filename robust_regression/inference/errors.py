@@ -38,6 +38,8 @@ class Errors(NamedTuple):
     clusters: int = 0
     shared: bool = False
     lags: int | None = None  # If there is a number of lags, the clusters are periods.
+    kind: str = "HC3"  # If there are no clusters.
+    with_mean_effect: Array | None = None  # The covariance of each entry of `theta` with the mean absorbed effect.
 
 # %% ../../nbs/05_inference/525_errors.ipynb #03e47d68
 FEWEST_CLUSTERS = 2.2  # A cluster's own effect is a contrast of two, whose residuals say nothing of it.
@@ -60,7 +62,8 @@ def standard_errors(task: Task, sample: Sample, point: Point) -> Errors:
     covariance = sandwich(feedback, meat.matrix)
     covariance += sample_fit_covariance(covariance, feedback, task.rows.count, sample.size)
     errors = sizes * np.sqrt(np.maximum(variances_of(effects, covariance), 0))
-    freedom = np.clip(np.minimum(meat.effective_count - 1, meat.most_freedom), 1, task.residual_freedom(point))
+    counts = np.broadcast_to(meat.effective_count, errors.shape)
+    freedom = np.clip(np.minimum(counts - 1, meat.most_freedom), 1, task.residual_freedom(point))
 
     notes = [meat.note] if meat.note else []
     if (collinear := collinear_entries(task, point.curvature.frame, sizes)).any():
@@ -75,7 +78,9 @@ def standard_errors(task: Task, sample: Sample, point: Point) -> Errors:
         notes.append(f"Some coefficients rest on only one or two {spans}, and so have no p-value or interval.")
 
     theta_covariance = frame.root @ covariance @ frame.root.T
+    with_mean_effect = None
     if units.levels:
+        with_mean_effect = np.r_[0, theta_covariance[0, 1:]]
         # The levels' own variances stand for the intercept's.
         theta_covariance[0, :] = 0
         theta_covariance[:, 0] = 0
@@ -88,6 +93,8 @@ def standard_errors(task: Task, sample: Sample, point: Point) -> Errors:
         clusters=meat.clusters,
         shared=meat.shared,
         lags=meat.lags,
+        kind=task.survey.error_kind,
+        with_mean_effect=with_mean_effect,
     )
 
 # %% ../../nbs/05_inference/525_errors.ipynb #d0067507

@@ -119,6 +119,7 @@ def _survey_of(result: FitResult, source: Source, weight_kind: str) -> Survey:
         shares=None if units.classes is None else result.shares,
         weight_kind=weight_kind,
         lags=result.errors.lags,
+        error_kind=result.errors.kind,
     )
 
 # %% ../../nbs/05_influence/595_refitting.ipynb #121063d5

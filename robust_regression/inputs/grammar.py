@@ -231,6 +231,17 @@ def _check_exogenous(text: str, exogenous: Side, endogenous: Side, columns: Sequ
                     "Put each term that depends on it on the left of the last ~, as in y ~ x | d + d:x ~ z + z:x."
                 )
 
+
+def _check_instruments(text: str, target: Side, instrumented: Instrumented) -> None:
+    explained = [set(term) for term in [*target.terms, *instrumented.endogenous.terms]]
+    for term in filter(None, instrumented.instruments.terms):
+        if set(term) in explained:
+            name = ":".join(factor.expr for factor in term)
+            raise ValueError(
+                f"The formula {text!r} uses {name!r} as an instrument, and also as the target or an endogenous term. "
+                "An exogenous term goes before the bar, and only there, as x does in y ~ x | d ~ z."
+            )
+
 # %% ../../nbs/09_inputs/930_grammar.ipynb #99e3b7cf
 def parse(text: str, columns: Sequence[str], hidden: Sequence[str] = ()) -> tuple[Factor | None, Side]:
     """Parse and check a formula against a table's columns. A dot leaves out the `hidden` ones."""
@@ -245,6 +256,7 @@ def parse(text: str, columns: Sequence[str], hidden: Sequence[str] = ()) -> tupl
     _check_present(absorbed, columns)
     if instrumented:
         _check_exogenous(text, right, instrumented.endogenous, columns)
+        _check_instruments(text, left, instrumented)
         left, right = _read(text, f"{parts.model} + ({parts.endogenous})", columns, dot)
     if absorbed and not right.intercept:
         raise ValueError(f"The effects after the bar include the intercept, so take the 0 or -1 out of {text!r}.")

@@ -214,4 +214,9 @@ def about_weak_instruments(first_stage: FirstStage) -> list[str]:
                 f"The instruments for {term} are weak unless the removed rows are left out: the first-stage F is "
                 f"{plain_F:.3g} with them. Look at model.flagged(X), and rely on this fit only if those rows are wrong."
             )
+    if first_stage.anderson_rubin is not None and not len(first_stage.anderson_rubin):
+        texts.append(
+            f"{about_anderson_rubin(first_stage)} One of them may affect the target directly, or the effect may differ "
+            "between rows. Fit with each instrument alone, and compare the coefficients."
+        )
     return texts

@@ -166,7 +166,7 @@ def kind_of_errors(result: FitResult) -> str:
     """The usual name of a fit's standard errors."""
     errors = result.errors
     if errors.lags is None:
-        return "clustered" if errors.clusters else "HC3"
+        return "clustered" if errors.clusters else errors.kind
     return "Newey-West" if errors.clusters == result.rows else "Driscoll-Kraay"
 
 

@@ -286,7 +286,10 @@ def _variances(result: FitResult, covariance: Array, gradients: Array) -> Array:
     from_theta, from_levels = wide_effects(result.units, result.design.n_columns)
     by_level = (gradients @ from_levels) ** 2 * np.nan_to_num(np.asarray(levels.variances))
     by_factor = [by_level[:, own].sum(axis=1) for own in levels.ranges]
-    variances = variances_of(gradients @ from_theta, covariance) + np.max(by_factor, axis=0)
+    in_theta = gradients @ from_theta
+    variances = variances_of(in_theta, covariance) + np.max(by_factor, axis=0)
+    if result.errors.with_mean_effect is not None:
+        variances += 2 * in_theta[:, 0] * (in_theta @ result.errors.with_mean_effect)
     return np.asarray(variances * result.units.y_scale**2)
 
 # %% ../../nbs/06_report/615_margins.ipynb #665cf6e7

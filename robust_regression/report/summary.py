@@ -132,6 +132,8 @@ def _interval_notes(result: FitResult) -> list[str]:
         notes.append("The 95% intervals leave out any bias from corrupted rows that were not detected.")
         if result.alpha:
             notes.append("With a ridge, they are centred on the shrunk coefficients.")
+    if result.errors.kind != "HC3":
+        notes.append(f"The standard errors are {result.errors.kind}, as in the model that was given to refit.")
     if result.errors.note:
         notes.append(result.errors.note)
     return notes
