@@ -4,6 +4,8 @@ import datetime
 import warnings
 from pathlib import Path
 
+import dask.dataframe as dd
+import fsspec
 import maketables
 import numpy as np
 import pandas as pd
@@ -151,3 +153,48 @@ def test_a_last_row_that_is_labelled_as_totals_is_pointed_out():
     Path("t.csv").write_text(ROWS + "Total,80000,79800\n")
     with pytest.warns(UserWarning, match="line 402: the last row is labelled 'Total'"):
         read_table("t.csv")
+
+
+def test_a_last_row_of_means_is_pointed_out():
+    Path("t.csv").write_text(ROWS + "Mean,200,199.5\n")
+    with pytest.warns(UserWarning, match="the last row is labelled 'Mean'"):
+        read_table("t.csv")
+
+
+def test_a_markdown_fence_is_not_a_row():
+    Path("t.csv").write_text(f"```csv\n{ROWS}```\n")
+    assert quietly("t.csv").y.tolist() == list(range(400))
+
+
+def test_a_folder_of_text_as_dask_names_it(table):
+    dd.from_pandas(table, 12).to_csv("parts", index=False)
+    np.testing.assert_allclose(quietly("parts").y, table.y)
+
+
+def test_folder_names_that_text_files_do_not_get_are_pointed_out():
+    for month in 1, 2:
+        Path(f"t/month={month}").mkdir(parents=True)
+        Path(f"t/month={month}/0.csv").write_text(ROWS)
+    with pytest.warns(UserWarning, match="the names of the folders give 'month'"):
+        read_table("t")
+
+
+def test_a_number_that_becomes_a_category_is_pointed_out(table):
+    table.assign(years=np.arange(600) % 3).to_parquet("t", partition_cols=["years", "site"])
+    with pytest.warns(UserWarning, match="The values of 'years' come from the names of folders"):
+        read_table("t")
+
+
+def test_one_level_of_an_index_can_be_kept(table):
+    table = table.assign(id=np.arange(600) + 1000, y=table.y.mask(table.index == 7, 1e6))
+    table.set_index(["site", "id"]).to_parquet("t.parquet")
+    assert main(["fit", "t.parquet", "--formula", "y ~ a", "--keep", "id", "--flagged", "f.csv"]) == 0
+    assert 1007 in pd.read_csv("f.csv").id.tolist()
+
+
+@pytest.mark.parametrize("address", ["memory://shop/t.csv", "memory://shop/", "memory://shop/*.csv"])
+@pytest.mark.parametrize("last", ["a400,1,many\n", "a400,1,2,3\n"])
+def test_an_error_names_the_address_of_a_fetched_file(address, last):
+    fsspec.filesystem("memory").pipe("/shop/t.csv", (ROWS + last).encode())
+    with pytest.raises(ValueError, match=r"^memory://shop/t\.csv, line 402"):
+        read_table(address).compute()

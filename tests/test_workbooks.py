@@ -63,9 +63,9 @@ def test_a_decimal_mark_applies_only_to_text(decimal):
     assert quiet_rows_of(path, decimal=decimal, na_values=["-999"]) == expected
 
 
-def test_text_that_could_have_either_decimal_mark_is_not_guessed():
-    with pytest.raises(ValueError, match=r"t\.xlsx, sheet 'Sheet': '1,125' in column 'p' is ambiguous"):
-        rows_of(save([["p", "q"], ["1,125", 0.5], ["2,500", 1.5]]))
+def test_text_that_could_have_either_decimal_mark_is_pointed_out():
+    with pytest.warns(UserWarning, match=r"t\.xlsx, sheet 'Sheet': '1,125' in column 'p' is ambiguous"):
+        assert rows_of(save([["p", "q"], ["1,125", 0.5], ["2,500", 1.5]]))[1:] == [[1125, 0.5], [2500, 1.5]]
 
 
 def test_cells_keep_their_types():
@@ -154,6 +154,18 @@ def test_an_error_points_to_the_other_sheets(capsys, cover):
 def test_formulas_with_no_saved_result_are_pointed_out():
     with pytest.warns(UserWarning, match="'C5' have no saved results"):
         read_table(save(SHOPS, cells={"C5": "=B5*2"}))
+
+
+def test_an_error_is_given_with_the_warning_that_explains_it(capsys):
+    save(SHOPS, cells={f"C{row}": f"=B{row}*2" for row in range(2, 22)})
+    assert main(["fit", "t.xlsx", "--formula", "y ~ x"]) == 1
+    assert "no saved results" in capsys.readouterr().err
+
+
+def test_a_note_with_a_number_is_not_a_row():
+    rows = [[*"abcde"], *([f"s{row}", row, 1, 2, 3] for row in range(9))]
+    with pytest.warns(UserWarning, match="left out 2 lines of notes"):
+        assert rows_of(save([*rows, [], ["Source: the survey"], ["Year", 1985]])) == rows
 
 
 def test_a_folder_of_workbooks_and_text():

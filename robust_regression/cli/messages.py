@@ -6,8 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['SUCCESS', 'BAD_INPUT', 'BAD_ARGUMENTS', 'TOO_MANY_SUSPECTS', 'INTERRUPTED', 'IN_FLAGS', 'Outcome', 'one_line',
-           'with_flags', 'failure']
+__all__ = ['SUCCESS', 'BAD_INPUT', 'BAD_ARGUMENTS', 'TOO_MANY_SUSPECTS', 'INTERRUPTED', 'IN_FLAGS', 'MOST_WARNINGS', 'Outcome',
+           'one_line', 'with_flags', 'failure']
 
 # %% ../../nbs/11_commands/1121_messages.ipynb #12a5db0a
 import re
@@ -55,7 +55,10 @@ def with_flags(message: object) -> str:
     return re.sub(r"Find the row with model\.annotate.*?, and", "Find that row in the file, and", text)
 
 # %% ../../nbs/11_commands/1121_messages.ipynb #9859f4f1
+MOST_WARNINGS = 3
+
+
 def failure(error: Exception, caught: list[warnings.WarningMessage]) -> str:
     """The line that reports an error in the input."""
-    other_sheets = [str(warning.message) for warning in caught if "(--sheet)" in str(warning.message)]
-    return with_flags(" ".join([str(error), *other_sheets[:1]]))
+    earlier = list(dict.fromkeys(str(warning.message) for warning in caught if warning.category is UserWarning))
+    return with_flags(" ".join([str(error), *earlier[:MOST_WARNINGS]]))

@@ -49,12 +49,7 @@ def check_columns(table: FileTable, wanted: Iterable[str]) -> None:
 
 
 def _check_keys(table: FileTable, keys: list[str]) -> None:
-    if is_grid(table):
-        names = list(table.variables)
-    else:
-        names = list(table.columns)
-        if table.index.name:
-            names.append(table.index.name)
+    names = list(table.variables) if is_grid(table) else [*table.columns, *filter(None, table._meta.index.names)]
     absent = [name for name in keys if name not in names]
     if absent:
         raise ValueError(

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['matches', 'fetched']
+__all__ = ['as_given', 'matches', 'fetched']
 
 # %% ../../nbs/10_files/1037_copies.ipynb #d79bbe48
 import os
@@ -22,11 +22,14 @@ from ..rows.staging import Stage
 
 # %% ../../nbs/10_files/1037_copies.ipynb #8cedf7c8
 _STAGES: list[Stage] = []
+_ORIGINS: dict[str, str] = {}  # For the folder of each copy, the address of the folder that it came from.
 
 
-def _folder() -> Path:
-    _STAGES.append(Stage(None))
-    return _STAGES[-1].folder
+def as_given(message: str) -> str:
+    """A message with the address of each fetched file in place of the path of its copy."""
+    for folder, origin in _ORIGINS.items():
+        message = message.replace(folder, origin)
+    return message
 
 
 def matches(system: Any, pattern: str) -> list[str]:
@@ -47,7 +50,8 @@ def fetched(address: str) -> str:
         raise ValueError(f"Cannot open {address}: {error}") from None
     if address.startswith("file://"):
         return str(path if os.path.exists(path) else unquote(path))
-    folder = _folder().resolve()
+    _STAGES.append(Stage(None))
+    folder = _STAGES[-1].folder.resolve()
     try:
         if address.startswith(("http://", "https://")):
             local = Path(unquote(path.split("?")[0])).name or "table"
@@ -68,4 +72,7 @@ def fetched(address: str) -> str:
         ) from None
     if not copies:
         raise FileNotFoundError(f"{address}: no such file.")
+    # A query or a user's name may hold a password, which a message must not show.
+    public = re.sub(r"(?<=://)[^/]*@|\?.*=.*", "", address).rstrip("/")
+    _ORIGINS[str(folder)] = public.rsplit("/", len(Path(local).parts))[0]
     return str(folder / local)

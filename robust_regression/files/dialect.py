@@ -33,8 +33,8 @@ from .cells import unescaped
 def _unpacked(path: Path) -> Any:
     with path.open("rb") as file:
         magic = file.read(8)
-    for start, opener in (b"\x1f\x8b", gzip.open), (b"BZh9", bz2.open), (b"\xfd7zXZ", lzma.open):
-        if magic.startswith(start) or (start == b"BZh9" and re.match(rb"BZh\d1AY&", magic)):
+    for start, opener in (b"\x1f\x8b", gzip.open), (rb"BZh(9|\d1AY&)", bz2.open), (b"\xfd7zXZ", lzma.open):
+        if re.match(start, magic):
             return opener(path)
     if magic.startswith(b"\x28\xb5\x2f\xfd"):
         return pa.input_stream(str(path), "zstd")
@@ -209,7 +209,10 @@ def sniff(path: Path, sep: str | None = None, encoding: str | None = None, skip_
     with open_bytes(path, encoding) as stream:
         head = stream.read(HEAD_BYTES)
     if b"\0" in head.rstrip(b"\0"):
-        raise ValueError(f"{path} is not a text table. If it is, give its encoding (--encoding).")
+        raise ValueError(
+            f"{path} is not a text table. If it is, give its encoding (--encoding). Otherwise save it as CSV, "
+            "Parquet or .xlsx."
+        )
     skipped = skip_rows or 0
     lines = head.splitlines(keepends=True)
     is_cut = len(head) == HEAD_BYTES

@@ -32,10 +32,10 @@ def _patterns(row: Sequence[str]) -> set[tuple[int, str]]:
     return {(column, _pattern(cell.strip())) for column, cell in enumerate(row) if cell.strip()}
 
 # %% ../../nbs/10_files/1022_notes.ipynb #75f01af2
-def _is_row(own: set[tuple[int, str]], width: int, above: set[tuple[int, str]], widths: set[int]) -> bool:
+def _is_row(own: set[tuple[int, str]], width: int, above: set[tuple[int, str]], widths: set[int], fewest: int) -> bool:
     if own <= above:
         return True
-    if width not in widths:
+    if width not in widths or len(own) <= fewest / 2:
         return False
     has_numbers = any(pattern == _NUMBER for _, pattern in above)
     is_full = len(own) >= len({column for column, _ in above})
@@ -52,7 +52,8 @@ def start_of_notes(rows: Sequence[Sequence[str]]) -> int:
             above |= own
             widths.add(len(rows[place]))
         elif above:
+            fewest = min(map(len, filter(None, patterns[:place])))
             below = (later for later in range(place, len(rows)) if patterns[later])
-            if not any(_is_row(patterns[later], len(rows[later]), above, widths) for later in below):
+            if not any(_is_row(patterns[later], len(rows[later]), above, widths, fewest) for later in below):
                 return place
     return len(rows)

@@ -14,7 +14,7 @@ import os
 import re
 import warnings
 from collections import Counter
-from collections.abc import Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import accumulate, groupby
@@ -63,6 +63,17 @@ def _folder_keys(files: list[Path], given: Path) -> list[dict[str, Any]]:
     keys = [ds.get_partition_keys(hive.parse(folder)) for folder in folders]
     whole = {key for key in names if all(re.fullmatch(r"-?(0|[1-9]\d*)", each.get(key) or "0") for each in keys)}
     return [{key: int(value) if value and key in whole else value for key, value in each.items()} for each in keys]
+
+
+def _warn_of_changed_types(schema: pa.Schema, keys: Collection[str]) -> None:
+    columns = (schema.pandas_metadata or {}).get("columns", [])
+    saved_as = {column["name"]: column["pandas_type"] for column in columns}
+    if changed := [key for key in keys if re.match("u?int|float|date|decimal", saved_as.get(key, ""))]:
+        warnings.warn(
+            f"The values of {listing(changed)} come from the names of folders, and are read as categories, although "
+            "they were saved as numbers or dates. To keep their type, partition the files by another column.",
+            stacklevel=4,
+        )
 
 # %% ../../nbs/10_files/1035_parquet.ipynb #cd3e6820
 @dataclass(frozen=True)
@@ -255,6 +266,7 @@ def read_parquet(paths: list[Path], given: Path) -> dd.DataFrame:
         raise ValueError(f"{paths[0]} has columns and no rows.")
     index = _common_index(files)
     fields = _common_columns(files, index)
+    _warn_of_changed_types(files[0].schema, files[0].keys)
     labels = _labels(files[0].schema, fields)
     keys = {key for file in files for key in file.keys}
     levels = {key: sorted({file.keys[key] for file in files if file.keys.get(key) is not None}) for key in keys}

@@ -29,7 +29,7 @@ from dask.utils import natural_sort_key
 
 from ..errors import listing
 from . import text as text_files
-from .copies import fetched, matches
+from .copies import as_given, fetched, matches
 from .dialect import Dialect, sniff
 from .gridded import is_zarr, read_gridded
 from .parquet import read_parquet
@@ -72,7 +72,7 @@ def _in_folder(folder: Path) -> _Contents:
     }
     files = {path for path in formats if path.suffix.lower() in _DATA}
     files = files or {path for path in formats if formats[path] != "text"}
-    files = files or {path for path in formats if path.suffix.lower() in ("", ".txt")}
+    files = files or {path for path in formats if path.suffix.lower() in ("", ".txt", ".part")}
     binary = {formats[path] for path in files} - {"text"}
     files |= {path for path in formats if formats[path] in binary}
     return _Contents(list(files), [path for path in entries if path not in files])
@@ -90,8 +90,11 @@ def _contents(path: str | os.PathLike[str]) -> _Contents:
             skipped.update(inside.skipped)
         else:
             files.add(entry)
+    if not entries:
+        raise FileNotFoundError(f"{pattern}: no such file.")
     if not files:
-        raise FileNotFoundError(f"{pattern}: {'no data files in this folder' if entries else 'no such file'}.")
+        advice = f" To read files such as {min(skipped).name!r}, use a glob." if skipped else ""
+        raise FileNotFoundError(f"{pattern}: no data files in this folder.{advice}")
     return _Contents(sorted(files, key=lambda file: natural_sort_key(str(file))), sorted(skipped - files))
 
 
@@ -147,6 +150,13 @@ def _check_headers(tables: list[Dialect | SheetTable], text: Sequence[str]) -> N
         raise ValueError(f"{first.source} lacks {listing(absent)}. Its columns are {listing(first.header, 20)}.")
 
 
+def _differing_keys(files: list[Path]) -> list[str]:
+    """The keys in folder names such as `month=3` that the files do not all share."""
+    folders = [set(file.parent.parts) for file in files]
+    differing = set.union(*folders) - set.intersection(*folders)
+    return sorted({name.partition("=")[0] for name in differing if "=" in name})
+
+
 def _blocks(
     tables: list[Dialect | SheetTable], options: TextOptions, findings: Findings, stage: Stage | None
 ) -> Iterator[Scanned]:
@@ -164,6 +174,11 @@ def _read_cells(given: str, files: list[Path], layout: _FileOptions, options: Te
     try:
         tables = [_opened(file, layout, options, findings) for file in files]
         _check_headers(tables, options.text)
+        if keys := [key for key in _differing_keys(files) if key not in tables[0].header]:
+            findings.cautions.append(
+                f"In {given}, the names of the folders give {listing(keys)}. Only Parquet files get columns from "
+                "such names, so the table lacks them."
+            )
         frame = scan(_blocks(tables, options, findings, stage), options, findings, text_files.PIECE_BYTES)
         if frame is None:
             raise ValueError(f"{tables[0].source} has a header and no rows.")
@@ -171,9 +186,7 @@ def _read_cells(given: str, files: list[Path], layout: _FileOptions, options: Te
     except _UNREADABLE as error:
         raise ValueError(f"Cannot read {given} as text: {error}") from None
     except ValueError as error:
-        if findings.other_sheets:
-            raise ValueError(f"{error} {findings.other_sheets[-1]}") from None
-        raise
+        raise ValueError(" ".join([str(error), *findings.other_sheets[-1:]])) from None
     finally:
         if stage and frame is None:
             stage.close()
@@ -266,9 +279,12 @@ def read_table(
     kind, *others = sorted(set(map(_format, contents.files)))
     if others:
         raise ValueError(f"{given} mixes {kind} and {others[0]} files. Pick one kind with a glob.")
-    _warn_of_skipped(given, contents)
-    if kind == "Parquet":
-        return read_parquet(contents.files, local.absolute())
-    if kind == "text":
-        return _read_cells(given, contents.files, layout, TextOptions(decimal, _words(text), _words(na_values)))
-    return read_gridded(contents.files, kind)
+    _warn_of_skipped(as_given(given), contents)
+    try:
+        if kind == "Parquet":
+            return read_parquet(contents.files, local.absolute())
+        if kind == "text":
+            return _read_cells(given, contents.files, layout, TextOptions(decimal, _words(text), _words(na_values)))
+        return read_gridded(contents.files, kind)
+    except ValueError as error:
+        raise ValueError(as_given(str(error))) from None

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['UNNAMED', 'TextOptions', 'Block', 'Scanned', 'Findings', 'settled_marks', 'scan']
+__all__ = ['UNNAMED', 'TextOptions', 'Block', 'Scanned', 'Findings', 'settled_marks', 'FaultyColumnError', 'scan']
 
 # %% ../../nbs/10_files/1026_scanning.ipynb #2db4c131
 import re
@@ -22,7 +22,9 @@ import pandas as pd
 import pyarrow as pa
 
 from ..errors import listing
+from .cells import decimal_marks
 from .column_types import Cells, ColumnType, Tally, choose_type, convert
+from .copies import as_given
 from .partitions import lazy_frame, runs
 
 # %% ../../nbs/10_files/1026_scanning.ipynb #10b8d407
@@ -85,15 +87,23 @@ class Findings:
         return [*messages, f"{where}: left out {lines} of notes, under a blank line at the end of the table."]
 
 
-def settled_marks(source: str, marks: dict[str, str], options: TextOptions, findings: Findings) -> dict[str, str]:
-    """The result of `decimal_marks`, with a fault recorded for each column that is ambiguous."""
+def settled_marks(
+    source: str, columns: dict[str, pa.Array], sep: str | None, options: TextOptions, findings: Findings
+) -> dict[str, str]:
+    """Each column's decimal mark. An ambiguous one is a fault in text, and a caution in a sheet, which has no `sep`."""
+    if options.decimal:
+        return dict.fromkeys(columns, options.decimal)
+    marks = decimal_marks(columns, sep or "")
     unclear = {name: cell for name, cell in marks.items() if cell not in (".", ",")}
+    advice = "Say which mark is the decimal one, with decimal (--decimal)."
     for name, cell in unclear.items():
-        if name not in options.text:
-            findings.faults[name] = (
-                f"{source}: {cell!r} in column {name!r} is ambiguous. "
-                "Say which mark is the decimal one, with decimal (--decimal)."
-            )
+        if name in options.text:
+            continue
+        problem = f"{source}: {cell!r} in column {name!r} is ambiguous."
+        if sep:
+            findings.faults[name] = f"{problem} {advice}"
+        else:
+            findings.cautions.append(f"{problem} Its comma is read as a separator of thousands. {advice}")
     return marks | dict.fromkeys(unclear, ".")
 
 # %% ../../nbs/10_files/1026_scanning.ipynb #0aa5a573
@@ -101,12 +111,18 @@ def _totals_caution(last: Scanned) -> list[str]:
     row = last.block.length - 1
     for name, cells in last.cells.items():
         label = "" if cells.text is None else cells.text[row].as_py()
-        if re.fullmatch(r"\s*((grand )?totals?|sum):?\s*", label, re.IGNORECASE):
+        if re.fullmatch(r"\s*((grand )?totals?|sum|mean):?\s*", label, re.IGNORECASE):
             place = last.block.locate(name, row, label)
-            return [f"{place}: the last row is labelled {label!r}, and is read as data. If it holds totals, delete it."]
+            return [f"{place}: the last row is labelled {label!r}, and is read as data. If it is not data, delete it."]
     return []
 
 # %% ../../nbs/10_files/1026_scanning.ipynb #48b2fddf
+class FaultyColumnError(ValueError):
+    """A column cannot be loaded. `untidy` lists all those asked for that hold numbers or dates, and a few words."""
+
+    untidy: Sequence[str] = ()
+
+
 @dataclass(frozen=True)
 class _Table:
     partitions: list[list[Block]]
@@ -116,9 +132,11 @@ class _Table:
 
     def load(self, number: int, names: list[str]) -> pd.DataFrame:
         types = {name: self.types[name] for name in names}
-        for name, column in types.items():
-            if fault := self.faults.get(name, column.fault):
-                raise ValueError(fault)
+        if faulty := [name for name in names if name in self.faults]:
+            error = FaultyColumnError(as_given(self.faults[faulty[0]]))
+            with_words = [name for name in faulty if self.faults[name] == types[name].fault]
+            error.untidy = [name for name in with_words if types[name].holds in ("numbers", "dates")]
+            raise error
         frames = []
         for block in self.partitions[number]:
             cells = block.load(types)
@@ -155,9 +173,10 @@ def scan(scanned: Iterable[Scanned], options: TextOptions, findings: Findings, m
         if absent := [name for name in types if name not in names]:
             raise ValueError(f"{source} lacks {listing(absent)}, which the other files have.")
     for message in [*findings.messages(), *(caution for column in types.values() for caution in column.cautions)]:
-        warnings.warn(message, stacklevel=4)
+        warnings.warn(as_given(message), stacklevel=4)
 
     partitions = [blocks[run.start : run.stop] for run in runs([block.size for block in blocks], most_bytes)]
     lengths = [sum(block.length for block in partition) for partition in partitions]
     meta = pd.DataFrame({name: pd.Series(dtype=column.dtype) for name, column in types.items()})
-    return lazy_frame(_Table(partitions, types, findings.faults, options.na_values).load, lengths, meta, "table")
+    faults = {name: column.fault for name, column in types.items() if column.fault} | findings.faults
+    return lazy_frame(_Table(partitions, types, faults, options.na_values).load, lengths, meta, "table")

@@ -22,7 +22,7 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from ..errors import listing
-from .cells import decimal_marks, to_numbers
+from .cells import to_numbers
 from .column_types import EXACT, Cells, ColumnType
 from .dialect import Dialect, as_text, open_bytes, records
 from .notes import TAIL_ROWS, start_of_notes
@@ -170,7 +170,7 @@ def _parse_irregular(piece: _Piece, data: bytes, dropped: list[int]) -> list[pa.
                 dropped.append(piece.lines + reader.line_num)
             elif not well_quoted and any("\n" in cell and cell.count(sep) >= width - 1 > 0 for cell in row):
                 raise csv.Error("a quote on an earlier line was never closed, so several rows were read as one cell")
-            elif row and not (row[0].startswith("#") and len(row) < width):
+            elif row and not (row[0].startswith(("#", "```")) and len(row) < width):
                 rows.append((row + [""] * width)[:width])
     except csv.Error as error:
         raise ValueError(f"{piece.dialect.path}, line {piece.lines + reader.line_num}: {error}.") from None
@@ -282,10 +282,7 @@ def _parsed(dialect: Dialect, options: TextOptions, findings: Findings) -> Itera
         table = _parse(piece, data, dropped)
         if not len(table):
             continue
-        if options.decimal:
-            marks = dict.fromkeys(table.column_names, options.decimal)
-        elif not marks:
-            marks = settled_marks(dialect.source, decimal_marks(_columns(table), dialect.sep), options, findings)
+        marks = marks or settled_marks(dialect.source, _columns(table), dialect.sep, options, findings)
         yield _Parsed(piece, table, marks)
     if dropped:
         findings.cautions.append(

@@ -9,7 +9,6 @@ from __future__ import annotations
 __all__ = ['read_untidy', 'with_blocks_of']
 
 # %% ../../nbs/10_files/1067_untidy.ipynb #b342128e
-import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,27 +18,15 @@ import pandas as pd
 import pyarrow as pa
 
 from .cells import MISSING_NUMBER, blanked, decimal_marks, to_numbers
+from .scanning import FaultyColumnError
 
 # %% ../../nbs/10_files/1067_untidy.ipynb #79ce0fa7
-_REFUSAL = re.compile(r"holds (numbers|dates), but")
-
-
-def _is_refused(table: Any, names: list[str]) -> bool:
+def _refused(table: Any) -> list[str]:
     try:
-        table[names].partitions[0].compute()
-    except ValueError as error:
-        return _REFUSAL.search(str(error)) is not None
-    return False
-
-
-def _refused(table: Any, names: list[str]) -> list[str]:
-    """The columns that are refused, found by halving."""
-    if not names or not _is_refused(table, names):
-        return []
-    if len(names) == 1:
-        return names
-    half = len(names) // 2
-    return _refused(table, names[:half]) + _refused(table, names[half:])
+        table.partitions[0].compute()
+    except FaultyColumnError as error:
+        return list(error.untidy)
+    return []
 
 # %% ../../nbs/10_files/1067_untidy.ipynb #032387df
 def _as_arrow(column: pd.Series) -> pa.Array:
@@ -55,7 +42,7 @@ def _plainly_spelt(column: pd.Series, mark: str) -> pd.Series:
 
 def read_untidy(table: Any, read_again: Callable[[Sequence[str]], Any], decimal: str | None) -> Any:
     """Make every column of a table loadable. `read_again` opens its file with some columns as text."""
-    refused = _refused(table, list(table.columns))
+    refused = _refused(table)
     if not refused:
         return table
     table = read_again(refused)

@@ -10,6 +10,7 @@ __all__ = ['SheetTable', 'read_sheet']
 
 # %% ../../nbs/10_files/1033_workbooks.ipynb #9a2b4c1e
 import datetime
+import statistics
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Sequence
@@ -23,8 +24,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..errors import listing
-from .cells import MISSING_NUMBER, blanked, decimal_marks, to_numbers, without_codes
-from .column_types import EXACT, Cells, ColumnType
+from .cells import MISSING_NUMBER, blanked, to_numbers, without_codes
+from .column_types import DATES, DURATIONS, EXACT, Cells, ColumnType
 from .dialect import HEAD_ROWS, column_names, find_header
 from .notes import TAIL_ROWS, start_of_notes
 from .scanning import UNNAMED, Findings, Scanned, TextOptions, settled_marks
@@ -64,8 +65,8 @@ def _declared_layout(sheet: Sheet, table: DeclaredTable, findings: Findings) -> 
         corners = f"{cell_name(table.top, columns.start)}:{cell_name(rows.stop - 1, columns.stop - 1)}"
         findings.cautions.append(
             f"{sheet.source}: only the table {table.name!r}, in {corners}, is read. The cells outside it, on "
-            f"{above + beside + below:,} of the sheet's rows, are left out. To read another table, give the number of "
-            "rows above its header with skip_rows (--skip-rows)."
+            f"{above + beside + below:,} of the sheet's rows, are left out. If they belong to it, extend its range. "
+            "To read another table, give the number of rows above its header with skip_rows (--skip-rows)."
         )
     return _Layout(inside, header)
 
@@ -138,33 +139,21 @@ def _fill_merged(sheet: Sheet, layout: _Layout) -> None:
                 sheet.rows[row][column : column + 1] = [value]
 
 # %% ../../nbs/10_files/1033_workbooks.ipynb #94d36d04
-_TIME_TYPES = {
-    datetime.date: pa.timestamp("us"),
-    datetime.datetime: pa.timestamp("us"),
-    datetime.timedelta: pa.duration("us"),
-    datetime.time: pa.time64("us"),
-}
+_TIME_TYPES = {datetime.date: DATES, datetime.datetime: DATES, datetime.timedelta: DURATIONS, datetime.time: "object"}
 
 
 def _times(values: list[Value]) -> pa.Array | None:
     """The cells of the commonest type of time, unless numbers are more common."""
     classes = Counter(map(type, values))
-    counts: Counter[pa.DataType] = Counter()
-    for cls in classes.keys() & _TIME_TYPES.keys():
-        counts[_TIME_TYPES[cls]] += classes[cls]
-    if counts.total() <= classes[float] + classes[int]:
+    if sum(classes[cls] for cls in _TIME_TYPES) <= classes[float] + classes[int]:
         return None
-    commonest = max(sorted(counts, key=str), key=counts.__getitem__)
-    classes_kept = {cls for cls, own in _TIME_TYPES.items() if own == commonest}
-    if datetime.timedelta in classes and commonest != pa.timestamp("us"):
+    if datetime.timedelta in classes:
         # A duration of under a day may be formatted as a time of day.
-        values = [pd.Timedelta(str(value)) if type(value) is datetime.time else value for value in values]
-        commonest = pa.duration("us")
-        classes_kept = {datetime.timedelta, pd.Timedelta}
-    kept = [value if type(value) in classes_kept else None for value in values]
-    if commonest == pa.timestamp("us"):
-        return pa.array(pd.Series(kept, dtype="datetime64[us]"))
-    return pa.array(kept, commonest)
+        values = [pd.Timedelta(str(each)).to_pytimedelta() if type(each) is datetime.time else each for each in values]
+    types = [_TIME_TYPES.get(type(value)) for value in values]
+    commonest = statistics.mode(own for own in types if own is not None)
+    kept = [value if own == commonest else None for value, own in zip(values, types, strict=True)]
+    return pa.array(pd.Series(kept, dtype=commonest))
 
 
 def _strings(values: list[Value]) -> pa.Array:
@@ -222,11 +211,8 @@ def _scanned(
         name: [sheet.rows[row][column] for row in rows] if column < width else [""] * len(rows)
         for name, column in columns.items()
     }
-    if options.decimal:
-        marks = dict.fromkeys(values, options.decimal)
-    else:
-        found = decimal_marks({name: _strings(own) for name, own in values.items()}, sep="")
-        marks = settled_marks(sheet.source, found, options, findings)
+    strings = {name: _strings(own) for name, own in values.items()}
+    marks = settled_marks(sheet.source, strings, None, options, findings)
     cells = {}
     words = {}
     for name, own in values.items():
