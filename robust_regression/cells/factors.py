@@ -30,7 +30,8 @@ def _residuals(logs: Array, others: Array) -> Array:
     residuals = logs - np.median(logs)
     for _ in range(STEPS):
         best = abs(residuals) <= np.quantile(abs(residuals), MAJORITY)
-        residuals = logs - design @ np.linalg.lstsq(design[best], logs[best])[0]
+        kept = design[best]
+        residuals = logs - design @ np.linalg.lstsq(kept.T @ kept, kept.T @ logs[best])[0]
     return np.asarray(residuals)
 
 # %% ../../nbs/04_cells/487_factors.ipynb #e07292a4
@@ -45,7 +46,10 @@ def _main_mode(residuals: Array) -> _Mode:
     for _ in range(STEPS):
         centre = np.median(residuals[members])
         sd = np.median(abs(residuals[members] - centre)) / special.ndtri(0.75)
+        previous = members
         members = abs(residuals - centre) <= FITS * sd
+        if members.sum() == previous.sum():
+            break
     return _Mode(float(residuals[members].mean()), float(sd), members)
 
 
@@ -121,13 +125,13 @@ def _factors_from(residuals: Array, logs: Array, others: Array) -> Array:
 
 
 def find_factors(values: Array, others: Array) -> Array:
-    """The factor by which each value of a column is off. `others` has the standard scores of the other columns."""
+    """The factor by which each value of a column is off. `others` has bounded scores of other columns."""
     factors = np.ones(len(values))
     usable = np.isfinite(values) & (values != 0)
     if usable.sum() < LEAST_VALUES / MOST_SHARE:
         return factors
     logs = np.log(abs(values[usable]))
-    others = np.clip(np.nan_to_num(others[usable]), -FITS, FITS)
+    others = others[usable]
     factors[usable] = _factors_from(logs, logs, others)
     if others.shape[1] and (factors == 1).all():
         factors[usable] = _factors_from(_residuals(logs, others), logs, others)

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['FREEDOM', 'ROUNDS', 'MOST_VALUES', 'learn_cells']
+__all__ = ['MOST_OTHERS', 'FREEDOM', 'ROUNDS', 'MOST_VALUES', 'learn_cells']
 
 # %% ../../nbs/04_cells/489_learning.ipynb #2d48086d
 from typing import NamedTuple
@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .causes import FITS
 from .encoding import Column, describe_column, with_numbers
 from .factors import find_factors
 from .gaussian import Gaussian, fit_gaussian, may_need_filling, set_aside
@@ -26,6 +27,9 @@ from ..inputs.kinds import kinds_of
 from ..rows.blocks import Array
 
 # %% ../../nbs/04_cells/489_learning.ipynb #5ca75c85
+MOST_OTHERS = 40  # The columns that a column is compared with, in the search for its groups.
+
+
 def _scale_of(values: Array, is_checked: bool) -> Scale:
     finite = values[np.isfinite(values)]
     return learn_scale(finite) if is_checked else plain_scale(finite)
@@ -37,13 +41,19 @@ class _Corrected(NamedTuple):
     factors: list[tuple[int, float]]
 
 
+def _bounded(scales: list[Scale], X: Array) -> Array:
+    return np.asarray(np.clip(np.nan_to_num(standard_scores(scales, X)), -FITS, FITS))
+
+
 def _in_one_unit(X: Array, checked: Array) -> _Corrected:
     X = X.copy()
     scales = [_scale_of(values, is_checked) for values, is_checked in zip(X.T, checked, strict=True)]
-    Z = standard_scores(scales, X)
+    Z = _bounded(scales, X)
+    covariances = abs(Z.T @ (Z - Z.mean(axis=0)))
     groups = []
     for place in np.flatnonzero(checked).tolist():
-        factors = find_factors(X[:, place], np.delete(Z, place, axis=1))
+        nearest = np.argsort(-covariances[place])
+        factors = find_factors(X[:, place], Z[:, nearest[nearest != place][:MOST_OTHERS]])
         if (factors == 1).all():
             continue
         groups += [(place, factor) for factor in np.unique(factors[factors != 1]).tolist()]
@@ -51,7 +61,7 @@ def _in_one_unit(X: Array, checked: Array) -> _Corrected:
         finite = X[np.isfinite(X[:, place]), place]
         small_value = float(np.quantile(finite, TAIL) * factors.min())
         scales[place] = learn_scale(finite, small_value if factors.min() < 1 and small_value > 0 else None)
-        Z = standard_scores(scales, X)
+        Z[:, [place]] = _bounded([scales[place]], X[:, [place]])
     return _Corrected(X, scales, groups)
 
 # %% ../../nbs/04_cells/489_learning.ipynb #a9f91920
