@@ -212,7 +212,7 @@ def about_weak_instruments(first_stage: FirstStage) -> list[str]:
         elif plain_F < WEAK:
             texts.append(
                 f"The instruments for {term} are weak unless the removed rows are left out: the first-stage F is "
-                f"{plain_F:.3g} with them. Look at model.flagged(X), and rely on this fit only if those rows are wrong."
+                f"{plain_F:.3g} with them. Look at model.flagged(X, y). Rely on this fit only if those rows are wrong."
             )
     if first_stage.anderson_rubin is not None and not len(first_stage.anderson_rubin):
         texts.append(
