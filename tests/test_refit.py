@@ -9,7 +9,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
-from robust_regression import RobustFitWarning, RobustLinearRegression, refit
+from robust_regression import RobustFitWarning, RobustLinearRegression, load, refit
 
 families = sm.families
 LOG = families.links.Log()
@@ -157,6 +157,14 @@ def test_the_kind_of_error_holds_once_rows_are_removed_or_dropped():
     table = USED.assign(y=USED.y + 0.15 * USED.z).reset_index()
     found = refit(smf.ols("y ~ z", table).fit(), table, 0).sensitivity(table, term="z").loc["significance"]
     assert found.se == pytest.approx(smf.ols("y ~ z", table.drop(found.rows)).fit().bse["z"])
+
+
+def test_a_saved_fit_keeps_its_errors(pf, tmp_path):
+    ours = refit(pf.fepois("n ~ a | firm", T, vcov="hetero"), T, contamination=0)
+    ours.save(tmp_path / "model.json")
+    loaded = load(tmp_path / "model.json")
+    assert "errors are HC1" in str(loaded.summary())
+    pd.testing.assert_frame_equal(loaded.marginal_effects(T), ours.marginal_effects(T))
 
 
 def test_what_cannot_be_reproduced_is_refused_by_name():

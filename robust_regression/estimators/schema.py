@@ -104,6 +104,8 @@ def _write_coefficients(result: FitResult) -> dict[str, object]:
         "covariance": errors.covariance,
         "clusters": -errors.clusters if errors.shared else errors.clusters,
         "lags": errors.lags,
+        "error_kind": errors.kind,
+        "with_mean_effect": errors.with_mean_effect,
         "plain": result.plain,
         "plain_rows": result.plain_rows,
         "plain_step": result.plain_step,
@@ -113,6 +115,7 @@ def _write_coefficients(result: FitResult) -> dict[str, object]:
 
 def _read_errors(coefficients: Section) -> Errors:
     clusters = coefficients.integer("clusters")
+    has_mean_effect = "with_mean_effect" in coefficients.content
     return Errors(
         values=coefficients.optional_array("errors"),
         note=coefficients.text("errors_note"),
@@ -121,6 +124,8 @@ def _read_errors(coefficients: Section) -> Errors:
         clusters=abs(clusters),
         shared=clusters < 0,
         lags=None if coefficients.content.get("lags") is None else coefficients.integer("lags"),
+        kind=coefficients.text("error_kind") if "error_kind" in coefficients.content else "HC3",
+        with_mean_effect=coefficients.optional_array("with_mean_effect") if has_mean_effect else None,
     )
 
 # %% ../../nbs/07_estimators/750_schema.ipynb #8c72df66
