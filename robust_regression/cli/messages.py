@@ -32,6 +32,7 @@ class Outcome(NamedTuple):
 
 # %% ../../nbs/11_commands/1121_messages.ipynb #3f86e10d
 IN_FLAGS = {
+    "model.flagged(X, y) lists the rows": "--flagged flagged.csv writes the rows",
     "model.flagged(X, y)": "the rows that --flagged flagged.csv writes",
     "fit(..., trusted=)": "--trusted",
     "model.sources_": "the table that --verdicts writes",
