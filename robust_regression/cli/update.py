@@ -6,11 +6,13 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MOST_PRINTED', 'run']
+__all__ = ['MOST_PRINTED', 'remember_files', 'run']
 
 # %% ../../nbs/11_commands/1134_update.ipynb #7975fca6
 import argparse
+import hashlib
 import json
+from dataclasses import replace
 from pathlib import Path
 
 from .messages import SUCCESS, TOO_MANY_SUSPECTS, Outcome
@@ -69,6 +71,30 @@ def _status(model: Reporting) -> int:
     return TOO_MANY_SUSPECTS if model._result.batches[-1].held_back or holds_sources else SUCCESS
 
 # %% ../../nbs/11_commands/1134_update.ipynb #c28406ac
+def _size_of(files: list[Path]) -> str:
+    return f"{sum(path.stat().st_size for path in files)} bytes, "
+
+
+def _digest_of(files: list[Path]) -> str:
+    digest = hashlib.sha256()
+    for path in files:
+        with path.open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return _size_of(files) + digest.hexdigest()
+
+
+def remember_files(model: Reporting, files: list[Path]) -> None:
+    """Record the files to which a model was just fitted, if it can be updated and has no digest of their rows."""
+    result = model._result
+    if result.history and not result.batches[0].digest and all(path.is_file() for path in files):
+        model._result = replace(result, batches=(result.batches[0]._replace(digest=_digest_of(files)),))
+
+
+def _were_fitted(model: Reporting, files: list[Path]) -> bool:
+    digest = model._result.batches[0].digest
+    return digest.startswith(_size_of(files)) and digest == _digest_of(files)
+
+
 def _already_added(number: int, args: argparse.Namespace) -> Outcome:
     if args.json:
         return Outcome(json.dumps({"status": "already added", "batch": number}))
@@ -87,6 +113,8 @@ def _update(args: argparse.Namespace) -> Outcome:
     model = _updatable_model(args.model)
     if args.verdicts and not (args.sources or hasattr(model, "sources_")):
         raise ValueError("--verdicts needs --sources.")
+    if _were_fitted(model, find_files(args.data)):
+        return _already_added(0, args)
     flags = {name: vars(args)[name] for name in ("sample_weight", "exposure", "sources", "trusted")}
     try:
         model._update(read_for(model, args), None, checked_columns(model, flags), once=True)

@@ -11,7 +11,7 @@ __all__ = ['AlreadyAddedError', 'check_updatable', 'Feeding']
 # %% ../../nbs/07_estimators/714_feeding.ipynb #edb31771
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Self
@@ -348,13 +348,15 @@ class Feeding(Studying):
         batches = result.batches or (Batch(int(result.counts.rows.sum()), int(result.counts.removed.sum())),)
         return pd.DataFrame(batches).drop(columns="digest").rename_axis("batch")
 
+    @contextmanager
     def _refitted(
         self, X: TableLike, y: ColumnLike | None, by: ColumnLike | None, given: Columns
-    ) -> AbstractContextManager[tuple[Input, Refit]]:
+    ) -> Iterator[tuple[Input, Refit]]:
         check_is_fitted(self)
         if len(self._result.batches) > 1:
             raise ValueError(
                 "A model that was updated with partial_fit does not know which of its earlier rows it kept. To study "
                 "their influence, call fit on all the rows."
             )
-        return super()._refitted(X, y, by, given)
+        with super()._refitted(X, y, by, given) as opened:
+            yield opened

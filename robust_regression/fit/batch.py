@@ -73,7 +73,8 @@ def _in_model_units(result: FitResult, found: Survey) -> Survey:
     if found.complete and moved.sample.count < count:
         # The survey had repeated each row by its frequency weight, and this reading has not.
         units = replace(units, mean_weight=units.mean_weight * count / moved.sample.count)
-        moved = with_other_values(replace(found, rows=Rows(source, units, moved.sample.count)), source)
+        found = replace(found, rows=Rows(source, units, moved.sample.count), weight_kind="frequency")
+        moved = with_other_values(found, source)
     if units.classes is not None:
         rows = moved.sample if moved.complete else moved.rows
         weights = rows.reduce(partial(_class_weights, len(units.classes)))

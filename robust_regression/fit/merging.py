@@ -91,12 +91,11 @@ def _with_feedback(task: Task, point: Point, meat: Array) -> Array:
 SEPARATED = 10.0  # In standard units. The Hessian implies a larger standard error only under separation.
 
 
-def _errors(result: FitResult, earlier: FitSums, total: Sums, choice: Choice, point: Point) -> Errors:
+def _errors(result: FitResult, earlier: FitSums, total: Sums, choice: Choice, point: Point, freedom: float) -> Errors:
     task = choice.task
     units = task.rows.units
     curvature = _curvature(total, point.penalty)
     root = curvature.frame.root
-    freedom = _observations(task, total) - curvature.frame.size
     if point.lasso.any():
         return result.errors
     if freedom < 1 or not curvature.frame.size:
@@ -134,11 +133,6 @@ def _errors(result: FitResult, earlier: FitSums, total: Sums, choice: Choice, po
         freedom=np.clip(counts, 1, freedom).reshape(shape),
         covariance=root @ meat @ root.T,
     )
-
-
-def _observations(task: Task, total: Sums) -> float:
-    """The number of kept rows, allowing for frequency weights."""
-    return total.weight * task.observations / task.rows.count
 
 # %% ../../nbs/05_fit/593_merging.ipynb #44070e6f
 def _explained(task: Task, total: Sums, kept: Array) -> float:
@@ -214,9 +208,10 @@ def merged(result: FitResult, choice: Choice) -> Merged:
     shares = np.ones(1) if task.survey.shares is None else task.survey.shares
     kept = (1 - batch_share) * result.kept + batch_share * point.kept
     comparison = _comparison(sums, point, counts)
-    observations = _observations(task, total)
+    observations = total.weight * (batch_units.mean_weight if result.weight_kind == "frequency" else factor)
     mean_curvature = DenseCurvature(total.hessian / total.weight, point.penalty)
-    variance = 2 * total.loss / total.weight * observations / max(observations - mean_curvature.frame.size, 1)
+    freedom = observations - mean_curvature.frame.size
+    variance = 2 * total.loss / total.weight * observations / max(freedom, 1)
     noise = task.family.noise(variance)
     geometry = result.geometry
     if task.is_least_squares and not point.has_penalty:
@@ -240,7 +235,7 @@ def merged(result: FitResult, choice: Choice) -> Merged:
         kept=kept,
         emptied=[],
         geometry=geometry,
-        errors=_errors(result, earlier, total, choice, point),
+        errors=_errors(result, earlier, total, choice, point, freedom),
         sums=sums.times(factor),
         sketch=sketch and sketch.times(factor),
         influence=mean_curvature.frame.scaled((factor * total.weight) ** -0.5),

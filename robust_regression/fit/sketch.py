@@ -82,7 +82,7 @@ def _cells(predictions: Array, features: Array, weight: Array, cuts: int) -> lis
     cells = [np.arange(len(weight))]
     for cut in range(cuts):
         values = predictions if cut < CUT_ALONG_PREDICTION * cuts else features
-        halves = []
+        halves: list[Array] = []
         for cell in cells:
             above = _side(values[cell], weight[cell]) if len(cell) >= FEWEST_TO_CUT else np.zeros(len(cell), bool)
             halves += [cell[above], cell[~above]] if 1 < above.sum() < len(cell) - 1 else [cell]

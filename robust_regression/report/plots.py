@@ -13,7 +13,7 @@ __all__ = ['AxesRow', 'PLOTTED_ROWS', 'LINEAR_RANGE', 'MOST_LOG_MEAN', 'EIGENVAL
 # %% ../../nbs/06_report/630_plots.ipynb #c58815ea
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -221,7 +221,7 @@ def plot_sources_over_time(table: pd.DataFrame, cutoff: float, axes: Axes | None
     places = pd.Series(batches.get_indexer(table.index.get_level_values(0)), table.index)
     is_held = table.weight < LEAST_KEPT
     worst = table.score[is_held].groupby(level=1).max().nlargest(MOST_NAMED).index
-    named = []
+    named: list[Any] = []
     for source, scores in table.score.groupby(level=1):
         if source in worst:
             named += ax.plot(places[scores.index], scores, ".-", lw=1.2, label=printable(str(source)), zorder=3)

@@ -6,8 +6,9 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LEAST_FEATURE_CHANGE', 'UNCHANGED', 'UNKNOWN', 'SILENT', 'REAL', 'FEWEST_EXPECTED', 'CORROBORATED', 'MOST_WIDENING',
-           'DRIFT', 'EARLIER', 'Feed', 'WholeVerdict', 'BatchVerdict', 'with_batch_held', 'judge_batch', 'following']
+__all__ = ['LEAST_FEATURE_CHANGE', 'UNCHANGED', 'UNKNOWN', 'SILENT', 'REAL', 'GROSS_DIFFERENCE', 'FEWEST_EXPECTED',
+           'CORROBORATED', 'MOST_WIDENING', 'DRIFT', 'EARLIER', 'Feed', 'WholeVerdict', 'BatchVerdict',
+           'with_batch_held', 'judge_batch', 'following']
 
 # %% ../../nbs/05_sources/579_batches.ipynb #8a4c2d78
 import math
@@ -102,6 +103,9 @@ def _known_verdicts(feed: Feed, labels: Array, profiles: Profile, has_target: bo
     return unjudged_table(labels, profiles.complete).assign(weight=1.0 - failed, score=scores, reason=reasons)
 
 # %% ../../nbs/05_sources/579_batches.ipynb #5df37ea0
+GROSS_DIFFERENCE = 0.3  # The least spread between sources that is assumed for that. It is twice that of a batch.
+
+
 def _rule_verdicts(feed: Feed, reading: Reading) -> pd.DataFrame | None:
     """The verdicts of the fit's rule on the sources that have complete rows, if it applies."""
     found = feed.sources
@@ -127,17 +131,18 @@ def _new_verdicts(
     known = history.sources.past.of(history.sources.past.complete >= FEWEST_KNOWN_ROWS)
     unknown_spread = np.append(np.full(len(history.batch_change) - 1, np.inf), history.batch_change[-1])
     centre, spread = shared_change(changes(known, whole), unknown_spread)
-    z = feed.judged(has_target) * standardised(changes(profiles, whole), centre, spread)
-    about_target = Layout.of(history.pilot).about_target
-    z[:, :-1] *= (about_target[:-1] == has_target) & (by_rule is None)
+    layout = Layout.of(history.pilot)
+    spread = np.maximum(spread, LEAST_FEATURE_CHANGE + (GROSS_DIFFERENCE - LEAST_FEATURE_CHANGE) * layout.about_target)
+    judged = feed.judged(has_target) & ~(has_target & layout.about_features)
+    z = judged * np.minimum(*(standardised(changes(profiles, earlier), centre, spread) for earlier in history.whole))
 
     table = unjudged_table(labels, profiles.complete).assign(reason=UNKNOWN)
     if by_rule is not None:
-        judged = table.index.intersection(by_rule.index)
-        table.loc[judged] = by_rule.loc[judged]
+        with_rows = table.index.intersection(by_rule.index)
+        table.loc[with_rows] = by_rule.loc[with_rows]
     elif len(known.complete) >= FEWEST_SOURCES:
         table = table.assign(score=z.max(axis=1), reason=AGREES)
-    for place in np.flatnonzero(z.max(axis=1) > describer.cutoff):
+    for place in np.flatnonzero((z.max(axis=1) > describer.cutoff) & (table.weight > 0)):
         reason = describer.reason(profiles.of(np.array([place])), whole, z[place], "in the other sources")
         table.iloc[place, 1:] = [0.0, z[place].max(), reason]
     return table

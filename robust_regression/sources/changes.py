@@ -93,7 +93,7 @@ SAME_VARIANCES = 1e-6  # Below this change in the logarithm, the chord is the ta
 def _chord_slope(first: Array, second: Array) -> Array:
     """The slope of the logarithm between two positive numbers."""
     change = np.log(second / first)
-    return np.divide(change, second - first, out=1 / first, where=abs(change) > SAME_VARIANCES)
+    return np.asarray(np.divide(change, second - first, out=1 / first, where=abs(change) > SAME_VARIANCES))
 
 
 def changes(new: Profile, earlier: Profile) -> Deviations:

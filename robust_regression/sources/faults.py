@@ -150,7 +150,7 @@ class FaultDescriber:
         """The target, its fitted mean, and their difference."""
         layout = Layout.of(self.pilot)
         origins = [self.units.y_origin, self.units.y_origin, 0.0]
-        places = layout.features + vector + layout.vectors * np.arange(3)
+        places = [layout.features + vector + layout.vectors * kind for kind in range(3)]
         return [
             _spread(profile, place, origin, self.units.y_unit) for place, origin in zip(places, origins, strict=True)
         ]
