@@ -89,6 +89,11 @@ def test_a_fault_is_found_whatever_the_season(model, changes, words):
     assert verdicts.reason[:1].str.contains(words).all(), verdicts.reason.iloc[0]
 
 
+def test_a_change_that_all_sources_share_is_held_against_none(model):
+    later = batch(1).eval("b = b + 2").eval("y = y + 2")
+    assert not held(model.check_sources(later, sources="supplier"))
+
+
 def test_the_figures_of_a_reason_are_those_of_the_table(model):
     later = spoilt(batch(1), a=lambda t: t.a * 2.54)
     now, before = (table.a[table.supplier == "s3"] for table in (later, batch(0)))
@@ -249,7 +254,7 @@ def test_a_model_of_an_earlier_release_judges_sources_but_says_to_fit_again(mode
     content = json.loads(path.read_text())
     path.write_text(json.dumps({key: content[key] for key in content.keys() - {"history", "batches", "sketch"}}))
     assert held(rr.load(path).check_sources(spoilt(batch(1), y=lambda t: 20 - t.y), sources="supplier")) == {"s3"}
-    with pytest.raises(ValueError, match="earlier release.*Fit it again"):
+    with pytest.raises(ValueError, match=r"earlier release.*Fit it again"):
         rr.load(path).partial_fit(batch(1))
 
 
