@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['PART_BYTES', 'stored_types', 'read_parquet']
+__all__ = ['PART_BYTES', 'JOINED_BYTES', 'stored_types', 'read_parquet']
 
 # %% ../../nbs/10_files/1035_parquet.ipynb #9f7e38e4
 import json
@@ -182,6 +182,9 @@ def _labels(schema: pa.Schema, fields: list[str]) -> list[Hashable]:
 
 # %% ../../nbs/10_files/1035_parquet.ipynb #8227bd00
 PART_BYTES = 2**25
+JOINED_BYTES = (
+    2**21
+)  # Small files are joined up to this size. Larger partitions would save little time, and cost memory.
 
 
 class _Part(NamedTuple):
@@ -202,7 +205,7 @@ def _parts(file: _File) -> Iterator[_Part]:
 def _partitions(files: list[_File]) -> Iterator[list[_Part]]:
     for _, alike in groupby(files, lambda file: {each.name: each.type for each in file.schema}):
         parts = [part for file in alike for part in _parts(file)]
-        for run in runs([part.size for part in parts], PART_BYTES):
+        for run in runs([part.size for part in parts], JOINED_BYTES):
             yield parts[run.start : run.stop]
 
 
