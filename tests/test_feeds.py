@@ -283,6 +283,13 @@ def test_the_update_command(model, tmp_path, capsys):
     assert rr.load(path).batches_.held_back.tolist() == [False, False, False, True]
 
 
+def test_the_file_of_a_fit_without_sources_is_not_added_again(tmp_path, capsys):
+    data, path = str(tmp_path / "first.csv"), str(tmp_path / "model.json")
+    batch(0, 200).to_csv(data, index=False)
+    main(["fit", data, "--formula", FORMULA, "--output", path])
+    assert main(["update", path, data]) == 0 and "already added, as batch 0" in capsys.readouterr().out
+
+
 def test_an_update_waits_for_another_and_adds_to_its_result(model, tmp_path):
     path = tmp_path / "model.json"
     model.save(path)

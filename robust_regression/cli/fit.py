@@ -22,6 +22,7 @@ from .messages import Outcome
 from .model import build_model, fit_options, table_to_fit
 from .row_outputs import row_outputs
 from .tables import FileTable, check_outputs, read_data, source_records
+from .update import remember_files
 from ..estimators.reporting import Reporting
 from ..files.atomic import replacing
 from ..files.copies import fetched
@@ -101,6 +102,7 @@ def _write_outputs(model: Reporting, table: FileTable, args: argparse.Namespace)
         if args.verdicts:
             write_table(model.sources_.reset_index(), stack.enter_context(replacing(args.verdicts)))
         if args.output:
+            remember_files(model, find_files(args.data))
             model.save(stack.enter_context(replacing(args.output)))
 
 # %% ../../nbs/11_commands/1130_fit.ipynb #1f1a5a88

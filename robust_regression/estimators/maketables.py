@@ -76,6 +76,8 @@ class Tabulated(RobustEstimator):
         result = self._result
         kept = round(result.counts.rows.sum() - result.counts.removed.sum())
         rows = result.sources.table.rows.sum() if result.sources else result.counts.rows.sum()
+        if len(result.batches) > 1:
+            rows = sum(batch.rows for batch in result.batches)
         statistics: dict[str, float | str | None] = {
             "N": kept,
             "removed": round(rows) - kept,

@@ -104,7 +104,11 @@ class RobustLinearRegression(Regressor):
         instruments tell each from the others.
     sources_ : DataFrame
         With `sources=`, a row for each source, worst first: its `rows`, its `weight` (0 if removed), its `score` (how
-        many standard deviations it is from the others) and the `reason`.
+        many standard deviations it is from the others) and the `reason`. After `partial_fit` it describes the latest
+        batch, in which a known source is compared with its own past.
+    batches_ : DataFrame
+        A row for the fit and for each later `partial_fit`: its complete `rows`, the number `removed`, whether it was
+        `held_back`, and the `reason`.
     cleaner_ : CellCleaner
         With `cells="repair"` or `missing="impute"`, the cleaner of the features.
     certificate_ : Certificate

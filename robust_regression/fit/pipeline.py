@@ -16,7 +16,7 @@ from typing import cast
 from ..families.base import Family
 from .check import Check
 from .measuring import Outcome, measure, stage_of
-from .result import FitResult, tile_labels
+from .result import FitResult
 from .specification import Specification, selector_for
 from ..inputs.outputs import Design
 from ..instruments.stages import StageRows, stage_regressions
@@ -25,7 +25,7 @@ from ..problem.task import Task, task_of
 from ..rows.blocks import Array
 from ..rows.survey import Survey
 from ..selection.settings import MOST_TRIMMED
-from ..sources.verdicts import Judgement, judge_sources, without_sources
+from ..sources.verdicts import Judgement, judge_sources, tile_labels, without_sources
 from ..steps.balance import with_class_weights
 from robust_regression.steps.dispersion import (
     dispersion_warnings,

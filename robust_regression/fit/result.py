@@ -26,8 +26,7 @@ from ..rows.tiles import Units
 from ..selection.scores import Trigger
 from ..solvers.certificate import Certificate
 from ..sources.history import Batch, History
-from ..sources.verdicts import FromSources, Sources
-from ..sources.verdicts import tile_labels as tile_labels
+from ..sources.verdicts import FromSources, Sources, tile_labels
 from ..spectral.moments import Frame
 
 # %% ../../nbs/05_fit/580_result.ipynb #8d0c4580

@@ -18,11 +18,11 @@ import numpy as np
 from ..effects.fitter import AbsorbedFitter
 from ..families.base import Family
 from ..families.quantile import Quantile
-from .result import tile_labels
 from ..inputs.outputs import Design
 from ..instruments.fitter import AbsorbedTwoStageFitter, TwoStageFitter
 from ..problem.task import Task
 from ..rows.survey import Survey
+from ..sources.verdicts import tile_labels
 from ..spectral.moments import DENSE_LIMIT
 from ..steps.balance import ClassWeight
 from ..steps.default import DefaultSelector, PlainSelector

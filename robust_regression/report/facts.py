@@ -35,6 +35,16 @@ def _rows(result: FitResult) -> str:
     return text
 
 
+def _batches(result: FitResult) -> str | None:
+    if len(result.batches) < 2:
+        return None
+    held_back = sum(batch.held_back for batch in result.batches)
+    return (
+        f"{len(result.batches) - held_back:,} added and {held_back:,} held back. Any sources are those of the latest "
+        "batch, and the certificate is that of the latest large one. Any counts of cells are those of the first."
+    )
+
+
 def _changed_cells(result: FitResult, counts: Array) -> str:
     """A number of cells, with the columns that have the most of them."""
     columns = result.design.cleaning.model.columns
@@ -66,7 +76,7 @@ def _sources(result: FitResult) -> str | None:
     if not result.sources:
         return None
     table = result.sources.table
-    if table.score.isna().all():
+    if table.score.isna().all() and table.weight.all():
         return f"{len(table)}, which is too few to judge"
     removed = table[table.weight < LEAST_KEPT]
     sentences = [f"{len(removed):,} of {len(table):,} removed, with {removed.rows.sum():,} rows."]
@@ -343,6 +353,8 @@ def _about_small_stakes(result: FitResult) -> str:
 
 def _stakes(result: FitResult) -> str:
     stakes = result.stakes
+    if np.isnan(stakes.if_honest) and len(result.batches) > 1:
+        return "Not known, because an update keeps the sums of the removed rows only for least squares."
     if np.isnan(stakes.if_honest):
         return "Not known, because the model was saved by a release that did not record them. Fit it again to see them."
     if max(stakes.if_honest, stakes.if_poison) < LEAST_STAKES:
@@ -355,6 +367,7 @@ def _stakes(result: FitResult) -> str:
 # %% ../../nbs/06_report/608_facts.ipynb #c57256a2
 FACTS: dict[str, Callable[[FitResult], str | None]] = {
     "Rows": _rows,
+    "Batches": _batches,
     "Repaired cells": _repaired_cells,
     "Filled gaps": _filled_gaps,
     "Sources": _sources,
