@@ -74,7 +74,7 @@ def clustered_wald(target, W, clusters, tested):
         ("y ~ 1 | d ~ z + z2", "w"),
         ("y ~ x | year | d ~ z + z2", None),
         ("y ~ x | firm + year | d ~ z", "w"),
-        ("y ~ x + C(kind) | d ~ z + z2:x + I(z**2)", None),
+        ("y ~ x + C(kind) | d ~ z + z2:z3 + I(z**2)", None),
     ],
 )
 @pytest.mark.filterwarnings("ignore:::pyfixest")
