@@ -32,7 +32,7 @@ SECTIONS = {
         backdoors.backdoors,
         *(solvers.acceleration, solvers.breakdown, solvers.choice),
         *(speed.speed, speed.costs, speed.quantiles, speed.cells, speed.memory, speed.options),
-        *(studies.sources, studies.panels),
+        *(studies.sources, studies.panels, studies.instruments),
         *(scale.disk, scale.grid, scale.absorbed, scale.widths, scale.cluster),
     )
 }

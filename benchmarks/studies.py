@@ -28,6 +28,21 @@ def sources() -> Rows:
         yield {"rows per source": size} | {name: max(each) for name, each in biases.items()}
 
 
+def instruments() -> Rows:
+    """A robust two-stage fit beside pyfixest's plain one. The aim is a ratio of at most 3."""
+    rng, count = np.random.default_rng(0), 1_000_000
+    table = pd.DataFrame(rng.normal(size=(count, 7)), columns=["x1", "x2", "x3", "x4", "x5", "z", "unobserved"])
+    table["firm"] = rng.integers(1000, size=count)
+    table["d"] = 0.7 * table.z + table.x1 + table.unobserved + rng.normal(size=count) / 2
+    table["y"] = table.d + table.x2 + table.unobserved + rng.normal(size=count) / 2
+    table.loc[::20, "y"] += 15
+    for case, effects in {"no effects": "", "1,000 absorbed levels": "| firm"}.items():
+        formula = f"y ~ x1 + x2 + x3 + x4 + x5 {effects} | d ~ z"
+        theirs = seconds(partial(import_module("pyfixest").feols, formula, table, vcov="hetero"), 2)
+        ours = seconds(partial(RobustLinearRegression(formula=formula).fit, table), 2)
+        yield {"case": case, "seconds": ours, "pyfixest": theirs, "ratio": ours / theirs}
+
+
 def panels() -> Rows:
     """A robust panel fit beside pyfixest's plain one, where that is installed, and a search beside its fit."""
     rng, count = np.random.default_rng(0), 1_000_000

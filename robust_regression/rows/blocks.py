@@ -6,8 +6,9 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Array', 'Matrix', 'T', 'NARROW', 'BLOCK_VALUES', 'CONVERTED_ONCE', 'rows_of', 'Block', 'block_of', 'stack', 'add',
-           'snapshot', 'Source', 'one_blas_thread', 'blas_for', 'rows_holding', 'chained', 'cut', 'MemorySource']
+__all__ = ['Array', 'Matrix', 'T', 'NARROW', 'BLOCK_VALUES', 'CONVERTED_ONCE', 'REMEMBERED_VALUES', 'rows_of', 'Block',
+           'block_of', 'stack', 'add', 'snapshot', 'Source', 'one_blas_thread', 'blas_for', 'rows_holding', 'chained',
+           'cut', 'MemorySource']
 
 # %% ../../nbs/08_rows/830_blocks.ipynb #62c902b7
 import math
@@ -169,6 +170,7 @@ def cut(part: Any, start: int, stop: int) -> Any:
 # %% ../../nbs/08_rows/830_blocks.ipynb #a6e5325d
 BLOCK_VALUES = 2**21  # The values in one block, which is 16 MB.
 CONVERTED_ONCE = 2**22  # A frame that gives at most this many values is converted once, and not in every pass.
+REMEMBERED_VALUES = 2**24  # Up to this many, or 128 MB, its converted blocks are kept from the first pass.
 
 
 class MemorySource:
@@ -195,10 +197,23 @@ class MemorySource:
         self.n_columns = n_columns if convert else int(part.X.shape[1])
         self.is_sparse = bool(stored if convert else sparse.issparse(part.X))
         self.lengths: list[int] | None = [len(part)]
+        self._converted: dict[int, Block] = {}
 
     def then(self, step: Callable[[Block], Block]) -> None:
         """Pass every block through one more step."""
         self.convert = partial(chained, self.convert, step)
+        self._converted = {}
+
+    def _block(self, start: int, stop: int) -> Block:
+        if start in self._converted:
+            return self._converted[start]
+        part = cut(self.part, start, stop)
+        if self.convert is None:
+            return cast("Block", part)
+        block = self.convert(part)
+        if len(self.part) * (self.stored or self.n_columns) <= REMEMBERED_VALUES:
+            self._converted[start] = block
+        return block
 
     def _block_length(self) -> int:
         if self.convert:
@@ -215,8 +230,7 @@ class MemorySource:
         step = self._block_length()
 
         def visit(start: int) -> T:
-            part = cut(self.part, start, start + step)
-            return kernel(self.convert(part) if self.convert else part, start)
+            return kernel(self._block(start, start + step), start)
 
         if len(self.part) <= step:
             return visit(0)
