@@ -43,6 +43,8 @@ RULES: dict[str, dict[str, Any]] = {
 def without(rule: str | None) -> Iterator[None]:
     """Switch one rule off, or none."""
     with ExitStack() as patches:
+        if rule:  # The first step would settle some tables before the rule is reached.
+            patches.enter_context(mock.patch("robust_regression.steps.settled.settled", lambda sample: None))
         for name, stand_in in (RULES[rule] if rule else {}).items():
             patches.enter_context(mock.patch(f"robust_regression.selection.{name}", stand_in))
         yield

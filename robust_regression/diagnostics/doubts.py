@@ -39,28 +39,27 @@ def _are_clearly_mislabelled(sample: Sample, fit: Candidate) -> bool:
     return bool(unexpected[fit.kept == 0].mean() >= UNEXPECTED)
 
 
-def _are_clear_outliers(sample: Sample, selection: Selection, stakes: Stakes) -> bool:
-    fit = selection.fit
+def _are_clear_outliers(sample: Sample, fit: Candidate, separated: bool, stakes: Stakes) -> bool:
     residuals = np.sqrt(2 * fit.losses[fit.kept == 0] / sample.family.dispersion(fit.kept_variance))
     lower_quartile, median, upper_quartile = np.quantile(residuals, [0.25, 0.5, 0.75])
     if median < CLEAR_OUTLIER:
         return False
     if upper_quartile - lower_quartile <= SPREAD_OUT or stakes.if_honest > WRONG_UNIT:
         return True
-    return selection.separated and not lack_of_fit(sample, fit)
+    return separated and not lack_of_fit(sample, fit)
 
 
-def is_removal_doubtful(sample: Sample, selection: Selection, stakes: Stakes) -> bool:
-    """Whether the removal is material, and the removed rows are not clearly outliers."""
-    removed = selection.fit.kept == 0
+def is_removal_doubtful(sample: Sample, fit: Candidate, separated: bool, stakes: Stakes) -> bool:
+    """Whether the removal is material, and the removed rows are not clearly outliers. See `Selection.separated`."""
+    removed = fit.kept == 0
     is_material = stakes.if_honest**2 > MATERIAL or removed.mean() > MANY_ROWS
     if removed.sum() < FEW_ROWS or not is_material:
         return False
-    if 2 * np.sum(backdoors_of(sample, selection.fit)) > removed.sum():
+    if 2 * np.sum(backdoors_of(sample, fit)) > removed.sum():
         return False  # A backdoor has a warning of its own.
     if sample.family.tails:
-        return not _are_clear_outliers(sample, selection, stakes)
-    return not _are_clearly_mislabelled(sample, selection.fit)
+        return not _are_clear_outliers(sample, fit, separated, stakes)
+    return not _are_clearly_mislabelled(sample, fit)
 
 # %% ../../nbs/05_diagnostics/532_doubts.ipynb #10c672a2
 def _support(sample: Sample, chosen: Candidate, other: Candidate) -> float:

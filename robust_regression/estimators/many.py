@@ -39,7 +39,6 @@ from robust_regression.inputs.splitting import (
 from ..rows.blocks import Array, Block, MemorySource
 from ..rows.survey import RowError, generator, sorted_classes, survey
 from ..rows.tiles import missing_rows
-from ..selection.settings import SMALL_COLUMNS
 
 # %% ../../nbs/07_estimators/745_many.ipynb #faca0d84
 @dataclass(frozen=True)
@@ -65,8 +64,7 @@ class _PartFitter:
     def can_stack(self) -> bool:
         model = self.model
         is_default = model.solver != "accelerated" and model.contamination != "auto" and model.method == "auto"
-        is_narrow = len(self.axes["term"]) <= SMALL_COLUMNS
-        return model._family() == Gaussian() and not model.alpha and is_default and is_narrow
+        return model._family() == Gaussian() and not model.alpha and is_default
 
     def __call__(self, frame: pd.DataFrame, lengths: Array) -> dict[str, Array]:
         results = unfitted_parts(len(lengths), [len(labels) for labels in self.axes.values()], len(frame))

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['STACKED_VALUES', 'stacks_of', 'fit_together']
+__all__ = ['STACKED_VALUES', 'WORKING_COPIES', 'stacks_of', 'fit_together']
 
 # %% ../../nbs/07_estimators/743_stacking.ipynb #937b960f
 import math
@@ -17,26 +17,30 @@ import numpy as np
 
 from ..diagnostics.findings import needs_no_warning
 from .parts import PartResults
+from ..fit.specification import DEFAULT_BOUND
 from ..inference.errors import stack_covariances
 from ..inference.meats import ALONE
 from ..rows.blocks import Array, Block
-from ..rows.survey import order_keys
+from ..rows.survey import NEARLY_ALL, order_keys, sample_size
+from ..selection.first_step import first_step, suits_first_step
 from ..selection.settings import LARGEST_VALUE, MOST_SUBSETS, SMALL_ROWS, most_corrupted
-from ..selection.stack import Stack, select_stack
+from ..selection.stack import Stack
 from ..steps.default import FEW_OUTLIERS
 
 # %% ../../nbs/07_estimators/743_stacking.ipynb #423a2550
-STACKED_VALUES = 2**20  # The residuals of all the elemental subsets of a stack, which take 8 MB.
+STACKED_VALUES = 2**20  # What a stack works on, such as the residuals of all its elemental subsets: 8 MB.
+WORKING_COPIES = 16  # Of the features of long tables, counting the arrays of residuals.
 
 
 def stacks_of(parts: Array, sizes: Array, width: int) -> Iterator[Array]:
-    """The parts that are short enough, in stacks whose numbers of rows are within a factor of two."""
-    parts = parts[sizes[parts] <= SMALL_ROWS]
+    """The parts that the first step may settle, in stacks whose numbers of rows are within a factor of two."""
+    is_whole = sizes[parts] <= NEARLY_ALL * sample_size(width, False)  # A single fit would take no sample.
+    parts = parts[is_whole & suits_first_step(sizes[parts], width)]
     octaves = np.ceil(np.log2(sizes[parts] / SMALL_ROWS))
-    subsets = min(8 * 2**width, MOST_SUBSETS)
     for octave in np.unique(octaves):
         alike = parts[octaves == octave]
-        in_one_stack = STACKED_VALUES // (sizes[alike].max() * subsets) + 1
+        values_per_row = min(8 * 2**width, MOST_SUBSETS) if octave <= 0 else WORKING_COPIES * width
+        in_one_stack = STACKED_VALUES // (sizes[alike].max() * values_per_row) + 1
         yield from np.array_split(alike, math.ceil(len(alike) / in_one_stack))
 
 # %% ../../nbs/07_estimators/743_stacking.ipynb #25418f38
@@ -88,8 +92,11 @@ def fit_together(
     order = np.argsort(keys, kind="stable")
     values = np.take_along_axis(values, order[..., None], axis=1)
     places = np.take_along_axis(places, order, axis=1)
-    stack = Stack(np.ascontiguousarray(values[..., :-1]), values[..., -1], sizes)
-    fits, cutoff, gross_share = select_stack(stack, bound)
+    stack = Stack(np.ascontiguousarray(values[..., :-1]), values[..., -1], sizes, intercept)
+    # A plain fit is checked by a robust one.
+    robust, cutoffs, gross_share, is_settled = first_step(stack, bound or DEFAULT_BOUND)
+    fits = robust if bound else stack.fit(stack.present)
+    cutoff = cutoffs.by_row(fits) if bound else np.full(stack.y.shape, np.inf)
 
     to_user = _to_user_units(standard, intercept)
     coef = (to_user @ fits.theta[..., None])[..., 0]
@@ -97,11 +104,11 @@ def fit_together(
     errors = np.sqrt(np.sum(to_user @ stack_covariances(stack, fits, cutoff) * to_user, axis=2))
     if bound:
         passed = gross_share <= most_corrupted(bound, sizes)
-        is_settled = passed & needs_no_warning(stack, fits, bound)
+        is_quiet = passed & needs_no_warning(stack, fits, bound)
     else:
         passed = gross_share <= FEW_OUTLIERS
-        is_settled = fits.leverage.max(axis=1) < ALONE
-    done = is_settled & fits.regular & is_tame & np.isfinite(errors).all(axis=1)
+        is_quiet = fits.leverage.max(axis=1) < ALONE
+    done = is_settled & is_quiet & fits.regular & is_tame & np.isfinite(errors).all(axis=1)
 
     results.coef[parts[done]] = coef[done]
     results.se[parts[done]] = errors[done]

@@ -25,15 +25,16 @@ from ..rows.survey import Survey
 from ..sources.verdicts import tile_labels
 from ..spectral.moments import DENSE_LIMIT
 from ..steps.balance import ClassWeight
-from ..steps.default import DefaultSelector, PlainSelector
+from ..steps.default import PlainSelector
 from ..steps.fitter import Fitter, WideFitter
 from ..steps.paper import PaperSelector
 from ..steps.quantile import QuantileFitter, check_columns
 from ..steps.selector import Selector
+from ..steps.settled import default_selector
 from ..steps.trusted import TrustedSelector
 
 # %% ../../nbs/05_fit/578_specification.ipynb #7488c7ac
-METHODS: dict[str, type[Selector]] = {"auto": DefaultSelector, "paper": PaperSelector}
+METHODS: dict[str, Callable[[Task], Selector]] = {"auto": default_selector, "paper": PaperSelector}
 
 
 def selector_for(method: str, task: Task) -> Selector:

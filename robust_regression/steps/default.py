@@ -64,6 +64,11 @@ class DefaultSelector(Selector):
         """The selection's fit."""
         return self.selection.fit
 
+    @property
+    def raw(self) -> Candidate:
+        """The selection's high-breakdown fit."""
+        return self.selection.raw
+
     def plain(self) -> Candidate:
         """The plain fit from which the selection started."""
         return self.selection.plain
@@ -75,7 +80,7 @@ class DefaultSelector(Selector):
 
     def _solved(self, point: Point, algorithm: Phases) -> list[SolverRun]:
         self.task.survey.rows.passes.phase = "fit"
-        assumptions_at = partial(assumptions_of, self.task, self.candidate, self.selection.raw)
+        assumptions_at = partial(assumptions_of, self.task, self.candidate, self.raw)
         return run_solver(self.task, point, assumptions_at, algorithm)
 
     def _allows_last_step(self, fit: Candidate, move: Array) -> bool:
@@ -91,6 +96,10 @@ class DefaultSelector(Selector):
         """Screen all the rows, run the paper's phases, and take the last step."""
         point, screened = screen(self.task, self.candidate.kept, self._start(fitter))
         filtering = filtering_of(self.task, self.candidate, self._solved(point, phases), screened)
+        return self.finish(filtering)
+
+    def finish(self, filtering: Filtering) -> Filtering:
+        """Take the last step."""
         return with_last_step(filtering, self._allows_last_step)
 
     def depends_on_sample(self) -> bool:
@@ -106,14 +115,17 @@ class DefaultSelector(Selector):
         """The largest share of corrupted rows with which a fit passes."""
         return float(self.task.sample.most_corrupted)
 
+    def about_share(self, share: float) -> str:
+        """The objection that this share of corrupted rows is too large, if it is."""
+        if share <= self.most_corrupted:
+            return ""
+        bound = self.task.contamination
+        return f"About {share:.0%} of the rows contradict the rest, more than contamination={bound:g}. {self.advice}"
+
     def objection(self, theta: Array, weights: Weights) -> str:
         """The first of the two objections that applies."""
-        share = corrupted_share(self.task.sample, self.selection)
-        if share > self.most_corrupted:
-            bound = self.task.contamination
-            return (
-                f"About {share:.0%} of the rows contradict the rest, more than contamination={bound:g}. {self.advice}"
-            )
+        if too_many := self.about_share(corrupted_share(self.task.sample, self.selection)):
+            return too_many
         if found := disagreement(self.task, theta, weights):
             return (
                 f"The predictions are {found.distance:.2f} residual standard deviations from those of the paper's "
@@ -126,7 +138,7 @@ class DefaultSelector(Selector):
         sample = self.task.sample
         selection = replace(self.selection, fit=candidate)
         return Doubts(
-            about_removal=is_removal_doubtful(sample, selection, stakes),
+            about_removal=is_removal_doubtful(sample, candidate, selection.separated, stakes),
             alternative=alternative_fit(sample, selection),
             backdoors=backdoors_of(sample, candidate),
             long_tail=selection.tail.skew > LONG_TAIL or has_long_tail(self.task.survey.sample.tile.target),
