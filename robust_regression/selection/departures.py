@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LEVEL', 'EIGENVALUE_GROWTH', 'MOST_KURTOSIS', 'departs']
+__all__ = ['LEVEL', 'EIGENVALUE_GROWTH', 'MOST_HELD_VARIANCE', 'departs']
 
 # %% ../../nbs/04_selection/496_departures.ipynb #b7927614
 import numpy as np
@@ -55,7 +55,7 @@ def _is_correlated(shapes: Array, weight: Array, limit: float, count: Array) -> 
     return np.asarray((squared_statistics > limit**2 * squared_sizes).any(axis=1))
 
 # %% ../../nbs/04_selection/496_departures.ipynb #f801adbc
-MOST_KURTOSIS = 5.0  # Of the features. A tenth of the rows then hold at most 0.7 of the variance along a direction.
+MOST_HELD_VARIANCE = 0.65  # The share that corrupted rows may hold. At the default bound, it allows a kurtosis of 4.2.
 
 
 def _is_not_gaussian(residuals: Array, count: Array) -> Array:
@@ -68,7 +68,8 @@ def _is_not_gaussian(residuals: Array, count: Array) -> Array:
     )
 
 
-def _depends_on_features(whitened: Array, U: Array, kept: Array, residuals: Array, count: Array) -> Array:
+def _depends_on_features(whitened: Array, U: Array, kept: Array, residuals: Array, bound: float) -> Array:
+    count = np.maximum(kept.sum(axis=1), 1)
     functions = np.stack([np.sign(residuals), abs(residuals)], axis=1)
     signs, sizes = _unexplained(functions, np.stack([kept, residuals], axis=1), count).swapaxes(0, 1)
     tests = (residuals, 2), (residuals, 3), (signs, 1), (sizes, 1), (sizes, 2)
@@ -83,13 +84,14 @@ def _depends_on_features(whitened: Array, U: Array, kept: Array, residuals: Arra
         2: _unexplained(squares, whitened, count),
         3: _unexplained(squares * positions, whitened, count),
     }
-    found = np.vecdot(squares, squares).max(axis=1) > MOST_KURTOSIS * count
+    kurtosis = np.vecdot(squares, squares).max(axis=1) / count
+    found = bound * kurtosis > MOST_HELD_VARIANCE**2
     for weight, power in tests:
         found |= _is_correlated(shapes[power], weight, _limit(U.shape[1], power), count)
     return np.asarray(found)
 
 # %% ../../nbs/04_selection/496_departures.ipynb #49d3086b
-def departs(stack: Stack, fits: Fits) -> Array:
+def departs(stack: Stack, fits: Fits, contamination: float) -> Array:
     """Mark the tables whose kept rows fail any of the tests, or that are not `regular`."""
     kept = fits.kept & fits.regular[:, None]
     count = np.maximum(kept.sum(axis=1), 1)
@@ -101,5 +103,5 @@ def departs(stack: Stack, fits: Fits) -> Array:
     residuals = ratio(residuals, np.sqrt(np.vecdot(residuals, residuals) / count)[:, None])
     departed = ~fits.regular | _is_not_gaussian(residuals, count)
     if U.shape[1]:
-        departed |= _depends_on_features(whitened, U, kept, residuals, count)
+        departed |= _depends_on_features(whitened, U, kept, residuals, contamination)
     return np.asarray(departed)

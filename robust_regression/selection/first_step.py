@@ -86,7 +86,9 @@ def _of_long_tables(stack: Stack, contamination: float, complete: bool) -> First
     fits, cutoffs, converged = _concentrated_and_reweighted(stack, contamination, start, FIRST_CONCENTRATION_STEPS)
     removed_share = 1 - fits.kept.sum(axis=1) / stack.sizes
     within_bound = removed_share <= most_corrupted(contamination, stack.sizes, complete)
-    return FirstStep(fits, cutoffs, _gross_share(stack, fits), converged & within_bound & ~departs(stack, fits))
+    return FirstStep(
+        fits, cutoffs, _gross_share(stack, fits), converged & within_bound & ~departs(stack, fits, contamination)
+    )
 
 
 def first_step(stack: Stack, contamination: float, complete: bool = True) -> FirstStep:
