@@ -43,6 +43,7 @@ def grid(rng, cells=(4, 5), length=60):
         (100, "heat ~ 0 + t + wind", 0.1),
         (60, "heat ~ t + wind + np.sin(2 * np.pi * t)", 0),
         (150, "heat ~ t + wind", 0.1),
+        (300, "heat ~ t + wind", 0.1),
     ],
 )
 def test_a_stack_gives_the_single_fits(rng, monkeypatch, length, formula, bound):
