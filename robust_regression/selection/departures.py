@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LEVEL', 'EIGENVALUE_GROWTH', 'MOST_HELD_VARIANCE', 'departs']
+__all__ = ['LEVEL', 'EIGENVALUE_GROWTH', 'TRIED_ROWS', 'KURTOSIS_STEPS', 'LEAST_OUTER_SHARE', 'MOST_OUTER_VARIANCE', 'departs']
 
 # %% ../../nbs/04_selection/496_departures.ipynb #b7927614
 import numpy as np
@@ -55,9 +55,6 @@ def _is_correlated(shapes: Array, weight: Array, limit: float, count: Array) -> 
     return np.asarray((squared_statistics > limit**2 * squared_sizes).any(axis=1))
 
 # %% ../../nbs/04_selection/496_departures.ipynb #f801adbc
-MOST_HELD_VARIANCE = 0.65  # The share that corrupted rows may hold. At the default bound, it allows a kurtosis of 4.2.
-
-
 def _is_not_gaussian(residuals: Array, count: Array) -> Array:
     squares = residuals * residuals
     skewness = np.vecdot(squares, residuals) / count
@@ -67,8 +64,35 @@ def _is_not_gaussian(residuals: Array, count: Array) -> Array:
         (abs(skewness) > limit * np.sqrt(6 / count)) | (abs(excess_kurtosis) > limit * np.sqrt(24 / count))
     )
 
+# %% ../../nbs/04_selection/496_departures.ipynb #49d3086b
+TRIED_ROWS = 48  # A group of a tenth of the rows has one of these with probability 0.99.
+KURTOSIS_STEPS = 2  # From one of a group's rows, the first step nearly reaches its direction.
+LEAST_OUTER_SHARE = 0.2  # A bound that is too small must not hide a group of this size.
+MOST_OUTER_VARIANCE = 0.75  # With more, a tenth of the rows could hold over half of the variance.
 
-def _depends_on_features(whitened: Array, U: Array, kept: Array, residuals: Array, bound: float) -> Array:
+
+def _most_peaked_direction(U: Array, sizes: Array) -> Array:
+    rows = np.linspace(0, sizes - 1, TRIED_ROWS, axis=1).astype(np.intp)
+    starts = np.take_along_axis(U, rows[:, None], axis=2)
+    starts = ratio(starts, np.linalg.norm(starts, axis=1, keepdims=True))
+    squares = np.square(starts.mT.astype(np.float32) @ U.astype(np.float32))
+    best = np.vecdot(squares, squares).argmax(axis=1)
+    direction = np.take_along_axis(starts, best[:, None, None], axis=2)
+    for _ in range(KURTOSIS_STEPS):
+        positions = (direction.mT @ U)[:, 0]
+        direction = _direction(U, positions * positions * positions, power=1)
+    return direction
+
+
+def _has_distant_rows(squares: Array, count: Array, bound: float) -> Array:
+    """Whether the outermost rows hold too much of the variance, given their squared positions along a direction."""
+    outer = np.ceil(max(2 * bound, LEAST_OUTER_SHARE) * count).astype(np.intp)
+    held = np.cumsum(np.sort(squares)[:, ::-1], axis=1)
+    return np.asarray(np.take_along_axis(held, outer[:, None] - 1, axis=1)[:, 0] > MOST_OUTER_VARIANCE * count)
+
+# %% ../../nbs/04_selection/496_departures.ipynb #4b2053f3
+def _depends_on_features(stack: Stack, whitened: Array, kept: Array, residuals: Array, bound: float) -> Array:
+    U = whitened[:, int(stack.intercept) :]
     count = np.maximum(kept.sum(axis=1), 1)
     functions = np.stack([np.sign(residuals), abs(residuals)], axis=1)
     signs, sizes = _unexplained(functions, np.stack([kept, residuals], axis=1), count).swapaxes(0, 1)
@@ -76,7 +100,7 @@ def _depends_on_features(whitened: Array, U: Array, kept: Array, residuals: Arra
     positions = U
     if U.shape[1] > 1:
         directions = [_direction(U, weight, power) for weight, power in tests]
-        directions.append(_extreme_axis(U, np.einsum("tji,tji->ti", U, U)))  # Where the kurtosis should be largest.
+        directions.append(_most_peaked_direction(U, stack.sizes))
         positions = np.concatenate(directions, axis=2).mT @ U
     squares = positions * positions
     shapes = {
@@ -84,13 +108,12 @@ def _depends_on_features(whitened: Array, U: Array, kept: Array, residuals: Arra
         2: _unexplained(squares, whitened, count),
         3: _unexplained(squares * positions, whitened, count),
     }
-    kurtosis = np.vecdot(squares, squares).max(axis=1) / count
-    found = bound * kurtosis > MOST_HELD_VARIANCE**2
+    found = _has_distant_rows(squares[:, -1], count, bound)
     for weight, power in tests:
         found |= _is_correlated(shapes[power], weight, _limit(U.shape[1], power), count)
     return np.asarray(found)
 
-# %% ../../nbs/04_selection/496_departures.ipynb #49d3086b
+# %% ../../nbs/04_selection/496_departures.ipynb #31831423
 def departs(stack: Stack, fits: Fits, contamination: float) -> Array:
     """Mark the tables whose kept rows fail any of the tests, or that are not `regular`."""
     kept = fits.kept & fits.regular[:, None]
@@ -98,10 +121,9 @@ def departs(stack: Stack, fits: Fits, contamination: float) -> Array:
     normal = np.where(fits.regular[:, None, None], fits.normal, np.eye(stack.Z.shape[2]))
     # With Cholesky's factor, the first whitened column is the intercept's, and the others are centred.
     whitened = np.linalg.inv(np.linalg.cholesky(normal / count[:, None, None])) @ (stack.columns * kept[:, None])
-    U = whitened[:, int(stack.intercept) :]
     residuals = kept * fits.residuals
     residuals = ratio(residuals, np.sqrt(np.vecdot(residuals, residuals) / count)[:, None])
     departed = ~fits.regular | _is_not_gaussian(residuals, count)
-    if U.shape[1]:
-        departed |= _depends_on_features(whitened, U, kept, residuals, contamination)
+    if whitened.shape[1] > stack.intercept:
+        departed |= _depends_on_features(stack, whitened, kept, residuals, contamination)
     return np.asarray(departed)
