@@ -46,7 +46,7 @@ class FirstStep(NamedTuple):
     settled: Array
 
 
-ROWS_PER_COEFFICIENT = 20  # With fewer, the tests of a long table have too little power.
+ROWS_PER_COEFFICIENT = 20  # With fewer rows, the tests of a long table have too little power.
 
 
 def suits_first_step(rows: Array, width: int) -> Array:
