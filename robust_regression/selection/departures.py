@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LEVEL', 'EIGENVALUE_GROWTH', 'TRIED_ROWS', 'KURTOSIS_STEPS', 'LEAST_OUTER_SHARE', 'MOST_OUTER_VARIANCE', 'departs']
+__all__ = ['LEVEL', 'EIGENVALUE_GROWTH', 'TRIED_ROWS', 'OUTER_STEPS', 'LEAST_OUTER_SHARE', 'MOST_OUTER_VARIANCE', 'departs']
 
 # %% ../../nbs/04_selection/496_departures.ipynb #b7927614
 import numpy as np
@@ -14,6 +14,7 @@ from scipy import special
 
 from ..numerics import ratio
 from ..rows.blocks import Array
+from .settings import TINY_SINGLE
 from .stack import Fits, Stack
 
 # %% ../../nbs/04_selection/496_departures.ipynb #76bec6d1
@@ -65,42 +66,42 @@ def _is_not_gaussian(residuals: Array, count: Array) -> Array:
     )
 
 # %% ../../nbs/04_selection/496_departures.ipynb #49d3086b
-TRIED_ROWS = 48  # A group of a tenth of the rows has one of these with probability 0.99.
-KURTOSIS_STEPS = 2  # From one of a group's rows, the first step nearly reaches its direction.
+TRIED_ROWS = 24  # A group of a fifth of the rows has one of these with probability 0.99.
+OUTER_STEPS = 2  # From one of a group's rows, the first step nearly reaches its direction.
 LEAST_OUTER_SHARE = 0.2  # A bound that is too small must not hide a group of this size.
 MOST_OUTER_VARIANCE = 0.75  # With more, a tenth of the rows could hold over half of the variance.
 
 
-def _most_peaked_direction(U: Array, sizes: Array) -> Array:
-    rows = np.linspace(0, sizes - 1, TRIED_ROWS, axis=1).astype(np.intp)
-    starts = np.take_along_axis(U, rows[:, None], axis=2)
-    starts = ratio(starts, np.linalg.norm(starts, axis=1, keepdims=True))
-    squares = np.square(starts.mT.astype(np.float32) @ U.astype(np.float32))
-    best = np.vecdot(squares, squares).argmax(axis=1)
-    direction = np.take_along_axis(starts, best[:, None, None], axis=2)
-    for _ in range(KURTOSIS_STEPS):
-        positions = (direction.mT @ U)[:, 0]
-        direction = _direction(U, positions * positions * positions, power=1)
-    return direction
+def _outermost(positions: Array, outer: Array) -> Array:
+    """The positions of each table's `outer` furthest rows along each direction, and 0 for its other rows."""
+    sizes = abs(positions)
+    least = np.take_along_axis(np.sort(sizes), -outer[:, None, None], axis=2)
+    return np.asarray(positions * (sizes >= least))
 
 
-def _has_distant_rows(squares: Array, count: Array, bound: float) -> Array:
-    """Whether the outermost rows hold too much of the variance, given their squared positions along a direction."""
+def _has_distant_rows(U: Array, sizes: Array, count: Array, bound: float) -> Array:
     outer = np.ceil(max(2 * bound, LEAST_OUTER_SHARE) * count).astype(np.intp)
-    held = np.cumsum(np.sort(squares)[:, ::-1], axis=1)
-    return np.asarray(np.take_along_axis(held, outer[:, None] - 1, axis=1)[:, 0] > MOST_OUTER_VARIANCE * count)
+    U = U.astype(np.float32)
+    furthest = _outermost(U, outer)
+    if U.shape[1] > 1:
+        rows = np.linspace(0, sizes - 1, TRIED_ROWS, axis=1).astype(np.intp)
+        directions = np.take_along_axis(U, rows[:, None], axis=2).mT
+        for _ in range(OUTER_STEPS + 1):
+            lengths = np.linalg.norm(directions, axis=2, keepdims=True) + TINY_SINGLE
+            furthest = _outermost((directions / lengths) @ U, outer)
+            directions = furthest @ U.mT
+    return np.asarray(np.vecdot(furthest, furthest).max(axis=1) > MOST_OUTER_VARIANCE * count)
 
 # %% ../../nbs/04_selection/496_departures.ipynb #4b2053f3
 def _depends_on_features(stack: Stack, whitened: Array, kept: Array, residuals: Array, bound: float) -> Array:
     U = whitened[:, int(stack.intercept) :]
     count = np.maximum(kept.sum(axis=1), 1)
-    functions = np.stack([np.sign(residuals), abs(residuals)], axis=1)
-    signs, sizes = _unexplained(functions, np.stack([kept, residuals], axis=1), count).swapaxes(0, 1)
-    tests = (residuals, 2), (residuals, 3), (signs, 1), (sizes, 1), (sizes, 2)
+    functions = np.stack([np.sign(residuals), residuals * residuals * residuals, abs(residuals)], axis=1)
+    signs, cubes, sizes = _unexplained(functions, np.stack([kept, residuals], axis=1), count).swapaxes(0, 1)
+    tests = (residuals, 2), (residuals, 3), (signs, 1), (cubes, 1), (sizes, 1), (sizes, 2)
     positions = U
     if U.shape[1] > 1:
         directions = [_direction(U, weight, power) for weight, power in tests]
-        directions.append(_most_peaked_direction(U, stack.sizes))
         positions = np.concatenate(directions, axis=2).mT @ U
     squares = positions * positions
     shapes = {
@@ -108,7 +109,7 @@ def _depends_on_features(stack: Stack, whitened: Array, kept: Array, residuals: 
         2: _unexplained(squares, whitened, count),
         3: _unexplained(squares * positions, whitened, count),
     }
-    found = _has_distant_rows(squares[:, -1], count, bound)
+    found = _has_distant_rows(U, stack.sizes, count, bound)
     for weight, power in tests:
         found |= _is_correlated(shapes[power], weight, _limit(U.shape[1], power), count)
     return np.asarray(found)

@@ -6,8 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['ROWS_PER_COEFFICIENT', 'FIRST_CONCENTRATION_STEPS', 'FirstStep', 'suits_first_step', 'first_step', 'Settled',
-           'settled']
+__all__ = ['FEW_COEFFICIENTS', 'ROWS_PER_COEFFICIENT', 'FIRST_CONCENTRATION_STEPS', 'FirstStep', 'suits_first_step', 'first_step',
+           'Settled', 'settled']
 
 # %% ../../nbs/04_selection/497_first_step.ipynb #5ac0a8e6
 from dataclasses import replace
@@ -21,6 +21,7 @@ from ..filtering.weights import Cut, Weights
 from ..rows.blocks import Array
 from .concentration import misfit_of
 from .departures import departs
+from .groups import influential_groups
 from .sample import Candidate, Sample
 from robust_regression.selection.settings import (
     DIRECTIONS,
@@ -46,12 +47,13 @@ class FirstStep(NamedTuple):
     settled: Array
 
 
+FEW_COEFFICIENTS = 4  # With more, the tests can miss a group's direction that the search for groups would find.
 ROWS_PER_COEFFICIENT = 20  # With fewer rows, the tests of a long table have too little power.
 
 
-def suits_first_step(rows: Array, width: int) -> Array:
-    """Whether tables of these sizes can be settled."""
-    is_testable = (rows >= ROWS_PER_COEFFICIENT * width) & (width <= DIRECTIONS)
+def suits_first_step(rows: Array, width: int, widest: int = FEW_COEFFICIENTS) -> Array:
+    """Whether tables of these sizes can be settled. A long one may have up to `widest` coefficients."""
+    is_testable = (rows >= ROWS_PER_COEFFICIENT * width) & (width <= widest)
     return np.where(rows <= SMALL_ROWS, width <= SMALL_COLUMNS, is_testable)
 
 
@@ -110,7 +112,7 @@ def _can_settle(sample: Sample) -> bool:
     tile = sample.tile
     is_plain_least_squares = objective.constant_curvature and not (objective.ridge.any() or objective.lasso.any())
     has_plain_rows = not sparse.issparse(tile.Z) and np.ptp(tile.weight) == 0 and sample.usable.all()
-    has_size = suits_first_step(np.array(sample.size), sample.rows.width)
+    has_size = suits_first_step(np.array(sample.size), sample.rows.width, DIRECTIONS)
     return bool(sample.contamination and is_plain_least_squares and has_plain_rows and has_size)
 
 
@@ -127,5 +129,7 @@ def settled(sample: Sample) -> Settled | None:
     if not (step.settled[0] and sample.affords(kept)):
         return None
     fit = sample.fit(kept, step.fits.theta[0])
+    if sample.size > SMALL_ROWS and sample.rows.width > FEW_COEFFICIENTS and influential_groups(sample, fit):
+        return None
     misfit = misfit_of(sample, fit, step.cutoffs.sides[0], float(step.cutoffs.variance[0]))
     return Settled(replace(fit, weights=Weights((Cut(misfit, np.ones(1)),))), float(step.gross_share[0]))
