@@ -35,6 +35,7 @@ website:
       - section: The method
         contents:
           - 04_selection/400_estimator.ipynb
+          - 04_selection/401_rebuilt.ipynb
           - paper.ipynb
           - tutorials/09_paper.ipynb
       - evidence.ipynb
