@@ -39,6 +39,11 @@ def wrong_values() -> Rows:
             continue
         for name, (dirty, clean) in marks.items():
             found.append((name, (dirty & ~wrong).sum() / max(dirty.sum(), 1), 1 - dirty[wrong].mean(), clean.mean()))
-    names = ["method", "% of suspects that are right", "% of wrong cells missed", "% of clean tables' cells suspect"]
+    names = [
+        "method",
+        "false alarms, as a % of the suspects",
+        "% of wrong cells missed",
+        "% of clean tables' cells suspect",
+    ]
     for name, own in pd.DataFrame(found, columns=names).groupby("method"):
         yield {"method": name, "tables": len(own)} | (100 * own[names[1:]].mean()).to_dict()

@@ -139,8 +139,10 @@ def test_the_plot_follows_the_coefficient(rng):
     table = study(rng)
     model = Linear(0, formula="y ~ x").fit(table)
     found = model.sensitivity(table, term="x", max_share=0.3)
-    line = model.plot_sensitivity(found).lines[0].get_ydata()
-    np.testing.assert_allclose(line[[0, -1]], [model.coef_[0], found.coef["opposite"]])
+    for goal, line in zip(["opposite", "significance", "sign"], model.plot_sensitivity(found).lines, strict=False):
+        np.testing.assert_allclose(
+            line.get_xydata()[[0, -1]], [[0, model.coef_[0]], [found.dropped[goal], found.coef[goal]]]
+        )
 
 
 def test_what_cannot_be_answered_is_refused(rng, tmp_path):

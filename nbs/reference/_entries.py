@@ -26,10 +26,20 @@ def entry(name: str, thing: Any, level: int) -> str:
     return "\n\n".join(parts)
 
 
+def contents(things: dict[str, Any]) -> list[str]:
+    """A list of links to some entries, each with the first line of its docstring. One or two entries need none."""
+    lines = [
+        f"- [`{name}`](#{name.lower()}): {inspect.getdoc(thing).splitlines()[0]}" for name, thing in things.items()
+    ]
+    return ["\n".join(lines)] if len(lines) > 2 else []
+
+
 def names(module: str, listed: str) -> Markdown:
     """The entries for some names of a module. A name may be followed by a colon and some of its methods."""
-    found, parts = importlib.import_module(f"robust_regression.{module}".rstrip(".")), []
-    for name, _, methods in (each.partition(":") for each in listed.split()):
+    found = importlib.import_module(f"robust_regression.{module}".rstrip("."))
+    wanted = [each.partition(":") for each in listed.split()]
+    parts = contents({name: getattr(found, name) for name, _, _ in wanted})
+    for name, _, methods in wanted:
         thing = getattr(found, name)
         parts.append(f"{entry(name, thing, 2)}\n\nImport it from `{found.__name__}`.")
         parts += [entry(f"{name}.{method}", getattr(thing, method), 3) for method in methods.split(",") if method]
@@ -39,4 +49,5 @@ def names(module: str, listed: str) -> Markdown:
 def methods(listed: str) -> Markdown:
     """The entries for some methods that every estimator has."""
     model = importlib.import_module("robust_regression").RobustLinearRegression
-    return Markdown("\n\n".join(entry(name, getattr(model, name), 2) for name in listed.split()))
+    things = {name: getattr(model, name) for name in listed.split()}
+    return Markdown("\n\n".join([*contents(things), *(entry(name, thing, 2) for name, thing in things.items())]))

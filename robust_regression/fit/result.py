@@ -23,6 +23,7 @@ from ..problem.observer import RowCounts, TargetSums
 from ..problem.sums import FitSums
 from ..rows.blocks import Array
 from ..rows.tiles import Units
+from ..selection.medians import is_median_step
 from ..selection.scores import Trigger
 from ..solvers.certificate import Certificate
 from ..sources.history import Batch, History
@@ -93,6 +94,11 @@ class FitResult:
         """Each step that removes a backdoor, with its trigger, in the order in which they were found."""
         cuts = [step for step in self.weights.steps if isinstance(step, Cut)]
         return [(cut, cut.score) for cut in cuts if isinstance(cut.score, Trigger)]
+
+    @property
+    def took_median_step(self) -> bool:
+        """Whether the median step moved the fit."""
+        return any(map(is_median_step, self.weights.steps))
 
     @property
     def all_weights(self) -> Weights:

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LARGE_CHANGE', 'SHARE_OF_SIZE', 'LEAST_CHANGE', 'MEDIAN_STEP_NOTE', 'is_material', 'moved_terms', 'took_median_step']
+__all__ = ['LARGE_CHANGE', 'SHARE_OF_SIZE', 'LEAST_CHANGE', 'MEDIAN_STEP_NOTE', 'is_material', 'moved_terms']
 
 # %% ../../nbs/06_report/607_changes.ipynb #56f6b997
 import numpy as np
@@ -15,7 +15,6 @@ import pandas as pd
 from ..fit.result import FitResult
 from .coefficients import terms
 from ..rows.blocks import Array
-from ..selection.medians import is_median_step
 
 # %% ../../nbs/06_report/607_changes.ipynb #24112300
 LARGE_CHANGE = 1.0  # In standard errors.
@@ -45,8 +44,3 @@ MEDIAN_STEP_NOTE = (
     "Some or all of the change comes from the median step, which lowered the weights of kept rows because the features "
     "predicted the signs of their residuals."
 )
-
-
-def took_median_step(result: FitResult) -> bool:
-    """Whether the median step moved a fit."""
-    return any(map(is_median_step, result.weights.steps))

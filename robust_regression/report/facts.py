@@ -17,7 +17,7 @@ import numpy as np
 from ..errors import listing
 from ..fit.result import FitResult
 from ..instruments.first_stage import about_anderson_rubin
-from .changes import MEDIAN_STEP_NOTE, moved_terms, took_median_step
+from .changes import MEDIAN_STEP_NOTE, moved_terms
 from .coefficients import fixed_effects
 from .removed import LEAST_KEPT
 from ..rows.blocks import Array
@@ -323,14 +323,14 @@ def _moved(result: FitResult) -> str | None:
     for term, row in moved.iloc[:MOST_MOVED].iterrows():
         without_rows, with_rows = _coefficients(row["coef"], row["plain"])
         name = _term_name(term)
-        if took_median_step(result):
+        if result.took_median_step:
             sentences.append(f"{name} is {without_rows} in this fit, and {about}{with_rows} in the plain fit.")
         else:
             rows = "them" if sentences else "the removed rows"
             sentences.append(f"{name} is {without_rows} without {rows}, and {about}{with_rows} with them.")
     if len(moved) > MOST_MOVED:
         sentences.append(f"{len(moved) - MOST_MOVED:,} more terms moved, and summary().table has them all.")
-    if took_median_step(result):
+    if result.took_median_step:
         sentences.append(MEDIAN_STEP_NOTE)
     return " ".join(sentences)
 

@@ -94,7 +94,9 @@ def _scatter_residuals(ax: Axes, across: Array, rows: _Plotted) -> None:
 
 def _against_leverage(ax: Axes, result: FitResult, rows: _Plotted) -> None:
     _scatter_residuals(ax, leverages(result, rows.tile), rows)
-    ax.set(xscale="log", xlabel="leverage", ylabel="residual", title="Residual against leverage")
+    ax.set(
+        xscale="log", xlabel="leverage, relative to the kept rows", ylabel="residual", title="Residual against leverage"
+    )
     ax.legend()
 
 
@@ -241,17 +243,18 @@ def plot_sources_over_time(table: pd.DataFrame, cutoff: float, axes: Axes | None
 
 
 def plot_sensitivity(table: pd.DataFrame, axes: Axes | None = None) -> Axes:
-    """Draw the longest path of a sensitivity search, and mark the refit that reached each goal."""
+    """Draw the search for each goal, which drops rows of its own, and mark the refit that reached it."""
     if "paths" not in table.attrs:
         raise ValueError("plot_sensitivity needs the table that sensitivity returned.")
     ax: Axes = get_axes(axes, 1)[0]
-    dropped, coef, se, freedom = np.array(table.attrs["paths"]["opposite"]).T
-    half_width = stdtrit(freedom, 0.975) * se
-    ax.fill_between(dropped, coef - half_width, coef + half_width, alpha=0.2, lw=0, label="95% interval")
-    ax.plot(dropped, coef, ".-")
-    for (goal, line), marker in zip(table.iterrows(), "os^", strict=True):
-        if line.rows:
-            ax.plot(line.dropped, line.coef, marker, mfc="none", ms=8, label=f"{goal}: {len(line.rows):,}")
+    for goal, marker in {"opposite": "^", "significance": "s", "sign": "o"}.items():
+        dropped, coef, se, freedom = np.array(table.attrs["paths"][goal]).T
+        count = len(table.rows[goal])
+        label = f"{goal}: {count:,}" if count else f"{goal}: not reached"
+        [line] = ax.plot(dropped, coef, marker=marker, markevery=[-1] if count else [], mfc="none", ms=8, label=label)
+        if goal != "sign":  # The other two goals are reached where the interval meets zero.
+            half_width = stdtrit(freedom, 0.975) * se
+            ax.fill_between(dropped, coef - half_width, coef + half_width, color=line.get_color(), alpha=0.15, lw=0)
     ax.axhline(0, c="k", lw=0.6)
     ax.set_xlabel(f"{table.attrs['unit']} dropped")
     ax.set_ylabel(printable(f"coefficient of {table.attrs['term']}"), parse_math=False)
