@@ -177,6 +177,13 @@ def test_a_cell_that_two_relations_share_is_the_one_blamed():
     assert sorted(found.row) == list(range(20)) and set(found.column) == {"gas"}
 
 
+def test_a_part_that_is_off_by_a_power_of_ten_is_the_one_blamed():
+    table = bills()
+    given = table.copy()
+    given.loc[table.water.nlargest(20).index, "water"] /= 10  # These become usual values.
+    pd.testing.assert_frame_equal(rr.CellCleaner().fit_transform(given), table)
+
+
 def test_top_ranks_cells_below_the_cutoff_in_any_blocks():
     table = spoilt(people())
     table.loc[700, "weight"] += 13

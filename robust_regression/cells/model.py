@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['CellModel', 'Findings', 'examine']
+__all__ = ['NEAR_POWER', 'CellModel', 'Findings', 'examine']
 
 # %% ../../nbs/04_cells/485_model.ipynb #5d0dde59
 from dataclasses import dataclass, field
@@ -92,29 +92,43 @@ def _confirmed(model: CellModel, X: Array, Z: Array) -> Array:
     return confirmed
 
 # %% ../../nbs/04_cells/485_model.ipynb #fd96a65f
-def _likeliest_cells(model: CellModel, relation: Relation, X: Array, predicted: Conditional, rows: Array) -> Array:
+NEAR_POWER = 5e-4  # An arbitrary ratio has a logarithm this near a whole number once in 1,000 times.
+
+
+def _is_decimal_slip(values: Array, solved: Array) -> Array:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        powers = np.log10(values / solved)
+        return np.asarray((abs(powers - np.round(powers)) < NEAR_POWER) & (abs(powers) > 0.5))
+
+
+def _likeliest_cells(
+    model: CellModel, relation: Relation, X: Array, predicted: Conditional, wrong: Array, rows: Array
+) -> Array:
     """The place of the cell that is blamed in each of some rows that break a relation."""
     candidates = relation.places[np.isfinite(model.limits[relation.places])]
-    still_broken = []
-    gains = []
+    merits = []
     for place in candidates:
         mended = X[rows]
         mended[:, place] = relation.solve(mended, place)
+        is_slip = _is_decimal_slip(X[rows, place], mended[:, place])
+        still_broken = np.sum([each.breaks(mended) for each in model.relations], axis=0)
         before = model.residuals(predicted, rows, place, X[rows, place])
         after = model.residuals(predicted, rows, place, mended[:, place])
-        still_broken.append(np.sum([each.breaks(mended) for each in model.relations], axis=0))
-        gains.append(before**2 - after**2)
-    fewest = np.array(still_broken) == np.min(still_broken, axis=0)
-    return np.asarray(candidates[np.where(fewest, gains, -np.inf).argmax(axis=0)])
+        merits.append([before**2 - after**2, -still_broken, wrong[rows, place], is_slip])
+    # lexsort takes the criteria along the first axis, with the most important one last.
+    order = np.lexsort(np.transpose(merits, (1, 2, 0)))
+    return np.asarray(candidates[order[:, -1]])
 
 
 def _blame(model: CellModel, X: Array, predicted: Conditional, wrong: Array) -> Array:
     """The mask `wrong`, with a suspect in each broken relation."""
     wrong = wrong.copy()
     for relation in model.relations:
-        rows = np.flatnonzero(relation.breaks(X) & ~wrong[:, relation.places].any(axis=1))
+        rows = np.flatnonzero(relation.breaks(X) & (wrong[:, relation.places].sum(axis=1) <= 1))
         if len(rows):
-            wrong[rows, _likeliest_cells(model, relation, X, predicted, rows)] = True
+            blamed = _likeliest_cells(model, relation, X, predicted, wrong, rows)
+            wrong[np.ix_(rows, relation.places)] = False
+            wrong[rows, blamed] = True
     return wrong
 
 # %% ../../nbs/04_cells/485_model.ipynb #3cd058d4
