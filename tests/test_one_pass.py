@@ -9,7 +9,10 @@ from scipy import sparse
 
 from robust_regression import RobustLinearRegression as Model
 from robust_regression.rows.blocks import Block
-from robust_regression.steps import one_pass, paper
+from robust_regression.rows.tiles import Tile, Units
+from robust_regression.solvers import objective
+from robust_regression.spectral.moments import single_outer_sum, suits_single
+from robust_regression.steps import one_pass, paper, screening
 
 
 def long_table(rng, first):
@@ -66,3 +69,60 @@ def test_a_step_that_is_uneven_over_the_rows_costs_a_second_pass(rng, monkeypatc
     np.testing.assert_allclose(errors, expected.bse[1:], rtol=1e-6)
     monkeypatch.setattr(one_pass, "is_step_even", lambda *_: True)
     assert Model().fit(X, y).n_passes_ == guarded.n_passes_ - 1
+
+
+def many_columns(rng, gap):
+    """A long table of twenty columns, of which the first two differ by noise of this size."""
+    X = rng.normal(size=(100_000, 20))
+    X[:, 0] = X[:, 1] + gap * X[:, 0]
+    y = X.sum(axis=1) + rng.normal(size=len(X))
+    y[::20] += 40
+    return X, y
+
+
+@pytest.mark.parametrize(
+    ("gap", "forced", "in_single", "passes"), [(0.05, False, True, 2), (1e-4, False, False, 2), (1e-4, True, True, 3)]
+)
+def test_single_precision_serves_only_where_it_keeps_the_errors(rng, monkeypatch, gap, forced, in_single, passes):
+    calls = []
+    monkeypatch.setattr(objective, "single_outer_sum", lambda *given: calls.append(1) or single_outer_sum(*given))
+    if forced:
+        monkeypatch.setattr(screening, "may_sum_in_single", lambda *_: True)
+    X, y = many_columns(rng, gap)
+    model = Model().fit(X, y)
+    kept = model.weights_ > 0.5
+    theirs = sm.OLS(y[kept], sm.add_constant(X[kept])).fit(cov_type="HC3")
+    np.testing.assert_allclose(model.coef_table().se, theirs.bse, rtol=0.005)
+    np.testing.assert_allclose((model.coef_table().coef - theirs.params) / theirs.bse, 0, atol=1e-4)
+    assert (bool(calls), model.n_passes_) == (in_single, passes)
+
+
+@given(st.integers(-30, 30), st.integers(-30, 30), st.integers(0, 6))
+def test_a_sum_that_suits_single_precision_is_the_plain_one(row_digits, factor_digits, collinear_digits):
+    rng = np.random.default_rng(0)
+    Z = rng.normal(size=(300, 3)) @ [[1, 1, 0], [0, 10.0**-collinear_digits, 0], [0, 0, 10.0**row_digits]]
+    factors = rng.normal(size=300) * 10.0**factor_digits
+    found = single_outer_sum(Z, factors)
+    suits = suits_single(found, objective.SINGLE_EIGENVALUE)
+    if max(abs(row_digits), abs(factor_digits)) < 5:
+        assert suits == (collinear_digits < 3)
+    if suits:
+        whitener = np.linalg.inv(np.linalg.qr(Z * factors[:, None], mode="r"))
+        np.testing.assert_allclose(whitener.T @ found @ whitener, np.eye(3), atol=0.01)
+
+
+def test_a_tile_predicts_afresh_after_its_last_answer_or_the_coefficients_are_changed(rng):
+    tile = Tile(rng.normal(size=(9, 3)), np.zeros(9), np.ones(9))
+    theta = np.ones(3)
+    tile.predict(theta)[:] = 0
+    np.testing.assert_array_equal(tile.predict(theta), tile.Z @ theta)
+    theta[0] = 5
+    np.testing.assert_array_equal(tile.predict(theta), tile.Z @ theta)
+
+
+@given(st.integers(0, 200), st.integers(1, 5), st.booleans())
+def test_rows_in_runs_are_standardised_as_single_rows_are(length, width, intercept):
+    X = np.random.default_rng(0).normal(size=(length, width))
+    units = Units(np.arange(1.0, width + 1), np.arange(2.0, width + 2), intercept)
+    expected = np.column_stack([np.ones((length, int(intercept))), (X - units.centre) / units.scale])
+    np.testing.assert_allclose(units.tile(Block(X)).Z, expected, rtol=1e-14)

@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse, special
 
 from ..families.base import Family
-from ..filtering.weights import Weights, class_of
+from ..filtering.weights import Weights
 from ..inputs.formula import Recipe
 from ..numerics import ratio
 from .sums import FitSums, Sums, kept_sums, sums_of_rows
@@ -29,7 +29,7 @@ from ..rows.precisions import given_precision
 from ..rows.tiles import Fixed, HeldRows, Tile, Units
 from ..selection.scores import LEAST_VARIANCE
 from ..solvers.erm import minimise
-from ..solvers.objective import Objective, Point
+from ..solvers.objective import Objective, Point, class_totals
 from ..spectral.moments import DENSE_LIMIT, squared_norms
 
 # %% ../../nbs/05_problem/514_observer.ipynb #5ff2337d
@@ -42,10 +42,9 @@ class RowCounts(NamedTuple):
 
 def count_rows(tile: Tile, kept_weight: Array, classes: int) -> RowCounts:
     """Count the rows of a tile, given the weight that each keeps."""
-    labels = class_of(tile, classes)
     return RowCounts(
-        rows=np.bincount(labels[tile.weight > 0], minlength=classes),
-        removed=np.bincount(labels[kept_weight < tile.weight / 2], minlength=classes),
+        rows=class_totals(tile, tile.weight > 0, classes).astype(int),
+        removed=class_totals(tile, kept_weight < tile.weight / 2, classes).astype(int),
     )
 
 # %% ../../nbs/05_problem/514_observer.ipynb #b753f829

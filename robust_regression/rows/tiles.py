@@ -6,13 +6,13 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['CANCELLED', 'ROUNDED', 'LARGEST', 'LARGEST_OFFSET', 'RUN_VALUES', 'TILE_VALUES', 'SQUARE_TILE', 'MOST_KEPT', 'Tile',
-           'missing_rows', 'Units', 'on_tiles', 'Remembered', 'Rows', 'Fixed', 'HeldRows']
+__all__ = ['CANCELLED', 'ROUNDED', 'LARGEST', 'LARGEST_OFFSET', 'RUN_VALUES', 'FEWEST_RUNS', 'TILE_VALUES', 'SQUARE_TILE',
+           'MOST_KEPT', 'Tile', 'missing_rows', 'Units', 'on_tiles', 'Remembered', 'Rows', 'Fixed', 'HeldRows']
 
 # %% ../../nbs/08_rows/840_tiles.ipynb #0ee72b58
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any
 
@@ -42,6 +42,7 @@ class Tile:
     start: int = 0  # The number of the first row in the table.
     level: Any = None  # A column for each absorbed factor.
     roles: Roles = NO_ROLES
+    _products: dict[bytes, Array] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -75,8 +76,19 @@ class Tile:
     def predict(self, theta: Array) -> Array:
         """The linear predictor: one value a row, or one a class if `theta` stacks several vectors."""
         width = self.Z.shape[1]
-        prediction: Array = self.Z @ (theta if len(theta) == width else theta.reshape(-1, width).T)
-        return prediction if self.offset is None else prediction + self.offset
+        product = self._times(theta if len(theta) == width else theta.reshape(-1, width).T)
+        return product.copy() if self.offset is None else product + self.offset
+
+    def _times(self, vectors: Array) -> Array:
+        """`Z @ vectors`. The last such product is kept, since the steps of a fit's weights ask for the same one."""
+        if vectors.ndim > 1 or len(vectors) > len(self):
+            return np.asarray(self.Z @ vectors)  # To keep it would take more memory than a column does.
+        key = vectors.tobytes()
+        product = self._products.get(key)
+        if product is None:
+            self._products.clear()
+            product = self._products[key] = self.Z @ vectors
+        return np.asarray(product)
 
 
 def missing_rows(block: Block) -> Array:
@@ -93,7 +105,8 @@ def missing_rows(block: Block) -> Array:
 # %% ../../nbs/08_rows/840_tiles.ipynb #89e49558
 LARGEST = 1e30
 LARGEST_OFFSET = 50  # The logarithm of an exposure is clipped here before it becomes a precision.
-RUN_VALUES = 1024  # NumPy is slow on short rows, so rows are joined into runs of about this many values.
+RUN_VALUES = 8192  # NumPy is slow on short rows, so rows are joined into runs of about this many values,
+FEWEST_RUNS = 16  # or into this many runs if the tile is short.
 
 
 def _tame(values: Array) -> Array:
@@ -122,13 +135,15 @@ def _features(units: Units, X: Matrix) -> Matrix:
     Z = np.empty((len(X), first + X.shape[1]))
     Z[:, :first] = 1.0
     Z[:, first:] = X
-    run = RUN_VALUES // (len(units.scale) + 1) + 1
-    centre = np.tile(np.append(np.zeros(first), units.centre), run)
-    factor = np.tile(np.append(np.ones(first), 1 / units.scale), run)
+    run = min(RUN_VALUES // (len(units.scale) + 1), len(Z) // FEWEST_RUNS) + 1
+    centre = np.zeros((run, Z.shape[1]))
+    centre[:, first:] = units.centre
+    factor = np.ones((run, Z.shape[1]))
+    factor[:, first:] = 1 / units.scale
     in_runs = len(Z) // run * run
-    for part in Z[:in_runs].reshape(-1, len(centre)), Z[in_runs:]:
-        part -= centre[: part.shape[1]]
-        part *= factor[: part.shape[1]]
+    for part in Z[:in_runs].reshape(-1, centre.size), Z[in_runs:]:
+        part -= centre.ravel()[: part.shape[1]]
+        part *= factor.ravel()[: part.shape[1]]
     return _tame(Z) if units.guarded else Z
 
 

@@ -115,8 +115,10 @@ class InModes:
         prediction = tile.predict(self.theta)
         losses = self.loss.value(prediction, tile.y)
         side = side_of(self.loss, tile, prediction, len(self.edges), self.sided)
-        edges_passed = sum(losses >= edge[side] for edge in self.edges.T)
-        return np.asarray(edges_passed % 2, float)  # After an odd number of edges, a row is inside an interval.
+        is_inside = np.zeros(len(tile), bool)
+        for edge in self.edges.T:
+            is_inside ^= losses >= edge[side]  # After an odd number of edges, a row is inside an interval.
+        return is_inside.astype(float)
 
 
 class InPositiveModes(InModes):

@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Observer', 'hessian_sum', 'outer_sum', 'least_subgradient', 'column_moments', 'Objective', 'Point']
+__all__ = ['Observer', 'SINGLE_EIGENVALUE', 'hessian_sum', 'outer_sum', 'class_totals', 'least_subgradient', 'column_moments',
+           'Objective', 'Point']
 
 # %% ../../nbs/03_solvers/310_objective.ipynb #07719b0f
 import math
@@ -32,6 +33,8 @@ from robust_regression.spectral.moments import (
     gram,
     row_sum,
     scale_rows,
+    single_outer_sum,
+    suits_single,
     weighted,
     weighted_gram,
 )
@@ -58,6 +61,13 @@ def outer_sum(Z: Matrix, factors: Array) -> Array:
     return np.asarray(sum(gram(scale_rows(Z[part], factors[part])) for part in parts))
 
 
+def class_totals(tile: Tile, values: Array, classes: int) -> Array:
+    """The sum of the rows' values in each class. A regression has one class."""
+    if classes == 1:
+        return np.asarray(values.sum(keepdims=True))
+    return np.bincount(class_of(tile, classes), values, classes)
+
+
 Observer: TypeAlias = Callable[[Tile, Array, Array], Any]
 
 # %% ../../nbs/03_solvers/310_objective.ipynb #b2266969
@@ -71,11 +81,12 @@ class _Kernels:
     classes: int
     damping: float
     dense: bool
+    single: bool = False  # Whether the gradients' second moment is summed in single precision.
 
     def _first_order(self, tile: Tile) -> tuple[Array, Array, Array, tuple[Array, float, Array]]:
         weight, prediction = tile.weight * self.weights(tile), tile.predict(self.theta)
         slope = self.loss.slope(prediction, tile.y)
-        kept = np.bincount(class_of(tile, self.classes), weight, self.classes)
+        kept = class_totals(tile, weight, self.classes)
         value = float(weight @ self.loss.value(prediction, tile.y))
         return weight, prediction, slope, (kept, value, row_sum(tile.Z, weighted(weight, slope)))
 
@@ -97,8 +108,11 @@ class _Kernels:
     def _moment(
         self, observer: Observer | None, tile: Tile, weight: Array, prediction: Array, slope: Array
     ) -> tuple[Array | None, Any]:
-        moment = outer_sum(tile.Z, weighted(np.sqrt(weight), slope)) if self.dense else None
-        return moment, observer(tile, weight, prediction) if observer else None
+        observed = observer(tile, weight, prediction) if observer else None
+        if not self.dense:
+            return None, observed
+        summed = single_outer_sum if self.single else outer_sum
+        return summed(tile.Z, weighted(np.sqrt(weight), slope)), observed
 
     def curvature(self, tile: Tile) -> Array:
         return self._damped(tile.predict(self.theta), tile)
@@ -223,6 +237,9 @@ class Objective:
         return self.at(theta, weights).value
 
 # %% ../../nbs/03_solvers/310_objective.ipynb #93f92907
+SINGLE_EIGENVALUE = 1e-5  # Above this lambda, single precision changes no standard error by more than about 0.5%.
+
+
 @dataclass(frozen=True, eq=False)
 class Point:
     """An objective at fixed coefficients and weights. `penalty` is the ridge on each coefficient."""
@@ -314,11 +331,14 @@ class Point:
         curvature: Curvature = self._known.get("active", self._known["curvature"])
         return curvature
 
-    def with_curvature(self, rider: Callable[[Array, Tile], Any] | None, moment: bool = False) -> Any:
+    def with_curvature(
+        self, rider: Callable[[Array, Tile], Any] | None, moment: bool = False, single: bool = False
+    ) -> Any:
         """Make the pass that forms the Hessian, and the `moment` if asked. Returns the sum of `rider(weight, tile)`."""
-        kernel = partial(self._kernels.with_hessian, rider, moment, self.objective.observer)
+        kernels = replace(self._kernels, single=single)
+        kernel = partial(kernels.with_hessian, rider, moment, self.objective.observer)
         self._known["sums"], total, ridden, more = self.objective.rows.reduce(kernel)
-        if more:
+        if more and (not single or suits_single(more[0], SINGLE_EIGENVALUE)):
             self._known["moment"], self._known["observed"] = more
         data = total / self._mass
         self._known["curvature"] = DenseCurvature(data, self.penalty) if self.dense else self._implicit(data)

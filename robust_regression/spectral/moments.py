@@ -6,8 +6,8 @@ r"""One operator for $\sum_i w_i v_i v_i^\top$, whether or not the matrix fits i
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['DENSE_LIMIT', 'scale_rows', 'scale_columns', 'weighted', 'row_sum', 'gram', 'weighted_gram', 'squared_norms', 'Frame',
-           'whitening', 'Vectors', 'SecondMoment']
+__all__ = ['DENSE_LIMIT', 'LEAST_SINGLE_SUM', 'scale_rows', 'scale_columns', 'weighted', 'row_sum', 'gram', 'weighted_gram',
+           'squared_norms', 'single_outer_sum', 'suits_single', 'Frame', 'whitening', 'Vectors', 'SecondMoment']
 
 # %% ../../nbs/01_families/160_moments.ipynb #be2a4fa6
 from collections.abc import Callable
@@ -69,6 +69,26 @@ def weighted_gram(Z: Matrix, weight: Array) -> Array:
 def squared_norms(V: Matrix) -> Array:
     """The squared length of each row."""
     return np.asarray(V.power(2).sum(axis=1) if sparse.issparse(V) else np.einsum("ij,ij->i", V, V))
+
+# %% ../../nbs/01_families/160_moments.ipynb #1bb1e598
+LEAST_SINGLE_SUM = 1e-20  # A smaller sum of squares may have lost terms that were too small for single precision.
+
+
+def single_outer_sum(Z: Array, factors: Array) -> Array:
+    """`gram(scale_rows(Z, factors))`, computed in single precision. It is not finite if that overflows."""
+    with np.errstate(over="ignore", invalid="ignore", under="ignore"):
+        scaled = Z.astype(np.float32)
+        scaled *= factors.astype(np.float32)[:, None]
+        return gram(scaled).astype(float)
+
+
+def suits_single(moment: Array, least_eigenvalue: float) -> bool:
+    """Whether a second moment is in the range of single precision, and has a lambda above `least_eigenvalue`."""
+    if not np.isfinite(moment).all() or moment.diagonal().min() < LEAST_SINGLE_SUM:
+        return False
+    shifted = moment - least_eigenvalue * np.diag(moment.diagonal())
+    _, failed = linalg.lapack.dpotrf(shifted)  # Only a positive definite matrix has a Cholesky factor.
+    return not failed
 
 # %% ../../nbs/01_families/160_moments.ipynb #b377d81a
 @dataclass(frozen=True)

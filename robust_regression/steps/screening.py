@@ -22,26 +22,36 @@ from ..solvers.objective import Point, column_moments
 from ..spectral.curvature import DenseCurvature
 from ..spectral.moments import DENSE_LIMIT, Frame, SecondMoment, Vectors, weighted_gram, whitening
 from ..spectral.power import top_eigenvalue
-from .one_pass import may_share_pass
+from .one_pass import may_share_pass, may_sum_in_single
 
 # %% ../../nbs/05_steps/543_screening.ipynb #fc01fe5f
 ROW_BOUND = 25.0  # The rows' second moment may be this many times the sample's.
 UNSEEN_LEVEL = 0.01  # Added to the sample's second moment, so that a level which it lacks does not look far.
 
 
-def row_frame(task: Task, kept: Array, floor: float) -> Frame:
-    """Whiten the sample's kept rows, after adding a floor to their second moment."""
+def _sampled_moment(task: Task, kept: Array) -> Array:
+    """The second moment of the sample's kept rows, or its diagonal if there are very many columns."""
     sample = task.survey.sample
     weights = Weights((Fixed(kept),))
     if sample.width > DENSE_LIMIT:
         _, mean_squares = column_moments(sample, weights)
-        return whitening(mean_squares + floor)
-    return whitening(SecondMoment(sample, Vectors(), weights).matrix + floor * np.eye(sample.width))
+        return mean_squares
+    weight = sample.tile.weight * weights(sample.tile)
+    return weighted_gram(sample.tile.Z, weight) / (weight.sum() or 1.0)
 
 
-def _for_many_columns(task: Task, kept: Array, point: Point, floor: float) -> tuple[Frame, float]:
+def _floored_frame(moment: Array, floor: float) -> Frame:
+    identity = np.eye(len(moment)) if moment.ndim == 2 else 1.0
+    return whitening(moment + floor * identity)
+
+
+def row_frame(task: Task, kept: Array, floor: float) -> Frame:
+    """Whiten the sample's kept rows, after adding a floor to their second moment."""
+    return _floored_frame(_sampled_moment(task, kept), floor)
+
+
+def _for_many_columns(task: Task, kept: Array, point: Point, frame: Frame, floor: float) -> tuple[Frame, float]:
     """A frame that only scales the columns, and the bound that the sample's kept rows meet in it."""
-    frame = row_frame(task, kept, floor)
     if task.survey.rows.source.is_sparse:
         # A sample says too little about the columns of a wide sparse table.
         _, mean_squares = column_moments(task.rows, point.weights)
@@ -63,11 +73,12 @@ def _outer_products(weight: Array, tile: Tile) -> Array:
 class _SharedMoment:
     """The second moment of the rows under the filter's weights, if the fit's own passes give it."""
 
-    def __init__(self, task: Task, point: Point) -> None:
+    def __init__(self, task: Task, point: Point, single: bool) -> None:
         self.first = self.point = point
         self.is_hessian = point.objective.constant_curvature
         needs_own_sum = not self.is_hessian and task.rows.width <= DENSE_LIMIT
-        self.first_sum = point.with_curvature(_outer_products if needs_own_sum else None, may_share_pass(task))
+        rider = _outer_products if needs_own_sum else None
+        self.first_sum = point.with_curvature(rider, may_share_pass(task), single)
 
     def __call__(self, weights: Weights) -> Array | None:
         self.point = self.point.reweighted(weights)
@@ -83,14 +94,14 @@ def screen(
     task: Task, kept: Array, point: Point, bound: float = ROW_BOUND, floor: float = UNSEEN_LEVEL
 ) -> tuple[Point, bool]:
     """Apply a point's weights to all the rows, and filter the features. Also says whether the budget sufficed."""
-    moment = _SharedMoment(task, point)
+    sampled_moment = _sampled_moment(task, kept)
+    moment = _SharedMoment(task, point, may_sum_in_single(task, sampled_moment))
     within_budget = task.budget.holds(point.kept)
     if not within_budget:
         moment.point = _widened(task, point)
+    frame = _floored_frame(sampled_moment, floor)
     if task.rows.width > DENSE_LIMIT:
-        frame, bound = _for_many_columns(task, kept, moment.point, floor)
-    else:
-        frame = row_frame(task, kept, floor)
+        frame, bound = _for_many_columns(task, kept, moment.point, frame, floor)
     filtered = fast_cov_filter(
         task.rows, bound, Vectors(frame), moment.point.weights, budget=task.budget, known=moment, random_state=task.rng
     )
