@@ -35,7 +35,9 @@ def _fingerprint(values: Any) -> int:
     """A sum of the values' bits, which does not depend on their order."""
     values = values.data if sparse.issparse(values) else values
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufmM" and values.dtype.itemsize <= 8:
-        return int(np.asarray(values).view(f"u{values.dtype.itemsize}").sum(dtype=np.uint64))
+        bits = np.asarray(values).view(f"u{values.dtype.itemsize}")
+        # On some of the columns of a wider array, `sum` takes three times as long.
+        return int(np.einsum(bits, range(bits.ndim), [], dtype=np.uint64))
     return int(pd.util.hash_pandas_object(pd.Series(values), index=False).to_numpy().sum())
 
 

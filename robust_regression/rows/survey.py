@@ -101,13 +101,20 @@ UNDERFLOW = 1e-150  # The square of a smaller value may be rounded to zero.
 CACHED_VALUES = 2**17  # This many values stay in the cache between finding their least and their greatest.
 
 
+def _sum_of_squares(values: Array) -> float:
+    if values.flags.forc:
+        flat = values.ravel("K")
+        return float(flat @ flat)
+    axes = range(values.ndim)
+    return float(np.einsum(values, axes, values, axes, []))  # Slower, but it makes no copy.
+
+
 def _magnitude(X: Matrix) -> float:
     """An upper bound on the absolute values, or NaN if any value is NaN."""
     values = X.data if sparse.issparse(X) else X
-    if values.dtype == float and values.flags.forc:
+    if values.dtype == float:
         with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-            flat = values.ravel("K")
-            return float(np.sqrt(flat @ flat) + UNDERFLOW)  # Three times as quick as the least and the greatest.
+            return float(np.sqrt(_sum_of_squares(values)) + UNDERFLOW)  # Three times as quick as the extremes.
     step = CACHED_VALUES if values.ndim == 1 else rows_holding(values, CACHED_VALUES)
     extremes = [0.0]
     for first in range(0, len(values), step):
