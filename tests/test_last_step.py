@@ -12,7 +12,7 @@ from robust_regression.datasets import make_regression, poison
 from robust_regression.filtering import kurtosis
 from robust_regression.problem.task import sample_of
 from robust_regression.selection import medians
-from robust_regression.steps import last_step, paper
+from robust_regression.steps import default, last_step, paper
 
 pytestmark = pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
 
@@ -127,6 +127,39 @@ def test_the_step_lowers_the_error_and_the_fit_is_still_weighted_least_squares(m
 def test_the_summary_does_not_credit_the_removed_rows_with_the_steps_change():
     text = " ".join(RobustLinearRegression().fit(*tilted()).summary().facts.values())
     assert "comes from the median step" in text and "without the removed rows, and" not in text
+
+
+def test_a_warning_does_not_credit_the_removed_rows_with_the_steps_change():
+    X, y = tilted(place=4, lie=3)
+    with pytest.warns(RobustFitWarning, match="The median step took about") as caught:
+        model = RobustLinearRegression().fit(X, y)
+    text = " ".join(str(warning.message) for warning in caught)
+    assert "with them" not in text
+    plain = LinearRegression().fit(X, y).coef_
+    assert any(f"{a:.4g} in the plain fit and {b:.4g} in this fit" in text for a, b in zip(plain, model.coef_, strict=True))
+
+
+def test_the_steps_change_is_not_added_to_an_alternative_fit(monkeypatch):
+    X, y = tilted()
+    near = abs(X[:, 0]) < 1.5
+
+    def without_far_rows(sample, selection):
+        return sample.fit(1.0 * near[sample.tile.roles.position], selection.fit.theta)
+
+    monkeypatch.setattr(default, "alternative_fit", without_far_rows)
+    with pytest.warns(RobustFitWarning, match="in this fit, which took the median step"):
+        model = RobustLinearRegression().fit(X, y)
+    expected = LinearRegression().fit(X[near], y[near]).coef_
+    assert model.summary().table["alternative"].to_numpy(float)[1:] == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("method", ["auto", "paper"])
+def test_a_lone_indicator_gives_the_difference_of_the_means(rng, method):
+    arm = rng.random(2000) < 0.3
+    y = arm + rng.uniform(size=2000)
+    model = RobustLinearRegression(method=method).fit(1.0 * arm[:, None], y)
+    assert model.coef_[0] == pytest.approx(y[arm].mean() - y[~arm].mean())
 
 
 def test_the_audit_and_the_refits_accept_a_fit_that_took_the_step():

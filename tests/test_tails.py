@@ -83,6 +83,45 @@ def test_a_linear_fit_warns_if_the_rows_beyond_a_long_tail_carry_the_mean(rng):
         RobustLinearRegression().fit(X, y)
 
 
+def with_group(rng, place=8.0, rows=3000):
+    """A lognormal target, in which 8% of the rows have the value 30 and lie at some place in the first feature."""
+    X = rng.normal(size=(rows, 2))
+    y = rng.lognormal(0, 0.7, rows)
+    group = rng.random(rows) < 0.08
+    X[group, 0] += place
+    y[group] = 30
+    return X, y, group
+
+
+@pytest.mark.parametrize("rows", [3000, 100_000])
+def test_a_separate_group_is_not_taken_for_the_end_of_a_long_tail(rng, recwarn, rows):
+    X, y, group = with_group(rng, rows=rows)
+    assert RobustLinearRegression().fit(X, y).weights_[group].max() == 0
+    assert not any("long tail" in str(warning.message) for warning in recwarn)
+
+
+def test_a_capped_value_may_be_the_end_of_a_long_tail(rng):
+    X, y, _ = with_group(rng, place=0)
+    with pytest.warns(UserWarning, match="The target has a long tail"):
+        RobustLinearRegression().fit(X, y)
+
+
+@pytest.mark.parametrize("rows", [3000, 100_000])
+def test_a_separate_group_does_not_hide_the_loss_of_a_long_tail(rng, rows):
+    X, y, group = with_group(rng, rows=rows)
+    y[np.flatnonzero(~group)[:3]] = rows / 10
+    with pytest.warns(UserWarning, match="The target has a long tail"):
+        RobustLinearRegression().fit(X, y)
+
+
+def test_the_papers_method_warns_if_it_lowers_the_mean_of_a_long_tail(rng):
+    X = rng.normal(size=(3000, 3))
+    y = rng.exponential(size=3000)
+    with pytest.warns(UserWarning, match="The target has a long tail"):
+        model = RobustLinearRegression(method="paper").fit(X, y)
+    assert 0.1 < y.mean() - model.intercept_ < 0.25
+
+
 def test_a_table_too_small_for_a_predicted_tail_warns_if_it_loses_its_mean(rng):
     X, y = rng.normal(size=(120, 1)), rng.lognormal(0, 1.8, 120)
     with pytest.warns(UserWarning, match="The target has a long tail"):

@@ -6,8 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LEAST_SHIFT', 'CHANCE_SHIFT', 'MOST_TRAITS', 'LEAST_COLUMN_VARIANCE', 'ROWS_ASSUMED', 'ROWS_OFFERED', 'TOTAL_ERROR',
-           'traits', 'RowGroup', 'sampled_group', 'about_flat_fit', 'about_removal', 'about_backdoor',
+__all__ = ['LEAST_SHIFT', 'CHANCE_SHIFT', 'MOST_TRAITS', 'LEAST_COLUMN_VARIANCE', 'ROWS_ASSUMED', 'ROWS_OFFERED', 'GROUP_SHIFT',
+           'TOTAL_ERROR', 'traits', 'RowGroup', 'sampled_group', 'about_flat_fit', 'about_removal', 'about_backdoor',
            'about_alternative', 'about_totals', 'about_long_tail', 'about_far_quantile', 'about_faults']
 
 # %% ../../nbs/05_diagnostics/535_messages.ipynb #26c7b655
@@ -19,12 +19,15 @@ from typing import cast
 import numpy as np
 from scipy import sparse
 
+from .doubts import CLEAR_OUTLIER, MANY_ROWS, SPREAD_OUT
 from .findings import DecisiveRow, DominantRow, Findings
 from ..errors import listing
 from ..numerics import ratio
-from ..problem.observer import TargetSums
+from ..problem.observer import RowObserver, observed_at
+from ..problem.solution import Solution
 from ..problem.task import Task
 from ..rows.blocks import Array, Matrix
+from ..selection.medians import has_median_step, without_median_step
 from ..spectral.moments import row_sum
 
 # %% ../../nbs/05_diagnostics/535_messages.ipynb #a71140d0
@@ -100,7 +103,9 @@ def sampled_group(task: Task, rows: Array) -> RowGroup:
     return RowGroup(task, rows, share, share * task.rows.count, is_estimate=not task.survey.complete)
 
 # %% ../../nbs/05_diagnostics/535_messages.ipynb #c688cd88
-def _largest_difference(task: Task, labels: list[str], with_rows: Array, without_rows: Array) -> str:
+def _largest_difference(
+    task: Task, labels: list[str], with_rows: Array, without_rows: Array, names: tuple[str, str] | None = None
+) -> str:
     units = task.rows.units
     differences = abs(with_rows - without_rows).reshape(-1, task.rows.width)[:, int(units.intercept) :]
     if not differences.size:
@@ -108,7 +113,8 @@ def _largest_difference(task: Task, labels: list[str], with_rows: Array, without
     vector, column = np.unravel_index(np.argmax(differences), differences.shape)
     with_them = units.coefficients(with_rows)[1][vector, column]
     without_them = units.coefficients(without_rows)[1][vector, column]
-    return f"The coefficient of {labels[column]} is {with_them:.4g} with them and {without_them:.4g} without."
+    first, second = names or ("with them", "without")
+    return f"The coefficient of {labels[column]} is {with_them:.4g} {first} and {without_them:.4g} {second}."
 
 # %% ../../nbs/05_diagnostics/535_messages.ipynb #fa960c08
 def about_flat_fit(removed: RowGroup, labels: list[str]) -> str:
@@ -119,11 +125,22 @@ def about_flat_fit(removed: RowGroup, labels: list[str]) -> str:
     )
 
 
+def _about_median_step(solution: Solution) -> str:
+    tile = solution.task.survey.sample.tile
+    lowered = without_median_step(solution.weights)(tile) - solution.kept_in_sample
+    return (
+        f"The median step took about {np.average(lowered, weights=tile.weight):.1%} of the weight, because the "
+        "features predicted the signs of the residuals. Corrupted rows cause that, and so do errors whose skew depends "
+        "on the features."
+    )
+
+
 def about_removal(
-    removed: RowGroup, labels: list[str], lost_weight: float, is_doubtful: bool, theta: Array, plain: Array | None
+    removed: RowGroup, labels: list[str], solution: Solution, is_doubtful: bool, theta: Array, plain: Array | None
 ) -> str:
     """The warning about a removal that exceeds the bound, or that is in doubt."""
     task = removed.task
+    lost_weight = 1 - float(solution.point.kept.sum())
     exceeds_bound = lost_weight > task.contamination + 1 / task.rows.count
     if not removed.rows.any() or not (is_doubtful or exceeds_bound):
         return ""
@@ -134,8 +151,12 @@ def about_removal(
         sentences.append(f"{amount} more than contamination={task.contamination:g}.")
     if is_doubtful:
         sentences.append("They are not clearly outliers, and may be a curve or a subgroup that the model lacks.")
+    names = None
+    if has_median_step(solution.weights):
+        sentences.append(_about_median_step(solution))
+        names = ("in the plain fit", "in this fit")
     if plain is not None:
-        sentences.append(_largest_difference(task, labels, plain, theta))
+        sentences.append(_largest_difference(task, labels, plain, theta, names))
     sentences += [
         "model.flagged(X, y) lists the rows.",
         removed.how_to_decide(),
@@ -157,17 +178,43 @@ def about_backdoor(group: RowGroup, labels: list[str]) -> str:
     )
 
 
-def about_alternative(disputed: RowGroup, labels: list[str], theta: Array, alternative: Array) -> str:
+def about_alternative(disputed: RowGroup, labels: list[str], solution: Solution, alternative: Array) -> str:
     """The warning about kept rows that an alternative fit removes."""
     if not disputed.rows.any():
         return ""
+    names = None
+    if has_median_step(solution.weights):
+        names = ("in this fit, which took the median step,", "in a fit that removes them instead")
+    difference = _largest_difference(disputed.task, labels, solution.theta, alternative, names)
     return (
         f"The fit kept {disputed.described(labels)}, but the data support removing them about as well. "
-        f"{_largest_difference(disputed.task, labels, theta, alternative)} model.summary() shows both fits. "
+        f"{difference} model.summary() shows both fits. "
         f"{disputed.how_to_decide()} If they are wrong, drop them."
     )
 
 # %% ../../nbs/05_diagnostics/535_messages.ipynb #cde8af4b
+GROUP_SHIFT = (
+    2.0  # The top 3% of a Gaussian target lie this far out only in a feature whose correlation with it is 0.9.
+)
+
+
+def _separate_group(solution: Solution) -> Array:
+    """Mark the removed rows of the sample that form a separate group, for least squares."""
+    tile = solution.task.survey.sample.tile
+    kept = solution.kept_in_sample
+    removed = kept < 0.5
+    no_rows = np.zeros_like(removed)
+    if removed.mean() <= MANY_ROWS:
+        return no_rows
+    losses = solution.losses(solution.theta)
+    residuals = np.sqrt(ratio(losses, np.average(losses, weights=kept * tile.weight)))
+    lower_quartile, median, upper_quartile = np.quantile(residuals[removed], [0.25, 0.5, 0.75])
+    group = removed & (abs(residuals - median) <= SPREAD_OUT)
+    if median < CLEAR_OUTLIER or upper_quartile - lower_quartile > SPREAD_OUT or group.mean() <= MANY_ROWS:
+        return no_rows
+    return np.asarray(group & (abs(_shifts(tile.Z, group)).max() > GROUP_SHIFT))
+
+# %% ../../nbs/05_diagnostics/535_messages.ipynb #5fc0bfda
 TOTAL_ERROR = 0.1  # A fitted total and the observed one may differ by this share of the smaller.
 
 
@@ -188,16 +235,24 @@ def about_totals(task: Task, totals: Array | None) -> str:
     )
 
 
-def about_long_tail(sums: TargetSums | None, kept_weight: float) -> str:
+def about_long_tail(solution: Solution) -> str:
     """The warning that the rows beyond a long tail carry much of the mean of a target that is never negative."""
-    if sums is None or sums.negative:
+    point = solution.point
+    sums = observed_at(point).target_sums
+    sum_target = cast("RowObserver", point.objective.observer).sum_target
+    if sums is None or sum_target is None or sums.negative:
         return ""
-    kept_mean_share = ratio(sums.total - sums.removed, sums.total * kept_weight)
-    if (1 + TOTAL_ERROR) * kept_mean_share >= 1:
+    mean = sums.total / solution.task.rows.count
+    kept_mean = (sums.total - sums.removed) / (point.kept.sum() * solution.task.rows.count)
+    tile = solution.task.survey.sample.tile
+    outside_group = tile.weight * ~_separate_group(solution)
+    part_of_group = sum_target(tile, outside_group).removed / tile.weight.sum()
+    mean_outside_group = (mean - part_of_group) * tile.weight.sum() / outside_group.sum()
+    if min(mean, mean_outside_group) <= (1 + TOTAL_ERROR) * kept_mean:
         return ""
     return (
         "The target has a long tail, and the fit removed the rows beyond it. The mean of the kept rows is "
-        f"{kept_mean_share:.0%} of the mean of all the rows. Look at model.flagged(X, y). If those rows are "
+        f"{kept_mean / mean:.0%} of the mean of all the rows. Look at model.flagged(X, y). If those rows are "
         "correct, pass them as trusted=, or set contamination=0."
     )
 

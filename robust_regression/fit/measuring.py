@@ -42,6 +42,7 @@ from ..problem.observer import emptied_columns, explained, observed_at, row_coun
 from ..problem.solution import Solution
 from ..rows.blocks import Array
 from ..rows.survey import row_keys
+from ..selection.medians import has_median_step
 from ..sources.history import Batch, History, sampled_history
 from ..sources.profiles import Profiler
 from ..sources.statistics import pilot_of
@@ -75,6 +76,8 @@ class Outcome:
 def _alternative_theta(outcome: Outcome, doubts: Doubts) -> Array | None:
     if doubts.alternative is None:
         return None
+    if has_median_step(outcome.final.weights):
+        return doubts.alternative.theta
     difference = doubts.alternative.theta - outcome.filtering.candidate.theta
     return np.asarray(outcome.final.theta + difference / outcome.final.task.family.sharpness)
 
@@ -93,7 +96,7 @@ def _about_alternative(outcome: Outcome, doubts: Doubts) -> str:
     task = outcome.selector.task
     kept = outcome.filtering.solution.kept_in_sample >= 0.5
     disputed = sampled_group(task, kept & (doubts.alternative.kept == 0))
-    return about_alternative(disputed, outcome.labels, outcome.final.theta, alternative)
+    return about_alternative(disputed, outcome.labels, outcome.final, alternative)
 
 
 def _warnings(outcome: Outcome, comparison: Comparison, doubts: Doubts) -> list[str]:
@@ -108,13 +111,14 @@ def _warnings(outcome: Outcome, comparison: Comparison, doubts: Doubts) -> list[
     if findings.flat:
         texts.append(about_flat_fit(removed, outcome.labels))
     else:
-        lost_weight = 1 - float(point.kept.sum())
-        texts.append(about_removal(removed, outcome.labels, lost_weight, doubts.about_removal, theta, comparison.theta))
+        texts.append(
+            about_removal(removed, outcome.labels, outcome.unweighted, doubts.about_removal, theta, comparison.theta)
+        )
     texts += [about_backdoor(sampled_group(outcome.selector.task, rows), outcome.labels) for rows in doubts.backdoors]
     texts.append(_about_alternative(outcome, doubts))
     texts.append(about_totals(task, observed_at(point).totals))
     if doubts.long_tail and task.is_least_squares:
-        texts.append(about_long_tail(observed_at(point).target_sums, float(point.kept.sum())))
+        texts.append(about_long_tail(outcome.unweighted))
     if doubts.long_tail and task.family.share_beyond:
         texts.append(about_far_quantile(task.family.share_beyond, removed.share))
     texts += about_faults(task, outcome.labels, theta, findings)

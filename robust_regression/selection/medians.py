@@ -9,11 +9,12 @@ from __future__ import annotations
 __all__ = ['REFINEMENTS', 'CLIP', 'MOST_OVER_CLIPPED', 'CHANCE_PER_SLOPE', 'CHANCE_IF_FIXED', 'CHANCE_IF_SEARCHED', 'MOST_MOVES',
            'LOG_RATES', 'FAR_SCORE', 'RATE_TOLERANCE', 'BUDGET_MARGIN', 'MOST_SLOPES', 'ROWS_PER_SLOPE', 'TIE_SHARE',
            'MOST_BEYOND_RANGE', 'CHANCE_BEYOND_RANGE', 'CLEAR_MARGIN', 'weighted_quantile', 'KeptRows', 'kept_rows',
-           'centred', 'Association', 'associations', 'largest_association', 'median_move', 'step_for', 'is_median_step',
-           'is_bounded', 'has_medians', 'has_clear_association', 'narrowing']
+           'centred', 'Association', 'associations', 'largest_association', 'median_move', 'step_for',
+           'has_median_step', 'without_median_step', 'is_bounded', 'has_medians', 'has_clear_association', 'narrowing']
 
 # %% ../../nbs/04_selection/485_medians.ipynb #26038654
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from scipy import optimize, sparse
 from scipy.special import ndtr
 
 from ..filtering.filters import Pull, Slope
-from ..filtering.weights import Downweight
+from ..filtering.weights import Downweight, Weights
 from ..numerics import ratio
 from ..rows.blocks import Array
 from .sample import Candidate, Sample
@@ -88,7 +89,9 @@ REFINEMENTS = 2  # Each costs a regression.
 def _refined(kept: KeptRows, signs: Array, direction: Array) -> Array:
     distances = abs(kept.positions(direction))
     typical = weighted_quantile(distances, kept.weight, 0.5)
-    weight = kept.weight / (1 + ratio(distances, typical) ** 2)
+    if not typical:  # Most rows have one position, as they do along an indicator.
+        return direction
+    weight = kept.weight / (1 + (distances / typical) ** 2)
     U = kept.U - weight @ kept.U / weight.sum()
     frame = whitening(gram(weighted(np.sqrt(weight), U)))
     return frame.restore(frame.whiten((weight * signs) @ U))
@@ -206,9 +209,18 @@ def step_for(sample: Sample, fit: Candidate, move: Array) -> Downweight | None:
     return Downweight(Pull(slope, -move / unit), FAR_SCORE, np.array([FAR_SCORE * math.exp(log_rate)]))
 
 
-def is_median_step(step: object) -> bool:
-    """Whether a step of some weights is one that `step_for` made."""
+def _is_median_step(step: object) -> bool:
     return isinstance(step, Downweight) and isinstance(step.score, Pull)
+
+
+def has_median_step(weights: Weights) -> bool:
+    """Whether some weights have a step that `step_for` made."""
+    return any(map(_is_median_step, weights.steps))
+
+
+def without_median_step(weights: Weights) -> Weights:
+    """Some weights as they were before that step."""
+    return replace(weights, steps=tuple(step for step in weights.steps if not _is_median_step(step)))
 
 # %% ../../nbs/04_selection/485_medians.ipynb #d85ff186
 MOST_SLOPES = 128  # With more, the search would take longer than the fit.

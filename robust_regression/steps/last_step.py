@@ -20,10 +20,10 @@ from ..rows.blocks import Array
 from robust_regression.selection.medians import (
     associations,
     has_medians,
-    is_median_step,
     kept_rows,
     median_move,
     step_for,
+    without_median_step,
 )
 from ..selection.sample import Candidate
 from ..solvers.erm import minimise
@@ -64,17 +64,12 @@ def with_last_step(filtering: Filtering, is_allowed: Callable[[Candidate, Array]
 MOST_ASSOCIATION = 0.15
 
 
-def _before_step(weights: Weights) -> Weights:
-    others = (step for step in weights.steps if not is_median_step(step))
-    return replace(weights, steps=tuple(others))
-
-
 def about_association(task: Task, candidate: Candidate, theta: Array, weights: Weights) -> str:
     """Why the signs of the residuals contradict some coefficients, or empty text."""
     if not takes_step(task, candidate):
         return ""
     sample = task.sample
-    kept = kept_rows(sample, _before_step(weights)(sample.tile) * sample.usable)
+    kept = kept_rows(sample, without_median_step(weights)(sample.tile) * sample.usable)
     association = max(associations(kept, kept.residuals(sample, theta)), key=lambda each: each.by_side)
     limit = max(MOST_ASSOCIATION, association.by_chance)
     if association.by_side <= limit:

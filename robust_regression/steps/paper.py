@@ -17,6 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..diagnostics.comparison import Stakes
+from ..diagnostics.doubts import Doubts
 from ..filtering.filters import LossScore
 from ..filtering.kurtosis import kurtosis_filter
 from ..filtering.weights import Budget, Cut, Weights
@@ -28,7 +30,7 @@ from ..selection.initial import central_estimate
 from ..selection.medians import weighted_quantile
 from ..selection.sample import Candidate, Sample
 from ..selection.settings import HESSIAN_FLOOR, SIGNIFICANCE, SMALL_ROWS
-from ..selection.tails import in_atom
+from ..selection.tails import has_long_tail, in_atom
 from ..solvers.constants import SLACK, Estimated, estimate_constants, trimmed_scale, with_bounded_loss
 from ..solvers.objective import Objective, Point
 from ..solvers.regression import Constants, Minimiser, last_phases, phases
@@ -162,6 +164,10 @@ class PaperSelector(Selector):
             return found
         found = about_association(self.task, self.candidate, theta, weights)
         return found and f'{found} Raise contamination, or use method="auto".'
+
+    def doubts(self, candidate: Candidate, stakes: Stakes) -> Doubts:
+        """Whether the target has a long tail, whose end the filters remove."""
+        return Doubts(long_tail=has_long_tail(self.task.survey.sample.tile.target))
 
 # %% ../../nbs/05_steps/553_paper.ipynb #a38025d5
 WORSE = 1.25  # An error of 1.5 sigma makes the trimmed scale this much larger than an error of 1 sigma does.
