@@ -9,7 +9,7 @@ from __future__ import annotations
 __all__ = ['REFINEMENTS', 'CLIP', 'MOST_OVER_CLIPPED', 'CHANCE_PER_SLOPE', 'CHANCE_IF_FIXED', 'CHANCE_IF_SEARCHED', 'MOST_MOVES',
            'LOG_RATES', 'FAR_SCORE', 'RATE_TOLERANCE', 'BUDGET_MARGIN', 'MOST_SLOPES', 'ROWS_PER_SLOPE', 'TIE_SHARE',
            'MOST_BEYOND_RANGE', 'CHANCE_BEYOND_RANGE', 'CLEAR_MARGIN', 'weighted_quantile', 'KeptRows', 'kept_rows',
-           'centred', 'Association', 'associations', 'largest_association', 'median_move', 'step_for',
+           'centred', 'Association', 'associations', 'largest_association', 'median_move', 'step_for', 'is_median_step',
            'has_median_step', 'without_median_step', 'is_bounded', 'has_medians', 'has_clear_association', 'narrowing']
 
 # %% ../../nbs/04_selection/485_medians.ipynb #26038654
@@ -209,18 +209,19 @@ def step_for(sample: Sample, fit: Candidate, move: Array) -> Downweight | None:
     return Downweight(Pull(slope, -move / unit), FAR_SCORE, np.array([FAR_SCORE * math.exp(log_rate)]))
 
 
-def _is_median_step(step: object) -> bool:
+def is_median_step(step: object) -> bool:
+    """Whether a step of some weights is one that `step_for` made."""
     return isinstance(step, Downweight) and isinstance(step.score, Pull)
 
 
 def has_median_step(weights: Weights) -> bool:
-    """Whether some weights have a step that `step_for` made."""
-    return any(map(_is_median_step, weights.steps))
+    """Whether some weights have such a step."""
+    return any(map(is_median_step, weights.steps))
 
 
 def without_median_step(weights: Weights) -> Weights:
     """Some weights as they were before that step."""
-    return replace(weights, steps=tuple(step for step in weights.steps if not _is_median_step(step)))
+    return replace(weights, steps=tuple(step for step in weights.steps if not is_median_step(step)))
 
 # %% ../../nbs/04_selection/485_medians.ipynb #d85ff186
 MOST_SLOPES = 128  # With more, the search would take longer than the fit.
