@@ -136,7 +136,9 @@ def test_a_warning_does_not_credit_the_removed_rows_with_the_steps_change():
     text = " ".join(str(warning.message) for warning in caught)
     assert "with them" not in text
     plain = LinearRegression().fit(X, y).coef_
-    assert any(f"{a:.4g} in the plain fit and {b:.4g} in this fit" in text for a, b in zip(plain, model.coef_, strict=True))
+    assert any(
+        f"{a:.4g} in the plain fit and {b:.4g} in this fit" in text for a, b in zip(plain, model.coef_, strict=True)
+    )
 
 
 def test_the_steps_change_is_not_added_to_an_alternative_fit(monkeypatch):
