@@ -88,13 +88,18 @@ def cases(classes: bool, tables: int = TABLES) -> list[Case]:
     return found
 
 
-def _shares(method: str, fits: Iterator[tuple[Array, bool]], classes: bool, limits: tuple[float, float]) -> Rows:
+def _outcome(case: Case, fit: Array | None, warned: bool) -> dict[str, Any]:
+    """A method that stopped with an error is scored as if it had predicted the mean."""
+    scored = np.r_[case.y.mean(), np.zeros(case.X.shape[1])] if fit is None else fit
+    return {"clean": case.clean, "harm": case.harm(scored), "warned": warned, "failed": fit is None}
+
+
+def _shares(method: str, fits: Iterator[tuple[Array | None, bool]], classes: bool, limits: tuple[float, float]) -> Rows:
     pairs = zip(cases(classes), fits, strict=True)
-    found = pd.DataFrame(
-        [{"clean": case.clean, "harm": case.harm(fit), "warned": warned} for case, (fit, warned) in pairs]
-    )
+    found = pd.DataFrame([_outcome(case, fit, warned) for case, (fit, warned) in pairs])
     for clean, part in found.groupby("clean"):
         row: dict[str, Any] = {"method": method, "rows": "clean" if clean else "poisoned", "fits": len(part)}
+        row["errors"] = int(part.failed.sum())
         row["median harm"] = float(part.harm.median())
         row |= {f"% over {limit:g}": float(100 * np.mean(part.harm > limit)) for limit in limits}
         row[f"% over {limits[1]:g}, silent"] = float(100 * np.mean((part.harm > limits[1]) & ~part.warned))
@@ -111,13 +116,13 @@ def corpus() -> Rows:
             yield from _shares(name, ((_standardised(fit, case), False) for case in cases(False)), False, (1.1, 1.25))
 
 
-def _standardised(fit: Any, case: Case) -> Array:
-    """A peer's fit to columns of one size, which its solver may need. If it stops with an error, the mean."""
+def _standardised(fit: Any, case: Case) -> Array | None:
+    """A peer's fit to columns of one size, which its solver may need. None if it stops with an error."""
     centre, scale = case.X.mean(axis=0), case.X.std(axis=0) + 1e-300
     try:
         found = fit((case.X - centre) / scale, case.y / case.y.std(), 0.1) * case.y.std()
     except subprocess.CalledProcessError:
-        return np.r_[case.y.mean(), 0 * scale]
+        return None
     return np.r_[found[0] - centre / scale @ found[1:], found[1:] / scale]
 
 
