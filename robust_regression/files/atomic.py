@@ -16,7 +16,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import locket  # type: ignore[import-untyped]
+import locket
 
 # %% ../../nbs/10_files/1050_atomic.ipynb #ef0576cb
 def check_destination(path: str | os.PathLike[str]) -> Path:
