@@ -67,7 +67,7 @@ def iterate(sample: Sample, fit: Candidate, rule: Callable[[Candidate], tuple[We
         changed = np.count_nonzero(kept * sample.usable != fit.kept)
         if changed <= TOLERANCE * sample.size or not kept.any():
             return replace(fit, weights=weights)
-        fit = sample.fit(kept, fit.theta, weights, fit.cuts)
+        fit = sample.fit(kept, fit.theta, weights, fit.cuts, parent=fit)
     return fit
 
 

@@ -283,18 +283,18 @@ def _best_cuts(sample: Sample, seen: Whitened, scores: Sequence[Position | Nearn
     return cuts
 
 # %% ../../nbs/04_selection/450_groups.ipynb #825ae7d6
-def point_mass(sample: Sample, fit: Candidate) -> list[Cut]:
+def point_mass(sample: Sample, fit: Candidate, seen: Whitened | None = None) -> list[Cut]:
     """A cut that removes the most influential ball found, if it may be influential enough to remove."""
-    seen = whitened(sample, fit)
+    seen = seen or whitened(sample, fit)
     points = densest_points(sample, seen)
     squared_distances = np.array([squared_norms(seen.U - point.centre.astype(np.float32)) for point in points])
     nearness = 1 / (squared_distances + TINY_SINGLE)
     return _best_cuts(sample, seen, points, nearness)[:1]
 
 
-def influential_groups(sample: Sample, fit: Candidate) -> list[Cut]:
+def influential_groups(sample: Sample, fit: Candidate, seen: Whitened | None = None) -> list[Cut]:
     """Cuts that remove the few most influential half-spaces."""
-    seen = whitened(sample, fit)
+    seen = seen or whitened(sample, fit)
     axes = moment_directions(sample, seen)
     sizes = _sizes(sample, seen, REFINING_SIZES)
     refinements = WIDE_REFINEMENTS if seen.wide else 1

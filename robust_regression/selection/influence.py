@@ -14,7 +14,7 @@ from collections.abc import Iterable, Iterator
 from ..filtering.weights import Weights
 from .backdoors import backdoors
 from .concentration import concentrate
-from .groups import influential_groups, point_mass
+from .groups import influential_groups, point_mass, whitened
 from robust_regression.selection.labels import (
     explains_misfit,
     extreme_log_odds,
@@ -55,9 +55,10 @@ def _mislabelled(
 
 def suspects(sample: Sample, fit: Candidate, starts: list[Candidate], spared: list[Candidate]) -> Iterable[Candidate]:
     """Fits that each leave out one more group, the most suspect first. Doubtful groups are added to `spared`."""
-    cuts = influential_groups(sample, fit)
+    seen = whitened(sample, fit)
+    cuts = influential_groups(sample, fit, seen)
     if not sample.family.tails:
-        cuts += point_mass(sample, fit)  # A regression has tried that as an initial estimate.
+        cuts += point_mass(sample, fit, seen)  # A regression has tried that as an initial estimate.
     refits = [sample.refit(fit, cut) for cut in cuts]
     if sample.family.tails:
         return refits

@@ -6,11 +6,14 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Candidate', 'effective_coefficients', 'Sample', 'distance', 'loss_ratio', 'gain_of', 'pearson_dispersion',
-           'chance_gain']
+__all__ = ['LEAST_REMAINDER', 'Candidate', 'effective_coefficients', 'Sample', 'distance', 'loss_ratio', 'gain_of',
+           'pearson_dispersion', 'chance_gain']
 
 # %% ../../nbs/04_selection/425_sample.ipynb #9bc3d049
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +23,7 @@ from ..losses import curvature_diagonal, curvature_times
 from ..numerics import TINY, ratio
 from ..rows.blocks import Array
 from ..rows.survey import row_magnitudes
-from ..rows.tiles import Fixed, HeldRows
+from ..rows.tiles import Fixed, HeldRows, Tile
 from .scores import LEAST_VARIANCE, quantile, robust_variance
 from robust_regression.selection.settings import (
     LARGEST_VALUE,
@@ -32,8 +35,9 @@ from robust_regression.selection.settings import (
     trimmed_share,
 )
 from ..solvers.erm import minimise
-from ..solvers.objective import Objective
-from ..spectral.curvature import Curvature
+from ..solvers.objective import Objective, Point
+from ..solvers.quasi_newton import block_curvature, block_sums, prefers_quasi_newton
+from ..spectral.curvature import BlockCurvature, Curvature
 
 # %% ../../nbs/04_selection/425_sample.ipynb #dd79ec73
 @dataclass(frozen=True, eq=False)
@@ -46,11 +50,16 @@ class Candidate:
     cuts: tuple[Cut, ...]  # The part of that rule which removes rows by their features alone.
     prediction: Array
     losses: Array
-    curvature: Curvature
+    form_curvature: Callable[[], Curvature]  # It does its work only once.
     freedom: float  # The effective number of coefficients.
     penalty: float  # The value of the ridge and the lasso.
     robust_variance: float
     kept_variance: float
+
+    @property
+    def curvature(self) -> Curvature:
+        """The Hessian of the kept rows. After a quasi-Newton fit, it has only the block of each class."""
+        return self.form_curvature()
 
 # %% ../../nbs/04_selection/425_sample.ipynb #fab1dce9
 def effective_coefficients(curvature: Curvature) -> float:
@@ -70,6 +79,42 @@ def _magnitudes(rows: HeldRows, family: Family) -> Array:
     return np.asarray(np.maximum(magnitudes, abs(rows.tile.target - offsets)))
 
 # %% ../../nbs/04_selection/425_sample.ipynb #094e3a1f
+LEAST_REMAINDER = 0.01  # If a subtraction leaves less than this share of a column's curvature, it has lost digits.
+
+
+def _from_parent(start: Point, tile: Tile, parent: Candidate) -> BlockCurvature:
+    """The blocks of the Hessian at a point that has a parent's coefficients, but keeps other rows."""
+    assert isinstance(parent.curvature, BlockCurvature)
+    weight = tile.weight * start.weight_of(tile)
+    parent_weight = tile.weight * parent.kept
+    added = weight > parent_weight
+    removed = weight < parent_weight
+    change = weight - parent_weight
+    either = parent_weight.sum() * parent.curvature.data + block_sums(start, tile[added], change[added])
+    total = either - block_sums(start, tile[removed], -change[removed])
+    if (total.diagonal() <= LEAST_REMAINDER * either.diagonal())[either.diagonal() > 0].any():
+        return block_curvature(start)
+    return BlockCurvature(total / (weight.sum() or 1.0), start.penalty, width=parent.curvature.width)
+
+
+class _Minimum(NamedTuple):
+    point: Point
+    form_curvature: Callable[[], Curvature]
+    freedom: float
+
+
+def _minimum(start: Point, tile: Tile, parent: Candidate | None) -> _Minimum:
+    """Minimise the objective by the cheaper method."""
+    if not prefers_quasi_newton(start):
+        point = minimise(start, TOLERANCE).point
+        return _Minimum(point, lambda: point.curvature, effective_coefficients(point.curvature))
+    preconditioner = block_curvature(start) if parent is None else _from_parent(start, tile, parent)
+    point = minimise(start, TOLERANCE, preconditioner).point
+    form_curvature = cache(partial(block_curvature, point))
+    nearby = form_curvature() if parent is None else preconditioner
+    return _Minimum(point, form_curvature, effective_coefficients(nearby))
+
+# %% ../../nbs/04_selection/425_sample.ipynb #e441b4ac
 class Sample:
     """The sampled rows, and what is assumed of them. It is `complete` if it holds the whole table."""
 
@@ -99,14 +144,21 @@ class Sample:
         kept_by_class = np.bincount(self.classes, kept * self.tile.weight, self.family.classes)
         return self.budget.holds(kept_by_class / self.size)
 
-    def fit(self, kept: Array, theta: Array, weights: Weights | None = None, cuts: tuple[Cut, ...] = ()) -> Candidate:
-        """Fit the rows that `kept` marks, starting from `theta`."""
+    def fit(
+        self,
+        kept: Array,
+        theta: Array,
+        weights: Weights | None = None,
+        cuts: tuple[Cut, ...] = (),
+        parent: Candidate | None = None,
+    ) -> Candidate:
+        """Fit the rows that `kept` marks, starting from `theta`. A `parent` is a fit with that `theta`."""
         kept = np.asarray(kept * self.usable, float)
         fixed = Weights((Fixed(kept),))
-        point = minimise(self.objective.at(theta, fixed), TOLERANCE).point
+        point, form_curvature, freedom = _minimum(self.objective.at(theta, fixed), self.tile, parent)
         prediction = self.tile.predict(point.theta)
         losses = self.loss.value(prediction, self.tile.y)
-        freedom = min(effective_coefficients(point.curvature), self.size / 2)
+        freedom = min(freedom, self.size / 2)
         kept_weight = kept * self.tile.weight
         deviance = 2 * float(kept_weight @ losses)
         residual_freedom = max(kept_weight.sum() - freedom, 1)
@@ -117,7 +169,7 @@ class Sample:
             cuts=cuts,
             prediction=prediction,
             losses=losses,
-            curvature=point.curvature,
+            form_curvature=form_curvature,
             freedom=freedom,
             penalty=point.penalty_value,
             robust_variance=self.family.dispersion(robust_variance(losses, self.trimmed_share, freedom)),
@@ -126,7 +178,7 @@ class Sample:
 
     def refit(self, fit: Candidate, cut: Cut) -> Candidate:
         """Fit a candidate's rows again, without those beyond one more cut."""
-        return self.fit(fit.kept * cut(self.tile), fit.theta, fit.weights.then(cut), (*fit.cuts, cut))
+        return self.fit(fit.kept * cut(self.tile), fit.theta, fit.weights.then(cut), (*fit.cuts, cut), parent=fit)
 
     def derivatives(self, fit: Candidate) -> tuple[Array, Array]:
         """Each row's first and second derivative of the loss, with a column for each vector of coefficients."""

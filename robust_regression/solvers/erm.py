@@ -6,21 +6,21 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['ErmOracle', 'MOST_NEWTON_STEPS', 'ONE_STEP', 'Descent', 'minimise', 'newton']
+__all__ = ['ErmOracle', 'MOST_NEWTON_STEPS', 'ONE_STEP', 'QUASI_NEWTON_TRIES', 'QUASI_NEWTON_MARGIN', 'minimise', 'newton']
 
 # %% ../../nbs/03_solvers/320_erm.ipynb #a2aec8a2
 import math
-import warnings
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from ..filtering.weights import Weights
 from ..rows.blocks import Array
 from .lasso import lasso_minimum
 from .objective import Objective, Point
+from .quasi_newton import LEAST_OBJECTIVE, Descent, block_curvature, quasi_newton
+from ..spectral.curvature import BlockCurvature
 
 # %% ../../nbs/03_solvers/320_erm.ipynb #c45c22da
 ErmOracle: TypeAlias = Callable[[Objective, Weights, Array], Array]
@@ -45,21 +45,6 @@ def _null_part(point: Point) -> Array:
     return unseen if null is None else unseen + null @ (null.T @ (diagonal * point.theta))
 
 # %% ../../nbs/03_solvers/320_erm.ipynb #63d2a227
-class Descent(NamedTuple):
-    """Where a solver stopped, after how many steps, and whether that is the minimum."""
-
-    point: Point
-    steps: int
-    converged: bool
-
-    def checked(self) -> Point:
-        """The point, with a warning if it is not the minimum."""
-        if not self.converged:
-            message = f"Newton's method did not converge in {self.steps} steps. A larger alpha would help."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return self.point
-
-
 def _step(point: Point, accuracy: float, tolerance: float, least: float) -> tuple[Array, float]:
     """Newton's step, and how fast the objective falls along it."""
     curvature, theta, lasso = point.curvature, point.theta, point.lasso
@@ -87,11 +72,11 @@ def _last_step(point: Point, step: Array, null: Array, slack: float) -> Point:
     return end if harmless else point
 
 
-def minimise(point: Point, tolerance: float = 1e-7) -> Descent:
+def _by_newton(point: Point, tolerance: float) -> Descent:
     """Newton's method, until a step's predicted decrease is less than `tolerance` times the objective."""
     quadratic, lasso = point.objective.constant_curvature, point.lasso.any()
     # An exact fit takes a quadratic to zero at once, while other losses may only creep towards it.
-    accuracy, least = (1e-9, 1e-18) if quadratic else (0.1, 1e-3)
+    accuracy, least = (1e-9, 1e-18) if quadratic else (0.1, LEAST_OBJECTIVE)
     last = ONE_STEP if quadratic and (point.dense or not lasso) else tolerance
     for steps in range(MOST_NEWTON_STEPS):
         step, decrement = _step(point, accuracy, tolerance, least)
@@ -105,6 +90,27 @@ def minimise(point: Point, tolerance: float = 1e-7) -> Descent:
             return Descent(point, steps, True)
         point = after
     return Descent(point, MOST_NEWTON_STEPS, False)
+
+# %% ../../nbs/03_solvers/320_erm.ipynb #80e2b222
+QUASI_NEWTON_TRIES = 3
+QUASI_NEWTON_MARGIN = 1e-5  # From the selection's tolerance, this leaves the final fit only one Newton step to take.
+
+
+def minimise(point: Point, tolerance: float = 1e-7, preconditioner: BlockCurvature | None = None) -> Descent:
+    """Minimise the objective, until a step's predicted decrease is less than `tolerance` times the objective."""
+    if preconditioner is None:
+        return _by_newton(point, tolerance)
+    steps = 0
+    for attempt in range(QUASI_NEWTON_TRIES):
+        if attempt:
+            preconditioner = block_curvature(point)
+        descent = quasi_newton(point, preconditioner, QUASI_NEWTON_MARGIN * tolerance)
+        point = descent.point
+        steps += descent.steps
+        if descent.converged:
+            return Descent(point, steps, True)
+    descent = _by_newton(point, tolerance)
+    return descent._replace(steps=steps + descent.steps)
 
 # %% ../../nbs/03_solvers/320_erm.ipynb #080280a4
 def newton(objective: Objective, weights: Weights, theta: Array, tolerance: float = 1e-7) -> Array:

@@ -6,8 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['QUICK_RANK', 'MOST_PRODUCTS', 'Curvature', 'embedded', 'DenseCurvature', 'Leading', 'top_directions',
-           'leading_directions', 'ImplicitCurvature']
+__all__ = ['QUICK_RANK', 'MOST_PRODUCTS', 'Curvature', 'embedded', 'DenseCurvature', 'BlockCurvature', 'Leading',
+           'top_directions', 'leading_directions', 'ImplicitCurvature']
 
 # %% ../../nbs/01_families/180_curvature.ipynb #ff887fa8
 import math
@@ -18,6 +18,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, cg
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.extmath import randomized_svd
@@ -80,6 +81,26 @@ class DenseCurvature:
     def solve(self, gradient: Array, accuracy: float = 0.0) -> Array:
         """The Newton step, exactly."""
         return self.frame.restore(self.frame.whiten(gradient))
+
+# %% ../../nbs/01_families/180_curvature.ipynb #e7e6007a
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BlockCurvature(DenseCurvature):
+    """A matrix that is zero outside a block for each vector of `width` coefficients."""
+
+    width: int
+
+    @cached_property
+    def frames(self) -> list[Frame]:
+        """The frame of each block."""
+        return [self.frame_of(slice(first, first + self.width)) for first in range(0, len(self.data), self.width)]
+
+    @cached_property
+    def frame(self) -> Frame:
+        """Coordinates that whiten it."""
+        root = linalg.block_diag(*(frame.root for frame in self.frames))
+        nulls = [np.empty((self.width, 0)) if frame.null is None else frame.null for frame in self.frames]
+        null = linalg.block_diag(*nulls)
+        return Frame(root, null if null.size else None)
 
 # %% ../../nbs/01_families/180_curvature.ipynb #77c81186
 class Leading(NamedTuple):

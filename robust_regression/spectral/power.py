@@ -6,15 +6,16 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['power_iteration', 'top_eigenvalue', 'rademacher_sketch']
+__all__ = ['LANCZOS_SIZE', 'LANCZOS_TOLERANCE', 'power_iteration', 'top_eigenvalue', 'rademacher_sketch']
 
 # %% ../../nbs/01_families/170_power.ipynb #41ebb0bf
 import math
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 from ..rows.blocks import Array
-from .moments import SecondMoment
+from .moments import Frame, SecondMoment
 
 # %% ../../nbs/01_families/170_power.ipynb #83965cf4
 def power_iteration(
@@ -83,9 +84,26 @@ def _power(moment: SecondMoment | Array, failure: float, rng: np.random.Generato
         block = block[:, : size - used]
     return _best_in_span(basis[:used], images[:used])
 
+# %% ../../nbs/01_families/170_power.ipynb #abb48152
+LANCZOS_SIZE = 500  # For a smaller matrix, finding all the eigenvalues is as quick.
+LANCZOS_TOLERANCE = 1e-4  # The error of the eigenvalue is about the square of this.
+
+
+def _top_by_lanczos(matrix: Array, frame: Frame) -> float:
+    def times(vector: Array) -> Array:
+        return frame.whiten(matrix @ frame.restore(vector))
+
+    start = times(np.random.default_rng(0).standard_normal(frame.size))
+    if not start.any():
+        return 0.0
+    whitened = LinearOperator((frame.size, frame.size), times, dtype=float)
+    return float(eigsh(whitened, k=1, v0=start, tol=LANCZOS_TOLERANCE, return_eigenvectors=False)[0])
+
 
 def top_eigenvalue(moment: SecondMoment, rng: np.random.Generator, limit: float = 0.0) -> float:
     """The largest eigenvalue, exact if the matrix is formed. Iteration stops once it is shown to be under `limit`."""
+    if moment.dense and moment.known is not None and moment.size >= LANCZOS_SIZE:
+        return _top_by_lanczos(moment.known, moment.frame)
     if moment.dense:
         return float(np.linalg.eigvalsh(moment.matrix).max(initial=0.0))
     return _power(moment, 0.01, rng, limit)[0]
