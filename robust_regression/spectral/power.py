@@ -67,7 +67,7 @@ def _best_in_span(basis: Array, images: Array) -> tuple[float, Array]:
 def _power(moment: SecondMoment | Array, failure: float, rng: np.random.Generator, limit: float) -> tuple[float, Array]:
     size = moment.size if isinstance(moment, SecondMoment) else len(moment)
     reach = math.log(1.65 * math.sqrt(size) / failure**0.25)
-    steps = math.ceil((reach / math.sqrt(0.1) + 1) / 2)
+    steps = math.ceil((reach / math.atanh(math.sqrt(0.1)) + 1) / 2)
     block, (basis, images), used = rng.standard_normal((size, min(4, size))), np.empty((2, 4 * steps, size)), 0
     for step in range(1, steps + 1):
         # Twice, because a block that has converged leaves only rounding error after once.
@@ -76,7 +76,7 @@ def _power(moment: SecondMoment | Array, failure: float, rng: np.random.Generato
         own, used = slice(used, used + block.shape[1]), used + block.shape[1]
         basis[own], images[own] = block.T, (block := moment @ block).T
         # The same bound says how far short a few steps can fall.
-        short = (reach / (2 * step - 1)) ** 2
+        short = math.tanh(reach / (2 * step - 1)) ** 2
         if used == size or (
             limit and short <= 0.5 and _best_in_span(basis[:used], images[:used])[0] < (1 - short) * limit
         ):

@@ -26,7 +26,6 @@ from ..solvers.erm import minimise
 from ..solvers.moreau import lipschitz_accel
 from ..solvers.objective import Objective, Point
 from ..solvers.oracles import NoisyGradientOracle
-from ..solvers.quasi_newton import FEWEST_COEFFICIENTS
 from ..solvers.regression import Constants, Minimiser
 from ..spectral.curvature import Curvature
 from ..spectral.moments import DENSE_LIMIT, Frame
@@ -50,8 +49,7 @@ class SolverRun(NamedTuple):
 
 
 def _newton_tolerance(task: Task, point: Point) -> float:
-    has_costly_passes = task.rows.count > LONG_TABLE or len(point.theta) >= FEWEST_COEFFICIENTS
-    needs_many_passes = not point.dense or (has_costly_passes and not task.is_least_squares)
+    needs_many_passes = not point.dense or (not task.is_least_squares and task.rows.count > LONG_TABLE)
     if needs_many_passes and task.contamination and not task.survey.complete:
         return max(task.family.tolerance, PASS_TOLERANCE)
     return task.family.tolerance
