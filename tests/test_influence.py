@@ -108,6 +108,20 @@ def test_the_count_is_the_least_on_a_tiny_table(seed):
     assert Linear(0, formula="y ~ x").fit(table).sensitivity(table, term="x", max_share=0.5).dropped["sign"] == least
 
 
+def test_rows_that_each_matter_little_are_dropped_in_few_rounds_at_no_cost(rng):
+    X = rng.normal(size=(5000, 3))
+    y = X @ [0.1, 1, 1] + rng.normal(size=5000)
+    found = Linear(0).fit(X, y).sensitivity(X, y, term="x0")
+    Z, rest = np.column_stack([X, np.ones(5000)]), y
+    while (theta := np.linalg.lstsq(Z, rest)[0])[0] > 0:
+        pseudo_inverse = np.linalg.pinv(Z)
+        leverage = np.einsum("ij,ji->i", Z, pseudo_inverse)
+        worst = np.argmax(pseudo_inverse[0] * (rest - Z @ theta) / (1 - leverage))
+        Z, rest = np.delete(Z, worst, axis=0), np.delete(rest, worst)
+    assert found.dropped["sign"] == 5000 - len(rest)
+    assert len(found.attrs["paths"]["sign"]) <= 6
+
+
 def test_the_search_starts_from_the_kept_rows_and_drops_groups(rng):
     table = study(rng, slope=0.05)
     table.iloc[:5, table.columns.get_loc("y")] += 100 * table.x[:5]

@@ -6,8 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LEVEL', 'LEAST_VARIANCE_SHARE', 'MOST_ROUNDS', 'ROUND_VALUES', 'ROW_OVERHEAD', 'DOUBTFUL_ROUNDS', 'MASKING', 'Result',
-           'Goal', 'Best', 'Path', 'Search']
+__all__ = ['LEVEL', 'LEAST_VARIANCE_SHARE', 'CAUTION', 'MOST_ROUNDS', 'ROUND_VALUES', 'ROW_OVERHEAD', 'DOUBTFUL_ROUNDS',
+           'MASKING', 'Result', 'Goal', 'Best', 'safe_count', 'Path', 'Search']
 
 # %% ../../nbs/05_influence/597_sensitivity.ipynb #a1701bd2
 from dataclasses import dataclass
@@ -69,6 +69,7 @@ class Best:
 
     keys: Array
     gains: Array
+    changes: Array  # In the coefficient.
     most: int
 
     def thinned(self) -> Best:
@@ -77,19 +78,31 @@ class Best:
         if len(chosen) > self.most:
             largest = np.argpartition(-self.gains[chosen], self.most)[: self.most]
             chosen = chosen[largest]
-        return Best(self.keys[chosen], self.gains[chosen], self.most)
+        return Best(self.keys[chosen], self.gains[chosen], self.changes[chosen], self.most)
 
     def __add__(self, other: Best) -> Best:
         keys = np.concatenate([self.keys, other.keys])
         gains = np.concatenate([self.gains, other.gains])
-        both = Best(keys, gains, self.most)
+        changes = np.concatenate([self.changes, other.changes])
+        both = Best(keys, gains, changes, self.most)
         return both.thinned() if len(keys) > 2 * self.most else both
 
 
 def _best_rows(deletion: Kernels, goal: Goal, at: Result, most: int, tile: Tile) -> Best:
     positions = tile.start + np.arange(len(tile))
     changes = deletion.by_row(tile)[:, 0]
-    return Best(positions, goal.gains(at, changes), most).thinned()
+    return Best(positions, goal.gains(at, changes), changes, most).thinned()
+
+# %% ../../nbs/05_influence/597_sensitivity.ipynb #a7e77aed
+CAUTION = 3  # With 2, some tables of a few hundred rows need a row more than if rows are dropped one at a time.
+
+
+def safe_count(variance_shares: Array, coefficients: int, units: int) -> int:
+    """How many of the needed rows or groups to drop together, given the share of the variance that is due to each."""
+    needed = len(variance_shares)
+    counts = np.arange(1, needed + 1)
+    interaction = np.cumsum(variance_shares) + (np.sqrt(counts) + np.sqrt(coefficients)) ** 2 / units
+    return int(np.count_nonzero(counts <= np.round(needed * (1 - CAUTION * interaction))))
 
 # %% ../../nbs/05_influence/597_sensitivity.ipynb #a71d3816
 MOST_ROUNDS = 30  # The rows that still seem to be needed are dropped in up to this many rounds,
@@ -121,6 +134,7 @@ class Search:
             self.labels = group_labels(start)
             self.units = len(self.labels)
             nothing = self.labels[:0]
+        self.coefficients = len(start.point.theta) + start.task.absorbed
         self.most = max(int(share * self.units), 1)
         values_per_pass = rows.count * (rows.width + ROW_OVERHEAD)
         self.rounds = int(np.clip(ROUND_VALUES / values_per_pass, 1, MOST_ROUNDS))
@@ -140,19 +154,21 @@ class Search:
         if self.labels is None:
             return refit.task.rows.reduce(partial(_best_rows, deletion, goal, at, most)).thinned()
         changes = group_changes(refit, deletion, self.labels)[:, 0]
-        return Best(self.labels, goal.gains(at, changes), most).thinned()
+        return Best(self.labels, goal.gains(at, changes), changes, most).thinned()
 
     def _is_hopeless(self, best: Best, margin: float) -> bool:
         if self.labels is None:
             return bool(MASKING * best.gains.sum() <= margin)
         return not len(best.keys)
 
-    def _next_to_drop(self, best: Best, margin: float) -> Array:
+    def _next_to_drop(self, best: Best, margin: float, at: Result) -> Array:
         order = np.argsort(-best.gains, kind="stable")
         needed = int(np.searchsorted(np.cumsum(best.gains[order]), margin)) + 1
-        count = needed // self.rounds
         if needed > len(order):
             count = len(order) // min(self.rounds, DOUBTFUL_ROUNDS)
+        else:
+            variance_shares = ratio(best.changes[order[:needed]], at.se) ** 2
+            count = max(needed // self.rounds, safe_count(variance_shares, self.coefficients, self.units))
         return np.asarray(best.keys[order[: max(count, 1)]])
 
     def path(self, goal: Goal) -> Path:
@@ -164,7 +180,7 @@ class Search:
             best = self._best(refit, goal, results[-1])
             if self._is_hopeless(best, margin):
                 break
-            dropped = np.concatenate([results[-1].dropped, self._next_to_drop(best, margin)])
+            dropped = np.concatenate([results[-1].dropped, self._next_to_drop(best, margin, results[-1])])
             refit = refit.without(dropped)
             results.append(self._result(refit, dropped))
             margin = float(goal.margin(results[-1]))
