@@ -43,6 +43,20 @@ def test_second_moment_of_gradients_matches_dense_algebra(rng, store, dense):
     np.testing.assert_allclose(moment @ block, (gradients.T * weight) @ gradients @ block / weight.sum())
 
 
+@pytest.mark.parametrize("store", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("shape", [(12,), (12, 2)])
+def test_second_moment_of_several_classes_matches_dense_algebra(rng, store, shape):
+    X = rng.normal(size=(50, 4))
+    y = rng.integers(3, size=50)
+    theta = rng.normal(size=12)
+    slopes = MultinomialLoss().slope(X @ theta.reshape(3, 4).T, y)
+    gradients = np.array([np.kron(slope, row) for slope, row in zip(slopes, X, strict=True)])
+    vectors = Vectors(whitening(np.ones(12)), Slope(MultinomialLoss(), theta))
+    moment = SecondMoment(as_rows(store(X), y), vectors, lambda tile: np.full(len(tile), 0.5), dense=False)
+    block = rng.normal(size=shape)
+    np.testing.assert_allclose(moment @ block, gradients.T @ gradients @ block / 50)
+
+
 def test_whitening_leaves_out_constant_and_repeated_columns(rng):
     X = rng.normal(size=(50, 3)) * [1e-8, 1, 1e8]
     X = np.c_[X, X[:, 0], np.zeros(50)]

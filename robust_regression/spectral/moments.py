@@ -199,23 +199,35 @@ class Vectors:
         return scale_rows(tile.Z, root if self.slope is None else weighted(root, self.slope(tile)))
 
 
-def _accumulate(
-    vectors: Vectors, weights: Callable[[Tile], Array], by: Array | None, tile: Tile
-) -> tuple[float, Array]:
+def _accumulate(vectors: Vectors, weights: Callable[[Tile], Array], tile: Tile) -> tuple[float, Array]:
     weight = tile.weight * weights(tile)
-    V = vectors.of(tile, weight)
-    return float(weight.sum()), gram(V, None if by is None else V @ by)
+    return float(weight.sum()), gram(vectors.of(tile, weight))
 
 
 def _thin(
     slope: Callable[[Tile], Array] | None, weights: Callable[[Tile], Array], by: Array, tile: Tile
 ) -> tuple[float, Array]:
-    """The same product for one slope a row, by scaling the thin factor and not the wide tile."""
+    """The sum's product with `by` for one slope a row, by scaling the thin factor and not the wide tile."""
     weight = tile.weight * weights(tile)
     root = np.sqrt(weight) if slope is None else np.sqrt(weight) * slope(tile)
     if by.ndim == 2:
         root = root.reshape(-1, 1)
     return float(weight.sum()), gram(tile.Z, root * (root * (tile.Z @ by)))
+
+
+def _by_class(
+    slope: Callable[[Tile], Array], weights: Callable[[Tile], Array], by: Array, tile: Tile
+) -> tuple[float, Array]:
+    """The same product for several slopes a row, without a copy of the tile for each."""
+    weight = tile.weight * weights(tile)
+    slopes = weighted(np.sqrt(weight), slope(tile))
+    classes = slopes.shape[1]
+    width = tile.Z.shape[1]
+    vectors = by.reshape(classes, width, -1).swapaxes(0, 1)  # Its axes are the column, the class and the vector.
+    predictions = (tile.Z @ vectors.reshape(width, -1)).reshape(len(tile), *vectors.shape[1:])
+    along = np.einsum("ik,ikv->iv", slopes, predictions)
+    product = gram(tile.Z, scale_rows(along, slopes)).reshape(vectors.shape)
+    return float(weight.sum()), product.swapaxes(0, 1).reshape(by.shape)
 
 # %% ../../nbs/01_families/160_moments.ipynb #1901cd4e
 class SecondMoment:
@@ -260,8 +272,10 @@ class SecondMoment:
         self.dense = len(self.frame.root) <= DENSE_LIMIT if dense is None else dense
 
     def _mean(self, by: Array | None) -> Array:
-        if by is None or len(by) != self.rows.width:
-            mass, total = self.rows.reduce(partial(_accumulate, self.vectors, self.weights, by))
+        if by is None:
+            mass, total = self.rows.reduce(partial(_accumulate, self.vectors, self.weights))
+        elif self.vectors.slope and len(by) != self.rows.width:
+            mass, total = self.rows.reduce(partial(_by_class, self.vectors.slope, self.weights, by))
         else:
             slope = self.vectors.slope
             self._kernels = self._kernels or (slope and self.rows.fix(slope), self.rows.fix(self.weights))
