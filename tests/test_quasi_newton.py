@@ -73,6 +73,16 @@ def test_both_methods_remove_the_same_rows(rng, monkeypatch, classes, columns):
     assert np.linalg.norm(quick.coef_ - exact.coef_) < 0.05 * np.linalg.norm(exact.coef_)
 
 
+@pytest.mark.parametrize("difference", [1, 1e-5])
+def test_single_precision_does_not_change_the_errors(rng, monkeypatch, difference):
+    X, y = embeddings(rng, 5, 40, rows=800)
+    X[:, 1] = X[:, 0] + difference * X[:, 1]
+    single = RobustLogisticRegression(0, 0).fit(X, y).coef_table()
+    monkeypatch.setattr("robust_regression.inference.contributions.FEWEST_COEFFICIENTS", np.inf)
+    double = RobustLogisticRegression(0, 0).fit(X, y).coef_table()
+    np.testing.assert_allclose(single.iloc[:, 1], double.iloc[:, 1], rtol=1e-5)
+
+
 def test_a_fit_to_the_sample_forms_no_whole_hessian_of_many_classes(rng, monkeypatch):
     sample = sample_of(*embeddings(rng, 5, 45), logistic(5))
     monkeypatch.delattr("robust_regression.solvers.objective.Point.with_curvature")

@@ -17,7 +17,7 @@ from ..rows.blocks import Array
 from ..selection.sample import Sample
 from ..selection.scores import Misfit
 from ..solvers.objective import Point
-from ..spectral.moments import Frame, Vectors, gram
+from ..spectral.moments import Frame, Vectors, gram, scale_rows
 
 # %% ../../nbs/05_inference/522_bread.ipynb #ce51da69
 BANDWIDTH = 0.3  # A loss within this share of the cutoff is near it.
@@ -55,7 +55,11 @@ def feedback_of(sample: Sample, point: Point) -> Array:
     if not len(near):
         return np.zeros((frame.size, frame.size))
     gradients = Vectors(frame, Slope(sample.loss, cut.score.theta)).of(tile[near], density[near])
-    return capped(whitened(frame, gram(gradients)))
+    if len(near) >= frame.size:
+        return capped(whitened(frame, gram(gradients)))
+    # The matrix has no more nonzero eigenvalues than there are rows, so they are found from the rows.
+    _, lengths, axes = np.linalg.svd(gradients @ frame.root, full_matrices=False)
+    return gram(scale_rows(axes, np.minimum(lengths, np.sqrt(MOST_FEEDBACK))))
 
 
 def whitened(frame: Frame, moment: Array) -> Array:

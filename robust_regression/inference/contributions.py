@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Contributions', 'Contributor', 'kept_mass', 'contributor_of']
+__all__ = ['MOST_ROUNDING_GROWTH', 'Contributions', 'Contributor', 'kept_mass', 'contributor_of']
 
 # %% ../../nbs/05_inference/523_contributions.ipynb #f5a1fdc5
 import math
@@ -21,6 +21,7 @@ from ..problem.task import Task
 from ..rows.blocks import Array
 from ..rows.tiles import Tile
 from ..solvers.objective import Point
+from ..solvers.quasi_newton import FEWEST_COEFFICIENTS
 from ..spectral.effects import level_leverage
 from ..spectral.moments import scale_rows, squared_norms, weighted
 
@@ -64,7 +65,8 @@ class Contributor:
             gradients = weighted(slope, features)
             typical = weighted(np.sqrt(curvature), features)
         else:
-            gradients = scale_rows(tile.Z, slope) @ self.root
+            precision = self.root.dtype
+            gradients = scale_rows(tile.Z.astype(precision, copy=False), slope.astype(precision)) @ self.root
             typical = gradients
         copy_weight = self._copy_weight(tile)
         leverage = copy_weight * kept * squared_norms(typical)
@@ -84,6 +86,17 @@ class Contributor:
         return np.asarray(self.copy_weights[class_of(tile, len(self.copy_weights))])
 
 
+MOST_ROUNDING_GROWTH = 1e3  # Single precision then leaves the whitened gradients four digits.
+
+
+def _suits_single_precision(task: Task, point: Point) -> bool:
+    """Whether there are several classes and many coefficients, and whitening does not magnify rounding much."""
+    if task.family.vectors == 1 or len(point.theta) < FEWEST_COEFFICIENTS:
+        return False
+    squared_growths = point.curvature.diagonal @ point.curvature.frame.root**2
+    return bool(squared_growths.max(initial=0.0) <= MOST_ROUNDING_GROWTH**2)
+
+
 def kept_mass(task: Task, point: Point) -> float:
     """The total weight of the kept rows, where the weights of all rows have mean 1."""
     return float(point.kept.sum() * task.rows.count)
@@ -93,6 +106,9 @@ def contributor_of(task: Task, point: Point, effects: Array) -> Contributor:
     """The contributor for a fit."""
     units = task.rows.units
     root = point.curvature.frame.root / math.sqrt(kept_mass(task, point))
+    if _suits_single_precision(task, point):
+        root = root.astype(np.float32)
+        effects = effects.astype(np.float32)
     copy_weights = None
     if task.survey.weight_kind == "frequency":
         class_weights = np.ones(1) if units.class_weight is None else units.class_weight
