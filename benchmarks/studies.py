@@ -57,6 +57,12 @@ def panels() -> Rows:
         ours = seconds(partial(RobustLinearRegression(formula=formula).fit, table, clusters=["firm", "week"]), 2)
         case = "1,000,000 rows, 50,000 and 1,000 levels, two-way clusters"
         yield {"case": case, "seconds": ours, "beside": "pyfixest's plain fit", "ratio": ours / theirs}
+    X = rng.normal(size=(30_000, 10))
+    y = X @ np.r_[0.03, np.ones(9)] + rng.normal(size=len(X)) + 20 * (np.arange(len(X)) % 20 == 0)
+    model = RobustLinearRegression()
+    fit = seconds(partial(model.fit, X, y), 5)
+    ours = seconds(partial(model.sensitivity, X, y, term="x0"), 5)
+    yield {"case": "sensitivity, 30,000 x 10", "seconds": ours, "beside": "our fit", "ratio": ours / fit}
     X = rng.normal(size=(10_000_000, 5))
     y, model = X @ [0.002, 1, 1, 1, 1] + rng.normal(size=len(X)), RobustLinearRegression()
     fit = seconds(partial(model.fit, X, y), 2)
