@@ -27,6 +27,8 @@ from robust_regression.files.writing import NETCDF_ENGINE
 
 
 def exemptions(estimator):
+    if estimator.alpha:
+        return {}
     # These checks fit 30 columns to 15 rows, which needs a ridge, and compare filtered fits, in which a row
     # of weight 2 is one draw of the search and not two. test_linear.py checks the plain case.
     names = ["check_sample_weight_equivalence_on_dense_data", "check_sample_weight_equivalence_on_sparse_data"]
