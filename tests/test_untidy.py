@@ -229,11 +229,12 @@ def test_a_repaired_copy_changes_only_what_it_lists(untidy, capsys):
     report = json.loads(capsys.readouterr().out)
     changes = pd.read_csv("changes.csv")
     copy = pd.read_csv("out.csv", dtype=str, keep_default_na=False)
-    assert changed_cells(untidy, copy) == [(1, "area"), (2, "total"), (3, "gas")]
+    assert changed_cells(untidy, copy) == [(2, "total"), (3, "gas")]
     assert list(zip(changes.row, changes.column, strict=True)) == changed_cells(untidy, copy)
-    assert changes.before[0] == "large" and float(copy.gas[3]) == bills(200).gas[3]
+    assert not copy.area.str.startswith("'").any()
+    assert copy.area[1] == "large" and float(copy.gas[3]) == bills(200).gas[3]
     columns = pd.DataFrame(report["columns"]).set_index("column")
-    assert columns.repaired[columns.repaired > 0].to_dict() == {"total": 1, "area": 1}
+    assert columns.repaired[columns.repaired > 0].to_dict() == {"total": 1}
     assert columns.filled[columns.filled > 0].to_dict() == {"gas": 1}
     assert report["relations"] == [{"relation": "total = gas + water + power + late_fee", "broken": 1}]
 
@@ -253,3 +254,55 @@ def test_check_begins_with_the_columns_and_ranks_on_request(untidy, capsys):
         main(["check", "in.csv", "--json", *flags])
         report = json.loads(capsys.readouterr().out)
         assert (report["count"], len(report["suspects"])) == (2, listed)
+
+
+def as_written(path):
+    return pd.read_csv(path, dtype=str, keep_default_na=False)
+
+
+@pytest.mark.parametrize("keys", [[], ["--keep", "area"]])
+def test_the_list_of_changes_may_have_several_cells_of_a_row(keys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table = bills(200)
+    table.loc[3, ["gas", "water"]] = np.nan
+    table.to_csv("in.csv", index=False)
+    assert main(["check", "in.csv", "--repaired", "out.csv", "--changes", "changes.csv", *keys]) == 0
+    assert pd.read_csv("changes.csv")[["row", "column"]].to_numpy().tolist() == [[3, "gas"], [3, "water"]]
+
+
+def test_a_repaired_copy_leaves_identifiers_as_they_were_written(tmp_path, monkeypatch, capsys, rng):
+    monkeypatch.chdir(tmp_path)
+    table = bills(200)
+    table["family"] = [*(str(row // 3) for row in range(199)), "136A"]
+    table["padded"] = [*(f"{row // 3:03}" for row in range(199)), "136A"]
+    table["account"] = [*(f"{10**10 + code}123456789" for code in rng.integers(0, 10**9, 199)), "closed"]
+    table["clause"] = [*(f"1.{row}" for row in range(199)), "2b"]
+    table["shop"] = [*map(str, rng.integers(100, 200, 199)), "9999"]
+    table.to_csv("in.csv", index=False)
+    assert main(["check", "in.csv", "--repaired", "out.csv", "--ignore", "clause", "--text", "shop", "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)["suspects"]
+    assert [suspect["column"] for suspect in found] == ["family"]
+    pd.testing.assert_frame_equal(as_written("out.csv"), as_written("in.csv"))
+
+
+def test_codes_of_one_length_are_passed_through(rng):
+    table = people(300).assign(postcode=["94110", None, *map(str, rng.integers(10000, 12000, 298))])
+    pd.testing.assert_frame_equal(rr.CellCleaner().fit_transform(table), table)
+
+
+def test_a_leading_zero_among_fractions_does_not_make_them_codes():
+    table = people(300).astype({"height": "str"})
+    table.loc[[4, 8], "height"] = ["tall", f"0{float(table.height[8]):.0f}"]
+    assert suspects(table).cause.tolist() == ["not a number: tall"]
+
+
+def test_the_suspects_carry_the_relations_under_the_names_of_the_table():
+    table = bills()
+    table.loc[0, "gas"] += 7
+    relation = "total = gas + water + power + late_fee"
+    for fitted in table, table.to_numpy():
+        found = rr.CellCleaner().fit(fitted).suspects(table)
+        assert found.attrs["relations"] == [relation] and found.cause.tolist() == [f"breaks {relation}"]
+    for top in None, 3:
+        lazy = rr.CellCleaner().fit(table).suspects(dd.from_pandas(table, 3), top)
+        assert lazy.compute().attrs["relations"] == [relation]

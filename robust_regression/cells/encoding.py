@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .words import LEAST_ROWS, holds_numbers, read_entries
+from .words import LARGEST_EXACT, LEAST_ROWS, holds_numbers, read_entries
 from ..inputs.columns import as_real, plain_level, standard
 from ..inputs.kinds import kind_of
 from ..rows.blocks import Array
@@ -63,7 +63,7 @@ def describe_column(name: str, column: pd.Series) -> Column | None:
     column = standard(column).dropna()
     values = as_real(column)
     is_number = kind_of(column) == "numbers"
-    if len(column) < LEAST_ROWS or (column.dtype.kind in "iu" and column.abs().median() > 2**53):
+    if len(column) < LEAST_ROWS or (column.dtype.kind in "iu" and column.abs().median() > LARGEST_EXACT):
         return None
     if values is not None and len(np.unique(values[np.isfinite(values)])) > 2 * is_number:
         return Column(name, [], is_number and not _is_running(column))

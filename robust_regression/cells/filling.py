@@ -30,6 +30,7 @@ class Scope(NamedTuple):
     gaps: bool = True
     categories: bool = True
     sparse_rows: bool = True
+    words: bool = True
 
 
 class Filled(NamedTuple):
@@ -48,6 +49,7 @@ def fill(model: CellModel, frame: pd.DataFrame, scope: Scope, trusted: Array | N
     is_unknown = np.isnan(found.values[:, firsts])
     may_change = (np.mean(~is_unknown, axis=1) > SPARSE) | scope.sparse_rows
     repaired = found.wrong[:, firsts] & may_change[:, None] & scope.suspects
+    repaired &= ~found.words[:, firsts] | scope.words
     filled = is_unknown & ~found.words[:, firsts] & may_change[:, None] & scope.gaps
     result = frame.copy(deep=False)
     for number, (column, span) in enumerate(zip(model.columns, model.spans, strict=True)):

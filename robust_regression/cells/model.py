@@ -9,7 +9,7 @@ from __future__ import annotations
 __all__ = ['NEAR_POWER', 'CellModel', 'Findings', 'examine']
 
 # %% ../../nbs/04_cells/485_model.ipynb #5d0dde59
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -57,6 +57,12 @@ class CellModel:
         for column in self.columns:
             names += [f"({column.name} is {level})" for level in column.levels] or [column.name]
         return names
+
+    def renamed(self, names: dict[str, str]) -> CellModel:
+        """The same model, for a table that has other names for some of the columns."""
+        columns = [column._replace(name=names.get(column.name, column.name)) for column in self.columns]
+        kinds = {names.get(name, name): kind for name, kind in self.kinds.items()}
+        return replace(self, columns=columns, kinds=kinds, labels=[names.get(name, name) for name in self.labels])
 
     def encode(self, frame: pd.DataFrame) -> tuple[Array, Array]:
         """The values of a frame whose columns are named by text, and a mask of the words among its numbers."""

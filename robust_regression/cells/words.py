@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MOST_WORDS', 'FEW_NUMBERS', 'LEAST_ROWS', 'Entries', 'read_entries', 'holds_numbers']
+__all__ = ['MOST_WORDS', 'FEW_NUMBERS', 'LEAST_ROWS', 'CODE_DIGITS', 'LARGEST_EXACT', 'Entries', 'read_entries', 'holds_numbers']
 
 # %% ../../nbs/04_cells/480_words.ipynb #d17f9b2e
 from typing import NamedTuple
@@ -36,6 +36,19 @@ def read_entries(column: pd.Series) -> Entries:
 MOST_WORDS = 0.2  # As a share of the entries. With more, the column is likely to hold identifiers or free text.
 FEW_NUMBERS = 10  # Text with no more distinct numbers than this may be the levels of a category.
 LEAST_ROWS = 5  # Rows for one level of a category, and known values for one column.
+CODE_DIGITS = 5  # Shorter numbers often have one length by nature, as ages and years do.
+LARGEST_EXACT = 2**53  # A float holds every whole number up to this.
+
+
+def _are_codes(column: pd.Series, entries: Entries) -> bool:
+    is_number = ~np.isnan(entries.values)
+    numbers = entries.values[is_number]
+    if (numbers != np.round(numbers)).any():
+        return False
+    text = column.astype(str)
+    lengths = text.str.len()
+    has_one_length = text.str.isdigit().all() and lengths.min() == lengths.max() >= CODE_DIGITS
+    return bool(has_one_length or np.median(abs(numbers)) > LARGEST_EXACT or is_category(column[is_number]))
 
 
 def holds_numbers(column: pd.Series, read_text: bool) -> bool:
@@ -46,9 +59,10 @@ def holds_numbers(column: pd.Series, read_text: bool) -> bool:
         return True
     if not read_text:
         return False
-    values, is_word = read_entries(column)
+    entries = read_entries(column)
+    values, is_word = entries
     is_number = ~np.isnan(values)
-    if is_word.mean() > MOST_WORDS or not is_number.any() or is_category(column[is_number]):
+    if is_word.mean() > MOST_WORDS or not is_number.any() or _are_codes(column, entries):
         return False
     if len(np.unique(values[is_number])) > FEW_NUMBERS:
         return True

@@ -44,17 +44,23 @@ from ..files.reading import find_files
 from ..files.untidy import read_untidy, with_blocks_of
 from ..files.writing import check_table_name, write_table
 from ..inputs.columns import plain_level
-from ..inputs.whole import per_partition
+from ..inputs.whole import per_partition, sample_of
 from ..report.removed import LEAST_KEPT
 
 # %% ../../nbs/11_commands/1135_check.ipynb #3897e5db
+def _text_columns(table: FileTable) -> list[str]:
+    return [name for name, dtype in table.dtypes.items() if isinstance(dtype, pd.StringDtype)]
+
+
 def _new_cleaner(args: argparse.Namespace, table: FileTable) -> CellCleaner:
     check_columns(table, args.ignore)
     cleaner = CellCleaner()
     if args.false_alarms is not None:
         cleaner.set_params(false_alarms=args.false_alarms)
     checked = [name for name in table.columns if name not in args.ignore + args.keep]
-    return cleaner.fit(table[checked])
+    sample = sample_of(table[checked])
+    texts = _text_columns(sample)
+    return cleaner.fit(sample.astype({name: "category" for name in args.text if name in texts}))
 
 
 def _saved_cleaner(args: argparse.Namespace) -> CellCleaner:
@@ -102,30 +108,34 @@ def _read_as_text(args: argparse.Namespace, names: Sequence[str]) -> FileTable:
         return read_data(args, names)
 
 
-def _filled(model: CellModel, scope: Scope, frame: pd.DataFrame) -> pd.DataFrame:
-    return fill(model, frame, scope).frame
+def _with_numbers(column: pd.Series) -> pd.Series:
+    """Text whose numbers are no longer text, so that a minus sign is not escaped in a CSV file."""
+    values = pd.to_numeric(column.astype(object), errors="coerce")
+    is_text = values.isna() | column.str.isdigit()  # Plain digits may be too many for a float.
+    return pd.Series([*map(plain_level, values)], column.index, object).mask(is_text, column)
 
 
-def _as_written(numeric: list[str], frame: pd.DataFrame, written: pd.DataFrame) -> pd.DataFrame:
-    """A block with the spellings of its gaps, and with numbers in place of text in the `numeric` columns."""
-    frame = frame.copy(deep=False)
+def _repaired_block(
+    model: CellModel, scope: Scope, numeric: list[str], frame: pd.DataFrame, written: pd.DataFrame
+) -> pd.DataFrame:
+    """A block of the copy. `written` has its columns of text, and `numeric` names the text that holds numbers."""
+    copy = fill(model, frame, scope).frame
     for name, column in written.items():
-        frame[name] = frame[name].fillna(column)
+        is_filled = frame[name].isna() & copy[name].notna()
+        copy[name] = column.mask(is_filled, copy[name])
     for name in numeric:
-        values = pd.to_numeric(frame[name].astype(object), errors="coerce")
-        frame[name] = pd.Series([*map(plain_level, values)], frame.index, object).where(values.notna(), frame[name])
-    return frame
+        copy[name] = _with_numbers(copy[name])
+    return copy
 
 
 def _repaired_copy(args: argparse.Namespace, model: CellModel, scope: Scope, table: FileTable) -> FileTable:
-    texts = [name for name, dtype in table.dtypes.items() if isinstance(dtype, pd.StringDtype)]
+    texts = _text_columns(table)
     numeric = [name for name in texts if model.kinds.get(name) == "numbers"]
     spelt = [name for name in texts if name not in numeric]
     written = numbered(_read_as_text(args, spelt))[0][spelt] if spelt else table[[]]
     if Path(args.repaired).suffix.lower() in (".parquet", ".pq", ".parq"):
-        numeric = []  # A column of Parquet has one type. In a CSV file, text that starts with a minus would be escaped.
-    copy = per_partition(partial(_filled, model, scope), table, keeps_index=True)
-    return with_blocks_of(partial(_as_written, numeric), copy, written)
+        numeric = []  # A column of Parquet has one type.
+    return with_blocks_of(partial(_repaired_block, model, scope, numeric), table, written)
 
 
 def _with_changes(columns: pd.DataFrame, changes: FileTable) -> pd.DataFrame:
@@ -150,7 +160,7 @@ def _check_values(args: argparse.Namespace, files: list[Path]) -> Outcome:
         if args.suspects:
             write_table(report.suspects, stack.enter_context(replacing(args.suspects)))
         if args.repaired:
-            scope = Scope(categories=args.fill_categories, sparse_rows=False)
+            scope = Scope(categories=args.fill_categories, sparse_rows=False, words=False)
             copy = _repaired_copy(args, model, scope, table)
             write_table(copy, stack.enter_context(replacing(args.repaired)), stored_types(files))
             changes = per_partition(partial(list_changes, model, scope), _in_use(model, table))

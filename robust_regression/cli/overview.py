@@ -67,13 +67,18 @@ def _table_text(table: pd.DataFrame) -> str:
 
 
 def _copy_text(columns: pd.DataFrame) -> str:
-    text = f"The copy has {columns.repaired.sum():,} repaired values and {columns.filled.sum():,} filled gaps."
+    text = f"Values repaired in the copy: {columns.repaired.sum():,}. Gaps filled: {columns.filled.sum():,}."
     suspects_left = columns.suspects.sum() - columns.repaired.sum()
     gaps_left = columns.gaps.sum() - columns.filled.sum()
-    if suspects_left or gaps_left:
+    if suspects_left:
         text += (
-            f" It leaves {suspects_left:,} suspects and {gaps_left:,} gaps as they were: those in text, in unused "
-            "columns or in rows with nearly no values, and those in categories unless --fill-categories is given."
+            f"\nSuspects left as they were: {suspects_left:,}. They are not numbers, or are in rows with nearly no "
+            "values."
+        )
+    if gaps_left:
+        text += (
+            f"\nGaps left as they were: {gaps_left:,}. They are in text, in unused columns, in rows with nearly no "
+            "values, or in categories, which only --fill-categories fills."
         )
     return text
 

@@ -44,8 +44,11 @@ def _worst_first(top: int | None, found: pd.DataFrame) -> pd.DataFrame:
 
 def doubtful_cells(model: CellModel, names: list[str], top: int | None, frame: pd.DataFrame) -> pd.DataFrame:
     """The suspects or the `top` cells of one block, under its own labels. The model knows its columns by `names`."""
-    found = _worst_first(top, list_suspects(model, frame.set_axis(names, axis=1), top))
-    columns = frame.columns[pd.Index(names).get_indexer(found.column)]
+    own_names = list(map(str, frame.columns))
+    model = model.renamed(dict(zip(names, own_names, strict=True)))
+    found = _worst_first(top, list_suspects(model, frame.set_axis(own_names, axis=1), top))
+    found.attrs["relations"] = [relation.text(model.names) for relation in model.relations]
+    columns = frame.columns[pd.Index(own_names).get_indexer(found.column)]
     rows = frame.index.to_flat_index()[found.row]
     return found.assign(row=rows.array, column=columns.array)
 
@@ -145,7 +148,8 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
             With the `row` label, the `column`, its `value`, the value `expected`, a `score` in standard deviations and
             a likely `cause`, which is empty unless the evidence is strong. An entry that is not a number has no
             value and an infinite score, and its cause quotes it. The worst come first. For Dask input it is lazy, and
-            without `top` each partition is sorted by itself.
+            without `top` each partition is sorted by itself. Its `attrs["relations"]` lists the exact relations as
+            text, whether or not a row breaks them. A lazy result has them once it is computed.
         """
         if top is not None and not (isinstance(top, numbers.Integral) and top >= 0):
             raise ValueError(f"top must be a whole number of 0 or more, or None, not {top!r}.")
@@ -159,6 +163,8 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         """Replace each suspect and each missing value by the value expected.
 
         A missing category is replaced by its most likely level, so that a later step of a pipeline has no gaps.
+        For the same reason, an entry that is not a number, in a column of numbers, is replaced. If such a column
+        holds identifiers, give it the type `category`, or leave it out of the fit.
 
         Parameters
         ----------

@@ -46,7 +46,7 @@ def numbered(table: Any) -> tuple[Any, list[str]]:
 
 
 def _keyed(results: pd.DataFrame, keys: pd.DataFrame, label: str | None) -> pd.DataFrame:
-    own = keys.loc[results.index]
+    own = keys[~keys.index.duplicated()].loc[results.index]  # A row may have several results.
     own = own.assign(**{label: results.index})[[label, *own]] if label and label not in own else own
     return pd.concat([own, results.rename(columns=lambda name: f"robust_{name}" if name in own else name)], axis=1)
 

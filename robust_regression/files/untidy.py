@@ -36,6 +36,7 @@ def _as_arrow(column: pd.Series) -> pa.Array:
 def _plainly_spelt(column: pd.Series, mark: str) -> pd.Series:
     cells = _as_arrow(column)
     numbers = to_numbers(cells, mark, ())[0].cast(pa.string()).to_pandas()
+    numbers = numbers.mask(column.str.isdigit().to_numpy(bool, na_value=False))
     spelt = numbers.fillna(blanked(cells, MISSING_NUMBER, ()).to_pandas())
     return pd.Series(spelt.array, column.index, column.dtype, column.name)
 
