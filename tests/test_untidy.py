@@ -306,3 +306,18 @@ def test_the_suspects_carry_the_relations_under_the_names_of_the_table():
     for top in None, 3:
         lazy = rr.CellCleaner().fit(table).suspects(dd.from_pandas(table, 3), top)
         assert lazy.compute().attrs["relations"] == [relation]
+
+
+def test_a_repaired_copy_invents_no_serial_number(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    table = bills(200).assign(invoice=pd.array([1, None, *range(3, 201)]), paid=[True, False] * 100)
+    table.to_csv("in.csv", index=False)
+    assert main(["check", "in.csv", "--repaired", "out.csv", "--json"]) == 0
+    assert as_written("out.csv").invoice[1] == ""
+    assert json.loads(capsys.readouterr().out)["columns"][-1]["kind"] == "Booleans"
+
+
+def test_a_file_with_none_of_the_columns_of_a_saved_cleaner_is_told_so(untidy, capsys):
+    rr.CellCleaner().fit(people(100)[["height", "weight"]]).save("c.json")
+    assert main(["check", "in.csv", "--using", "c.json"]) == 1
+    assert "lacks 'height', 'weight'" in capsys.readouterr().err

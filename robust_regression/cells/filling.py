@@ -31,6 +31,7 @@ class Scope(NamedTuple):
     categories: bool = True
     sparse_rows: bool = True
     words: bool = True
+    serial_numbers: bool = True
 
 
 class Filled(NamedTuple):
@@ -57,7 +58,8 @@ def fill(model: CellModel, frame: pd.DataFrame, scope: Scope, trusted: Array | N
         if not column.checked:
             # A rare level is also unknown to the model, and is not a gap.
             filled[:, number] &= standard(given.iloc[found.rows]).isna().to_numpy()
-        if column.levels and not scope.categories:
+        is_serial = not column.checked and model.kinds.get(column.name) == "numbers"
+        if (column.levels and not scope.categories) or (is_serial and not scope.serial_numbers):
             filled[:, number] = False
         changed = repaired[:, number] | filled[:, number]
         if changed.any():

@@ -64,10 +64,14 @@ class CellModel:
         kinds = {names.get(name, name): kind for name, kind in self.kinds.items()}
         return replace(self, columns=columns, kinds=kinds, labels=[names.get(name, name) for name in self.labels])
 
+    def check_columns(self, names: pd.Index) -> None:
+        """Raise unless every column in use is among these."""
+        if absent := [column.name for column in self.columns if column.name not in names]:
+            raise ValueError(f"The table lacks {listing(absent)}, which the cleaner was fitted to.")
+
     def encode(self, frame: pd.DataFrame) -> tuple[Array, Array]:
         """The values of a frame whose columns are named by text, and a mask of the words among its numbers."""
-        if absent := [column.name for column in self.columns if column.name not in frame]:
-            raise ValueError(f"The table lacks {listing(absent)}, which the cleaner was fitted to.")
+        self.check_columns(frame.columns)
         frame = frame.copy(deep=False)
         words = np.zeros((len(frame), len(self.scales)), bool)
         for column, span in zip(self.columns, self.spans, strict=True):

@@ -84,7 +84,8 @@ def _status(count: int, args: argparse.Namespace) -> int:
 
 
 def _in_use(model: CellModel, table: FileTable) -> FileTable:
-    return table[[column.name for column in model.columns if column.name in table.columns]]
+    model.check_columns(table.columns)
+    return table[[column.name for column in model.columns]]
 
 
 def _report(args: argparse.Namespace, cleaner: CellCleaner, table: FileTable, keys: list[str]) -> Report:
@@ -160,7 +161,7 @@ def _check_values(args: argparse.Namespace, files: list[Path]) -> Outcome:
         if args.suspects:
             write_table(report.suspects, stack.enter_context(replacing(args.suspects)))
         if args.repaired:
-            scope = Scope(categories=args.fill_categories, sparse_rows=False, words=False)
+            scope = Scope(categories=args.fill_categories, sparse_rows=False, words=False, serial_numbers=False)
             copy = _repaired_copy(args, model, scope, table)
             write_table(copy, stack.enter_context(replacing(args.repaired)), stored_types(files))
             changes = per_partition(partial(list_changes, model, scope), _in_use(model, table))

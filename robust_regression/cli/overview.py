@@ -32,6 +32,8 @@ def count_breaks(model: CellModel, frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _kind(model: CellModel, column: pd.Series) -> str:
+    if column.dtype.kind == "b":
+        return "Booleans"
     kind = model.kinds.get(str(column.name)) or kind_of(column) or "other"
     has_levels = any(each.levels for each in model.columns if each.name == column.name)
     return "categories" if isinstance(kind, list) or (has_levels and kind == "text") else kind
@@ -77,7 +79,7 @@ def _copy_text(columns: pd.DataFrame) -> str:
         )
     if gaps_left:
         text += (
-            f"\nGaps left as they were: {gaps_left:,}. They are in text, in unused columns, in rows with nearly no "
+            f"\nGaps left as they were: {gaps_left:,}. They are in text, serial numbers or unused columns, in rows with nearly no "
             "values, or in categories, which only --fill-categories fills."
         )
     return text
