@@ -79,8 +79,8 @@ def _copy_text(columns: pd.DataFrame) -> str:
         )
     if gaps_left:
         text += (
-            f"\nGaps left as they were: {gaps_left:,}. They are in text, serial numbers or unused columns, in rows with nearly no "
-            "values, or in categories, which only --fill-categories fills."
+            f"\nGaps left as they were: {gaps_left:,}. They are in text, serial numbers or unused columns, in "
+            "rows with nearly no values, or in categories, which only --fill-categories fills."
         )
     return text
 
