@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from robust_regression import RobustLinearRegression as Model
+from robust_regression.rows import chunks, survey
 from robust_regression.rows.blocks import Block
 from robust_regression.rows.tiles import Tile, Units
 from robust_regression.solvers import objective
@@ -126,3 +127,14 @@ def test_rows_in_runs_are_standardised_as_single_rows_are(length, width, interce
     units = Units(np.arange(1.0, width + 1), np.arange(2.0, width + 2), intercept)
     expected = np.column_stack([np.ones((length, int(intercept))), (X - units.centre) / units.scale])
     np.testing.assert_allclose(units.tile(Block(X)).Z, expected, rtol=1e-14)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_some_columns_of_a_wider_array_are_checked_without_the_others(rng, dtype):
+    wider = rng.normal(size=(50, 4)).astype(dtype)
+    wider[:, -1] = np.nan
+    X = wider[:, :-1]
+    assert chunks._fingerprint(X) == sum(X.copy().view(f"u{X.itemsize}").ravel().tolist()) % 2**64
+    assert abs(X).max() <= survey._magnitude(X) <= np.linalg.norm(X) + 1e-9
+    X[-1, -1] = np.inf
+    assert survey._magnitude(X) == np.inf

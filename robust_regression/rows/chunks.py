@@ -37,7 +37,7 @@ def _fingerprint(values: Any) -> int:
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufmM" and values.dtype.itemsize <= 8:
         bits = np.asarray(values).view(f"u{values.dtype.itemsize}")
         # On some of the columns of a wider array, `sum` takes three times as long.
-        return int(np.einsum(bits, range(bits.ndim), [], dtype=np.uint64))
+        return int(np.einsum("ij->" if bits.ndim == 2 else "i->", bits, dtype=np.uint64))
     return int(pd.util.hash_pandas_object(pd.Series(values), index=False).to_numpy().sum())
 
 
