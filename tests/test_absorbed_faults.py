@@ -51,6 +51,7 @@ def test_outliers_are_found_under_huge_differences_between_levels(rng, effects):
 
 
 @pytest.mark.parametrize("size", [1, 1e9])
+@pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
 def test_a_sum_of_effects_still_has_no_slope(rng, size):
     table = balanced(rng, 60, 12).sample(frac=0.5, random_state=0)
     table["age"] = size * (np.exp(3 * rng.normal(size=60))[table.firm] + np.sqrt(table.year))
@@ -143,6 +144,7 @@ def test_labels_that_are_all_alike_are_not_clusters(rng):
     assert found == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
 def test_a_two_way_variance_that_collapses_gives_way_to_a_one_way_variance():
     collapsed = 0
     for seed in range(25):

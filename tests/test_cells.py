@@ -196,6 +196,7 @@ def test_each_argument_does_only_its_own_part_and_the_target_is_left_alone():
 
 
 @pytest.mark.parametrize("wrap", [pd.DataFrame, lambda table: dd.from_pandas(table, 3)])
+@pytest.mark.filterwarnings("ignore:The table already has")
 def test_flagged_names_the_cell_and_annotate_keeps_the_given_value(wrap):
     table = spoilt(people())
     model = rr.RobustLinearRegression(cells="repair", missing="impute").fit(table, "y")

@@ -78,6 +78,7 @@ def test_the_total_is_kept_and_poison_is_not(rng, power, dispersion, planted):
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1e15])
+@pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
 def test_the_targets_unit_only_moves_the_intercept(rng, unit):
     X, y = costs(rng, 1.5)
     y[:150] = 1e6

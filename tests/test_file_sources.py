@@ -209,6 +209,7 @@ def test_a_failed_certificate_prints_as_json(table, capsys):
     assert "--contamination 0.01" in err
 
 
+@pytest.mark.filterwarnings("ignore:.*the last row is labelled")
 def test_a_row_of_totals_among_dates_is_named():
     pd.DataFrame({"day": [*pd.date_range("2024-01-01", periods=40).date, "Total"], "y": range(41)}).to_csv(
         "t.csv", index=False

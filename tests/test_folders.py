@@ -53,6 +53,7 @@ def test_a_range_of_ids_is_not_given_to_the_wrong_rows(table):
 )
 def test_parquet_files_come_back_as_they_were_saved(table, monkeypatch, form, most):
     monkeypatch.setattr(parquet, "PART_BYTES", most)
+    monkeypatch.setattr(parquet, "JOINED_BYTES", most)
     table = form(table)
     table.iloc[:300].to_parquet("1.parquet", row_group_size=100)
     table.iloc[300:, ::-1].to_parquet("2.parquet")

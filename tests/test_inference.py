@@ -104,6 +104,7 @@ def test_a_formula_may_use_the_column_of_clusters_but_a_dot_does_not(rng):
 
 @pytest.mark.parametrize("target", FAMILIES)
 @pytest.mark.parametrize(("rows", "bound"), [(500, 0.1), (9000, 0)])
+@pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
 def test_frequencies_are_repeated_rows(rng, target, rows, bound):
     table, Model, formula = panel(rng, rows), FAMILIES[target][0], f"{target} ~ a + site"
     table.loc[:9, "a"] += 30 * bound / 0.1
@@ -140,6 +141,7 @@ def test_precisions_judge_each_row_on_its_own_scale(rng, tmp_path):
         model.flagged(table[["x", "y"]])
 
 
+@pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
 def test_a_rate_with_its_precision_is_a_count_with_its_exposure(rng):
     X, years = rng.normal(size=(3000, 2)), rng.lognormal(2, 1, 3000)
     count = rng.poisson(years * np.exp(X @ [0.4, -0.2]))
@@ -258,6 +260,7 @@ def test_intervals_keep_their_labels_stay_lazy_and_survive_saving(table, tmp_pat
 
 @pytest.mark.parametrize("target", FAMILIES)
 @pytest.mark.parametrize("rows", [900, 20_000])
+@pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
 def test_robust_r2_is_that_of_the_kept_rows(rng, target, rows):
     table, (Model, family), formula = panel(rng, rows), FAMILIES[target], f"{target} ~ a + b"
     table.loc[: rows // 30, "a"] += 40

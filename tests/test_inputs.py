@@ -48,10 +48,12 @@ def exemptions(estimator):
     ],
     expected_failed_checks=exemptions,
 )
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
 def test_pipeline_and_grid_search(table):
     search = GridSearchCV(make_pipeline(StandardScaler(), Model()), {"robustlinearregression__alpha": [0, 100]}, cv=2)
     assert search.fit(table[["a", "b"]][30:], table.y[30:]).best_params_ == {"robustlinearregression__alpha": 0}

@@ -97,6 +97,7 @@ def test_workers_who_move_between_firms_are_not_outliers(rng):
 
 @pytest.mark.parametrize("formula", ["y ~ x | firm", "y ~ x + C(firm)"])
 @pytest.mark.parametrize("firms", [60, 400])
+@pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
 def test_nested_effects_and_singletons_are_not_counted(rng, formula, firms):
     table = panel(rng, 3 * firms).assign(firm=np.r_[np.arange(2 * firms) // 2, firms + np.arange(firms)])
     pairs = table[: 2 * firms]

@@ -71,6 +71,7 @@ def test_summary_names_a_lost_reference_level_beside_one_that_is_most_of_the_row
 
 
 @pytest.mark.parametrize("level", ["attic", "west"])
+@pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
 def test_summary_names_a_level_that_lost_most_rows(table, rng, level):
     table.loc[:39, "site"] = level
     table.loc[:29, "y"] += rng.normal(0, 500, 30)

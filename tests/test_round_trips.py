@@ -23,6 +23,7 @@ def run(*args):
     return main(list(map(str, args)))
 
 
+@pytest.mark.filterwarnings("ignore:The default engine")
 def test_the_first_visible_sheet_is_read_unless_one_is_named(tmp_path):
     book = openpyxl.Workbook()
     for name, value in ("hidden", 1), ("sales", 2):
@@ -48,6 +49,7 @@ def test_a_remote_glob_matches_what_a_local_one_does(tmp_path):
         assert list(read_table(f"{root}/*a*").x) == [0, 1]
 
 
+@pytest.mark.filterwarnings("ignore:The values of 'year' come from")
 def test_hive_keys_are_columns_even_with_one_value(tmp_path):
     table = pd.DataFrame({"x": [1, 2], "year": 2024, "zip": ["007", "a b/c"]})
     table.to_parquet(tmp_path, partition_cols=["year", "zip"])

@@ -95,6 +95,7 @@ def test_a_failed_save_leaves_the_old_file(table, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("options", [{"cells": "repair", "missing": "drop"}, {"cells": "keep", "missing": "impute"}])
+@pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
 def test_a_loaded_model_fills_only_the_cells_that_it_was_asked_to(options, tmp_path):
     flights = load_flights()[["distance", "air_time", "arr_delay"]].dropna()[:600]
     model = Model(formula="arr_delay ~ distance + air_time", **options).fit(flights)

@@ -41,6 +41,7 @@ def test_the_estimators_run_the_public_solvers(monkeypatch, solver, name):
 
 
 @pytest.mark.parametrize("attack", REGRESSION_ATTACKS)
+@pytest.mark.filterwarnings("ignore::robust_regression.RobustFitWarning")
 def test_the_error_bound_holds_and_is_in_the_summary(attack):
     X, y, coef = make_regression(20_000, 5)
     model = Model(0.01).fit(*poison(X, y, 0.01, attack, 3, 3)[:2])

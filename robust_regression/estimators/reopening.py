@@ -51,7 +51,7 @@ def named_columns(design: Design, X: TableLike) -> dict[str, ColumnLike]:
 def _target_columns(design: Design, X: TableLike, y: ColumnLike | None, columns: Columns) -> Columns:
     """The target and the other columns, with the fit's names for a target or an exposure that was not given."""
     found = {**columns, "y": y}
-    if hasattr(X, "columns") or hasattr(X, "data_vars"):
+    if column_names(X):
         found |= {role: design.named.get(role) for role in ("y", "exposure") if found.get(role) is None}
     elif found.get("exposure") is None and "exposure" in design.named:
         raise ValueError(f"The model was fitted with the exposure {design.named['exposure']!r}, so pass it here too.")
