@@ -109,16 +109,16 @@ def test_the_count_is_the_least_on_a_tiny_table(seed):
 
 
 def test_rows_that_each_matter_little_are_dropped_in_few_rounds_at_no_cost(rng):
-    X = rng.normal(size=(5000, 3))
-    y = X @ [0.1, 1, 1] + rng.normal(size=5000)
+    X = rng.normal(size=(40_000, 3))
+    y = X @ [0.015, 1, 1] + rng.normal(size=len(X))
     found = Linear(0).fit(X, y).sensitivity(X, y, term="x0")
-    Z, rest = np.column_stack([X, np.ones(5000)]), y
+    Z, rest = np.column_stack([X, np.ones(len(X))]), y
     while (theta := np.linalg.lstsq(Z, rest)[0])[0] > 0:
         pseudo_inverse = np.linalg.pinv(Z)
         leverage = np.einsum("ij,ji->i", Z, pseudo_inverse)
         worst = np.argmax(pseudo_inverse[0] * (rest - Z @ theta) / (1 - leverage))
         Z, rest = np.delete(Z, worst, axis=0), np.delete(rest, worst)
-    assert found.dropped["sign"] == 5000 - len(rest)
+    assert found.dropped["sign"] == len(X) - len(rest) > 20
     assert len(found.attrs["paths"]["sign"]) <= 6
 
 

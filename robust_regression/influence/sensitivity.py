@@ -6,8 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LEVEL', 'LEAST_VARIANCE_SHARE', 'CAUTION', 'MOST_ROUNDS', 'ROUND_VALUES', 'ROW_OVERHEAD', 'DOUBTFUL_ROUNDS',
-           'MASKING', 'Result', 'Goal', 'Best', 'safe_count', 'Path', 'Search']
+__all__ = ['LEVEL', 'LEAST_VARIANCE_SHARE', 'LEAST_CAUTION', 'CAUTION_VALUES', 'MOST_ROUNDS', 'ROUND_VALUES', 'ROW_OVERHEAD',
+           'DOUBTFUL_ROUNDS', 'MASKING', 'Result', 'Goal', 'Best', 'safe_count', 'Path', 'Search']
 
 # %% ../../nbs/05_influence/597_sensitivity.ipynb #a1701bd2
 from dataclasses import dataclass
@@ -94,15 +94,16 @@ def _best_rows(deletion: Kernels, goal: Goal, at: Result, most: int, tile: Tile)
     return Best(positions, goal.gains(at, changes), changes, most).thinned()
 
 # %% ../../nbs/05_influence/597_sensitivity.ipynb #a7e77aed
-CAUTION = 3  # With 2, some tables of a few hundred rows need a row more than if rows are dropped one at a time.
+LEAST_CAUTION = 3  # The counts were then within about 4% of those of single steps. With 1, one of them doubled.
+CAUTION_VALUES = 2e6  # A table with fewer values has quick rounds, and so can afford more of them.
 
 
-def safe_count(variance_shares: Array, coefficients: int, units: int) -> int:
+def safe_count(variance_shares: Array, coefficients: int, units: int, caution: float) -> int:
     """How many of the needed rows or groups to drop together, given the share of the variance that is due to each."""
     needed = len(variance_shares)
     counts = np.arange(1, needed + 1)
     interaction = np.cumsum(variance_shares) + (np.sqrt(counts) + np.sqrt(coefficients)) ** 2 / units
-    return int(np.count_nonzero(counts <= np.round(needed * (1 - CAUTION * interaction))))
+    return int(np.count_nonzero(counts <= np.round(needed * (1 - caution * interaction))))
 
 # %% ../../nbs/05_influence/597_sensitivity.ipynb #a71d3816
 MOST_ROUNDS = 30  # The rows that still seem to be needed are dropped in up to this many rounds,
@@ -138,6 +139,7 @@ class Search:
         self.most = max(int(share * self.units), 1)
         values_per_pass = rows.count * (rows.width + ROW_OVERHEAD)
         self.rounds = int(np.clip(ROUND_VALUES / values_per_pass, 1, MOST_ROUNDS))
+        self.caution = max(CAUTION_VALUES / values_per_pass, LEAST_CAUTION)
         self.first = self._result(start, nothing)
 
     def _result(self, refit: Refit, dropped: Array) -> Result:
@@ -168,7 +170,8 @@ class Search:
             count = len(order) // min(self.rounds, DOUBTFUL_ROUNDS)
         else:
             variance_shares = ratio(best.changes[order[:needed]], at.se) ** 2
-            count = max(needed // self.rounds, safe_count(variance_shares, self.coefficients, self.units))
+            safe = safe_count(variance_shares, self.coefficients, self.units, self.caution)
+            count = max(needed // self.rounds, safe)
         return np.asarray(best.keys[order[: max(count, 1)]])
 
     def path(self, goal: Goal) -> Path:
