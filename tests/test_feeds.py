@@ -94,6 +94,69 @@ def test_a_change_that_all_sources_share_is_held_against_none(model):
     assert not held(model.check_sources(later, sources="supplier"))
 
 
+def towns(seed, months):
+    """Twelve sources whose sizes differ by a factor of 2,000. It seldom rains in the first."""
+    rng = np.random.default_rng(seed)
+    code = np.repeat(np.arange(12), months)
+    a = 2.0**code * rng.normal(100, 10, len(code))
+    rain = rng.exponential(size=len(code)) * ((code > 0) | (np.arange(len(code)) % 20 == 19))
+    y = a / 5 + rng.normal(0, 200, len(code)) * (1 + code) / 100
+    return pd.DataFrame({"supplier": [f"s{each}" for each in code], "a": a, "rain": rain, "year": 2000.0 + seed, "y": y})
+
+
+@pytest.fixture(scope="module")
+def town_model():
+    return Model(formula="y ~ a + rain + year").fit(pd.concat([towns(0, 40), towns(1, 40)]), sources="supplier")
+
+
+def test_a_column_may_be_constant_for_a_good_reason(town_model):
+    assert not held(town_model.check_sources(towns(1, 18), sources="supplier"))
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"a": lambda t: 201.0}, "^a is always 201,"),
+        ({"y": lambda t: 40.0}, "^y is always 40,"),
+        ({"a": lambda t: t.a / 2.54, "y": lambda t: t.y - t.a / 5 + t.a / 12.7}, "^a has mean"),
+    ],
+)
+def test_a_small_source_is_judged_on_its_own_scale(town_model, changes, words):
+    verdicts = town_model.check_sources(spoilt(towns(1, 18), "s1", **changes), sources="supplier")
+    assert held(verdicts) == {"s1"}
+    assert verdicts.reason[:1].str.contains(words).all(), verdicts.reason.iloc[0]
+
+
+def test_a_step_that_the_sources_share_is_a_drift_unless_it_is_gross(model):
+    for wrong in {"y": lambda t: t.y + 4}, {"y": lambda t: np.roll(t.y, 9)}, {"b": lambda t: 5.0}:
+        assert len(held(model.check_sources(spoilt(batch(1), None, **wrong), sources="supplier"))) == 8
+    model.partial_fit(batch(1, season=1.4))
+    assert not held(model.sources_) and "drifts" in model.batches_.reason[1]
+
+
+def test_a_saved_model_has_no_real_row(tmp_path):
+    X = np.random.default_rng(0).normal(size=(62, 2))
+    X[-2:] += 30
+    for rows in X[:2], X:
+        result = rr.RobustPoissonRegression(0).fit(rows, 1 + np.arange(len(rows)) % 3)._result
+        points = result.sketch.points[:, 1:-1] if result.sketch else np.empty((0, 2))
+        points = points * result.units.scale + result.units.centre
+        assert not np.isclose(points[:, None], rows).all(axis=2).any()
+
+    table = batch(0, 400).assign(supplier=lambda t: t.supplier.mask(t.index == 0, "lone"))
+    model = Model(formula="y ~ a + b").fit(table, sources="supplier")
+    model.save(tmp_path / "model.json")
+    assert "lone" in model.sources_.index
+    assert rr.load(tmp_path / "model.json")._result.history.sources.past.complete.min() >= 5
+
+
+def test_a_mended_batch_adds_only_the_source_that_was_held_back(model):
+    later = batch(1)
+    model.partial_fit(spoilt(later, b=lambda t: 5.0))._update(later[::-1], None, {}, once=True)
+    assert len(held(model.sources_)) == 7 and not model.weights_[later[::-1].supplier != "s3"].any()
+    assert model.sources_.weight["s3"] == 1
+
+
 def test_the_figures_of_a_reason_are_those_of_the_table(model):
     later = spoilt(batch(1), a=lambda t: t.a * 2.54)
     now, before = (table.a[table.supplier == "s3"] for table in (later, batch(0)))

@@ -330,7 +330,7 @@ class Feeding(Studying):
             if self.missing == "raise":
                 check_values(data.source, result.design.names, drop=False)
             updated = update(
-                result, reading, data, specification, self.missing != "raise", weight_kind, "sources" in columns
+                result, reading, data, specification, self.missing != "raise", weight_kind, "sources" in columns, once
             )
             weights = data.on_grid(updated.row_weights, "weight")
         for doubt in updated.result.doubts:

@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MOST_CUTS', 'FEWEST_TO_CUT', 'MOST_VALUES', 'CUT_ALONG_PREDICTION', 'Sketch', 'sums_at', 'sketch_of']
+__all__ = ['MOST_CUTS', 'FEWEST_IN_CELL', 'FEWEST_SKETCHED', 'MOST_VALUES', 'CUT_ALONG_PREDICTION', 'Sketch', 'sums_at',
+           'sketch_of']
 
 # %% ../../nbs/05_fit/577_sketch.ipynb #bdd24abf
 from dataclasses import dataclass, replace
@@ -16,7 +17,7 @@ from scipy import sparse
 
 from ..filtering.weights import Weights
 from ..losses import curvature_diagonal
-from ..numerics import TINY
+from ..numerics import TINY, ratio
 from ..problem.sums import Sums, kept_sums
 from ..problem.task import Task
 from ..rows.blocks import Array
@@ -67,7 +68,8 @@ def sums_at(theta: Array, sums: Sums, sketch: Sketch | None, task: Task) -> Sums
 
 # %% ../../nbs/05_fit/577_sketch.ipynb #68b1171a
 MOST_CUTS = 6
-FEWEST_TO_CUT = 40
+FEWEST_IN_CELL = 50
+FEWEST_SKETCHED = 10
 MOST_VALUES = 30_000
 CUT_ALONG_PREDICTION = 2 / 3  # The share of the cuts.
 
@@ -78,15 +80,24 @@ def _side(values: Array, weight: Array) -> Array:
     return np.asarray(centred @ np.linalg.eigh(weighted_gram(centred, weight))[1][:, -1] > 0)
 
 
-def _cells(predictions: Array, features: Array, weight: Array, cuts: int) -> list[Array]:
+def _effective_rows(weight: Array) -> float:
+    return float(ratio(weight.sum() ** 2, weight @ weight))
+
+
+def _halves(cell: Array, values: Array, importance: Array, weight: Array) -> list[Array]:
+    """The two halves of a cell, or the cell itself if either would be too small."""
+    if len(cell) < 2 * FEWEST_IN_CELL:
+        return [cell]
+    above = _side(values[cell], importance[cell])
+    halves = [cell[above], cell[~above]]
+    return halves if all(_effective_rows(weight[half]) >= FEWEST_IN_CELL for half in halves) else [cell]
+
+
+def _cells(predictions: Array, features: Array, importance: Array, weight: Array, cuts: int) -> list[Array]:
     cells = [np.arange(len(weight))]
     for cut in range(cuts):
         values = predictions if cut < CUT_ALONG_PREDICTION * cuts else features
-        halves: list[Array] = []
-        for cell in cells:
-            above = _side(values[cell], weight[cell]) if len(cell) >= FEWEST_TO_CUT else np.zeros(len(cell), bool)
-            halves += [cell[above], cell[~above]] if 1 < above.sum() < len(cell) - 1 else [cell]
-        cells = halves
+        cells = [half for cell in cells for half in _halves(cell, values, importance, weight)]
     return cells
 
 
@@ -119,11 +130,13 @@ def sketch_of(task: Task, point: Point, earlier: Sketch | None = None) -> Sketch
     rows = _kept_sample(task, point)
     if earlier:
         rows = _joined([earlier, rows])
+    if _effective_rows(rows.weight) < FEWEST_SKETCHED:
+        return earlier
     tile = rows.tile(task, point.theta)
     predictions = tile.predict(point.theta)
     curvature = curvature_diagonal(task.family.loss.curvature(predictions, tile.y)).reshape(len(tile), -1).sum(axis=1)
     importance = rows.weight * np.sqrt(curvature) + TINY
     features = tile.Z @ whitening(weighted_gram(tile.Z, importance)).root
     cuts = min(MOST_CUTS, affordable_cells.bit_length() - 1) if features.size else 0
-    cells = _cells(predictions.reshape(len(tile), -1), features, importance, cuts)
+    cells = _cells(predictions.reshape(len(tile), -1), features, importance, rows.weight, cuts)
     return _joined([_with_same_moments(rows.points[cell], rows.weight[cell]) for cell in cells])

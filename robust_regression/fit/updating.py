@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MOST_ERROR_RATIO', 'feed_of', 'held_in_a_row', 'Update', 'update']
+__all__ = ['REPEATED', 'MOST_ERROR_RATIO', 'feed_of', 'held_in_a_row', 'Update', 'update']
 
 # %% ../../nbs/05_fit/594_updating.ipynb #454a1fc9
 import math
@@ -69,6 +69,21 @@ def _only_reported(verdict: BatchVerdict, reading: Reading) -> BatchVerdict:
         table.loc[failed, "reason"] += spared
     reason = verdict.whole.reason + (spared if verdict.whole.held_back else "")
     return BatchVerdict(WholeVerdict(False, reason), table, has_rows)
+
+# %% ../../nbs/05_fit/594_updating.ipynb #7faeb76b
+REPEATED = "repeats the rows that it last added"
+
+
+def _without_repeats(verdict: BatchVerdict, reading: Reading, history: History) -> BatchVerdict:
+    labels, profiles = reading.by_source()
+    repeats = history.repeats(labels, profiles)
+    if verdict.table is None or not repeats.any():
+        return verdict
+    table = verdict.table.copy()
+    table.loc[from_sources(table.index.to_numpy(), labels[repeats]), ["weight", "reason"]] = [0.0, REPEATED]
+    passed = verdict.passed & ~repeats
+    whole = verdict.whole if passed.any() else WholeVerdict(True, "each of its sources is a repeat or is held back")
+    return BatchVerdict(whole, ranked(table), passed)
 
 # %% ../../nbs/05_fit/594_updating.ipynb #5887b30e
 MOST_ERROR_RATIO = 3.0
@@ -178,11 +193,17 @@ def update(
     drop: bool,
     weight_kind: str,
     has_sources: bool,
+    once: bool,
 ) -> Update:
-    """Judge a batch by its reading, and add the rows of `data` that pass. `weight_kind` is empty without weights."""
+    """Judge a batch by its reading, and add the rows of `data` that pass. `weight_kind` is empty without weights.
+
+    With `once`, a source that repeats the rows that it last added is left out.
+    """
     verdict = judge_batch(feed_of(result), reading, has_sources, True, held_in_a_row(result, reading.digest))
     if not specification.contamination:
         verdict = _only_reported(verdict, reading)
+    if once:
+        verdict = _without_repeats(verdict, reading, cast("History", result.history))
     if verdict.whole.held_back:
         return _held_back(result, data, reading, verdict)
 

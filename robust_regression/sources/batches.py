@@ -7,8 +7,8 @@ from __future__ import annotations
 
 # %% auto #0
 __all__ = ['LEAST_FEATURE_CHANGE', 'UNCHANGED', 'UNKNOWN', 'SILENT', 'REAL', 'GROSS_DIFFERENCE', 'FEWEST_EXPECTED',
-           'CORROBORATED', 'MOST_WIDENING', 'DRIFT', 'EARLIER', 'Feed', 'WholeVerdict', 'BatchVerdict',
-           'with_batch_held', 'judge_batch', 'following']
+           'CORROBORATED', 'MOST_WIDENING', 'DRIFT', 'LOST_SLOPE', 'GROSS_FACTOR', 'GROSS_FEATURE', 'EARLIER', 'Feed',
+           'WholeVerdict', 'BatchVerdict', 'with_batch_held', 'judge_batch', 'following']
 
 # %% ../../nbs/05_sources/579_batches.ipynb #8a4c2d78
 import math
@@ -20,12 +20,14 @@ import pandas as pd
 
 from ..families.base import Family
 from ..inputs.outputs import Design
+from ..numerics import ratio
 from ..rows.blocks import Array
 from ..rows.tiles import Units
-from .changes import Layout, changes, shared_change, standardised
+from .changes import FEWEST_SHARING, Layout, changes, shared_change, standardised
 from .faults import FaultDescriber
 from .history import FEWEST_KNOWN_ROWS, History
 from .labels import as_objects, places_among
+from .own_scale import has_stuck_column, own_scale_scores
 from .profiles import Profile, Profiler, Reading
 from .reasons import usual_measures
 from .rule import FEWEST_SOURCES, SourceRule, centre_and_spread, deviations
@@ -89,7 +91,9 @@ def _known_verdicts(feed: Feed, labels: Array, profiles: Profile, has_target: bo
     def distances(earlier: Profile, least: Array | float) -> Array:
         found = changes(profiles, earlier)
         centre, spread = shared_change(found, history.batch_change)
-        return np.asarray(feed.judged(has_target) * standardised(found, centre, np.maximum(spread, least)))
+        z = standardised(found, centre, np.maximum(spread, least))
+        on_own_scale = own_scale_scores(profiles, earlier, history.pilot, feed.units)
+        return np.asarray(feed.judged(has_target) * np.maximum(z, on_own_scale))
 
     from_past, from_recent = (distances(earlier, least_spread).max(axis=1) for earlier in own)
     scores = np.minimum(from_past, from_recent)
@@ -185,6 +189,9 @@ def _source_verdicts(feed: Feed, reading: Reading, has_target: bool) -> pd.DataF
 CORROBORATED = 0.5  # The share of the cutoff that the residuals must pass, if a feature has passed all of it.
 MOST_WIDENING = 2.0
 DRIFT = 3.0  # Residuals that are this many usual changes from the whole past are reported.
+LOST_SLOPE = 0.25
+GROSS_FACTOR = 2.0
+GROSS_FEATURE = 2.5  # In cutoffs. A change of season takes a temperature to about two.
 EARLIER = "in the earlier batches"
 
 
@@ -193,6 +200,30 @@ class WholeVerdict(NamedTuple):
 
     held_back: bool = False
     reason: str = ""
+
+
+def _residual_size(profile: Profile) -> float:
+    """The root mean square of the bounded residuals of one profile, back on their own scale."""
+    vectors = profile.products.shape[1]
+    return math.sinh(math.sqrt(ratio(profile.powers[0, 1, -vectors:].mean(), profile.complete[0])))
+
+
+def _slope_factors(feed: Feed, batch: Profile, earlier: Profile) -> Array:
+    """The slope of each target on its prediction, over the earlier slope. It is 1 if there was no such slope."""
+    vectors = range(batch.products.shape[1])
+    now, before = (np.array([feed.describer.slope(rows, vector) for vector in vectors]) for rows in (batch, earlier))
+    return np.where(before > LOST_SLOPE, ratio(now, before), 1.0)
+
+
+def _is_gross(feed: Feed, batch: Profile, earlier: Profile, z: Array) -> bool:
+    describer = feed.describer
+    layout = Layout.of(feed.history.pilot)
+    factors = _slope_factors(feed, batch, earlier)
+    keeps_slopes = factors.min() >= 1 / GROSS_FACTOR and factors.max() <= GROSS_FACTOR
+    keeps_error = _residual_size(batch) <= GROSS_FACTOR * _residual_size(earlier)
+    keeps_features = z[~layout.about_target].max() <= GROSS_FEATURE * describer.cutoff
+    is_stuck = has_stuck_column(batch, earlier, feed.history.pilot, feed.units)
+    return is_stuck or not (keeps_slopes and keeps_error and keeps_features)
 
 
 def _whole_verdict(feed: Feed, labels: Array, profiles: Profile, has_target: bool, held_in_a_row: int) -> WholeVerdict:
@@ -206,13 +237,19 @@ def _whole_verdict(feed: Feed, labels: Array, profiles: Profile, has_target: boo
         z = standardised(changes(batch, earlier), 0.0, widening * history.batch_change)
         return np.asarray(feed.judged(has_target) * z[0])
 
-    def fails(z: Array) -> bool:
-        is_corroborated = not has_target or z[about_target].max() > CORROBORATED * describer.cutoff
-        return bool(z.max() > describer.cutoff and is_corroborated)
-
+    is_shared = has_target and np.sum(history.places_of(labels) >= 0) >= FEWEST_SHARING
     widening = min(math.sqrt(1 + held_in_a_row), MOST_WIDENING)
+
+    def fails(earlier: Profile) -> bool:
+        z = distances(earlier, widening)
+        if is_shared and not _is_gross(feed, batch, earlier, z):
+            return False
+        is_corroborated = not has_target or z[about_target].max() > CORROBORATED * describer.cutoff
+        is_unrelated = has_target and _slope_factors(feed, batch, earlier).max() < LOST_SLOPE
+        return bool((z.max() > describer.cutoff or is_unrelated) and is_corroborated)
+
     from_past = distances(expected.past)
-    if all(fails(distances(earlier, widening)) for earlier in expected):
+    if all(map(fails, expected)):
         return WholeVerdict(True, describer.reason(batch, expected.past, from_past, EARLIER))
     if from_past.max() > describer.cutoff or from_past[about_target].max() > DRIFT:
         shown = np.where(about_target | (from_past > describer.cutoff), from_past, 0)

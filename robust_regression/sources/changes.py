@@ -7,7 +7,7 @@ from __future__ import annotations
 
 # %% auto #0
 __all__ = ['ADDED_VARIANCE', 'SAME_VARIANCES', 'LEAST_CHANGE', 'FEWEST_SHARING', 'TAILS_OF_CHANGES', 'Layout', 'Moments',
-           'changes', 'shared_change', 'standardised']
+           'central_moments', 'changes', 'shared_change', 'standardised']
 
 # %% ../../nbs/05_sources/574_changes.ipynb #bdd79367
 from dataclasses import dataclass
@@ -61,17 +61,20 @@ ADDED_VARIANCE = 0.1**2
 
 
 class Moments(NamedTuple):
-    """The mean, and the second and fourth central moments, of each variable in each source."""
+    """The mean, and the second, third and fourth central moments, of each variable in each source."""
 
     mean: Array
     second: Array
+    third: Array
     fourth: Array
 
 
-def _moments(profile: Profile) -> Moments:
+def central_moments(profile: Profile) -> Moments:
+    """The moments of `u`."""
     mean, squares, cubes, fourth_powers = ratio(profile.powers, profile.complete[:, None, None]).swapaxes(0, 1)
     fourth = fourth_powers - 4 * mean * cubes + 6 * mean**2 * squares - 3 * mean**4
-    return Moments(mean, np.maximum(squares - mean**2, 0), np.maximum(fourth, 0))
+    third = cubes - 3 * mean * squares + 2 * mean**3
+    return Moments(mean, np.maximum(squares - mean**2, 0), third, np.maximum(fourth, 0))
 
 
 def _correlations(profile: Profile, moments: Moments) -> Array:
@@ -99,8 +102,8 @@ def _chord_slope(first: Array, second: Array) -> Array:
 def changes(new: Profile, earlier: Profile) -> Deviations:
     """The statistics of each source, with their sampling variances. `earlier` may be one profile for all."""
     earlier = earlier.of(np.resize(np.arange(len(earlier.complete)), len(new.complete)))
-    now = _moments(new)
-    before = _moments(earlier)
+    now = central_moments(new)
+    before = central_moments(earlier)
     share = ratio(new.complete, new.complete + earlier.complete)[:, None]
     second = share * now.second + (1 - share) * before.second
     fourth = share * now.fourth + (1 - share) * before.fourth
@@ -108,9 +111,8 @@ def changes(new: Profile, earlier: Profile) -> Deviations:
     correlations = _correlations(new, now) - _correlations(earlier, before)
 
     vectors = new.products.shape[1]
-    judged = np.delete(
-        np.arange(second.shape[1]), np.s_[-2 * vectors : -vectors]
-    )  # The predictions repeat the features.
+    # The predictions repeat the features.
+    judged = np.delete(np.arange(second.shape[1]), np.s_[-2 * vectors : -vectors])
     effects = np.column_stack(
         [(now.mean - before.mean)[:, judged], (slope * (now.second - before.second))[:, judged], correlations]
     )

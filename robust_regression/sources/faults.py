@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['STUCK', 'Spread', 'FaultDescriber']
+__all__ = ['Spread', 'FaultDescriber']
 
 # %% ../../nbs/05_sources/578_faults.ipynb #b04cb322
 import math
@@ -19,14 +19,20 @@ from ..numerics import ratio
 from ..rows.blocks import Array
 from ..rows.tiles import Units
 from .changes import Layout
+from .own_scale import STUCK
 from .profiles import Profile
-from .reasons import OTHER_UNIT, SAME_FACTOR, SHUFFLED, column_name, figure, level_of
+from robust_regression.sources.reasons import (
+    OTHER_UNIT,
+    SAME_FACTOR,
+    SHUFFLED,
+    column_name,
+    figure,
+    is_logarithm,
+    level_of,
+)
 from .statistics import Pilot
 
 # %% ../../nbs/05_sources/578_faults.ipynb #2529fde3
-STUCK = 1e-6  # A standard deviation below this share of the root mean square is rounding error.
-
-
 class Spread(NamedTuple):
     """The mean and the standard deviation of a column, in the user's units."""
 
@@ -82,7 +88,8 @@ class FaultDescriber:
         means, deviations, correlations = layout.parts(z)
         scores = np.maximum(means, deviations)[: layout.features]
         changed = [int(feature) for feature in np.argsort(-scores) if scores[feature] >= limit]
-        if changed:
+        target_is_stuck = self.units.classes is None and not self._outcomes(new, 0)[0].deviation
+        if changed and not (target_is_stuck and deviations[-1] >= limit):
             return self._about_features(new, earlier, changed, where)
         by_vector = np.column_stack([means[layout.features :], deviations[layout.features :], correlations])
         vector = int(by_vector.max(axis=1).argmax())
@@ -140,7 +147,7 @@ class FaultDescriber:
         if not now.deviation:
             earlier = f"mean {earlier_mean} and standard deviation {earlier_deviation}"
             return f"{name} is always {mean}, but had {earlier} {where}"
-        cause = ", as if it were in another unit" if _is_rescaled(now, before) else ""
+        cause = ", as if it were in another unit" if _is_rescaled(now, before) and not is_logarithm(name) else ""
         return (
             f"{name} has mean {mean} and standard deviation {deviation}, against {earlier_mean} and "
             f"{earlier_deviation} {where}{cause}"
@@ -154,6 +161,11 @@ class FaultDescriber:
         return [
             _spread(profile, place, origin, self.units.y_unit) for place, origin in zip(places, origins, strict=True)
         ]
+
+    def slope(self, profile: Profile, vector: int) -> float:
+        """The least-squares slope of one source's target on its fitted mean."""
+        target, fitted, error = self._outcomes(profile, vector)
+        return float(ratio(_correlation(target, fitted, error) * target.deviation, fitted.deviation))
 
     def _about_target(self, new: Profile, earlier: Profile, vector: int, z: Array, where: str) -> str:
         """`z` is for the mean of the residual, its standard deviation, and then its correlations."""
@@ -170,12 +182,14 @@ class FaultDescriber:
         earlier_correlation = _correlation(earlier_target, earlier_fitted, earlier_error)
         is_unrelated = abs(correlation) < SHUFFLED * earlier_correlation and target.resembles(earlier_target)
         largest = int(z.argmax())
-        if is_unrelated or largest >= 2 + len(self.pilot.columns):
-            cause = ", as if it had been shuffled" if is_unrelated else ""
+        if is_unrelated:
             return (
                 f"the correlation of {name} with its prediction is {correlation:.2f}, against "
-                f"{earlier_correlation:.2f} {where}{cause}"
+                f"{earlier_correlation:.2f} {where}, as if it had been shuffled"
             )
+        if largest >= 2 + len(self.pilot.columns):
+            slope, earlier_slope = _pair(self.slope(new, vector), self.slope(earlier, vector))
+            return f"the slope of {name} on its prediction is {slope}, against {earlier_slope} {where}"
         if largest >= 2:
             return f"{name} depends on {column_name(self._label(largest - 2))} differently than {where}"
         if classes is not None:

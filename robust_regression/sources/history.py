@@ -6,8 +6,9 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['CARRIED_ROWS', 'FIRST_BATCH_CHANGE', 'GUESS_BATCHES', 'LEAST_BATCH_CHANGE', 'MOST_REMEMBERED', 'FEWEST_KNOWN_ROWS',
-           'PILOT_ROWS', 'Track', 'History', 'first_history', 'sampled_history', 'extended', 'Batch']
+__all__ = ['CARRIED_ROWS', 'FIRST_BATCH_CHANGE', 'GUESS_BATCHES', 'LEAST_BATCH_CHANGE', 'MOST_REMEMBERED',
+           'FEWEST_REMEMBERED_ROWS', 'FEWEST_KNOWN_ROWS', 'FEWEST_REPEATED', 'SAME_CHECKSUM', 'PILOT_ROWS', 'Track',
+           'History', 'first_history', 'sampled_history', 'extended', 'Batch']
 
 # %% ../../nbs/05_sources/576_history.ipynb #19508295
 from dataclasses import dataclass, replace
@@ -51,8 +52,17 @@ FIRST_BATCH_CHANGE = 0.15
 GUESS_BATCHES = 2
 LEAST_BATCH_CHANGE = 0.1
 MOST_REMEMBERED = 1000
+FEWEST_REMEMBERED_ROWS = 5
 FEWEST_KNOWN_ROWS = 20  # A source with a shorter past counts as new.
+FEWEST_REPEATED = 10  # Fewer rows could equal the last ones by chance.
+SAME_CHECKSUM = 1e-11  # Relative. The order of the rows changes a sum by less.
 PILOT_ROWS = 10  # For each coefficient. A pilot from fewer rows fits them much better than it fits later rows.
+
+
+def _checksums(profiles: Profile) -> Array:
+    """A number for each source that depends on all its values."""
+    values = profiles.raw.reshape(len(profiles.raw), 2 * profiles.raw.shape[2])
+    return np.asarray(values @ np.sin(np.arange(1, values.shape[1] + 1)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +77,7 @@ class History:
     silences: Array  # For each source, the number of batches that were accepted since its last.
     squared_changes: Array  # For each statistic, summed over the accepted batches, less their sampling variances.
     n_changes: int = 0
+    checksums: Array | None = None  # For each source, of the rows that it last added.
 
     @property
     def is_ready(self) -> bool:
@@ -85,6 +96,16 @@ class History:
         places = places_among(labels, self.labels)
         return np.where(is_known[places] & self.is_ready, places, -1)
 
+    @property
+    def last_checksums(self) -> Array:
+        """The checksums, which are NaN if a saved model has none."""
+        return np.full(len(self.labels), np.nan) if self.checksums is None else self.checksums
+
+    def repeats(self, labels: Array, batch: Profile) -> Array:
+        """Mark the sources whose rows are those that they last added."""
+        last = np.append(self.last_checksums, np.nan)[places_among(labels, self.labels)]
+        return np.asarray(np.isclose(_checksums(batch), last, SAME_CHECKSUM, 0) & (batch.complete >= FEWEST_REPEATED))
+
     def expected(self, labels: Array, batch: Profile) -> Track:
         """The feed's profiles for a batch's mixture of sources. The whole feed stands for each new source."""
         places = self.places_of(labels)
@@ -100,9 +121,14 @@ class History:
 
 # %% ../../nbs/05_sources/576_history.ipynb #b5982ec0
 def _within_limit(history: History) -> History:
-    kept = np.lexsort([-history.sources.past.rows, history.silences])[:MOST_REMEMBERED]
+    order = np.lexsort([-history.sources.past.rows, history.silences])
+    kept = order[history.sources.past.complete[order] >= FEWEST_REMEMBERED_ROWS][:MOST_REMEMBERED]
     return replace(
-        history, labels=history.labels[kept], sources=history.sources.of(kept), silences=history.silences[kept]
+        history,
+        labels=history.labels[kept],
+        sources=history.sources.of(kept),
+        silences=history.silences[kept],
+        checksums=history.last_checksums[kept],
     )
 
 
@@ -117,6 +143,7 @@ def first_history(pilot: Pilot, labels: Array, profiles: Profile) -> History:
         sources=Track(profiles, profiles),
         silences=np.zeros(len(labels)),
         squared_changes=np.zeros(Layout.of(pilot).size),
+        checksums=_checksums(profiles),
     )
     return _within_limit(history)
 
@@ -146,12 +173,14 @@ def extended(history: History, labels: Array, batch: Profile, has_sources: bool)
     is_new = places < 0
     silent = np.setdiff1d(np.arange(len(history.labels)), places)
     continued = history.sources.of(places[~is_new]).after(batch.of(~is_new))
+    checksums = _checksums(batch)
     begun = Track(batch.of(is_new), batch.of(is_new))
     history = replace(
         history,
         labels=np.concatenate([history.labels[places[~is_new]], as_objects(labels[is_new]), history.labels[silent]]),
         sources=continued.followed_by(begun).followed_by(history.sources.of(silent)),
         silences=np.concatenate([np.zeros(len(labels)), history.silences[silent] + 1]),
+        checksums=np.concatenate([checksums[~is_new], checksums[is_new], history.last_checksums[silent]]),
     )
     return _within_limit(history)
 

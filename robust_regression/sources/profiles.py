@@ -136,6 +136,8 @@ class Reading(NamedTuple):
 
 def _merged(parts: GroupSums) -> tuple[Array, dict[str, Array]]:
     spellings, arrays = parts.merged()
+    if spellings.dtype != object:
+        return spellings, arrays
     return GroupSums([(unified(spellings), arrays)]).merged()
 
 
@@ -211,5 +213,9 @@ class Profiler:
 
     def __call__(self, block: Block, start: int) -> Reading:
         step = min(rows_holding(block.X, TILE_VALUES), TILE_VALUES // len(self.pilot.mean))
-        pieces = (block[first : first + step] for first in range(0, max(len(block), 1), step))
-        return reduce(add, map(self._read, pieces))
+        firsts = range(0, max(len(block), 1), step)
+        if block.roles.source is None or len(block) <= step:
+            return reduce(add, (self._read(block[first : first + step]) for first in firsts))
+        # Pieces that share few sources have few sums to be merged.
+        order = np.argsort(pd.factorize(block.roles.source)[0], kind="stable")
+        return reduce(add, (self._read(block[order[first : first + step]]) for first in firsts))

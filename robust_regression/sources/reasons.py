@@ -7,7 +7,7 @@ from __future__ import annotations
 
 # %% auto #0
 __all__ = ['OTHER_UNIT', 'SHUFFLED', 'SAME_FACTOR', 'WORTH_NAMING', 'LARGEST_EXPONENT', 'Measures', 'measures', 'usual_measures',
-           'target_name', 'figure', 'column_name', 'level_of', 'Describer']
+           'target_name', 'figure', 'column_name', 'level_of', 'is_logarithm', 'Describer']
 
 # %% ../../nbs/05_sources/575_reasons.ipynb #bf88159b
 import math
@@ -86,6 +86,11 @@ WORTH_NAMING = 0.25  # A second slope is named if it explains this share of what
 LARGEST_EXPONENT = 300  # Ten to a much greater power is not a float.
 
 _LOGARITHM = re.compile(r"(?:np\.)?log(?P<base>2|10)?\(`?(?P<column>[^()`]+)`?\)")
+
+
+def is_logarithm(term: str) -> bool:
+    """Whether a term is the logarithm of a column. Another unit adds to it, and does not multiply it."""
+    return bool(_LOGARITHM.fullmatch(term))
 
 # %% ../../nbs/05_sources/575_reasons.ipynb #b1b16fb6
 def _effect_name(label: str) -> str:
