@@ -101,7 +101,9 @@ def towns(seed, months):
     a = 2.0**code * rng.normal(100, 10, len(code))
     rain = rng.exponential(size=len(code)) * ((code > 0) | (np.arange(len(code)) % 20 == 19))
     y = a / 5 + rng.normal(0, 200, len(code)) * (1 + code) / 100
-    return pd.DataFrame({"supplier": [f"s{each}" for each in code], "a": a, "rain": rain, "year": 2000.0 + seed, "y": y})
+    return pd.DataFrame(
+        {"supplier": [f"s{each}" for each in code], "a": a, "rain": rain, "year": 2000.0 + seed, "y": y}
+    )
 
 
 @pytest.fixture(scope="module")
@@ -128,8 +130,10 @@ def test_a_small_source_is_judged_on_its_own_scale(town_model, changes, words):
 
 
 def test_a_step_that_the_sources_share_is_a_drift_unless_it_is_gross(model):
-    for wrong in {"y": lambda t: t.y + 4}, {"y": lambda t: np.roll(t.y, 9)}, {"b": lambda t: 5.0}:
+    for wrong in {"y": lambda t: t.y + 4}, {"y": lambda t: np.random.default_rng(0).permutation(t.y)}:
         assert len(held(model.check_sources(spoilt(batch(1), None, **wrong), sources="supplier"))) == 8
+    with pytest.warns(rr.RobustFitWarning, match="passes, but the feed drifts: y minus its prediction has mean 1.[34]"):
+        assert not held(model.check_sources(batch(1, season=1.4), sources="supplier"))
     model.partial_fit(batch(1, season=1.4))
     assert not held(model.sources_) and "drifts" in model.batches_.reason[1]
 

@@ -169,8 +169,9 @@ class Feeding(Studying):
 
         A known source is compared with its own earlier rows, after allowing for what changed in all the sources. A new
         source is compared with the others. If all the sources have changed together, the batch is compared with earlier
-        batches. A batch with no target is judged by its features and its missing values. The rows of the fit, or of the
-        latest `partial_fit`, get the verdicts that are in `sources_`.
+        batches. A gross change then holds them all back, and a smaller one gives a warning. A batch with no target is
+        judged by its features and its missing values. The rows of the fit, or of the latest `partial_fit`, get the
+        verdicts that are in `sources_`.
 
         Parameters
         ----------
@@ -207,6 +208,8 @@ class Feeding(Studying):
             return learnt.table.copy()
         verdict = judge_batch(feed_of(result), reading, True, has_target, held_in_a_row(result, reading.digest))
         assert verdict.table is not None
+        if verdict.whole.reason and not verdict.whole.held_back:
+            warnings.warn(f"The batch as a whole passes, but {verdict.whole.reason}.", RobustFitWarning, stacklevel=2)
         return verdict.table
 
     def plot_sources(self, table: pd.DataFrame | None = None, axes: Axes | None = None) -> Axes:

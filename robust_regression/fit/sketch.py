@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['MOST_CUTS', 'FEWEST_IN_CELL', 'FEWEST_SKETCHED', 'MOST_VALUES', 'CUT_ALONG_PREDICTION', 'Sketch', 'sums_at',
+__all__ = ['MOST_CUTS', 'FEWEST_TO_CUT', 'FEWEST_IN_CELL', 'MOST_VALUES', 'CUT_ALONG_PREDICTION', 'Sketch', 'sums_at',
            'sketch_of']
 
 # %% ../../nbs/05_fit/577_sketch.ipynb #bdd24abf
@@ -68,8 +68,8 @@ def sums_at(theta: Array, sums: Sums, sketch: Sketch | None, task: Task) -> Sums
 
 # %% ../../nbs/05_fit/577_sketch.ipynb #68b1171a
 MOST_CUTS = 6
-FEWEST_IN_CELL = 50
-FEWEST_SKETCHED = 10
+FEWEST_TO_CUT = 100  # Smaller cells cost time and add no accuracy.
+FEWEST_IN_CELL = 5
 MOST_VALUES = 30_000
 CUT_ALONG_PREDICTION = 2 / 3  # The share of the cuts.
 
@@ -86,7 +86,7 @@ def _effective_rows(weight: Array) -> float:
 
 def _halves(cell: Array, values: Array, importance: Array, weight: Array) -> list[Array]:
     """The two halves of a cell, or the cell itself if either would be too small."""
-    if len(cell) < 2 * FEWEST_IN_CELL:
+    if len(cell) < FEWEST_TO_CUT:
         return [cell]
     above = _side(values[cell], importance[cell])
     halves = [cell[above], cell[~above]]
@@ -130,7 +130,7 @@ def sketch_of(task: Task, point: Point, earlier: Sketch | None = None) -> Sketch
     rows = _kept_sample(task, point)
     if earlier:
         rows = _joined([earlier, rows])
-    if _effective_rows(rows.weight) < FEWEST_SKETCHED:
+    if _effective_rows(rows.weight) < FEWEST_IN_CELL:
         return earlier
     tile = rows.tile(task, point.theta)
     predictions = tile.predict(point.theta)
