@@ -169,7 +169,8 @@ class Reporting(Feeding, Marginal, Tabulated):
         DataFrame
             With `weight`, `residual`, `leverage`, `reason`, `group` and `set_apart_by`. A classifier adds the `label`
             that a row carries and the one that the fit `predicted`. A row with an invalid value,
-            such as the logarithm of 0, has the reason `unusable`. A row with a missing value is not listed. Lazy for
+            such as the logarithm of 0, has the reason `unusable`. With instruments, a row that only the regression of
+            an endogenous term removes has the reason `first stage`. A row with a missing value is not listed. Lazy for
             Dask input.
         """
         columns = self._judged_by(X, exposure, sample_weight, sources)
