@@ -154,11 +154,14 @@ def test_a_saved_model_has_no_real_row(tmp_path):
     assert rr.load(tmp_path / "model.json")._result.history.sources.past.complete.min() >= 5
 
 
-def test_a_mended_batch_adds_only_the_source_that_was_held_back(model):
-    later = batch(1)
-    model.partial_fit(spoilt(later, b=lambda t: 5.0))._update(later[::-1], None, {}, once=True)
-    assert len(held(model.sources_)) == 7 and not model.weights_[later[::-1].supplier != "s3"].any()
-    assert model.sources_.weight["s3"] == 1
+def test_a_mended_file_adds_only_the_source_that_was_held_back(model, tmp_path):
+    path = tmp_path / "model.json"
+    model.partial_fit(spoilt(batch(1), b=lambda t: 5.0)).save(path)
+    batch(1)[::-1].to_parquet(tmp_path / "mended.parquet")
+    assert main(["update", str(path), str(tmp_path / "mended.parquet")]) == 3
+    updated = rr.load(path)
+    assert set(updated.sources_.index) - held(updated.sources_) == {"s3"}
+    assert updated.batches_.removed[2] >= 1400
 
 
 def test_the_figures_of_a_reason_are_those_of_the_table(model):

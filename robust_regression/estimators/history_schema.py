@@ -63,6 +63,7 @@ def write_history(history: History) -> dict[str, object]:
         "pilot_rows": history.pilot_rows,
         **write_labels(pd.Index(history.labels).infer_objects()),
         "silences": history.silences,
+        "checksums": np.nan_to_num(history.last_checksums),
         "whole": _write_track(history.whole),
         "sources": _write_track(history.sources),
         "squared_changes": history.squared_changes,
@@ -87,6 +88,7 @@ def read_history(file: Section) -> History | None:
         silences=saved.array("silences").reshape(len(labels)),
         squared_changes=saved.array("squared_changes").reshape(layout.size),
         n_changes=saved.integer("changes"),
+        checksums=saved.array("checksums").reshape(len(labels)) if "checksums" in saved.content else None,
     )
 
 # %% ../../nbs/07_estimators/754_history_schema.ipynb #74b55e87
