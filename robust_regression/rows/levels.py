@@ -104,4 +104,8 @@ def no_levels(spans: list[slice], width: int) -> Levels:
 
 def over_factors(values: Array, level: Array) -> Array:
     """For each row, the sum of the values of its levels."""
-    return np.asarray(sum(values.take(own, axis=0) for own in level.T))
+    first, *others = level.T
+    total = values.take(first, axis=0)
+    for own in others:
+        total += values.take(own, axis=0)
+    return np.asarray(total)

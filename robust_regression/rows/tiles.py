@@ -31,6 +31,21 @@ CANCELLED = 1e-8  # In standard units, a smaller difference from the centre of a
 ROUNDED = 1e-14  # A difference below this share of its terms is rounding error.
 
 
+def _less_centres(Z: Array, centres: Array, level: Array) -> Array:
+    constant = Z[:, :1]
+    own_centres = over_factors(centres, level)
+    own_centres *= constant
+    centred = Z - own_centres
+    # A column that is constant within levels must vanish exactly. One limit for all the values finds the few that may.
+    largest_centre = level.shape[1] * abs(centres).max()
+    limit = abs(constant).max(initial=0) * (CANCELLED + ROUNDED * largest_centre)
+    rows, columns = np.divmod(np.flatnonzero((centred < limit) & (centred > -limit)), Z.shape[1])
+    own_limits = CANCELLED * abs(constant[rows, 0]) + ROUNDED * abs(own_centres[rows, columns])
+    vanishes = abs(centred[rows, columns]) < own_limits
+    centred[rows[vanishes], columns[vanishes]] = 0
+    return np.asarray(centred)
+
+
 @dataclass(frozen=True, eq=False)
 class Tile:
     """Rows in standard units. `weight` is the sample weight, and 0 for a row with a missing value."""
@@ -59,10 +74,7 @@ class Tile:
     def within(self, centres: Array, effects: Array) -> Tile:
         """The rows less their levels' centres, with their levels' effects in the offset."""
         constant = self.Z[:, :1]  # It is not 1 in rows that are scaled by their precisions.
-        own_centres = over_factors(centres, self.level) * constant
-        Z = self.Z - own_centres
-        # A column that is constant within levels must vanish exactly.
-        Z[abs(Z) < CANCELLED * abs(constant) + ROUNDED * abs(own_centres)] = 0
+        Z = _less_centres(self.Z, centres, self.level) if centres.any() else self.Z
         offset = constant[:, 0] * over_factors(effects, self.level)
         if self.offset is not None:
             offset = offset + self.offset
