@@ -61,7 +61,7 @@ def why_no_errors(task: Task, point: Point) -> str:
             "There are no standard errors or p-values, because the lasso chose its columns from the same rows, and "
             "the usual ones would be too small. For those, fit the chosen columns to other rows."
         )
-    if point.moment is None:
+    if not point.dense:
         return "Standard errors are not computed for a model with over 2,048 coefficients."
     if task.kept_rows(point) < point.curvature.frame.size + task.absorbed + 1:
         return "Standard errors are not defined: there are no more kept rows than coefficients."

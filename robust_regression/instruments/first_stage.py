@@ -60,7 +60,7 @@ def _contrasts(joint: JointFit) -> Array:
 
 
 def effects_on(joint: JointFit, combination: Array) -> Effects:
-    """The effects of the instruments on a combination of the variables: one or two passes."""
+    """The effects of the instruments on a combination of the variables: one pass."""
     variables = joint.variables
     exogenous = variables.exogenous
     crossed = np.column_stack([joint.products, joint.with_target])[exogenous] @ combination

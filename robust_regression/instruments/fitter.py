@@ -6,8 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['TwoStage', 'least_squares', 'two_stage', 'point_at', 'JointFit', 'TwoStageSolution', 'TwoStageFitter',
-           'AbsorbedTwoStageFitter']
+__all__ = ['TwoStage', 'least_squares', 'two_stage', 'JointFit', 'TwoStageSolution', 'TwoStageFitter', 'AbsorbedTwoStageFitter']
 
 # %% ../../nbs/05_instruments/503_fitter.ipynb #b2cab9c6
 from collections.abc import Callable
@@ -32,7 +31,6 @@ from ..rows.blocks import Array
 from ..rows.survey import Survey
 from ..selection.sample import Candidate
 from ..solvers.certificate import Certificate
-from ..solvers.objective import Point
 from ..solvers.regression import Constants
 from ..spectral.curvature import DenseCurvature
 from ..spectral.moments import whitening
@@ -65,14 +63,6 @@ def two_stage(products: Array, with_target: Array, columns: Array, exogenous: Ar
     return TwoStage(theta, projection)
 
 # %% ../../nbs/05_instruments/503_fitter.ipynb #ffc84e35
-def point_at(task: Task, theta: Array, weights: Weights) -> Point:
-    """A task's objective at some coefficients, with its Hessian and its gradients' moment: one pass."""
-    observer = observer_of(task, weights(task.survey.sample.tile))
-    point = task.objective(task.rows, task.family.loss, observer).at(theta, weights)
-    point.with_curvature(None, moment=True)
-    return point
-
-
 @dataclass(frozen=True, eq=False)
 class JointFit:
     """The ordinary fit of the target on all the other variables, to the kept rows."""
@@ -99,7 +89,16 @@ class JointFit:
         task = self.solution.task
         survey = self.variables.regression(columns, self.variables.target, task.rows.units.levels, (features, target))
         task = replace(task, survey=survey)
-        return standard_errors(task, task.sample, point_at(task, theta, Weights()))
+        objective = task.objective(
+            task.rows, task.family.loss, observer_of(task, 1.0 * (survey.sample.tile.weight > 0))
+        )
+        # The loss and the Hessian follow from the joint fit's, which saves a pass.
+        joint = self.solution.point
+        residual = target - features @ theta
+        explained = residual[:-1] + residual[-1] * joint.theta
+        loss = residual[-1] ** 2 * joint.loss + explained @ self.products @ explained / 2
+        hessian = features[:-1].T @ self.products @ features[:-1]
+        return standard_errors(task, task.sample, objective.at(theta, Weights()).as_minimum(joint.kept, loss, hessian))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -149,7 +148,7 @@ class TwoStageFitter(Fitter):
         return self._solution(task, self._joint(task, weights), cache(partial(self._joint, task, Weights())))
 
     def sandwich(self, solution: Solution) -> Errors:
-        """The errors of the regression on the fitted values: one pass, and one more for most kinds of error."""
+        """The errors of the regression on the fitted values: one pass."""
         joint = cast("TwoStageSolution", solution).joint
         theta, projection = joint.two_stage()
         columns = np.arange(len(theta))

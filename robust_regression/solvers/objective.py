@@ -376,6 +376,12 @@ class Point:
         }
         return replace(self, theta=snapshot(theta), _known=known)
 
+    def as_minimum(self, kept: Array, loss: float, hessian: Array) -> Point:
+        """The same point, which is known to be the minimum, with the kept share, the mean loss and the mean Hessian."""
+        masses = kept * self.objective.rows.count
+        sums = masses, loss * masses.sum(), np.zeros(len(self.theta))
+        return replace(self, _known={"sums": sums, "curvature": DenseCurvature(hessian, self.penalty)})
+
     def penalised(self, ridge: Array, lasso: Array) -> Point:
         """The same coefficients and weights under another penalty."""
         known = {name: value for name, value in self._known.items() if name != "active"}
