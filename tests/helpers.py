@@ -1,4 +1,5 @@
 import numpy as np
+from scipy import sparse
 
 from robust_regression.datasets import make_regression, poison
 
@@ -19,3 +20,8 @@ def large(n_rows=24_000, n_columns=4):
     """A poisoned table that is larger than the sample, so that a fit makes real passes."""
     X, y, coef = make_regression(n_rows, n_columns)
     return *poison(X, y, 0.08, "cluster"), coef
+
+
+def random_sparse(rng, shape, density):
+    """Uniform values at random places. SciPy's own function has renamed its argument for the generator."""
+    return sparse.csr_array(rng.random(shape) * (rng.random(shape) < density))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import assert_same, parameters
+from helpers import assert_same, parameters, random_sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, sparse, stats
@@ -174,7 +174,7 @@ def test_absorbed_effects_give_the_fit_with_indicators(rng):
 @pytest.mark.parametrize(("columns", "options"), [(2100, {"alpha": 0.02}), (5, {"alpha": "cv", "l1_ratio": 1})])
 def test_with_a_penalty_the_dispersion_is_the_likeliest_at_the_coefficients(rng, columns, options):
     X, y = counts(rng, 1500)
-    X = sparse.hstack([X, sparse.random_array((1500, columns), density=0.003, rng=rng)], "csr")
+    X = sparse.hstack([X, random_sparse(rng, (1500, columns), 0.003)], "csr")
     model = Model(**options).fit(X, y)
     kept = model.weights_ > 0.5
     assert model.dispersion_ == pytest.approx(likeliest(y[kept], model.predict(X)[kept]), rel=1e-3)

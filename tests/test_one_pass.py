@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from helpers import random_sparse
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import sparse
 
 from robust_regression import RobustLinearRegression as Model
 from robust_regression.rows import chunks, survey
@@ -54,7 +54,7 @@ def test_a_plainly_poisoned_table_needs_no_second_estimator(rng, monkeypatch):
 
 @given(st.integers(-12, 12), st.integers(-12, 12))
 def test_a_sparse_slice_is_scipys(first, stop):
-    X = sparse.random_array((9, 5), density=0.4, format="csr", rng=0)
+    X = random_sparse(np.random.default_rng(0), (9, 5), 0.4)
     np.testing.assert_array_equal(Block(X)[first:stop].X.toarray(), X.toarray()[first:stop])
 
 

@@ -4,7 +4,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import assert_same, large, parameters
+from helpers import assert_same, large, parameters, random_sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
@@ -62,7 +62,7 @@ def test_plain_elastic_net_is_scikit_learns(rng, shape, l1_ratio):
 
 
 def test_lasso_on_sparse_and_lazy_rows(rng):
-    X = sparse.random_array((3000, 2500), density=0.01, format="csr", rng=rng)
+    X = random_sparse(rng, (3000, 2500), 0.01)
     y = X[:, :20].sum(axis=1) * 5 + rng.normal(size=3000)
     assert_same(Linear(0, 0.003, l1_ratio=1).fit(X, y), Lasso(0.003, tol=1e-12).fit(sparse.csc_matrix(X), y), 1e-4)
     X, y, bad, _ = large()
@@ -79,7 +79,10 @@ def test_lasso_on_sparse_and_lazy_rows(rng):
 def test_plain_logistic_lasso_is_scikit_learns(rng, classes):
     X, score, _ = few_matter(rng, 500, 10)
     y = np.digitize(score, [0, 2][: classes - 1])
-    theirs = LogisticRegression(C=1 / (0.03 * 500), l1_ratio=0.8, solver="saga", tol=1e-9, max_iter=10**4).fit(X, y)
+    theirs = LogisticRegression(C=1 / (0.03 * 500), l1_ratio=0.8, solver="saga", tol=1e-9, max_iter=10**4)
+    if theirs.get_params().get("penalty") == "l2":  # Before version 1.8, l1_ratio alone did not choose the penalty.
+        theirs.set_params(penalty="elasticnet")
+    theirs.fit(X, y)
     ours = RobustLogisticRegression(0, 0.03, l1_ratio=0.8).fit(X, y)
     assert_same(ours, theirs, 1e-4)
     assert np.array_equal(ours.coef_ == 0, theirs.coef_ == 0)
@@ -163,7 +166,8 @@ def test_class_weights_weigh_the_loss_of_the_same_kept_rows(rng, weights, rows):
         RobustLogisticRegression().fit(X, y).weights_,
     )
     np.testing.assert_array_equal(model.weights_, kept)
-    theirs = LogisticRegression(C=1e10, class_weight=weights, solver="newton-cholesky", tol=1e-10).fit(X, y, kept)
+    by_class = {0: 1, 1: kept @ (1 - y) / (kept @ y)} if weights == "balanced" else weights
+    theirs = LogisticRegression(C=1e10, class_weight=by_class, solver="newton-cholesky", tol=1e-10).fit(X, y, kept)
     assert kept[::25].max() < 0.01
     assert_same(model, theirs, 1e-4)
     each = kept * np.where(y, 5 if weights != "balanced" else kept @ (1 - y) / (kept @ y), 1)

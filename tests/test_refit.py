@@ -187,6 +187,7 @@ def test_what_cannot_be_reproduced_is_refused_by_name():
             refit(result, T)
 
 
+@pytest.mark.skipif(np.lib.NumpyVersion(np.__version__) < "2.1.0", reason="pyfixest's i() needs NumPy 2.1")
 def test_pyfixest_results_that_are_refused(pf):
     within_firms = {"vcov": "NW", "vcov_kwargs": {"time_id": "year", "panel_id": "firm", "lag": 2}}
     for result, cause in (

@@ -89,7 +89,7 @@ def test_a_gap_among_times_of_day_is_filled_with_one():
     assert abs(60 * (filled.hour - times[0].hour) + filled.minute - times[0].minute) < 10
 
 
-@pytest.mark.parametrize("dtype", [object, "str"])
+@pytest.mark.parametrize("dtype", [object, "string"])
 def test_a_word_among_numbers_is_a_suspect(dtype):
     table = people(300)
     given = table.astype({"height": dtype})
