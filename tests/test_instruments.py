@@ -6,7 +6,6 @@ import warnings
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
-import pyfixest as pf
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -80,7 +79,7 @@ def clustered_wald(target, W, clusters, tested):
 @pytest.mark.filterwarnings("ignore:::pyfixest")
 def test_clustered_fit_equals_pyfixest(formula, weight):
     table = study()
-    theirs = pf.feols(formula, table, vcov={"CRV1": "firm"}, weights=weight)
+    theirs = pytest.importorskip("pyfixest").feols(formula, table, vcov={"CRV1": "firm"}, weights=weight)
     ours = RobustLinearRegression(0, formula=formula).fit(table, sample_weight=weight, clusters="firm")
     assert ours.coef_table().coef["d"] == pytest.approx(theirs.coef()["d"], rel=1e-5)
     assert ours.coef_table().se["d"] == pytest.approx(theirs.se()["d"], rel=2e-3)
