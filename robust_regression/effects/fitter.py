@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['AbsorbedFitter']
+__all__ = ['solution_at', 'AbsorbedFitter']
 
 # %% ../../nbs/05_effects/567_fitter.ipynb #bcf5b91e
 import math
@@ -47,7 +47,8 @@ from ..spectral.moments import Frame
 from ..steps.fitter import Fitter, standard_coefficients
 
 # %% ../../nbs/05_effects/567_fitter.ipynb #1134d885
-def _solution_at(task: Task, theta: Array, weights: Weights) -> Solution:
+def solution_at(task: Task, theta: Array, weights: Weights) -> Solution:
+    """The solution at given coefficients and weights. It makes no pass until something is asked of it."""
     observer = observer_of(task, weights(task.survey.sample.tile))
     return Solution(task, [task.objective(task.rows, task.family.loss, observer).at(theta, weights)])
 
@@ -70,8 +71,8 @@ def _plain_with_effects(robust: Solution) -> tuple[Solution, float]:
         theta = step.theta
         length = math.sqrt(max(step.gain, 0.0) * task.observations / 2)
         if step.gain < SMALL_GAIN or (length <= SHORT_STEP and not task.survey.complete):
-            return _solution_at(task, theta, Weights()), 0.0
-    return _solution_at(task, theta, Weights()), length
+            return solution_at(task, theta, Weights()), 0.0
+    return solution_at(task, theta, Weights()), length
 
 # %% ../../nbs/05_effects/567_fitter.ipynb #3fbf6bff
 class AbsorbedFitter(Fitter):
@@ -93,7 +94,7 @@ class AbsorbedFitter(Fitter):
     def refit(self, task: Task, theta: Array, weights: Weights) -> Solution:
         """The coefficients and the effects under fixed weights."""
         fitted, theta = minimise_with_effects(task, theta, weights)
-        return _solution_at(fitted, theta, weights_for_levels(weights, levels_of(task), levels_of(fitted)))
+        return solution_at(fitted, theta, weights_for_levels(weights, levels_of(task), levels_of(fitted)))
 
     def table(self, solution: Solution, theta: Array) -> Array:
         """The table that indicator columns would have given."""
@@ -111,7 +112,7 @@ class AbsorbedFitter(Fitter):
         theta[0] += shift
         effects[levels.ranges[0]] -= shift
         given = replace(levels, effects=effects)
-        moved = _solution_at(with_levels(task, given), theta, weights_for_levels(solution.weights, levels, given))
+        moved = solution_at(with_levels(task, given), theta, weights_for_levels(solution.weights, levels, given))
         [certificate] = self.certificates(moved, constants)
         # Newton's predicted decrease is the squared norm of the whole gradient, whitened by the Hessian.
         decrease = newton_step(moved.task, theta, moved.weights).gain * moved.point.loss

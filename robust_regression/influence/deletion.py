@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['UNFIXED', 'INVOLVED', 'EXACT_LEVELS', 'MOST_HESSIAN_VALUES', 'MOST_REFITTED', 'Kernels', 'Deletion',
+__all__ = ['UNFIXED', 'INVOLVED', 'EXACT_LEVELS', 'MOST_HESSIAN_VALUES', 'MOST_REFITTED', 'is_involved', 'Kernels', 'Deletion',
            'ordinary_deletion', 'group_labels', 'group_changes', 'refitted_changes']
 
 # %% ../../nbs/05_influence/596_deletion.ipynb #dc9e407d
@@ -36,6 +36,11 @@ from ..spectral.moments import weighted
 # %% ../../nbs/05_influence/596_deletion.ipynb #6c752fc0
 UNFIXED = 1e-8  # A direction that keeps less than this share of its curvature is no longer fixed by the rows.
 INVOLVED = 1e-6  # A coefficient with more than this share of its length in such a direction cannot be estimated.
+
+
+def is_involved(effects: Array, changes: Array) -> Array:
+    """Whether each coefficient's change along a direction is more than rounding."""
+    return np.asarray(abs(changes) > INVOLVED * np.linalg.norm(effects, axis=0))
 
 
 class _Terms(NamedTuple):
@@ -100,10 +105,6 @@ class Deletion:
         dummies = indicators(tile.level, np.ones(len(tile)), len(self.masses))
         return np.asarray(weight * self.inverse.variances(dummies))
 
-    def is_involved(self, changes: Array) -> Array:
-        """Whether each coefficient's change along a direction is more than rounding."""
-        return np.asarray(abs(changes) > INVOLVED * np.linalg.norm(self.effects, axis=0))
-
     def by_row(self, tile: Tile) -> Array:
         """The changes without each row."""
         features, curved, slopes = self._terms(tile)
@@ -118,7 +119,7 @@ class Deletion:
         directions = features[:, 0] @ self.effects
         changes = weighted(steps, directions)
         alone = remaining <= UNFIXED
-        changes[alone] = np.where(self.is_involved(directions[alone]), np.nan, 0.0)
+        changes[alone] = np.where(is_involved(self.effects, directions[alone]), np.nan, 0.0)
         return changes
 
     def group_sums(self, chosen: Array, tile: Tile) -> GroupSums:
@@ -137,7 +138,7 @@ class Deletion:
         steps = np.divide(gradients, remaining, out=np.zeros_like(gradients), where=remaining > UNFIXED)
         directions = axes.mT @ self.effects
         changes = np.einsum("gj,gjt->gt", steps, directions)
-        unfixed = (remaining <= UNFIXED)[..., None] & self.is_involved(directions)
+        unfixed = (remaining <= UNFIXED)[..., None] & is_involved(self.effects, directions)
         return np.where(unfixed.any(axis=1), np.nan, changes)
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from ..filtering.weights import Weights
 from ..inference.coefficients import effects_of
 from ..inference.contributions import kept_mass
-from .deletion import INVOLVED, UNFIXED, Deletion, Kernels, ordinary_deletion
+from .deletion import UNFIXED, Deletion, Kernels, is_involved, ordinary_deletion
 from .refitting import Refit
 from ..instruments.fitter import TwoStage, TwoStageSolution, least_squares, two_stage
 from ..instruments.variables import Derived, Recombination
@@ -53,9 +53,6 @@ class TwoStageDeletion:
         theta = self.fit.theta
         return np.asarray(self.joint.theta - np.pad(theta, (0, len(self.products) - len(theta))))
 
-    def _is_involved(self, changes: Array) -> Array:
-        return np.asarray(abs(changes) > INVOLVED * np.linalg.norm(self.effects, axis=0))
-
     def by_row(self, tile: Tile) -> Array:
         """The changes without each row."""
         joint = self._joint_tile(tile)
@@ -80,7 +77,7 @@ class TwoStageDeletion:
         )
         along_unexplained = (remainder - crossed * along_features) / second
         changes = (weighted(along_features, features) + weighted(along_unexplained, unexplained)) @ self.effects
-        changes[alone] = np.where(self._is_involved(features[alone] @ self.effects), np.nan, 0.0)
+        changes[alone] = np.where(is_involved(self.effects, features[alone] @ self.effects), np.nan, 0.0)
         return np.asarray(changes)
 
     def group_sums(self, chosen: Array, tile: Tile) -> GroupSums:
@@ -99,7 +96,9 @@ class TwoStageDeletion:
         is_fixed = remaining > UNFIXED
         directions = axes.T @ self.effects
         steps = (with_residual @ projection @ axes)[is_fixed] / remaining[is_fixed]
-        return np.where(self._is_involved(directions[~is_fixed]).any(axis=0), np.nan, steps @ directions[is_fixed])
+        return np.where(
+            is_involved(self.effects, directions[~is_fixed]).any(axis=0), np.nan, steps @ directions[is_fixed]
+        )
 
     def by_group(self, sums: dict[str, Array]) -> Array:
         """The changes without each group, from those sums."""

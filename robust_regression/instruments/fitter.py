@@ -17,13 +17,12 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from ..diagnostics.comparison import ALL_KEPT, Comparison, Stakes, stakes_on_sample
-from ..effects.fitter import AbsorbedFitter
+from ..effects.fitter import AbsorbedFitter, solution_at
 from ..effects.moving import levels_of, weights_for_levels, with_levels
 from ..filtering.weights import Weights
 from ..inference.errors import Errors, standard_errors
 from ..inputs.outputs import Design
 from .variables import Variables
-from ..problem.observer import observer_of
 from ..problem.solution import Solution
 from ..problem.sums import FitSums
 from ..problem.task import Task
@@ -89,16 +88,14 @@ class JointFit:
         task = self.solution.task
         survey = self.variables.regression(columns, self.variables.target, task.rows.units.levels, (features, target))
         task = replace(task, survey=survey)
-        objective = task.objective(
-            task.rows, task.family.loss, observer_of(task, 1.0 * (survey.sample.tile.weight > 0))
-        )
+        point = solution_at(task, theta, Weights()).point
         # The loss and the Hessian follow from the joint fit's, which saves a pass.
         joint = self.solution.point
         residual = target - features @ theta
         explained = residual[:-1] + residual[-1] * joint.theta
         loss = residual[-1] ** 2 * joint.loss + explained @ self.products @ explained / 2
         hessian = features[:-1].T @ self.products @ features[:-1]
-        return standard_errors(task, task.sample, objective.at(theta, Weights()).as_minimum(joint.kept, loss, hessian))
+        return standard_errors(task, task.sample, point.as_minimum(joint.kept, loss, hessian))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -139,8 +136,7 @@ class TwoStageFitter(Fitter):
             new = replace(within, centres=centres, effects=old.effects + within.effects)
             task = with_levels(task, new)
             weights = weights_for_levels(weights, old, new)
-        observer = observer_of(task, weights(task.survey.sample.tile))
-        point = task.objective(task.rows, task.family.loss, observer).at(joint.two_stage().theta, weights)
+        point = solution_at(task, joint.two_stage().theta, weights).point
         return TwoStageSolution(task, [point], names=list(self.endogenous), joint=joint, plain=plain)
 
     def refit(self, task: Task, theta: Array, weights: Weights) -> Solution:
