@@ -210,7 +210,7 @@ def _check_options(layout: _FileOptions, decimal: str | None) -> None:
 def _words(given: Sequence[str]) -> list[str]:
     return [given] if isinstance(given, str) else list(map(str, given))
 
-
+# %% ../../nbs/10_files/1040_reading.ipynb #6d0c2131
 def read_table(
     path: str | os.PathLike[str],
     *,

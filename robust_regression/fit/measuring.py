@@ -189,7 +189,7 @@ def _with_plain_class_weights(outcome: Outcome) -> Solution:
     assert units.classes is not None and shares is not None
     return with_class_weights(outcome.unweighted, dict(zip(units.classes.tolist(), ratio(1.0, shares), strict=True)))
 
-# %% ../../nbs/05_fit/585_measuring.ipynb #f5df89bf
+# %% ../../nbs/05_fit/585_measuring.ipynb #47ac8c26
 def _with_first_stage(result: FitResult, final: TwoStageSolution) -> FitResult:
     first_stage = first_stage_of(final)
     return replace(
@@ -219,7 +219,7 @@ def stage_of(regression: Regression, outcome: Outcome) -> Stage:
         warnings=[text for text in [_about_alternative(outcome, doubts), *outcome.filtering.warnings] if text],
     )
 
-
+# %% ../../nbs/05_fit/585_measuring.ipynb #f5df89bf
 def measure(outcome: Outcome) -> FitResult:
     """Everything that a fitted model stores."""
     fitter = outcome.fitter

@@ -189,7 +189,7 @@ def _mark_missing(recipe: Recipe, frame: pd.DataFrame, X: Array, drop: bool) -> 
                 raise ValueError(f'Column {name!r} has a missing value. Pass missing="drop" to leave such rows out.')
             X[missing, features[0] if features else 0] = np.nan
 
-
+# %% ../../nbs/09_inputs/945_converting.ipynb #af8eaea4
 def joint_levels(frame: pd.DataFrame, columns: list[str]) -> pd.Series:
     """The level of each complete row, indexed by position. For several columns it is a tuple."""
     present = complete_rows(frame, columns)
@@ -222,7 +222,7 @@ def _features(recipe: Recipe, frame: pd.DataFrame, drop: bool) -> Matrix:
     codes = [_coded(recipe, name, frame, on_unseen) for name in recipe.coded]
     return with_indicators(X, recipe.spans, codes) if codes else X
 
-
+# %% ../../nbs/09_inputs/945_converting.ipynb #3017648e
 def _instruments(recipe: Recipe, side: Side, frame: pd.DataFrame, drop: bool) -> Array:
     """The columns of the instruments, with NaN in each row that lacks a value or has a level that the fit never saw."""
     frame = _as_fitted(recipe, frame)

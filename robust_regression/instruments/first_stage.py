@@ -154,9 +154,9 @@ def _check_identified(solution: TwoStageSolution, removed_any: bool) -> None:
     if contrasts < len(solution.names):
         rows = "the rows that were kept" if removed_any else "these rows"
         raise ValueError(
-            f"The instruments do not identify {listing(solution.names)} in {rows}. Only {contrasts} of their columns "
-            f"vary apart from the other features and any absorbed effects, and {len(solution.names)} must. Look for "
-            "an instrument that is constant within levels, or that is also a feature."
+            f"The instruments do not identify {listing(solution.names)} in {rows}. Once the other features and any "
+            f"absorbed effects are held fixed, the instruments have rank {contrasts}, and the model needs rank "
+            f"{len(solution.names)}. Look for an instrument that is constant within levels, or that is also a feature."
         )
 
 
