@@ -11,7 +11,7 @@ from benchmarks import corpus
 from benchmarks.accuracy import ATTACKS, Rows
 from benchmarks.peers import flat
 from benchmarks.switches import RULES, without
-from robust_regression import RobustLinearRegression, RobustLogisticRegression
+from robust_regression import RobustLinearRegression, RobustLogisticRegression, RobustTweedieRegression
 from robust_regression.datasets import make_regression, poison
 from robust_regression.rows.blocks import Array
 
@@ -119,6 +119,18 @@ def _curves() -> Iterator[Problem]:
             yield RobustLinearRegression(), X, mean + noise, partial(_distance, plain)
 
 
+def _claims() -> Iterator[Problem]:
+    """A quarter of the policies have a claim. The false claims are a fifth of those, and have no gap before them."""
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(4000, 2))
+        mean = 20 * np.exp(0.3 * X[:, 0])
+        rate = 0.3 * np.sqrt(mean / 20)
+        y = rng.gamma(rng.poisson(rate), mean / rate)
+        y[:240] = 35 * mean[:240] * rng.lognormal(0, 0.15, 240)
+        yield RobustTweedieRegression(), X, y, partial(_distance, np.r_[np.log(20), 0.3, 0])
+
+
 def _real(classes: bool) -> Iterator[Problem]:
     for case in corpus.cases(classes):
         yield RobustLogisticRegression(0.06) if classes else RobustLinearRegression(), case.X, case.y, case.harm
@@ -134,6 +146,7 @@ KINDS = {
     "wild": _wild,
     "far": _far,
     "curves": _curves,
+    "claims": _claims,
 }
 KINDS |= {"real": partial(_real, False), "real classes": partial(_real, True)}
 

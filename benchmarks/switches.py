@@ -5,6 +5,8 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 from unittest import mock
 
+import numpy as np
+
 from robust_regression.selection.concentration import concentrate
 from robust_regression.selection.initial import central_estimate
 from robust_regression.selection.sample import loss_ratio
@@ -34,6 +36,7 @@ RULES: dict[str, dict[str, Any]] = {
     "lack of fit": {"choice.lack_of_fit": lambda *_: 0.0},
     "bend": {"choice.bend": lambda *_: 0.0},
     "predicted tail": {"estimator.predicted_tail": lambda *_: NO_TAIL},
+    "modes beside an atom": {"tails._before_mode": lambda sample, raw, residuals: np.ones(len(residuals), bool)},
     "tighter group": {"choice.removes_tighter_group": lambda *_: None},
     "harmless far groups": {"choice.is_worth_removing": _any_gain},
 }

@@ -84,6 +84,7 @@ CASES = {
     "lack of fit": (partial(simulated, "far", 2), 1.3),
     "bend": (partial(simulated, "curves", 1), 0.05),
     "predicted tail": (tilted_tail, 0.08),
+    "modes beside an atom": (partial(simulated, "claims", 0), 0.3),
     "tighter group": (two_accounts, 0.5),
     "harmless far groups": (partial(simulated, "far", 2), 1.3),
 }

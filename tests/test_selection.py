@@ -21,7 +21,8 @@ from robust_regression.selection.estimator import select
 from robust_regression.selection.groups import influence_of, influential_groups, whitened
 from robust_regression.selection.initial import plain_estimate
 from robust_regression.selection.lack_of_fit import bend, lack_of_fit, nonlinearity
-from robust_regression.selection.reweighting import reweight, secondary_modes, tail_end
+from robust_regression.selection.modes import secondary_modes
+from robust_regression.selection.reweighting import reweight, tail_end
 from robust_regression.selection.sample import distance, gain_of
 from robust_regression.selection.scores import Position, quantile, robust_variance
 

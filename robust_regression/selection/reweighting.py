@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['tail_end', 'secondary_modes', 'mode_cuts', 'within_tails', 'reweight', 'with_predicted_tail']
+__all__ = ['tail_end', 'mode_cuts', 'within_tails', 'reweight', 'with_predicted_tail']
 
 # %% ../../nbs/04_selection/470_reweighting.ipynb #07822148
 from dataclasses import replace
@@ -17,15 +17,13 @@ import numpy as np
 from ..filtering.weights import Cut, Weights
 from ..rows.blocks import Array
 from .concentration import cutoffs_of, iterate, misfit_of, within_cutoff
+from .modes import secondary_modes
 from .sample import Candidate, Sample
 from .scores import InModes, InPositiveModes, side_of
 from robust_regression.selection.settings import (
     CUTOFF,
     FIRST_GAP,
     GAP,
-    MODE_EDGES,
-    MODE_EXCESS,
-    SIGNIFICANCE,
     SMALL_ROWS,
 )
 from .tails import NO_TAIL, Tail
@@ -43,39 +41,6 @@ def tail_end(distances: Array, gap: float = GAP) -> Array:
     return last_in_tail * gap
 
 # %% ../../nbs/04_selection/470_reweighting.ipynb #c6cdc876
-def _is_predicted(residuals: Array, predicted: Array, low: float, high: float) -> bool:
-    """Whether an interval holds no more rows than the predicted tail has there."""
-    count = np.sum((residuals > low) & (residuals < high))
-    expected = np.sum((predicted > low) & (predicted < high))
-    return bool(count <= MODE_EXCESS * expected + SIGNIFICANCE * np.sqrt(expected))
-
-
-def secondary_modes(residuals: Array, least: float, predicted: Array = NO_TAIL.expected) -> list[float]:
-    """The ends of each interval of one tail that holds `least` more rows than an interval nearer the fit allows."""
-    edges = CUTOFF * GAP ** (np.arange(*MODE_EDGES) / 2)
-    beyond = len(residuals) - np.searchsorted(np.sort(residuals), edges)
-    counts = beyond[:-2] - beyond[2:]  # The bins overlap by half.
-    centres = edges[1:-1]
-    fewest = np.maximum(np.minimum.accumulate(counts), 1)
-    rising = (counts > fewest) & (centres >= CUTOFF)
-    runs = np.flatnonzero(np.diff(np.r_[False, rising, False])).reshape(-1, 2)
-    ends: list[float] = []
-    for start, stop in runs:
-        expected = MODE_EXCESS * fewest[start]
-        margin = max(SIGNIFICANCE * np.sqrt(expected), least)
-        if counts[start:stop].max() <= expected + margin:
-            continue
-        low = max(edges[start], CUTOFF)
-        high = edges[stop + 1]
-        if _is_predicted(residuals, predicted, low, high):
-            continue
-        if ends and low <= ends[-1]:
-            ends[-1] = high  # This mode touches the previous one, so they are joined.
-        else:
-            ends += [low, high]
-    return ends
-
-
 def mode_cuts(sample: Sample, fit: Candidate, tail: Tail) -> tuple[Cut, ...]:
     """The cut that removes the secondary modes of a fit's residuals, if there are any."""
     if sample.size <= SMALL_ROWS:

@@ -20,6 +20,7 @@ from scipy.special import exprel, ndtri
 from ..filtering.weights import Weights
 from ..numerics import ratio
 from ..rows.blocks import Array
+from .modes import NO_RESIDUALS, secondary_modes
 from .sample import Candidate, Sample
 from .scores import quantile
 from robust_regression.selection.settings import (
@@ -110,7 +111,7 @@ class Tail:
         return np.where(np.arange(2) == self.side, max(self.end, 0) ** 2 / 2, 0.0)
 
 
-NO_TAIL = Tail(side=0, end=0.0, skew=0.0, expected=np.empty(0))
+NO_TAIL = Tail(side=0, end=0.0, skew=0.0, expected=NO_RESIDUALS)
 
 
 def _tail_of(side: int, residuals: Array, kept: Array, atom: float | None, bound: float) -> Tail:
@@ -127,6 +128,19 @@ def _tail_of(side: int, residuals: Array, kept: Array, atom: float | None, bound
     end = limits[in_excess[0]] if len(in_excess) else limits[-1]
     return Tail(side, min(float(end), gap), law.skew, law.quantiles(scores))
 
+# %% ../../nbs/04_selection/465_tails.ipynb #c78b2001
+def _before_mode(sample: Sample, raw: Candidate, residuals: Array) -> Array:
+    """Mark the residuals that lie before any secondary mode which could have set the upper quantile."""
+    scale = math.sqrt(sample.family.dispersion(raw.kept_variance))
+    _, median, upper = _quantiles(residuals)
+    starts = secondary_modes(residuals / scale, sample.least_group)[::2]
+    for start in starts:
+        before = residuals <= start * scale
+        may_be_corrupted = np.sum(~before) <= sample.most_corrupted * sample.size
+        if median < start * scale < upper and may_be_corrupted:
+            return before
+    return np.ones(len(residuals), bool)
+
 # %% ../../nbs/04_selection/465_tails.ipynb #13155d0e
 def predicted_tail(sample: Sample, raw: Candidate) -> Tail:
     """The tail that the middle of the raw estimate's residuals predicts."""
@@ -136,9 +150,11 @@ def predicted_tail(sample: Sample, raw: Candidate) -> Tail:
     rows = ~atom & sample.usable & (Weights(raw.cuts)(sample.tile) > 0)
     if sample.size <= SMALL_ROWS or rows.sum() < FEWEST_FOR_TAIL:
         return NO_TAIL
-    kept = raw.kept[rows] > 0
     if atom.any():
-        return _tail_of(0, residuals[rows], kept, float(np.median(residuals[atom])), sample.contamination)
+        rows[rows] = _before_mode(sample, raw, residuals[rows])
+        atom_residual = float(np.median(residuals[atom]))
+        return _tail_of(0, residuals[rows], raw.kept[rows] > 0, atom_residual, sample.contamination)
+    kept = raw.kept[rows] > 0
     lower, median, upper = _quantiles(residuals[rows][kept])
     if upper - median >= median - lower:
         return _tail_of(0, residuals[rows], kept, None, sample.contamination)
