@@ -12,6 +12,7 @@ from scipy import stats
 from robust_regression.datasets import make_classification, make_regression, poison, poison_labels
 from robust_regression.families.classifiers import Logistic
 from robust_regression.families.gaussian import Gaussian
+from robust_regression.families.quantile import weighted_quantile
 from robust_regression.filtering.weights import Cut
 from robust_regression.problem.task import sample_of
 from robust_regression.rows.blocks import Block
@@ -51,6 +52,14 @@ def test_a_majority_of_zeros_does_not_shrink_the_robust_scale(rng):
 def test_the_quantile_is_numpys(size, share):
     values = np.random.default_rng(size).normal(size=size)
     assert quantile(values, share) == np.quantile(values, share, method="inverted_cdf")
+
+
+@given(st.integers(1, 50), st.floats(0.001, 1), st.booleans())
+def test_the_weighted_quantile_is_numpys(size, share, equal):
+    rng = np.random.default_rng(size)
+    values = rng.normal(size=size).round(1)
+    weight = np.ones(size) if equal else np.r_[1.0, rng.integers(0, 4, size - 1)]
+    assert weighted_quantile(values, weight, share) == np.quantile(values, share, weights=weight, method="inverted_cdf")
 
 
 @pytest.mark.parametrize("law", ["exponential", "lognormal", "standard_cauchy"])

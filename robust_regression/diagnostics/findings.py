@@ -8,9 +8,9 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['MOST_INFLUENCE', 'HIGH_LEVERAGE', 'OWN_COEFFICIENT', 'DECISIVE_LEVERAGE', 'CHANCE_OF_LEVERAGE', 'MOST_OF_COLUMN',
            'VARIANCE_FACTOR', 'OUTSIDE_SPAN', 'EXACT_FIT', 'PERFECT_FIT', 'NEGLIGIBLE_GAIN', 'LARGE_CHANGE',
-           'HESSIAN_RESOLUTION', 'ROW_RESOLUTION', 'INVOLVED', 'NEGLIGIBLE_WEIGHT', 'DominantRow', 'dominant_row',
-           'DecisiveRow', 'decisive_row', 'needs_no_warning', 'separating_column', 'merged_columns', 'clipped_columns',
-           'Findings', 'find_faults']
+           'HESSIAN_RESOLUTION', 'ROW_RESOLUTION', 'INVOLVED', 'NEGLIGIBLE_WEIGHT', 'DominantRow', 'Examined',
+           'examined_rows', 'dominant_row', 'DecisiveRow', 'decisive_row', 'needs_no_warning', 'separating_column',
+           'merged_columns', 'clipped_columns', 'Findings', 'find_faults']
 
 # %% ../../nbs/05_diagnostics/533_findings.ipynb #3354afa0
 import math
@@ -49,11 +49,24 @@ class DominantRow(NamedTuple):
     influence: float  # The change in that coefficient, in standard errors.
 
 
-def _influential_rows(task: Task, point: Point, tile: Tile) -> list[DominantRow]:
+class Examined(NamedTuple):
+    """Some rows, and the share of its weight that each keeps."""
+
+    tile: Tile
+    kept: Array
+
+
+def examined_rows(task: Task, point: Point) -> list[Examined]:
+    """The sample, and then the furthest rows of the whole table."""
+    tiles = [task.survey.sample.tile, *observed_at(point).furthest.tiles]
+    return [Examined(tile, point.weights(tile)) for tile in tiles]
+
+
+def _influential_rows(task: Task, point: Point, tile: Tile, kept: Array) -> list[DominantRow]:
     """For each kept row of a tile that has a high leverage, the coefficient that it moves most."""
     root = point.curvature.frame.root / math.sqrt(point.kept.sum() * task.rows.count)
     variance = task.family.dispersion(task.residual_variance(point))
-    weight = tile.weight * point.weights(tile)
+    weight = tile.weight * kept
     prediction = tile.predict(point.theta)
     slope = weight * point.objective.loss.slope(prediction, tile.y)
     curvature = weight * point.objective.loss.curvature(prediction, tile.y)
@@ -71,12 +84,11 @@ def _influential_rows(task: Task, point: Point, tile: Tile) -> list[DominantRow]
     return found
 
 
-def dominant_row(task: Task, point: Point) -> DominantRow | None:
+def dominant_row(task: Task, point: Point, examined: list[Examined]) -> DominantRow | None:
     """The kept row that moves a coefficient most, if that is by more than `MOST_INFLUENCE` standard errors."""
     if not point.dense or task.family.vectors > 1 or task.family.no_errors or point.lasso.any():
         return None
-    tiles = [task.survey.sample.tile, *observed_at(point).furthest.tiles]
-    rows = [row for tile in tiles for row in _influential_rows(task, point, tile) if row.influence > MOST_INFLUENCE]
+    rows = [row for part in examined for row in _influential_rows(task, point, *part) if row.influence > MOST_INFLUENCE]
     return max(rows, key=lambda row: row.influence, default=None)
 
 # %% ../../nbs/05_diagnostics/533_findings.ipynb #6c519d9b
@@ -101,8 +113,8 @@ class _Leverages(NamedTuple):
     total: Array  # With the leverage on any absorbed effects.
 
 
-def _leverages(task: Task, point: Point, root: Array, tile: Tile) -> _Leverages:
-    curvature = tile.weight * point.weights(tile) * point.objective.loss.curvature(tile.predict(point.theta), tile.y)
+def _leverages(task: Task, point: Point, root: Array, tile: Tile, kept: Array) -> _Leverages:
+    curvature = tile.weight * kept * point.objective.loss.curvature(tile.predict(point.theta), tile.y)
     if task.survey.weight_kind == "frequency":  # The leverage is that of one copy of the row.
         curvature = curvature / np.maximum(tile.weight * task.rows.units.mean_weight, 1)
     on_columns = curvature * squared_norms(tile.Z @ root)
@@ -141,14 +153,14 @@ def _has_own_coefficient(Z: Array, others: Array) -> Array:
     return np.asarray(own)
 
 
-def decisive_row(task: Task, point: Point) -> DecisiveRow | None:
+def decisive_row(task: Task, point: Point, examined: list[Examined]) -> DecisiveRow | None:
     """The kept row with the highest leverage, among those that are decisive."""
     if not point.dense or task.family.vectors > 1 or task.family.no_errors or not point.curvature.frame.size:
         return None
     root = point.curvature.frame.root / math.sqrt(point.kept.sum() * task.rows.count)
     least = _least_decisive_leverage(task, point)
-    tiles = [task.survey.sample.tile, *observed_at(point).furthest.tiles]
-    leverages = [_leverages(task, point, root, tile) for tile in tiles]
+    tiles = [part.tile for part in examined]
+    leverages = [_leverages(task, point, root, *part) for part in examined]
     found = []
     features = []
     for tile, own in zip(tiles, leverages, strict=True):
@@ -223,12 +235,12 @@ def _unexplained(Z: Array, residuals: Array, resolution: float) -> float:
     return float(np.sum((residuals - Z @ coefficients) ** 2))
 
 
-def merged_columns(point: Point, tile: Tile) -> list[int]:
+def merged_columns(point: Point, tile: Tile, kept: Array) -> list[int]:
     """The columns that rounding has merged in the Hessian, if their differences explain some of the residuals."""
     null = point.curvature.frame.null
     if null is None or not null.size or sparse.issparse(tile.Z) or not point.objective.constant_curvature:
         return []
-    tile = tile[point.weights(tile) > 0.5]
+    tile = tile[kept > 0.5]
     inverse_lengths = whitening(squared_norms(tile.Z.T)).root
     residuals = tile.y - tile.predict(point.theta)
     when_merged = _unexplained(tile.Z * inverse_lengths, residuals, HESSIAN_RESOLUTION)
@@ -239,10 +251,10 @@ def merged_columns(point: Point, tile: Tile) -> list[int]:
     return [int(column) for column in np.flatnonzero(involvement > INVOLVED * involvement.max())]
 
 
-def clipped_columns(point: Point, tile: Tile) -> list[int]:
+def clipped_columns(tile: Tile, kept: Array) -> list[int]:
     """The columns in which a kept value was so large that it was clipped. The target counts as column -1."""
     is_clipped = np.maximum(row_magnitudes(tile.Z), abs(tile.target)) >= LARGEST
-    tile = tile[is_clipped & (point.weights(tile) > NEGLIGIBLE_WEIGHT)]
+    tile = tile[is_clipped & (kept > NEGLIGIBLE_WEIGHT)]
     if not len(tile):
         return []
     largest = np.r_[abs(tile.target).max(), row_magnitudes(tile.Z.T)]
@@ -266,13 +278,14 @@ class Findings:
 
 def find_faults(task: Task, point: Point) -> Findings:
     """Look for each fault. This makes no pass over the table."""
-    tile = task.survey.sample.tile
-    kept_targets = tile.target[point.weights(tile) >= 0.5]
+    examined = examined_rows(task, point)
+    tile, kept = examined[0]
+    kept_targets = tile.target[kept >= 0.5]
     return Findings(
         flat=bool(len(kept_targets) and np.ptp(kept_targets) == 0 < np.ptp(tile.target)),
-        dominant=dominant_row(task, point) if task.contamination else None,
-        decisive=decisive_row(task, point) if task.contamination else None,
+        dominant=dominant_row(task, point, examined) if task.contamination else None,
+        decisive=decisive_row(task, point, examined) if task.contamination else None,
         separating=separating_column(task, point),
-        merged=merged_columns(point, tile),
-        clipped=clipped_columns(point, tile),
+        merged=merged_columns(point, tile, kept),
+        clipped=clipped_columns(tile, kept),
     )

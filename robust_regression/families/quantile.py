@@ -54,7 +54,10 @@ class PinballLoss:
 # %% ../../nbs/01_families/155_quantile.ipynb #2866136b
 def weighted_quantile(values: Array, weight: Array, level: float) -> float:
     """The least value at or below which lies a share `level` of the weight."""
-    return float(np.quantile(values, level, weights=weight, method="inverted_cdf"))
+    # The median step calls this some hundreds of times, and `np.quantile` takes three times as long.
+    order = np.argsort(values)
+    shares = np.cumsum(weight[order])
+    return float(values[order[np.searchsorted(shares / shares[-1], level)]])
 
 
 def normal_density_at(level: float) -> float:

@@ -38,7 +38,7 @@ from ..instruments.first_stage import about_weak_instruments, first_stage_of
 from ..instruments.fitter import TwoStageSolution
 from ..instruments.stages import Regression, Stage
 from ..numerics import ratio
-from ..problem.observer import emptied_columns, explained, observed_at, row_counts
+from ..problem.observer import RowCounts, emptied_columns, explained, observed_at, row_counts
 from ..problem.solution import Solution
 from ..rows.blocks import Array
 from ..rows.survey import row_keys
@@ -82,8 +82,7 @@ def _alternative_theta(outcome: Outcome, doubts: Doubts) -> Array | None:
     return np.asarray(outcome.final.theta + difference / outcome.final.task.family.sharpness)
 
 
-def _removed_rows(solution: Solution) -> RowGroup:
-    counts = row_counts(solution.task, solution.point)
+def _removed_rows(solution: Solution, counts: RowCounts) -> RowGroup:
     in_sample = solution.kept_in_sample < 0.5
     removed = counts.removed.sum()
     return RowGroup(solution.task, in_sample, removed / counts.rows.sum(), removed, is_estimate=False)
@@ -99,12 +98,12 @@ def _about_alternative(outcome: Outcome, doubts: Doubts) -> str:
     return about_alternative(disputed, outcome.labels, outcome.final, alternative)
 
 
-def _warnings(outcome: Outcome, comparison: Comparison, doubts: Doubts) -> list[str]:
+def _warnings(outcome: Outcome, comparison: Comparison, doubts: Doubts, counts: RowCounts) -> list[str]:
     task = outcome.unweighted.task
     point = outcome.unweighted.point
     theta = outcome.final.theta
     findings = find_faults(task, point)
-    removed = _removed_rows(outcome.unweighted)
+    removed = _removed_rows(outcome.unweighted, counts)
     texts = list(outcome.judgement.warnings) if outcome.judgement else []
     if outcome.verdict.failure and task.contamination:
         texts.append(f"The check failed. {outcome.verdict.failure}")
@@ -172,8 +171,7 @@ def _history(outcome: Outcome) -> History | None:
     return sampled_history(profiler, sample.tile, task.survey.rows.count, task.survey.missing)
 
 
-def _first_batch(outcome: Outcome) -> Batch:
-    counts = row_counts(outcome.unweighted.task, outcome.unweighted.point)
+def _first_batch(outcome: Outcome, counts: RowCounts) -> Batch:
     kept = int(counts.rows.sum() - counts.removed.sum())
     if outcome.judgement is None:
         return Batch(int(counts.rows.sum()), int(counts.removed.sum()))
@@ -231,6 +229,7 @@ def measure(outcome: Outcome) -> FitResult:
     doubts = outcome.selector.doubts(candidate, comparison.stakes)
     alternative = _alternative_theta(outcome, doubts)
     errors, units = fitter.errors(final)
+    counts = row_counts(task, point)
     result = FitResult(
         design=outcome.design,
         units=replace(units, left_out=None, class_weight=None),
@@ -245,7 +244,7 @@ def measure(outcome: Outcome) -> FitResult:
         trusted=_trusted_keys(outcome),
         rows=task.survey.rows.count,
         missing=task.survey.missing,
-        counts=row_counts(task, point),
+        counts=counts,
         shares=np.ones(1) if task.survey.shares is None else task.survey.shares,
         kept=point.kept,
         emptied=emptied_columns(outcome.filtering.solution.point, outcome.labels, outcome.design.recipe),
@@ -267,10 +266,10 @@ def measure(outcome: Outcome) -> FitResult:
         target_sums=observed_at(point).target_sums,
         alternative=None if alternative is None else fitter.table(final, alternative),
         suggestion=suggestion(outcome.selector.task.sample, candidate, outcome.labels),
-        doubts=_warnings(outcome, comparison, doubts),
+        doubts=_warnings(outcome, comparison, doubts, counts),
         history=_history(outcome),
         sketch=sketch_of(task, point) if _may_be_updated(outcome) else None,
-        batches=(_first_batch(outcome),),
+        batches=(_first_batch(outcome, counts),),
         iterations=max(final.steps, 1),
         passes=task.survey.rows.passes.count,
     )

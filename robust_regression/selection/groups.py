@@ -55,6 +55,7 @@ from robust_regression.spectral.moments import (
     scale_rows,
     squared_norms,
     weighted,
+    weighted_gram,
     whitening,
 )
 
@@ -115,7 +116,9 @@ class Whitened(NamedTuple):
 
 def _single(values: Array) -> Array:
     """Values in single precision, clipped so that their products do not overflow."""
-    return np.asarray(np.clip(values, -LARGEST_SINGLE, LARGEST_SINGLE), np.float32)
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    return np.clip(single, -LARGEST_SINGLE, LARGEST_SINGLE, out=single)
 
 
 def whitened(sample: Sample, fit: Candidate) -> Whitened:
@@ -132,7 +135,7 @@ def whitened(sample: Sample, fit: Candidate) -> Whitened:
     return Whitened(
         rows=rows,
         basis=basis,
-        U=_single((sample.tile.Z @ basis)[rows]),
+        U=_single(sample.tile.Z @ basis)[rows],
         slope=_single(weight * slopes[rows, vector] / math.sqrt(fit.robust_variance)),
         curvature=_single(weight * curvatures[rows, vector]),
         prediction=_single(fit.prediction.reshape(sample.size, -1)[rows, vector]),
@@ -191,8 +194,13 @@ def moment_directions(sample: Sample, seen: Whitened) -> Array:
     capped = scale_rows(seen.U, np.sqrt(size / squared_lengths))
     mean_weights = np.array([size, size * seen.slope, seen.slope**3, seen.prediction * seen.curvature])
     directions = [mean_weights @ capped]
-    for moment_weight in size * seen.curvature, seen.slope**2, size * seen.slope, np.ones_like(size):
-        moment = gram(capped, weighted(moment_weight, capped))
+    moments = [
+        weighted_gram(capped, size * seen.curvature),
+        weighted_gram(capped, seen.slope**2),
+        gram(capped, weighted(size * seen.slope, capped)),  # These weights can be negative.
+        gram(capped),
+    ]
+    for moment in moments:
         eigenvectors = np.linalg.eigh(moment).eigenvectors.T
         directions.append(eigenvectors[[0, -1]])
     return np.vstack(directions)

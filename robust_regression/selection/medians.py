@@ -8,8 +8,8 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['REFINEMENTS', 'CLIP', 'MOST_OVER_CLIPPED', 'CHANCE_PER_SLOPE', 'CHANCE_IF_FIXED', 'CHANCE_IF_SEARCHED', 'MOST_MOVES',
            'LOG_RATES', 'FAR_SCORE', 'RATE_TOLERANCE', 'BUDGET_MARGIN', 'MOST_SLOPES', 'ROWS_PER_SLOPE', 'TIE_SHARE',
-           'MOST_BEYOND_RANGE', 'CHANCE_BEYOND_RANGE', 'CLEAR_MARGIN', 'weighted_quantile', 'KeptRows', 'kept_rows',
-           'centred', 'Association', 'associations', 'largest_association', 'median_move', 'step_for', 'is_median_step',
+           'MOST_BEYOND_RANGE', 'CHANCE_BEYOND_RANGE', 'CLEAR_MARGIN', 'KeptRows', 'kept_rows', 'centred',
+           'Association', 'associations', 'largest_association', 'median_move', 'step_for', 'is_median_step',
            'has_median_step', 'without_median_step', 'is_bounded', 'has_medians', 'has_clear_association', 'narrowing']
 
 # %% ../../nbs/04_selection/485_medians.ipynb #26038654
@@ -21,6 +21,7 @@ import numpy as np
 from scipy import optimize, sparse
 from scipy.special import ndtr
 
+from ..families.quantile import weighted_quantile
 from ..filtering.filters import Pull, Slope
 from ..filtering.weights import Downweight, Weights
 from ..numerics import ratio
@@ -31,11 +32,6 @@ from .settings import SMALL_ROWS
 from ..spectral.moments import gram, weighted, whitening
 
 # %% ../../nbs/04_selection/485_medians.ipynb #47e77046
-def weighted_quantile(values: Array, weight: Array, level: float) -> float:
-    """The value below which a given share of the weight lies."""
-    return float(np.quantile(values, level, weights=weight, method="inverted_cdf"))
-
-
 class KeptRows(NamedTuple):
     """The centred and whitened features of the rows that a fit keeps, and their weights, which sum to 1."""
 

@@ -19,6 +19,7 @@ import numpy as np
 
 from ..diagnostics.comparison import Stakes
 from ..diagnostics.doubts import Doubts
+from ..families.quantile import weighted_quantile
 from ..filtering.filters import LossScore
 from ..filtering.kurtosis import kurtosis_filter
 from ..filtering.weights import Budget, Cut, Weights
@@ -27,7 +28,6 @@ from ..rows.blocks import Array
 from ..rows.tiles import HeldRows
 from ..selection.concentration import best_of, trim
 from ..selection.initial import central_estimate
-from ..selection.medians import weighted_quantile
 from ..selection.sample import Candidate, Sample
 from ..selection.settings import HESSIAN_FLOOR, SIGNIFICANCE, SMALL_ROWS
 from ..selection.tails import has_long_tail, in_atom
