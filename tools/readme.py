@@ -20,7 +20,7 @@ def main() -> None:
         for output in cell.get("outputs", []):
             data = output.get("data", {})
             if "text" in output:
-                parts.append(f"```text\n{output['text'].strip()}\n```")
+                parts.append(f"```text\n{output['text'].rstrip()}\n```")
             if "image/png" in data:
                 (ROOT / "nbs" / "index.png").write_bytes(base64.b64decode(data["image/png"]))
                 parts.append("![A robust fit and least squares, on flights with false rows](nbs/index.png)")
