@@ -6,16 +6,16 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['QUICK_RANK', 'MOST_PRODUCTS', 'Curvature', 'embedded', 'DenseCurvature', 'BlockCurvature', 'Leading',
-           'top_directions', 'leading_directions', 'ImplicitCurvature']
+__all__ = ['LEAST_UNEXPLAINED', 'QUICK_RANK', 'MOST_PRODUCTS', 'Curvature', 'embedded', 'DenseCurvature', 'BlockCurvature',
+           'Leading', 'top_directions', 'leading_directions', 'refined_leading', 'ImplicitCurvature']
 
 # %% ../../nbs/01_families/180_curvature.ipynb #ff887fa8
 import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from functools import cached_property, partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import linalg
@@ -24,7 +24,16 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.extmath import randomized_svd
 
 from ..rows.blocks import Array, Matrix
-from .moments import Frame, scale_columns, squared_norms, whitening
+from ..rows.tiles import Rows, Tile
+from robust_regression.spectral.moments import (
+    Frame,
+    gram,
+    scale_columns,
+    scale_rows,
+    squared_norms,
+    weighted,
+    whitening,
+)
 
 # %% ../../nbs/01_families/180_curvature.ipynb #4545c6a0
 def embedded(frame: Frame, chosen: Array) -> Frame:
@@ -103,18 +112,44 @@ class BlockCurvature(DenseCurvature):
         return Frame(root, null if null.size else None)
 
 # %% ../../nbs/01_families/180_curvature.ipynb #77c81186
-class Leading(NamedTuple):
-    """Orthogonal unit `axes`, one a column, and the factor by which to shrink each."""
+LEAST_UNEXPLAINED = 1e-6  # Keeps the frame finite where the leading directions explain all of a column.
+
+
+@dataclass(frozen=True, kw_only=True)
+class _LeadingFrame(Frame):
+    """Scales the columns, and shrinks each of some orthogonal unit `axes` by its factor."""
 
     axes: Array
     factors: Array
 
-    def shrink(self, vectors: Array) -> Array:
-        """Shrink vectors along the axes. Several vectors of coefficients, end to end, are shrunk alike."""
+    def _shrink(self, vectors: Array) -> Array:
+        # Several vectors of coefficients, end to end, are shrunk alike.
         parts = vectors.reshape(-1, len(self.axes), vectors[0].size)
-        return np.asarray(vectors + ((self.axes * (self.factors - 1)) @ (self.axes.T @ parts)).reshape(vectors.shape))
+        change = self.axes @ ((self.factors - 1)[:, None] * (self.axes.T @ parts))
+        return np.asarray(vectors + change.reshape(vectors.shape))
+
+    def whiten(self, vectors: Array) -> Array:
+        return self._shrink(super().whiten(vectors))
+
+    def restore(self, vectors: Array) -> Array:
+        return super().restore(self._shrink(vectors))
 
 
+class Leading(NamedTuple):
+    """The `loadings` of standardised columns on their leading directions, with a row for each column."""
+
+    loadings: Array
+
+    def frame(self, diagonal: Array, penalty: Array) -> Frame:
+        """The frame of a Hessian with these loadings, given its diagonal and its ridge."""
+        unexplained = np.maximum(1 - squared_norms(self.loadings), LEAST_UNEXPLAINED)
+        by_vector = diagonal.reshape(-1, len(unexplained))
+        root = whitening((by_vector * unexplained).ravel() + penalty).root
+        scale = np.mean(root.reshape(by_vector.shape) * np.sqrt(by_vector), axis=0)
+        axes, values, _ = np.linalg.svd(weighted(scale, self.loadings), full_matrices=False)
+        return _LeadingFrame(root, axes=axes, factors=1 / np.hypot(1, values))
+
+# %% ../../nbs/01_families/180_curvature.ipynb #a7325085
 QUICK_RANK = 4
 
 
@@ -133,18 +168,19 @@ def leading_directions(Z: Matrix, rank: int, rng: np.random.Generator) -> Leadin
     """Up to `rank` directions along which some standardised rows vary far more than along the next one."""
     values, axes = top_directions(scale_columns(Z, whitening(squared_norms(Z.T)).root), rank, rng)
     large = (values > 2 * values[-1]) & (values[-1] > 1e-6 * values[0])
-    return Leading(axes[large].T, values[-1] / values[large]) if large.any() else None
+    return Leading(axes[large].T * values[large]) if large.any() else None
+
+# %% ../../nbs/01_families/180_curvature.ipynb #38cfcdf5
+def _along(directions: Array, weight_of: Callable[[Tile], Array], tile: Tile) -> tuple[Array, Array]:
+    rows = scale_rows(tile.Z, np.sqrt(tile.weight * weight_of(tile)))
+    return squared_norms(rows.T), gram(rows, rows @ directions)
 
 
-@dataclass(frozen=True)
-class _LeadingFrame(Frame):
-    leading: Any = None
-
-    def whiten(self, vectors: Array) -> Array:
-        return np.asarray(self.leading.shrink(super().whiten(vectors)))
-
-    def restore(self, vectors: Array) -> Array:
-        return super().restore(self.leading.shrink(vectors))
+def refined_leading(leading: Leading, diagonal: Array, rows: Rows, weight_of: Callable[[Tile], Array]) -> Leading:
+    """The loadings of all the weighted rows: one pass. `diagonal` is roughly in proportion to their mean squares."""
+    directions = whitening(diagonal).restore(leading.loadings)
+    squares, product = rows.reduce(partial(_along, directions, weight_of))
+    return Leading(whitening(squares).whiten(product @ whitening(directions.T @ product).root))
 
 # %% ../../nbs/01_families/180_curvature.ipynb #1b960252
 MOST_PRODUCTS = 500
@@ -163,9 +199,10 @@ class ImplicitCurvature:
 
     @cached_property
     def frame(self) -> Frame:
-        """Coordinates in which the diagonal is 1 and the leading directions have been rescaled."""
-        frame = self.full_frame(0.0)
-        return frame if self.leading is None or self.free is not None else _LeadingFrame(frame.root, None, self.leading)
+        """Coordinates that whiten the diagonal and any leading directions."""
+        if self.leading is None or self.free is not None:
+            return self.full_frame(0.0)
+        return self.leading.frame(self.diagonal, self.penalty)
 
     def full_frame(self, least: float) -> Frame:
         """A frame that leaves out no free direction, because each is given this much curvature."""

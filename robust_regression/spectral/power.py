@@ -6,16 +6,37 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LANCZOS_SIZE', 'LANCZOS_TOLERANCE', 'power_iteration', 'top_eigenvalue', 'rademacher_sketch']
+__all__ = ['DENSE_PRODUCTS', 'LAZY_VECTORS', 'LANCZOS_SIZE', 'LANCZOS_TOLERANCE', 'power_iteration', 'top_eigenvalue',
+           'rademacher_sketch']
 
 # %% ../../nbs/01_families/170_power.ipynb #41ebb0bf
 import math
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.special import betaincinv
 
-from ..rows.blocks import Array
+from ..rows.blocks import Array, MemorySource
+from ..rows.tiles import HeldRows
 from .moments import Frame, SecondMoment
+
+# %% ../../nbs/01_families/170_power.ipynb #7b116088
+DENSE_PRODUCTS = 16  # Multiplying dense rows by this many vectors takes about as long as reading and scaling them.
+LAZY_VECTORS = 4  # The fewest for a table that each pass must compute or load.
+
+
+def _vectors_at_once(moment: SecondMoment | Array) -> int:
+    if not isinstance(moment, SecondMoment):
+        return DENSE_PRODUCTS
+    rows = moment.rows
+    if isinstance(rows, HeldRows):
+        is_sparse, in_memory = sparse.issparse(rows.tile.Z), True
+    else:
+        is_sparse, in_memory = rows.source.is_sparse, isinstance(rows.source, MemorySource)
+    # With several classes, each vector takes a product for each class. No product with sparse rows is cheap.
+    cheap = 0 if is_sparse else DENSE_PRODUCTS * rows.width // len(moment.frame.root)
+    return max(cheap, 1 if in_memory else LAZY_VECTORS)
 
 # %% ../../nbs/01_families/170_power.ipynb #83965cf4
 def power_iteration(
@@ -66,9 +87,11 @@ def _best_in_span(basis: Array, images: Array) -> tuple[float, Array]:
 # %% ../../nbs/01_families/170_power.ipynb #fd2a0b11
 def _power(moment: SecondMoment | Array, failure: float, rng: np.random.Generator, limit: float) -> tuple[float, Array]:
     size = moment.size if isinstance(moment, SecondMoment) else len(moment)
-    reach = math.log(1.65 * math.sqrt(size) / failure**0.25)
+    count = min(_vectors_at_once(moment), size)
+    squared_cosine = betaincinv(count / 2, (size - 1) / 2, failure) if count < size else 1.0
+    reach = math.acosh(squared_cosine**-0.5)
     steps = math.ceil((reach / math.atanh(math.sqrt(0.1)) + 1) / 2)
-    block, (basis, images), used = rng.standard_normal((size, min(4, size))), np.empty((2, 4 * steps, size)), 0
+    block, (basis, images), used = rng.standard_normal((size, count)), np.empty((2, count * steps, size)), 0
     for step in range(1, steps + 1):
         # Twice, because a block that has converged leaves only rounding error after once.
         for _ in range(2):

@@ -6,13 +6,14 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['PASS_TOLERANCE', 'Phases', 'CURVATURE_MARGIN', 'POWER_STEPS', 'POWER_MARGIN', 'SHARE_OF_SAMPLING_ERROR',
-           'ENVELOPE_TOLERANCE', 'LEAST_ENVELOPE_SHARE', 'SHARP_CORNER', 'NEWTON_CORNER', 'SAMPLE_CORNER',
-           'ORACLE_CORNER', 'FRAME_CORNER', 'SolverRun', 'run_solver']
+__all__ = ['PASS_TOLERANCE', 'SAMPLING_TOLERANCE', 'Phases', 'CURVATURE_MARGIN', 'POWER_STEPS', 'POWER_MARGIN',
+           'SHARE_OF_SAMPLING_ERROR', 'ENVELOPE_TOLERANCE', 'LEAST_ENVELOPE_SHARE', 'SHARP_CORNER', 'NEWTON_CORNER',
+           'SAMPLE_CORNER', 'ORACLE_CORNER', 'FRAME_CORNER', 'SolverRun', 'run_solver']
 
 # %% ../../nbs/05_steps/545_solving.ipynb #a1d0a5a1
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -27,13 +28,14 @@ from ..solvers.moreau import lipschitz_accel
 from ..solvers.objective import Objective, Point
 from ..solvers.oracles import NoisyGradientOracle
 from ..solvers.regression import Constants, Minimiser
-from ..spectral.curvature import Curvature
+from ..spectral.curvature import Curvature, refined_leading
 from ..spectral.moments import DENSE_LIMIT, Frame
 from .assumptions import Assumptions
 from .one_pass import LONG_TABLE, without_pass
 
 # %% ../../nbs/05_steps/545_solving.ipynb #9f67e454
 PASS_TOLERANCE = 1e-4  # Where each step costs a pass, a gain of this share of the loss is far below sampling error.
+SAMPLING_TOLERANCE = 0.25  # Times d / n, it leaves a gradient of about 2% of the gradient's sampling error.
 
 # Takes a point, a radius, the constants and a minimiser. Also says whether its filters met their bounds.
 Phases: TypeAlias = Callable[[Point, float, Constants, Minimiser], tuple[Point, bool]]
@@ -48,22 +50,36 @@ class SolverRun(NamedTuple):
     steps: int
 
 
-def _newton_tolerance(task: Task, point: Point) -> float:
+def _sampling_share(point: Point) -> float:
+    """The variance of least squares' predictions over that of the noise, if the columns were uncorrelated."""
+    diagonal = point.curvature.diagonal
+    unshrunk = np.divide(diagonal, diagonal + point.penalty, out=np.zeros_like(diagonal), where=diagonal > 0)
+    return min(float(unshrunk @ unshrunk) / point.objective.rows.count, 1.0)
+
+
+def _newton_tolerances(task: Task, point: Point) -> list[float]:
+    """The tolerance of each call of Newton's method."""
     needs_many_passes = not point.dense or (not task.is_least_squares and task.rows.count > LONG_TABLE)
-    if needs_many_passes and task.contamination and not task.survey.complete:
-        return max(task.family.tolerance, PASS_TOLERANCE)
-    return task.family.tolerance
+    if not needs_many_passes or not task.contamination or task.survey.complete:
+        return [task.family.tolerance]
+    tolerance = max(task.family.tolerance, PASS_TOLERANCE)
+    if point.objective.constant_curvature and not point.lasso.any():
+        return [max(tolerance, SAMPLING_TOLERANCE * _sampling_share(point))] * 2
+    return [tolerance]
 
 
 def _by_filter(task: Task, point: Point, assumptions: Assumptions, phases: Phases) -> SolverRun:
-    tolerance = _newton_tolerance(task, point)
+    tolerances = _newton_tolerances(task, point)
     steps = 0
 
     def newton(start: Point) -> Point:
         nonlocal steps
-        descent = minimise(start, tolerance)
-        steps += descent.steps
-        return without_pass(task, start, descent.checked())
+        end = start
+        for tolerance in tolerances:
+            descent = minimise(end, tolerance)
+            steps += descent.steps
+            end = descent.checked()
+        return without_pass(task, start, end)
 
     point, reached = phases(point, assumptions.radius, assumptions.constants, newton)
     return SolverRun(point, assumptions.constants, reached, steps)
@@ -162,10 +178,24 @@ def _warm_start(task: Task, route: list[Loss], theta: Array, weights: Weights) -
     return theta
 
 
+def _with_refined_frame(task: Task, point: Point) -> Point:
+    """The same point, with leading directions that come from all the kept rows and not from the sample alone."""
+    objective = point.objective
+    if objective.leading is None or task.survey.complete or point.lasso.any():
+        return point
+    diagonal = point.curvature.diagonal.reshape(-1, task.rows.width).mean(axis=0)
+    leading = refined_leading(objective.leading, diagonal, task.rows, point.weight_of)
+    known = point._known | {"curvature": replace(point._known["curvature"], leading=leading)}
+    return replace(
+        point, objective=task.objective(task.rows, objective.loss, objective.observer, leading), _known=known
+    )
+
+
 def run_solver(
     task: Task, screened: Point, assumptions_at: Callable[[Point, Frame], Assumptions], phases: Phases
 ) -> list[SolverRun]:
     """Solve each of the family's problems, starting from the screened point."""
+    screened = _with_refined_frame(task, screened)
     problems = _losses(task, screened)
     weights = screened.weights
     runs = []
