@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
 import numpy as np
-from scipy.special import expit, softmax, xlogy
+from scipy.special import softmax, xlogy
 
 from .rows.blocks import Array
 from .rows.precisions import given_precision, has_precisions, judging_precision, target_of
@@ -89,7 +89,8 @@ class LogisticLoss:
 
     def slope(self, prediction: Array, y: Array) -> Array:
         """The first derivative in the prediction."""
-        return np.asarray(expit(prediction) - y)
+        with np.errstate(over="ignore"):
+            return np.asarray(1 / (1 + np.exp(-prediction)) - y)  # Quicker than SciPy's `expit`.
 
     def curvature(self, prediction: Array, y: Array) -> Array:
         """The second derivative in the prediction."""

@@ -1,5 +1,7 @@
 """A long least squares table is summed once, where that gives the answer of two passes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -8,12 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from robust_regression import RobustLinearRegression as Model
+from robust_regression import RobustLogisticRegression
 from robust_regression.rows import chunks, survey
 from robust_regression.rows.blocks import Block
 from robust_regression.rows.tiles import Tile, Units
 from robust_regression.solvers import objective
-from robust_regression.spectral.moments import single_outer_sum, suits_single
-from robust_regression.steps import one_pass, paper, screening
+from robust_regression.spectral.moments import single_gram, suits_single
+from robust_regression.steps import one_pass, paper
 
 
 def long_table(rng, first):
@@ -86,9 +89,11 @@ def many_columns(rng, gap):
 )
 def test_single_precision_serves_only_where_it_keeps_the_errors(rng, monkeypatch, gap, forced, in_single, passes):
     calls = []
-    monkeypatch.setattr(objective, "single_outer_sum", lambda *given: calls.append(1) or single_outer_sum(*given))
+    monkeypatch.setattr(objective, "single_gram", lambda *given: calls.append(1) or single_gram(*given))
+    monkeypatch.setattr(objective, "SINGLE_PRODUCTS", 0)
     if forced:
-        monkeypatch.setattr(screening, "may_sum_in_single", lambda *_: True)
+        single = objective.InSingle(moment=True)
+        monkeypatch.setattr(objective.Point, "expecting", lambda point, _: replace(point, single=single))
     X, y = many_columns(rng, gap)
     model = Model().fit(X, y)
     kept = model.weights_ > 0.5
@@ -98,12 +103,33 @@ def test_single_precision_serves_only_where_it_keeps_the_errors(rng, monkeypatch
     assert (bool(calls), model.n_passes_) == (in_single, passes)
 
 
+@pytest.mark.parametrize(
+    ("gap", "forced", "expected"),
+    [(1, False, (True, True)), (0.05, False, (True, False)), (1e-4, False, (False, False)), (1e-4, True, (True, True))],
+)
+def test_a_logistic_fit_in_single_precision_is_that_in_double(rng, monkeypatch, gap, forced, expected):
+    X = many_columns(rng, gap)[0][:20_000]
+    y = X[:, 1] + rng.logistic(size=len(X)) > 0
+    exact = RobustLogisticRegression().fit(X, y)
+    monkeypatch.setattr(objective, "SINGLE_PRODUCTS", 0)
+    if forced:
+        monkeypatch.setattr(objective, "SINGLE_MARGIN", 0)
+    chosen = []
+    choose = objective.Point._precision_like
+    monkeypatch.setattr(objective.Point, "_precision_like", lambda *given: chosen.append(choose(*given)) or chosen[-1])
+    model = RobustLogisticRegression().fit(X, y)
+    assert max(chosen) == expected
+    assert (model.n_passes_ > exact.n_passes_) == forced
+    np.testing.assert_allclose(model.coef_, exact.coef_, rtol=0, atol=1e-9)
+    np.testing.assert_allclose(model.coef_table().se, exact.coef_table().se, rtol=1e-3)
+
+
 @given(st.integers(-30, 30), st.integers(-30, 30), st.integers(0, 6))
 def test_a_sum_that_suits_single_precision_is_the_plain_one(row_digits, factor_digits, collinear_digits):
     rng = np.random.default_rng(0)
     Z = rng.normal(size=(300, 3)) @ [[1, 1, 0], [0, 10.0**-collinear_digits, 0], [0, 0, 10.0**row_digits]]
     factors = rng.normal(size=300) * 10.0**factor_digits
-    found = single_outer_sum(Z, factors)
+    found = single_gram(Tile(Z, np.zeros(300), np.ones(300)), factors**2)
     suits = suits_single(found, objective.SINGLE_EIGENVALUE)
     if max(abs(row_digits), abs(factor_digits)) < 5:
         assert suits == (collinear_digits < 3)

@@ -69,6 +69,8 @@ def whitened(frame: Frame, moment: Array) -> Array:
 
 def sandwich(feedback: Array, meat: Array) -> Array:
     """The whitened covariance, or a stack of them: the meat between two copies of the bread."""
+    if not feedback.any():
+        return meat.copy()
     bread = np.linalg.inv(np.eye(feedback.shape[-1]) - feedback)
     return np.asarray(bread @ meat @ bread)
 

@@ -76,7 +76,9 @@ class Contributor:
             on_levels = level_leverage(own_curvature, self.level_masses, tile.level)
             on_intercept = own_curvature * (self.root[0] @ self.root[0])  # The effects include the intercept.
             leverage += on_levels - on_intercept
-        variance_parts = weighted(copy_weight, (typical @ self.effects.T) ** 2)
+        variance_parts = typical @ self.effects.T
+        variance_parts **= 2
+        variance_parts *= copy_weight.astype(typical.dtype)[:, None]
         weight = tile.weight * kept
         return Contributions(tile, weight, copy_weight, slope, gradients, typical, leverage, variance_parts, on_levels)
 

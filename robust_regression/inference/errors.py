@@ -60,7 +60,8 @@ def standard_errors(task: Task, sample: Sample, point: Point) -> Errors:
         feedback = feedback_of(sample, point)
     meat = meat_of(task, point, effects)
     covariance = sandwich(feedback, meat.matrix)
-    covariance += sample_fit_covariance(covariance, feedback, task.rows.count, sample.size)
+    if task.rows.count != sample.size:
+        covariance += sample_fit_covariance(covariance, feedback, task.rows.count, sample.size)
     errors = sizes * np.sqrt(np.maximum(variances_of(effects, covariance), 0))
     counts = np.broadcast_to(meat.effective_count, errors.shape)
     freedom = np.clip(np.minimum(counts - 1, meat.most_freedom), 1, task.residual_freedom(point))

@@ -39,7 +39,7 @@ from ..rows.tiles import Tile, Units
 from ..solvers.objective import Point
 from ..spectral.curvature import DenseCurvature
 from ..spectral.effects import indicators
-from ..spectral.moments import gram, squared_norms, weighted, whitening
+from ..spectral.moments import gram, squared_norms, weighted, weighted_gram, whitening
 
 # %% ../../nbs/05_inference/524_meats.ipynb #fa988d16
 class Meat(NamedTuple):
@@ -89,10 +89,11 @@ def _hc3_factors(rows: Contributions) -> Array:
 
 
 def _independent_sums(rows: Contributions, gradients: Array, factors: Array) -> IndependentSums:
-    meat = gram(weighted(np.sqrt(rows.weight * rows.copy_weight * factors), gradients))
-    total = rows.weight @ rows.variance_parts
-    squares = (rows.weight * ~_is_alone(rows)) @ rows.variance_parts**2
-    return IndependentSums(meat, total, squares)
+    weight = rows.weight.astype(gradients.dtype)
+    meat = weighted_gram(gradients, rows.weight * rows.copy_weight * factors)
+    total = weight @ rows.variance_parts
+    squares = (weight * ~_is_alone(rows)) @ rows.variance_parts**2
+    return IndependentSums(meat.astype(float), total.astype(float), squares.astype(float))
 
 
 def _hc3_sums(contributor: Contributor, dispersion: float, tile: Tile) -> IndependentSums:

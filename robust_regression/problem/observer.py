@@ -26,7 +26,7 @@ from .sums import FitSums, Sums, kept_sums, sums_of_rows
 from .task import Task
 from ..rows.blocks import Array, Matrix
 from ..rows.precisions import given_precision
-from ..rows.tiles import Fixed, HeldRows, Tile, Units
+from ..rows.tiles import Fixed, HeldRows, Tile, Units, pick_rows
 from ..selection.scores import LEAST_VARIANCE
 from ..solvers.erm import minimise
 from ..solvers.objective import Objective, Point, class_totals
@@ -142,7 +142,8 @@ class RowObserver:
         lost_weight = (tile.weight - kept_weight)[rows]
         # An observer is not told the coefficients, so `observed_at` fills them in.
         unknown = np.zeros(tile.Z.shape[1])
-        return sums_of_rows(self.family.loss, unknown, tile.Z[rows], tile.y[rows], lost_weight, prediction[rows])
+        Z = pick_rows(tile.Z, rows)
+        return sums_of_rows(self.family.loss, unknown, Z, tile.y[rows], lost_weight, prediction[rows])
 
     def _null(self, tile: Tile, kept_weight: Array, intercept: float) -> Sums:
         ones = first_column(tile.Z) if self.has_intercept else np.zeros(len(tile))

@@ -173,6 +173,14 @@ CONVERTED_ONCE = 2**22  # A frame that gives at most this many values is convert
 REMEMBERED_VALUES = 2**24  # Up to this many, or 128 MB, its converted blocks are kept from the first pass.
 
 
+@cache
+def _keep_freed_tiles() -> None:
+    """Make the GNU allocator reuse the memory of tiles, by freeing one larger array that was never written to."""
+    # It returns memory to the system once twice the largest such array is free. Each tile would then get new pages,
+    # and clearing them can take as long as the pass itself.
+    np.empty(BLOCK_VALUES)
+
+
 class MemorySource:
     """A block, or a data frame that `convert` turns into `n_columns`, read in slices on threads.
 
@@ -234,6 +242,7 @@ class MemorySource:
 
         if len(self.part) <= step:
             return visit(0)
+        _keep_freed_tiles()
         with one_blas_thread(), ThreadPoolExecutor(CPU_COUNT) as pool:
             return reduce(combine, pool.map(visit, range(0, len(self.part), step)))
 

@@ -320,7 +320,7 @@ def row_magnitudes(Z: Matrix) -> Array:
 
 def centre_and_scale(X: Matrix, centred: bool) -> tuple[Array, Array]:
     """A robust centre and scale for each column. The centres are 0 unless the columns are dense and `centred`."""
-    X = X.astype(float, copy=False)
+    X = X.astype(float, copy=False) if sparse.issparse(X) else np.asfortranarray(X, float)  # Columns are sorted.
     centred = centred and not sparse.issparse(X)
     centre = np.sort(X.T, axis=1)[:, (len(X) - 1) // 2].copy() if centred else np.zeros(X.shape[1])
     with np.errstate(over="ignore"):

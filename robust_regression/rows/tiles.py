@@ -7,13 +7,14 @@ from __future__ import annotations
 
 # %% auto #0
 __all__ = ['CANCELLED', 'ROUNDED', 'LARGEST', 'LARGEST_OFFSET', 'RUN_VALUES', 'FEWEST_RUNS', 'TILE_VALUES', 'SQUARE_TILE',
-           'MOST_KEPT', 'Tile', 'missing_rows', 'Units', 'on_tiles', 'Remembered', 'Rows', 'Fixed', 'HeldRows']
+           'MOST_KEPT', 'pick_rows', 'Tile', 'missing_rows', 'Units', 'on_tiles', 'Remembered', 'Rows', 'Fixed',
+           'HeldRows']
 
 # %% ../../nbs/08_rows/840_tiles.ipynb #0ee72b58
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,13 @@ def _less_centres(Z: Array, centres: Array, level: Array) -> Array:
     return np.asarray(centred)
 
 
+def pick_rows(Z: Matrix, rows: Array | slice) -> Matrix:
+    """`Z[rows]`. For the numbers of some dense rows, `take` is about twice as quick."""
+    if isinstance(rows, np.ndarray) and rows.dtype.kind == "i" and isinstance(Z, np.ndarray) and Z.flags.c_contiguous:
+        return Z.take(rows, axis=0)
+    return Z[rows]
+
+
 @dataclass(frozen=True, eq=False)
 class Tile:
     """Rows in standard units. `weight` is the sample weight, and 0 for a row with a missing value."""
@@ -65,7 +73,7 @@ class Tile:
     def __getitem__(self, rows: Array | slice) -> Tile:
         offset = rows_of(self.offset, rows)
         level = rows_of(self.level, rows)
-        return Tile(self.Z[rows], self.y[rows], self.weight[rows], offset, 0, level, self.roles[rows])
+        return Tile(pick_rows(self.Z, rows), self.y[rows], self.weight[rows], offset, 0, level, self.roles[rows])
 
     def with_roles(self, **columns: Array | None) -> Tile:
         """The same rows, with some fields of `roles` replaced."""
@@ -84,6 +92,11 @@ class Tile:
     def target(self) -> Array:
         """The target alone, since a family may keep each row's precision beside it in `y`."""
         return target_of(self.y)
+
+    @cached_property
+    def single(self) -> Array:
+        """Dense rows in single precision, converted once for all the sums that use them."""
+        return np.asarray(self.Z, np.float32)
 
     def predict(self, theta: Array) -> Array:
         """The linear predictor: one value a row, or one a class if `theta` stacks several vectors."""
@@ -145,8 +158,8 @@ def _features(units: Units, X: Matrix) -> Matrix:
         return _sparse_features(units, X)
     first = int(units.intercept)
     Z = np.empty((len(X), first + X.shape[1]))
-    Z[:, :first] = 1.0
     Z[:, first:] = X
+    Z[:, :first] = 1.0  # After the copy, which has brought the rows into the cache.
     run = min(RUN_VALUES // (len(units.scale) + 1), len(Z) // FEWEST_RUNS) + 1
     centre = np.zeros((run, Z.shape[1]))
     centre[:, first:] = units.centre
@@ -178,6 +191,8 @@ def _target(units: Units, block: Block) -> Array:
     if units.classes is None:
         return _tame((np.asarray(block.y, float) - units.y_origin) / units.y_unit)
     if block.y.dtype.kind in "biuf" and units.classes.dtype.kind in "biuf":
+        if len(units.classes) == 2:
+            return np.asarray(block.y > units.classes[0], np.intp)  # Ten times as quick as a search.
         return np.searchsorted(units.classes[:-1], block.y)
     return np.asarray(np.maximum(pd.Index(units.classes).get_indexer(block.y), 0))
 

@@ -6,15 +6,16 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Observer', 'SINGLE_EIGENVALUE', 'hessian_sum', 'outer_sum', 'class_totals', 'least_subgradient', 'column_moments',
-           'Objective', 'Point']
+__all__ = ['Observer', 'IN_DOUBLE', 'SINGLE_EIGENVALUE', 'HESSIAN_EIGENVALUE', 'SINGLE_MARGIN', 'SINGLE_WIDTH', 'SINGLE_PRODUCTS',
+           'hessian_sum', 'outer_sum', 'class_totals', 'InSingle', 'least_subgradient', 'column_moments', 'Objective',
+           'Point']
 
 # %% ../../nbs/03_solvers/310_objective.ipynb #07719b0f
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -33,7 +34,7 @@ from robust_regression.spectral.moments import (
     gram,
     row_sum,
     scale_rows,
-    single_outer_sum,
+    single_gram,
     suits_single,
     weighted,
     weighted_gram,
@@ -71,6 +72,16 @@ def class_totals(tile: Tile, values: Array, classes: int) -> Array:
 Observer: TypeAlias = Callable[[Tile, Array, Array], Any]
 
 # %% ../../nbs/03_solvers/310_objective.ipynb #b2266969
+class InSingle(NamedTuple):
+    """Whether second moments are summed in single precision, and whether the Hessian is."""
+
+    moment: bool = False
+    hessian: bool = False
+
+
+IN_DOUBLE = InSingle()
+
+
 @dataclass(frozen=True)
 class _Kernels:
     """The part of an objective that is sent to the workers."""
@@ -81,7 +92,7 @@ class _Kernels:
     classes: int
     damping: float
     dense: bool
-    single: bool = False  # Whether the gradients' second moment is summed in single precision.
+    single: InSingle
 
     def _first_order(self, tile: Tile) -> tuple[Array, Array, Array, tuple[Array, float, Array]]:
         weight, prediction = tile.weight * self.weights(tile), tile.predict(self.theta)
@@ -94,7 +105,11 @@ class _Kernels:
         self, rider: Callable[[Array, Tile], Any] | None, moment: bool, observer: Observer | None, tile: Tile
     ) -> tuple[Any, ...]:
         weight, prediction, slope, sums = self._first_order(tile)
-        hessian = hessian_sum(tile.Z, weight, self._damped(prediction, tile), self.dense)
+        curvature = self._damped(prediction, tile)
+        if self.single.hessian:
+            hessian = single_gram(tile, weight * curvature)
+        else:
+            hessian = hessian_sum(tile.Z, weight, curvature, self.dense)
         more = self._moment(observer, tile, weight, prediction, slope) if moment else None
         return sums, hessian, rider(weight, tile) if rider else None, more
 
@@ -111,15 +126,16 @@ class _Kernels:
         observed = observer(tile, weight, prediction) if observer else None
         if not self.dense:
             return None, observed
-        summed = single_outer_sum if self.single else outer_sum
-        return summed(tile.Z, weighted(np.sqrt(weight), slope)), observed
+        if self.single.moment:
+            return single_gram(tile, weight * slope**2), observed
+        return outer_sum(tile.Z, weighted(np.sqrt(weight), slope)), observed
 
     def curvature(self, tile: Tile) -> Array:
         return self._damped(tile.predict(self.theta), tile)
 
     def _damped(self, prediction: Array, tile: Tile) -> Array:
         curvature = self.loss.curvature(prediction, tile.y)
-        return curvature + self.damping if prediction.ndim == 1 else curvature
+        return curvature + self.damping if self.damping and prediction.ndim == 1 else curvature
 
 # %% ../../nbs/03_solvers/310_objective.ipynb #83acd188
 @dataclass(frozen=True)
@@ -238,6 +254,10 @@ class Objective:
 
 # %% ../../nbs/03_solvers/310_objective.ipynb #93f92907
 SINGLE_EIGENVALUE = 1e-5  # Above this lambda, single precision changes no standard error by more than about 0.5%.
+HESSIAN_EIGENVALUE = 1e-3  # Above this one, it leaves a Newton step at least four digits.
+SINGLE_MARGIN = 10  # A similar matrix must suit single precision by this factor, so that a sum is seldom discarded.
+SINGLE_WIDTH = 16  # With fewer columns, converting the rows takes as long as it saves.
+SINGLE_PRODUCTS = 2**28  # A Hessian with fewer products than this takes about a hundredth of a second anyway.
 
 
 @dataclass(frozen=True, eq=False)
@@ -251,6 +271,7 @@ class Point:
     lasso: Array
     weight_of: Callable[[Tile], Array]
     _known: dict[str, Any] = field(default_factory=dict, repr=False)
+    single: InSingle = IN_DOUBLE
 
     @property
     def dense(self) -> bool:
@@ -260,14 +281,38 @@ class Point:
     @property
     def _kernels(self) -> _Kernels:
         objective = self.objective
-        return _Kernels(objective.loss, self.theta, self.weight_of, objective.classes, objective.damping, self.dense)
+        return _Kernels(
+            objective.loss, self.theta, self.weight_of, objective.classes, objective.damping, self.dense, self.single
+        )
+
+    def _precision_like(self, similar: Array) -> InSingle:
+        rows = self.objective.rows
+        if isinstance(rows, HeldRows) or rows.source.is_sparse or not self.dense or len(self.theta) > rows.width:
+            return IN_DOUBLE
+        if rows.width < SINGLE_WIDTH or rows.count * rows.width**2 < SINGLE_PRODUCTS:
+            return IN_DOUBLE
+        takes_steps = not self.objective.constant_curvature
+        return InSingle(
+            moment=suits_single(similar, SINGLE_MARGIN * SINGLE_EIGENVALUE),
+            hessian=takes_steps and suits_single(similar, SINGLE_MARGIN * HESSIAN_EIGENVALUE),
+        )
+
+    def expecting(self, similar: Array) -> Point:
+        """The same point, which sums in single precision where that suits a matrix that is similar to its Hessian."""
+        return replace(self, single=self._precision_like(similar))
+
+    def _sum_moment(self, kernels: _Kernels) -> None:
+        sums, moment, observed = self.objective.rows.reduce(partial(kernels.with_moment, self.objective.observer))
+        if kernels.single.moment and not suits_single(np.asarray(moment), SINGLE_EIGENVALUE):
+            self._sum_moment(replace(kernels, single=IN_DOUBLE))
+        else:
+            self._known.update(sums=sums, moment=moment, observed=observed)
 
     def _ask(self, name: str) -> Any:
         if name == "sums" and name not in self._known and isinstance(self.objective.rows, HeldRows):
             self._known[name] = self.objective.rows.reduce(self._kernels.sums)  # No pass is saved by doing more.
         if name not in self._known:
-            kernel = partial(self._kernels.with_moment, self.objective.observer)
-            self._known.update(zip(("sums", "moment", "observed"), self.objective.rows.reduce(kernel), strict=True))
+            self._sum_moment(self._kernels)
         return self._known[name]
 
     @property
@@ -331,15 +376,16 @@ class Point:
         curvature: Curvature = self._known.get("active", self._known["curvature"])
         return curvature
 
-    def with_curvature(
-        self, rider: Callable[[Array, Tile], Any] | None, moment: bool = False, single: bool = False
-    ) -> Any:
+    def with_curvature(self, rider: Callable[[Array, Tile], Any] | None, moment: bool = False) -> Any:
         """Make the pass that forms the Hessian, and the `moment` if asked. Returns the sum of `rider(weight, tile)`."""
-        kernels = replace(self._kernels, single=single)
-        kernel = partial(kernels.with_hessian, rider, moment, self.objective.observer)
-        self._known["sums"], total, ridden, more = self.objective.rows.reduce(kernel)
-        if more and (not single or suits_single(more[0], SINGLE_EIGENVALUE)):
+        rows = self.objective.rows
+        kernel = partial(self._kernels.with_hessian, rider, moment, self.objective.observer)
+        self._known["sums"], total, ridden, more = rows.reduce(kernel)
+        if more and (not self.single.moment or suits_single(more[0], SINGLE_EIGENVALUE)):
             self._known["moment"], self._known["observed"] = more
+        if self.single.hessian and not suits_single(total, HESSIAN_EIGENVALUE):
+            in_double = replace(self._kernels, single=IN_DOUBLE)
+            _, total, _, _ = rows.reduce(partial(in_double.with_hessian, None, False, None))
         data = total / self._mass
         self._known["curvature"] = DenseCurvature(data, self.penalty) if self.dense else self._implicit(data)
         return ridden
@@ -357,8 +403,10 @@ class Point:
 
     def moved(self, theta: Array, near: bool = False) -> Point:
         """The same weights at other coefficients. If they are `near`, the curvature is taken to be the same."""
-        same = (near or self.objective.constant_curvature) and "curvature" in self._known
-        return replace(self, theta=snapshot(theta), _known={"curvature": self._known["curvature"]} if same else {})
+        curvature = self._known.get("curvature")
+        same = (near or self.objective.constant_curvature) and curvature is not None
+        single = self._precision_like(curvature.data) if isinstance(curvature, DenseCurvature) else IN_DOUBLE
+        return replace(self, theta=snapshot(theta), _known={"curvature": curvature} if same else {}, single=single)
 
     @property
     def has_moment(self) -> bool:

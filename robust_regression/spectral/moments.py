@@ -7,7 +7,7 @@ from __future__ import annotations
 
 # %% auto #0
 __all__ = ['DENSE_LIMIT', 'LEAST_SINGLE_SUM', 'scale_rows', 'scale_columns', 'weighted', 'row_sum', 'gram', 'weighted_gram',
-           'squared_norms', 'single_outer_sum', 'suits_single', 'Frame', 'whitening', 'Vectors', 'SecondMoment']
+           'squared_norms', 'single_gram', 'suits_single', 'Frame', 'whitening', 'Vectors', 'SecondMoment']
 
 # %% ../../nbs/01_families/160_moments.ipynb #be2a4fa6
 from collections.abc import Callable
@@ -63,7 +63,8 @@ def weighted_gram(Z: Matrix, weight: Array) -> Array:
     """The sum of the rows' outer products, times their weights."""
     if not sparse.issparse(Z) and ((ones := weight == 1) | (weight == 0)).all():
         return gram(Z if ones.all() else Z.compress(ones, axis=0))  # Quicker than multiplying.
-    return gram(scale_rows(Z, np.sqrt(weight)))
+    root = np.sqrt(weight)
+    return gram(scale_rows(Z, root.astype(np.float32) if Z.dtype == np.float32 else root))
 
 
 def squared_norms(V: Matrix) -> Array:
@@ -74,12 +75,10 @@ def squared_norms(V: Matrix) -> Array:
 LEAST_SINGLE_SUM = 1e-20  # A smaller sum of squares may have lost terms that were too small for single precision.
 
 
-def single_outer_sum(Z: Array, factors: Array) -> Array:
-    """`gram(scale_rows(Z, factors))`, computed in single precision. It is not finite if that overflows."""
+def single_gram(tile: Tile, weight: Array) -> Array:
+    """`weighted_gram` of a dense tile, computed in single precision. It is not finite if that overflows."""
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-        scaled = Z.astype(np.float32)
-        scaled *= factors.astype(np.float32)[:, None]
-        return gram(scaled).astype(float)
+        return weighted_gram(tile.single, weight).astype(float)
 
 
 def suits_single(moment: Array, least_eigenvalue: float) -> bool:

@@ -6,8 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['LONG_TABLE', 'SINGLE_WIDTH', 'SAMPLE_MARGIN', 'SMALL_STEP', 'UNEVEN_STEP', 'MISSED_ROWS', 'may_share_pass',
-           'may_sum_in_single', 'is_step_even', 'without_pass']
+__all__ = ['LONG_TABLE', 'SMALL_STEP', 'UNEVEN_STEP', 'MISSED_ROWS', 'may_share_pass', 'is_step_even', 'without_pass']
 
 # %% ../../nbs/05_steps/542_one_pass.ipynb #5a3c47b8
 import numpy as np
@@ -17,8 +16,8 @@ from ..problem.observer import observed_at
 from ..problem.sums import kept_sums
 from ..problem.task import Task
 from ..rows.blocks import Array
-from ..solvers.objective import SINGLE_EIGENVALUE, Point
-from ..spectral.moments import DENSE_LIMIT, suits_single
+from ..solvers.objective import Point
+from ..spectral.moments import DENSE_LIMIT
 
 # %% ../../nbs/05_steps/542_one_pass.ipynb #3368c425
 LONG_TABLE = 100_000  # A shorter table is read again, since that costs little.
@@ -28,16 +27,6 @@ def may_share_pass(task: Task) -> bool:
     """Whether the first pass should also sum the gradients' second moment."""
     is_long = task.rows.count >= LONG_TABLE and not task.survey.complete
     return task.is_least_squares and is_long and task.rows.width <= DENSE_LIMIT
-
-# %% ../../nbs/05_steps/542_one_pass.ipynb #76db6247
-SINGLE_WIDTH = 16  # With fewer columns, converting the rows takes as long as it saves.
-SAMPLE_MARGIN = 10  # The sample must suit single precision by this factor, so that the table's sum is seldom discarded.
-
-
-def may_sum_in_single(task: Task, sampled_moment: Array) -> bool:
-    """Whether the shared pass should use single precision, given the second moment of the sample's kept rows."""
-    is_quicker = task.rows.width >= SINGLE_WIDTH and isinstance(task.survey.sample.tile.Z, np.ndarray)
-    return may_share_pass(task) and is_quicker and suits_single(sampled_moment, SAMPLE_MARGIN * SINGLE_EIGENVALUE)
 
 # %% ../../nbs/05_steps/542_one_pass.ipynb #77ff616c
 SMALL_STEP = 0.1  # The most that the step may explain of the residual variance.

@@ -10,6 +10,7 @@ __all__ = ['ROW_BOUND', 'UNSEEN_LEVEL', 'row_frame', 'screen']
 
 # %% ../../nbs/05_steps/543_screening.ipynb #4e116b93
 import math
+from functools import partial
 
 import numpy as np
 
@@ -18,11 +19,20 @@ from ..filtering.weights import Cut, Weights, widen
 from ..problem.task import Task
 from ..rows.blocks import Array
 from ..rows.tiles import Fixed, Tile
-from ..solvers.objective import Point, column_moments
+from ..solvers.objective import SINGLE_EIGENVALUE, Point, column_moments
 from ..spectral.curvature import DenseCurvature
-from ..spectral.moments import DENSE_LIMIT, Frame, SecondMoment, Vectors, weighted_gram, whitening
+from robust_regression.spectral.moments import (
+    DENSE_LIMIT,
+    Frame,
+    SecondMoment,
+    Vectors,
+    single_gram,
+    suits_single,
+    weighted_gram,
+    whitening,
+)
 from ..spectral.power import top_eigenvalue
-from .one_pass import may_share_pass, may_sum_in_single
+from .one_pass import may_share_pass
 
 # %% ../../nbs/05_steps/543_screening.ipynb #fc01fe5f
 ROW_BOUND = 25.0  # The rows' second moment may be this many times the sample's.
@@ -66,19 +76,21 @@ def _widened(task: Task, point: Point) -> Point:
     return point.reweighted(Weights((widen(task.rows, cut.score, task.budget),)))
 
 # %% ../../nbs/05_steps/543_screening.ipynb #394a5f7d
-def _outer_products(weight: Array, tile: Tile) -> Array:
-    return weighted_gram(tile.Z, weight)
+def _outer_products(single: bool, weight: Array, tile: Tile) -> Array:
+    return single_gram(tile, weight) if single else weighted_gram(tile.Z, weight)
 
 
 class _SharedMoment:
     """The second moment of the rows under the filter's weights, if the fit's own passes give it."""
 
-    def __init__(self, task: Task, point: Point, single: bool) -> None:
+    def __init__(self, task: Task, point: Point) -> None:
         self.first = self.point = point
         self.is_hessian = point.objective.constant_curvature
         needs_own_sum = not self.is_hessian and task.rows.width <= DENSE_LIMIT
-        rider = _outer_products if needs_own_sum else None
-        self.first_sum = point.with_curvature(rider, may_share_pass(task), single)
+        rider = partial(_outer_products, point.single.moment) if needs_own_sum else None
+        self.first_sum = point.with_curvature(rider, may_share_pass(task))
+        if needs_own_sum and point.single.moment and not suits_single(self.first_sum, SINGLE_EIGENVALUE):
+            self.first_sum = None  # The filter then sums it in double precision.
 
     def __call__(self, weights: Weights) -> Array | None:
         self.point = self.point.reweighted(weights)
@@ -95,7 +107,8 @@ def screen(
 ) -> tuple[Point, bool]:
     """Apply a point's weights to all the rows, and filter the features. Also says whether the budget sufficed."""
     sampled_moment = _sampled_moment(task, kept)
-    moment = _SharedMoment(task, point, may_sum_in_single(task, sampled_moment))
+    point = point.expecting(sampled_moment)
+    moment = _SharedMoment(task, point)
     within_budget = task.budget.holds(point.kept)
     if not within_budget:
         moment.point = _widened(task, point)
