@@ -55,7 +55,7 @@ def _race(case: str, model: Any, X: Any, y: Any, peers: dict[str, Callable[[], A
 
 
 def speed() -> Rows:
-    """Fits to tables with a tenth of the rows in a far cluster."""
+    """Fits to long, wide and sparse tables. In most of them a tenth of the rows form a far cluster."""
     fits, model = regressions(), RobustLinearRegression()
     X, y, _ = poison(*make_regression(2_000_000, 50)[:2])
     peers = _cholesky(X, y) | {"LinearRegression": partial(fits["least squares"], X, y, 0)}
@@ -79,6 +79,11 @@ def speed() -> Rows:
     y = np.argmax(X @ rng.normal(0, 0.5, (20, 30)) + rng.gumbel(size=(20_000, 30)), axis=1)
     newton = {"plain logistic, Newton": partial(LogisticRegression(C=1e4, solver="newton-cholesky").fit, X, y)}
     yield from _race("30 classes, 20,000 x 20", RobustLogisticRegression(0.02), X, y, newton, 1)
+    for n_rows, n_columns, classes in (20_000, 384, 2), (10_000, 100, 10):
+        X, y = _embeddings(n_rows, n_columns, classes)
+        lbfgs = {"plain logistic, L-BFGS": partial(LogisticRegression(C=1e4 / n_rows, max_iter=1000).fit, X, y)}
+        case = f"{classes} classes, {n_rows:,} x {n_columns}"
+        yield from _race(case, RobustLogisticRegression(0.05, 1e-4), X, y, lbfgs)
     shops, few = RobustLinearRegression(formula="y ~ x + C(shop)"), _shops(50)
     for count in 1000, 20_000, 100_000:
         peer = {"ours with 50 levels": partial(shops.fit, few)}
@@ -118,6 +123,16 @@ def options() -> Rows:
 
 def _cholesky(X: Any, y: Any) -> dict[str, Callable[[], Any]]:
     return {"Ridge, by Cholesky": partial(Ridge(1e-9, solver="cholesky").fit, X, y)}
+
+
+def _embeddings(n_rows: int, n_columns: int, classes: int) -> tuple[Any, Any]:
+    """Overlapping classes in columns of falling variance. One label in 50 is replaced at random."""
+    rng = np.random.default_rng(0)
+    y = rng.integers(classes, size=n_rows)
+    centres = rng.normal(0, 3 / np.sqrt(n_columns), (classes, n_columns))
+    X = rng.normal(centres[y]) / np.arange(1, n_columns + 1) ** 0.4
+    y[::50] = rng.integers(classes, size=len(y[::50]))
+    return X, y
 
 
 def _shops(count: int) -> pd.DataFrame:
