@@ -10,10 +10,10 @@ format:
     # Lines of code have up to 120 characters. On a narrow screen they scroll.
     code-overflow: scroll
     grid:
-      sidebar-width: 250px
+      sidebar-width: 220px
       body-width: 1000px
-      margin-width: 180px
-    # Browsers draw MathML themselves, so the site needs no network.
+      margin-width: 160px
+    # Browsers draw MathML themselves, so formulas need no network.
     html-math-method: mathml
 
 website:
