@@ -60,6 +60,19 @@ def test_a_parents_blocks_are_corrected_for_the_rows_that_differ(rng, size):
     np.testing.assert_allclose(sample_module._from_parent(start, sample.tile, parent).data, blocks, atol=1e-12)
 
 
+def test_least_squares_from_a_parent_sums_only_the_rows_that_differ(rng, monkeypatch):
+    X = rng.normal(size=(1500, 210))
+    X[:, 0] = X[:, 1] + X[:, 2]
+    sample = sample_of(X, X[:, 5] + rng.normal(size=1500))
+    parent = sample.fit(rng.random(1500) < 0.9, np.zeros(211))
+    kept = rng.random(1500) < 0.9
+    monkeypatch.setattr("robust_regression.solvers.objective.hessian_sum", None)
+    fit = sample.fit(kept, parent.theta, parent=parent)
+    Z = sample.tile.Z
+    np.testing.assert_allclose(fit.prediction, Z @ np.linalg.lstsq(Z[kept], sample.tile.y[kept])[0], atol=1e-9)
+    assert fit.curvature.frame.size == 210
+
+
 @pytest.mark.parametrize(("classes", "columns"), [(2, 200), (5, 45)])
 def test_both_methods_remove_the_same_rows(rng, monkeypatch, classes, columns):
     X, y = embeddings(rng, classes, columns, rows=2500)

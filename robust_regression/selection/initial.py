@@ -58,7 +58,7 @@ def initial_estimates(sample: Sample, plain: Candidate) -> list[Candidate]:
     central = without_dominant_rows(sample, central_estimate(sample, plain))
     if not (sample.contamination and sample.family.tails):
         return [central]
-    without_mass = [sample.fit(cut(sample.tile), plain.theta) for cut in point_mass(sample, plain)]
+    without_mass = [sample.fit(cut(sample.tile), plain.theta, parent=plain) for cut in point_mass(sample, plain)]
     return [*without_mass, central]
 
 # %% ../../nbs/04_selection/430_initial.ipynb #1c4063d2

@@ -36,8 +36,8 @@ from robust_regression.selection.settings import (
 )
 from ..solvers.erm import minimise
 from ..solvers.objective import Objective, Point
-from ..solvers.quasi_newton import block_curvature, block_sums, prefers_quasi_newton
-from ..spectral.curvature import BlockCurvature, Curvature
+from ..solvers.quasi_newton import block_curvature, block_sums, has_costly_hessian, prefers_quasi_newton
+from ..spectral.curvature import BlockCurvature, Curvature, DenseCurvature
 
 # %% ../../nbs/04_selection/425_sample.ipynb #dd79ec73
 @dataclass(frozen=True, eq=False)
@@ -79,12 +79,12 @@ def _magnitudes(rows: HeldRows, family: Family) -> Array:
     return np.asarray(np.maximum(magnitudes, abs(rows.tile.target - offsets)))
 
 # %% ../../nbs/04_selection/425_sample.ipynb #094e3a1f
-LEAST_REMAINDER = 0.01  # If a subtraction leaves less than this share of a column's curvature, it has lost digits.
+LEAST_REMAINDER = 0.5  # If a subtraction leaves less than this share of a column's curvature, it loses digits.
 
 
 def _from_parent(start: Point, tile: Tile, parent: Candidate) -> BlockCurvature:
     """The blocks of the Hessian at a point that has a parent's coefficients, but keeps other rows."""
-    assert isinstance(parent.curvature, BlockCurvature)
+    assert isinstance(parent.curvature, DenseCurvature)
     weight = tile.weight * start.weight_of(tile)
     parent_weight = tile.weight * parent.kept
     added = weight > parent_weight
@@ -94,7 +94,7 @@ def _from_parent(start: Point, tile: Tile, parent: Candidate) -> BlockCurvature:
     total = either - block_sums(start, tile[removed], -change[removed])
     if (total.diagonal() <= LEAST_REMAINDER * either.diagonal())[either.diagonal() > 0].any():
         return block_curvature(start)
-    return BlockCurvature(total / (weight.sum() or 1.0), start.penalty, width=parent.curvature.width)
+    return BlockCurvature(total / (weight.sum() or 1.0), start.penalty, width=tile.Z.shape[1])
 
 
 class _Minimum(NamedTuple):
@@ -105,6 +105,8 @@ class _Minimum(NamedTuple):
 
 def _minimum(start: Point, tile: Tile, parent: Candidate | None) -> _Minimum:
     """Minimise the objective by the cheaper method."""
+    if parent and start.objective.constant_curvature and has_costly_hessian(start):
+        start = start.given(_from_parent(start, tile, parent))
     if not prefers_quasi_newton(start):
         point = minimise(start, TOLERANCE).point
         return _Minimum(point, lambda: point.curvature, effective_coefficients(point.curvature))

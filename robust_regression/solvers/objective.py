@@ -430,6 +430,10 @@ class Point:
         sums = masses, loss * masses.sum(), np.zeros(len(self.theta))
         return replace(self, _known={"sums": sums, "curvature": DenseCurvature(hessian, self.penalty)})
 
+    def given(self, curvature: Curvature) -> Point:
+        """The same point, whose Hessian is known without a pass."""
+        return replace(self, _known=self._known | {"curvature": curvature})
+
     def penalised(self, ridge: Array, lasso: Array) -> Point:
         """The same coefficients and weights under another penalty."""
         known = {name: value for name, value in self._known.items() if name != "active"}

@@ -6,8 +6,8 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['FEWEST_COEFFICIENTS', 'MOST_GRADIENTS', 'LEAST_OBJECTIVE', 'prefers_quasi_newton', 'block_sums', 'block_curvature',
-           'Descent', 'quasi_newton']
+__all__ = ['FEWEST_COEFFICIENTS', 'MOST_GRADIENTS', 'LEAST_OBJECTIVE', 'has_costly_hessian', 'prefers_quasi_newton', 'block_sums',
+           'block_curvature', 'Descent', 'quasi_newton']
 
 # %% ../../nbs/03_solvers/317_quasi_newton.ipynb #0d7007a9
 import math
@@ -29,12 +29,17 @@ from ..spectral.moments import weighted_gram
 FEWEST_COEFFICIENTS = 200  # With fewer, a Hessian costs less than ten gradients do.
 
 
+def has_costly_hessian(point: Point) -> bool:
+    """Whether the Hessian is a matrix that is worth forming less often."""
+    return point.dense and len(point.theta) >= FEWEST_COEFFICIENTS
+
+
 def prefers_quasi_newton(point: Point) -> bool:
     """Whether a quasi-Newton method costs less than forming the Hessian at each step."""
     objective = point.objective
     is_smooth = not (objective.damping or point.lasso.any())
-    has_costly_hessian = point.dense and len(point.theta) >= FEWEST_COEFFICIENTS and not objective.constant_curvature
-    return is_smooth and has_costly_hessian and isinstance(objective.rows, HeldRows)
+    needs_several_hessians = has_costly_hessian(point) and not objective.constant_curvature
+    return is_smooth and needs_several_hessians and isinstance(objective.rows, HeldRows)
 
 # %% ../../nbs/03_solvers/317_quasi_newton.ipynb #1323c1f7
 def block_sums(point: Point, tile: Tile, weight: Array) -> Array:
