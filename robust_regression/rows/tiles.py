@@ -102,10 +102,12 @@ class Tile:
         """The linear predictor: one value a row, or one a class if `theta` stacks several vectors."""
         width = self.Z.shape[1]
         product = self._times(theta if len(theta) == width else theta.reshape(-1, width).T)
-        return product.copy() if self.offset is None else product + self.offset
+        return product.copy("K") if self.offset is None else product + self.offset
 
     def _times(self, vectors: Array) -> Array:
         """`Z @ vectors`. The last such product is kept, since the steps of a fit's weights ask for the same one."""
+        if vectors.ndim > 1 and not sparse.issparse(self.Z):
+            return np.asarray(vectors.T @ self.Z.T).T  # Sums over the classes are quickest in this layout.
         if vectors.ndim > 1 or len(vectors) > len(self):
             return np.asarray(self.Z @ vectors)  # To keep it would take more memory than a column does.
         key = vectors.tobytes()

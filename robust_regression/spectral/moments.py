@@ -28,7 +28,8 @@ DENSE_LIMIT = 2048  # Past this many coefficients, no square matrix is formed.
 def scale_rows(Z: Matrix, factors: Array) -> Matrix:
     """Multiply each row by its factor. With k factors a row, put the k products side by side."""
     if factors.ndim == 2 and not sparse.issparse(Z):
-        return (factors[:, :, None] * Z[:, None, :]).reshape(len(Z), factors.shape[1] * Z.shape[1])
+        products = np.multiply(factors[:, :, None], Z[:, None, :], order="C")
+        return products.reshape(len(Z), factors.shape[1] * Z.shape[1])
     if factors.ndim == 2:
         return sparse.hstack([scale_rows(Z, column) for column in factors.T], format="csr")
     if sparse.issparse(Z):
