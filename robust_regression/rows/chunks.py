@@ -26,6 +26,7 @@ from scipy import sparse
 
 from .blocks import Array, Block, T, add, chained, cut, one_blas_thread
 from .graphs import Layer, gathered
+from .heap import reusing_memory
 from .lazy import da, dd
 from .progress import Passes
 from .staging import Stage, check_workers, fetch, open_stage, store
@@ -246,6 +247,11 @@ def _converted(
     return reduce(combine, (kernel(convert(cut(part, first, first + step)), start + first) for first in firsts))
 
 
+def _in_one_gap(kernel: Callable[[Any, int], T], row_bytes: int, part: Any, start: int) -> T:
+    with reusing_memory(len(part) * row_bytes):
+        return kernel(part, start)
+
+
 def end_to_end(first: Array, second: Array) -> Array:
     """Join the results of consecutive rows."""
     return np.concatenate([first, second])
@@ -271,7 +277,8 @@ class DaskSource:
 
     def on_parts(self, kernel: Callable[[Block, int], T], combine: Callable[[T, T], T]) -> Callable[[Any, int], T]:
         """Make a kernel on blocks into one on the lazy parts."""
-        return partial(_converted, self.convert, _slice_rows(self.n_columns, self.stored), kernel, combine)
+        on_part = partial(_converted, self.convert, _slice_rows(self.n_columns, self.stored), kernel, combine)
+        return partial(_in_one_gap, on_part, np.dtype(float).itemsize * (self.stored or self.n_columns))
 
     def reduce(self, kernel: Callable[[Block, int], T], combine: Callable[[T, T], T] = add) -> T:
         """Combine `kernel(block, first_row)` over all blocks, in row order."""
