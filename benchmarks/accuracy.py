@@ -62,7 +62,7 @@ def clean() -> Rows:
         "normal, 40 rows": (40, lambda rng, x: rng.normal(size=len(x))),
         "Student t3": (2000, lambda rng, x: rng.standard_t(3, len(x))),
         "exponential": (2000, lambda rng, x: rng.exponential(size=len(x)) - 1),
-        "exponential, fanning": (2000, lambda rng, x: (rng.exponential(size=len(x)) - 1) * np.exp(x / 4)),
+        "exponential, unequal variances": (2000, lambda rng, x: (rng.exponential(size=len(x)) - 1) * np.exp(x / 4)),
     }
     fits = {
         name: fit for name, fit in regressions().items() if name in ("ours", "least squares", "Huber", "RLM", "lmrob")
