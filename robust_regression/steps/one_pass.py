@@ -9,8 +9,6 @@ from __future__ import annotations
 __all__ = ['LONG_TABLE', 'SMALL_STEP', 'UNEVEN_STEP', 'MISSED_ROWS', 'may_share_pass', 'is_step_even', 'without_pass']
 
 # %% ../../nbs/05_steps/542_one_pass.ipynb #5a3c47b8
-import numpy as np
-
 from ..numerics import ratio
 from ..problem.observer import observed_at
 from ..problem.sums import kept_sums
