@@ -129,29 +129,42 @@ def _tail_of(side: int, residuals: Array, kept: Array, atom: float | None, bound
     return Tail(side, min(float(end), gap), law.skew, law.quantiles(scores))
 
 # %% ../../nbs/04_selection/465_tails.ipynb #c78b2001
-def _before_mode(sample: Sample, raw: Candidate, residuals: Array) -> Array:
-    """Mark the residuals that lie before any secondary mode which could have set the upper quantile."""
+def _falls_by_steps(target: Array, beyond: Array) -> bool:
+    """Whether each value of the target is rarer than the one below it, up to where the rows `beyond` begin."""
+    first = quantile(target[beyond], 1 - TAIL_QUANTILE)
+    _, counts = np.unique(target[target <= first], return_counts=True)
+    return bool((np.diff(counts) < 0).all())
+
+
+def _signed_residuals(sample: Sample, raw: Candidate) -> Array:
+    above = sample.loss.slope(raw.prediction, sample.tile.y) < 0
+    return np.asarray(np.where(above, 1, -1) * np.sqrt(2 * raw.losses))
+
+
+def _before_mode(sample: Sample, raw: Candidate, rows: Array) -> Array:
+    """Mark which of the numbered `rows` lie before any secondary mode that could have set the upper quantile."""
+    residuals = _signed_residuals(sample, raw)[rows]
+    target = sample.tile.target[rows]
     scale = math.sqrt(sample.family.dispersion(raw.kept_variance))
     _, median, upper = _quantiles(residuals)
     starts = secondary_modes(residuals / scale, sample.least_group)[::2]
     for start in starts:
         before = residuals <= start * scale
         may_be_corrupted = np.sum(~before) <= sample.most_corrupted * sample.size
-        if median < start * scale < upper and may_be_corrupted:
+        if median < start * scale < upper and may_be_corrupted and not _falls_by_steps(target, ~before):
             return before
     return np.ones(len(residuals), bool)
 
 # %% ../../nbs/04_selection/465_tails.ipynb #13155d0e
 def predicted_tail(sample: Sample, raw: Candidate) -> Tail:
     """The tail that the middle of the raw estimate's residuals predicts."""
-    above = sample.loss.slope(raw.prediction, sample.tile.y) < 0
-    residuals = np.where(above, 1, -1) * np.sqrt(2 * raw.losses)
+    residuals = _signed_residuals(sample, raw)
     atom = in_atom(sample.tile.target)
     rows = ~atom & sample.usable & (Weights(raw.cuts)(sample.tile) > 0)
     if sample.size <= SMALL_ROWS or rows.sum() < FEWEST_FOR_TAIL:
         return NO_TAIL
     if atom.any():
-        rows[rows] = _before_mode(sample, raw, residuals[rows])
+        rows[rows] = _before_mode(sample, raw, np.flatnonzero(rows))
         atom_residual = float(np.median(residuals[atom]))
         return _tail_of(0, residuals[rows], raw.kept[rows] > 0, atom_residual, sample.contamination)
     kept = raw.kept[rows] > 0
