@@ -13,6 +13,7 @@ __all__ = ['Observer', 'IN_DOUBLE', 'SINGLE_EIGENVALUE', 'HESSIAN_EIGENVALUE', '
 # %% ../../nbs/03_solvers/310_objective.ipynb #07719b0f
 import math
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
@@ -433,6 +434,13 @@ class Point:
     def given(self, curvature: Curvature) -> Point:
         """The same point, whose Hessian is known without a pass."""
         return replace(self, _known=self._known | {"curvature": curvature})
+
+    def with_leading(self, leading: Leading) -> Point:
+        """The same point of a wide table, whose frames whiten other leading directions. It costs no further pass."""
+        objective = copy(self.objective)
+        objective.leading = leading
+        curvature = replace(self._known["curvature"], leading=leading)
+        return replace(self.given(curvature), objective=objective)
 
     def penalised(self, ridge: Array, lasso: Array) -> Point:
         """The same coefficients and weights under another penalty."""

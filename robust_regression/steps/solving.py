@@ -6,14 +6,13 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['PASS_TOLERANCE', 'SAMPLING_TOLERANCE', 'Phases', 'CURVATURE_MARGIN', 'POWER_STEPS', 'POWER_MARGIN',
-           'SHARE_OF_SAMPLING_ERROR', 'ENVELOPE_TOLERANCE', 'LEAST_ENVELOPE_SHARE', 'SHARP_CORNER', 'NEWTON_CORNER',
-           'SAMPLE_CORNER', 'ORACLE_CORNER', 'FRAME_CORNER', 'SolverRun', 'run_solver']
+__all__ = ['PASS_TOLERANCE', 'Phases', 'CURVATURE_MARGIN', 'POWER_STEPS', 'POWER_MARGIN', 'SHARE_OF_SAMPLING_ERROR',
+           'ENVELOPE_TOLERANCE', 'LEAST_ENVELOPE_SHARE', 'SHARP_CORNER', 'NEWTON_CORNER', 'SAMPLE_CORNER',
+           'ORACLE_CORNER', 'FRAME_CORNER', 'SolverRun', 'run_solver']
 
 # %% ../../nbs/05_steps/545_solving.ipynb #a1d0a5a1
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -35,7 +34,6 @@ from .one_pass import LONG_TABLE, without_pass
 
 # %% ../../nbs/05_steps/545_solving.ipynb #9f67e454
 PASS_TOLERANCE = 1e-4  # Where each step costs a pass, a gain of this share of the loss is far below sampling error.
-SAMPLING_TOLERANCE = 0.25  # Times d / n, it leaves a gradient of about 2% of the gradient's sampling error.
 
 # Takes a point, a radius, the constants and a minimiser. Also says whether its filters met their bounds.
 Phases: TypeAlias = Callable[[Point, float, Constants, Minimiser], tuple[Point, bool]]
@@ -50,13 +48,6 @@ class SolverRun(NamedTuple):
     steps: int
 
 
-def _sampling_share(point: Point) -> float:
-    """The variance of least squares' predictions over that of the noise, if the columns were uncorrelated."""
-    diagonal = point.curvature.diagonal
-    unshrunk = np.divide(diagonal, diagonal + point.penalty, out=np.zeros_like(diagonal), where=diagonal > 0)
-    return min(float(unshrunk @ unshrunk) / point.objective.rows.count, 1.0)
-
-
 def _newton_tolerances(task: Task, point: Point) -> list[float]:
     """The tolerance of each call of Newton's method."""
     needs_many_passes = not point.dense or (not task.is_least_squares and task.rows.count > LONG_TABLE)
@@ -64,7 +55,7 @@ def _newton_tolerances(task: Task, point: Point) -> list[float]:
         return [task.family.tolerance]
     tolerance = max(task.family.tolerance, PASS_TOLERANCE)
     if point.objective.constant_curvature and not point.lasso.any():
-        return [max(tolerance, SAMPLING_TOLERANCE * _sampling_share(point))] * 2
+        return [tolerance, tolerance]
     return [tolerance]
 
 
@@ -185,10 +176,7 @@ def _with_refined_frame(task: Task, point: Point) -> Point:
         return point
     diagonal = point.curvature.diagonal.reshape(-1, task.rows.width).mean(axis=0)
     leading = refined_leading(objective.leading, diagonal, task.rows, point.weight_of)
-    known = point._known | {"curvature": replace(point._known["curvature"], leading=leading)}
-    return replace(
-        point, objective=task.objective(task.rows, objective.loss, objective.observer, leading), _known=known
-    )
+    return point.with_leading(leading)
 
 
 def run_solver(
