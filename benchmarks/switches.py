@@ -36,7 +36,7 @@ RULES: dict[str, dict[str, Any]] = {
     "lack of fit": {"choice.lack_of_fit": lambda *_: 0.0},
     "bend": {"choice.bend": lambda *_: 0.0},
     "predicted tail": {"estimator.predicted_tail": lambda *_: NO_TAIL},
-    "modes beside an atom": {"tails._before_mode": lambda sample, raw, residuals: np.ones(len(residuals), bool)},
+    "modes beside an atom": {"tails._before_mode": lambda sample, raw, rows: np.ones(len(rows), bool)},
     "tighter group": {"choice.removes_tighter_group": lambda *_: None},
     "harmless far groups": {"choice.is_worth_removing": _any_gain},
 }
