@@ -210,7 +210,7 @@ def _loaded(path: Path, wanted: str | None) -> Sheet:
         extent = _measured(archive, part, source)
         tables = [_declared_table(archive, table) for table in _related(archive, part, "table").values()]
     with path.open("rb") as file:
-        cells = calamine.CalamineWorkbook.from_filelike(file).get_sheet_by_name(name)
+        cells = calamine.CalamineWorkbook.from_filelike(file).get_sheet_by_name(name, load_merged_cells=True)
     rows = _filled_rows(cells)
     merged = [
         Area(range(top, bottom + 1), range(left, right + 1))
