@@ -167,20 +167,23 @@ def surveyed(
     with ExitStack() as stack:
         stack.enter_context(progress_bar(passes, model.progress, expected=family.usual_passes))
         data = stack.enter_context(open_input(X, y, **columns, passes=passes, options=options))
-        stack.enter_context(blas_for(data.source))
         recipe = data.design.recipe
         check_offsets(recipe, family)
-        found = survey(
-            data.source,
-            rng,
-            target=family.target,
-            intercept=options.intercept and (recipe is None or recipe.intercept),
-            drop=options.drop,
-            names=data.design.names,
-            weight_kind=model.weight_kind,
-            levels=_absorbable(model, data.design),
-            exposure_power=family.exposure_power,
-        )
+        with blas_for(data.source):
+            found = survey(
+                data.source,
+                rng,
+                target=family.target,
+                intercept=options.intercept and (recipe is None or recipe.intercept),
+                drop=options.drop,
+                names=data.design.names,
+                weight_kind=model.weight_kind,
+                levels=_absorbable(model, data.design),
+                exposure_power=family.exposure_power,
+            )
+        labels = found.rows.units.classes
+        vectors = replace(family, classes=1 if labels is None else len(labels)).vectors
+        stack.enter_context(blas_for(data.source, vectors))
         _check_survey(model, data.design, found)
         found = with_errors(found, model._error_kind, lags)
         if model.cells == "repair" and columns.get("sources") is not None:

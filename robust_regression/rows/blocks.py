@@ -143,10 +143,13 @@ def one_blas_thread() -> AbstractContextManager[Any]:
     return limit
 
 
-def blas_for(source: Source) -> AbstractContextManager[Any]:
-    """Limit BLAS to one thread unless the table is wide and dense. Only one of its two copies ever gets threads."""
+def blas_for(source: Source, vectors: int = 1) -> AbstractContextManager[Any]:
+    """Limit BLAS to one thread unless the table is dense, and so many vectors of coefficients make it wide.
+
+    Only one of the library's two copies ever gets threads.
+    """
     copies = _controller().select(user_api="blas").lib_controllers
-    light = source.n_columns <= NARROW or source.is_sparse
+    light = source.n_columns * vectors <= NARROW or source.is_sparse
     held = [each.filepath for each in copies if light or ("numpy" not in each.filepath and len(copies) > 1)]
     limit: AbstractContextManager[Any] = _controller().select(filepath=held).limit(limits=1)
     return limit
