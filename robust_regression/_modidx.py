@@ -5589,6 +5589,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                       'robust_regression/spectral/effects.py')},
             'robust_regression.spectral.moments': { 'robust_regression.spectral.moments.Frame': ( '01_families/moments.html#frame',
                                                                                                   'robust_regression/spectral/moments.py'),
+                                                    'robust_regression.spectral.moments.Frame.__post_init__': ( '01_families/moments.html#frame.__post_init__',
+                                                                                                                'robust_regression/spectral/moments.py'),
                                                     'robust_regression.spectral.moments.Frame.restore': ( '01_families/moments.html#frame.restore',
                                                                                                           'robust_regression/spectral/moments.py'),
                                                     'robust_regression.spectral.moments.Frame.scaled': ( '01_families/moments.html#frame.scaled',

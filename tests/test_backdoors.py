@@ -65,9 +65,7 @@ def test_the_plot_counts_the_group_along_its_trigger(attacked):
 def test_a_saved_model_flags_the_same_rows(attacked, tmp_path):
     X, y, model = attacked
     model.save(tmp_path / "model.json")
-    loaded = load(tmp_path / "model.json")
-    # A loaded matrix may have another order in memory, which changes the rounding of its products.
-    pd.testing.assert_frame_equal(loaded.flagged(X, y), model.flagged(X, y), rtol=1e-12, atol=1e-14)
+    assert load(tmp_path / "model.json").flagged(X, y).equals(model.flagged(X, y))
 
 
 def test_a_support_vector_classifier_finds_it_too():

@@ -2,7 +2,6 @@
 
 import dask.array as da
 import numpy as np
-import pandas as pd
 import pytest
 import statsmodels.api as sm
 from helpers import assert_same, large, parameters, random_sparse
@@ -123,8 +122,7 @@ def test_a_lasso_says_why_it_has_no_errors_and_survives_saving(rng, tmp_path):
     model.save(tmp_path / "m.json")
     loaded = load(tmp_path / "m.json")
     assert (loaded.alpha, loaded.alpha_) == ("cv", model.alpha_) and loaded.summary().table.p_value.isna().all()
-    assert "lasso chose" in str(loaded.summary())
-    pd.testing.assert_frame_equal(loaded.annotate(X, y), model.annotate(X, y), rtol=1e-12, atol=1e-14)
+    assert "lasso chose" in str(loaded.summary()) and loaded.annotate(X, y).equals(model.annotate(X, y))
     np.testing.assert_allclose(
         model.summary().table.plain, parameters(ElasticNet(model.alpha_, l1_ratio=0.9, tol=1e-12).fit(X, y)), atol=1e-4
     )

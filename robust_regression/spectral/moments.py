@@ -113,6 +113,10 @@ class Frame:
     root: Array
     null: Array | None = None
 
+    def __post_init__(self) -> None:
+        """Store the matrix by rows, as a loaded model does, because the order changes how its products are rounded."""
+        object.__setattr__(self, "root", np.ascontiguousarray(self.root))
+
     @property
     def size(self) -> int:
         """The number of whitened coordinates."""
