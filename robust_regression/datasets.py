@@ -157,8 +157,9 @@ def poison(
         The share of the rows to replace.
     attack : str
         "shift" raises targets. "slope" gives rows another slope. "nudge" moves the targets of the outermost rows.
-        "cluster" moves rows away and raises their targets, "crowd" also packs them tightly, and "mirror" puts them
-        on both sides. "wild" multiplies rows by up to a million.
+        "cluster" gives rows high leverage, by moving them in one direction, and raises their targets. "crowd" does the
+        same with rows that are nearly identical, so that they are close to a point mass. "mirror" is like "cluster",
+        but reverses both changes for about half of the rows. "wild" multiplies rows by up to a million.
     distance : float
         How far rows move, in standard deviations.
     size : float
@@ -213,7 +214,8 @@ def poison_labels(
         The share of the rows to replace.
     attack : str
         "flip" swaps labels at random, and "confident" those that a plain fit is surest of. "cluster" moves rows deep
-        into the first class, and to one side, and gives them the second's label. "crowd" also packs them tightly.
+        into the first class, and to one side, and gives them the second's label. "crowd" does the same with rows
+        that are nearly identical, so that they are close to a point mass.
     distance : float
         How far rows move, in standard deviations.
     random_state : int

@@ -110,7 +110,7 @@ def _mostly_lost(result: FitResult) -> str | None:
     return "; ".join(f"{name} lost {share:.0%} of its rows" for name, share in result.emptied[:MOST_EMPTIED])
 
 # %% ../../nbs/06_report/608_facts.ipynb #66950d66
-def _noise_scale(result: FitResult) -> str | None:
+def _residual_sd(result: FitResult) -> str | None:
     if result.noise is None:
         return None
     text = f"{result.noise:.4g}, on the kept rows"
@@ -376,7 +376,7 @@ FACTS: dict[str, Callable[[FitResult], str | None]] = {
     "Mostly lost": _mostly_lost,
     "Target": _target,
     "Moved": _moved,
-    "Noise scale": _noise_scale,
+    "Noise scale": _residual_sd,
     "Dispersion": _dispersion,
     "Robust R2": _explained,
     "Effects": _effects,
